@@ -1,0 +1,1 @@
+"""Finite-alphabet precoders for the multiuser MIMO uplink."""

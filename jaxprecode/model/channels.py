@@ -1,0 +1,146 @@
+"""The statistics of one user's channel, in the Weichselberger model."""
+
+import dataclasses
+import warnings
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float, PRNGKeyArray
+
+from jaxprecode.model import limits
+from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.numerics import adjoint, as_complex, checked_pytree, compiled, is_traced, safe_sqrt
+
+_PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
+
+
+@checked_pytree
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Channel:
+    """H = U_R (√G ⊙ W) U_Tᴴ, where W has independent CN(0, 1) entries.
+
+    Attributes:
+        u_rx: U_R, the receive eigenmodes, in columns.
+        u_tx: U_T, the transmit eigenmodes. Bases that are unitary to four digits are made exact.
+        coupling: G, the mean *power* between each pair of modes. The paper prints its square root.
+        samples: the channel matrices that the statistics were fitted to, if any.
+    """
+
+    u_rx: Complex[Array, "rx rx"]
+    u_tx: Complex[Array, "tx tx"]
+    coupling: Float[Array, "rx tx"]
+    samples: Complex[Array, "sample rx tx"] | None
+
+    def __init__(self, u_rx: Any, u_tx: Any, coupling: Any, samples: Any = None) -> None:
+        coupling = nonnegative_array(coupling, "coupling", 2)
+        rx, tx = _antennas(*coupling.shape)
+        if not is_traced(coupling) and not coupling.any():
+            raise ValueError("coupling is all zero: the channel carries nothing")
+        if samples is not None:
+            samples = finite_array(samples, "samples", 3)
+            if samples.shape[1:] != (rx, tx):
+                raise ValueError(f"samples must have shape (sample, {rx}, {tx}), not {samples.shape}")
+        vars(self).update(
+            u_rx=_unitary(u_rx, "u_rx", rx),
+            u_tx=_unitary(u_tx, "u_tx", tx),
+            coupling=coupling,
+            samples=samples,
+        )
+
+    @classmethod
+    def iid(cls, rx: int, tx: int) -> Self:
+        """Independent Rayleigh fading with unit gain."""
+        rx, tx = _antennas(rx, tx)
+        return cls(np.eye(rx), np.eye(tx), np.ones((rx, tx)))
+
+    @classmethod
+    def kronecker(cls, rx_correlation: Any, tx_correlation: Any) -> Self:
+        """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx."""
+        rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation")
+        tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation")
+        return cls(u_rx, u_tx, np.outer(rx_powers, tx_powers))
+
+    @classmethod
+    def fit(cls, samples: Any) -> Self:
+        """Fit to matrices of shape (sample, rx, tx), at any scale, and keep them.
+
+        U_R and U_T are the eigenvectors of mean(H Hᴴ) and mean(Hᴴ H), and G = mean |U_Rᴴ H U_T|².
+        """
+        samples = finite_array(samples, "samples", 3)
+        count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
+        if not samples.any():
+            raise ValueError("samples are all zero: the channel carries nothing")
+        wanted = max(30, 2 * rx, 2 * tx)
+        if count < wanted:
+            message = f"only {count} samples for a {rx}×{tx} channel: the fit is unreliable below {wanted}"
+            warnings.warn(message, stacklevel=2)
+        _, u_rx = _modes(np.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
+        _, u_tx = _modes(np.tensordot(samples.conj(), samples, ((0, 1), (0, 1))))
+        return cls(u_rx, u_tx, np.mean(np.abs(u_rx.conj().T @ samples @ u_tx) ** 2, axis=0), samples)
+
+    @property
+    def rx(self) -> int:
+        return self.coupling.shape[-2]
+
+    @property
+    def tx(self) -> int:
+        return self.coupling.shape[-1]
+
+    @property
+    def gain(self) -> Float[Array, ""]:
+        """E tr(H Hᴴ) / (N_r N_t): the SNR at unit power."""
+        return self.coupling.mean(axis=(-2, -1))
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
+        """Independent draws from the model."""
+        return _draw(self.u_rx, self.u_tx, self.coupling, key, positive_count(count, "count"))
+
+
+@compiled("count")
+def _draw(u_rx: Array, u_tx: Array, coupling: Array, key: PRNGKeyArray, count: int) -> Array:
+    fading = jax.random.normal(key, (count, *coupling.shape), jnp.result_type(complex))
+    return as_complex(u_rx) @ (safe_sqrt(coupling)[None] * fading) @ adjoint(as_complex(u_tx))
+
+
+def _antennas(rx: int, tx: int) -> tuple[int, int]:
+    limits.require_at_most(positive_count(rx, "rx"), limits.RX_ANTENNAS, "receive antennas")
+    limits.require_at_most(positive_count(tx, "tx"), limits.TX_ANTENNAS, "transmit antennas")
+    return rx, tx
+
+
+def _unitary(values: Any, field: str, size: int) -> Any:
+    basis = finite_array(values, field, 2)
+    if basis.shape != (size, size):
+        raise ValueError(f"{field} must be {size}×{size} to match coupling, but its shape is {basis.shape}")
+    if is_traced(basis):
+        return basis
+    with np.errstate(all="ignore"):
+        error = np.abs(basis.conj().T @ basis - np.eye(size)).max()
+    if not error <= _PRINTED_ERROR:
+        raise ValueError(f"{field} is not unitary: UᴴU differs from the identity by {error:.2g}")
+    if error < 1e-12:  # left alone, so that saved statistics load bit for bit
+        return basis
+    left, _, right = np.linalg.svd(basis)
+    return left @ right
+
+
+def _modes(matrix: Complex[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, "n n"]]:
+    """Eigenvalues and eigenvectors, strongest first."""
+    powers, basis = np.linalg.eigh(matrix)
+    return powers[::-1], basis[:, ::-1]
+
+
+def _correlation_modes(values: Any, field: str) -> tuple[np.ndarray, np.ndarray]:
+    matrix = finite_array(values, field, 2)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{field} must be square, but its shape is {matrix.shape}")
+    limits.require_at_most(len(matrix), limits.RX_ANTENNAS, f"antennas in {field}")
+    if np.abs(matrix - matrix.conj().T).max() > _PRINTED_ERROR * np.abs(matrix).max():
+        raise ValueError(f"{field} is not Hermitian")
+    powers, basis = _modes((matrix + matrix.conj().T) / 2)
+    if powers[-1] < -_PRINTED_ERROR * abs(powers[0]):
+        raise ValueError(f"{field} has the negative eigenvalue {powers[-1]:.3g}")
+    return np.maximum(powers, 0), basis

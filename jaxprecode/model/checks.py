@@ -1,0 +1,56 @@
+"""Conversion of users' values, with errors that name the field."""
+
+import contextlib
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprecode.numerics import is_traced
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put `place` (a file, a user) in front of any `ValueError` raised inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def finite_array(values: Any, field: str, dimensions: int, dtype: type = complex) -> Any:
+    """`values` as a finite NumPy array in double precision. Traced values are checked for shape only."""
+    try:
+        array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{field} has rows of different lengths") from None
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        raise ValueError(f"{field} must hold numbers")
+    if array.ndim != dimensions or array.size == 0:
+        wanted = "one number" if dimensions == 0 else f"a non-empty array with {dimensions} axes"
+        raise ValueError(f"{field} must be {wanted}, but its shape is {array.shape}")
+    if is_traced(array):
+        return array.astype(dtype)
+    if not np.isfinite(array).all():
+        where = f", first at index {np.argwhere(~np.isfinite(array))[0].tolist()}" if dimensions else ""
+        raise ValueError(f"{field} holds NaN or infinite values{where}")
+    if dtype is float and np.any(array.imag):
+        raise ValueError(f"{field} must be real")
+    return np.asarray(array.real if dtype is float else array, dtype)
+
+
+def nonnegative_array(values: Any, field: str, dimensions: int) -> Any:
+    """As `finite_array`, for real values that may not be negative."""
+    array = finite_array(values, field, dimensions, float)
+    if not is_traced(array) and array.min() < 0:
+        raise ValueError(f"{field} must not be negative, but it holds {array.min():g}")
+    return array
+
+
+def positive_count(value: Any, field: str) -> int:
+    """`value` as an integer of at least one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{field} must be a whole number of at least 1, not {value!r}")
+    return int(value)

@@ -1,0 +1,105 @@
+"""Symbol alphabets, with zero mean and unit energy."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Complex, Float
+
+from jaxprecode.model import limits
+from jaxprecode.model.checks import finite_array
+
+_KNOWN = "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points"
+
+
+@dataclasses.dataclass(frozen=True)
+class Constellation:
+    """An alphabet of equally likely points. A point's index is its bit label, most significant bit first.
+
+    Gaussian input has no points. Build one with `constellation`.
+    """
+
+    name: str
+    points: tuple[complex, ...] = dataclasses.field(repr=False)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return not self.points
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
+    def bits(self) -> float:
+        """Bits per symbol."""
+        return math.inf if self.is_gaussian else math.log2(self.size)
+
+    def vectors(self, streams: int) -> Complex[np.ndarray, "size**streams streams"]:
+        """Every vector of `streams` symbols. The first stream changes slowest."""
+        labels = np.indices((self.size,) * streams).reshape(streams, self.size**streams).T
+        return np.array(self.points)[labels]
+
+
+Modulation = str | Constellation | ArrayLike | Sequence[complex]
+
+
+def constellation(modulation: Modulation) -> Constellation:
+    """The alphabet with this name, Gray-labelled, or with these points, scaled to unit energy.
+
+    >>> constellation("16-QAM").bits
+    4.0
+    """
+    if isinstance(modulation, Constellation):
+        return modulation
+    if isinstance(modulation, str):
+        return _named(modulation)
+    return _from_points(finite_array(modulation, "modulation", 1))
+
+
+def _named(text: str) -> Constellation:
+    name = re.sub(r"[\s_\-‐-―−]", "", text.lower())
+    if name in ("gaussian", "gauss"):
+        return Constellation("gaussian", ())
+    name = {"bpsk": "2psk", "qpsk": "4qam"}.get(name, name)
+    match = re.fullmatch(r"([0-9]{1,9})(psk|pam|qam)|(psk|pam|qam)([0-9]{1,9})", name)
+    if not match:
+        raise ValueError(f"unknown modulation {text!r}; choose {_KNOWN}")
+    size, family = int(match[1] or match[4]), match[2] or match[3]
+    limits.require_at_most(size, limits.CONSTELLATION_POINTS, f"points in modulation {text!r}")
+    if size < 2 or (family == "qam" and size not in (4, 16, 64, 256)):
+        raise ValueError(f"modulation {text!r} is not built in; choose {_KNOWN}")
+    if size == 2:
+        return _normalised("bpsk", _pam(2))
+    if family == "pam":
+        return _normalised(f"{size}pam", _pam(size))
+    if family == "psk" and size != 4:
+        return _normalised(f"{size}psk", _gray_labelled(np.exp(2j * np.pi * np.arange(size) / size)))
+    levels = _pam(math.isqrt(size))
+    return _normalised("qpsk" if size == 4 else f"{size}qam", np.add.outer(levels, 1j * levels).ravel())
+
+
+def _from_points(points: Complex[np.ndarray, " size"]) -> Constellation:
+    limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
+    if len(points) < 2 or len(np.unique(points)) < len(points):
+        raise ValueError("modulation needs at least two points, all different")
+    if abs(points.mean()) > 1e-3 * np.abs(points).max():
+        raise ValueError(f"modulation has the mean {points.mean():.3g}, which carries no data; subtract it")
+    return _normalised("custom", points / np.abs(points).max())
+
+
+def _pam(size: int) -> Float[np.ndarray, " size"]:
+    return _gray_labelled(np.arange(size - 1.0, -size, -2))
+
+
+def _gray_labelled(points: np.ndarray) -> np.ndarray:
+    """Reorder a row of points so that neighbours' indices differ in one bit."""
+    positions = np.arange(len(points))
+    return points[np.argsort(positions ^ (positions >> 1))]
+
+
+def _normalised(name: str, points: np.ndarray) -> Constellation:
+    return Constellation(name, tuple(map(complex, points / np.sqrt(np.mean(np.abs(points) ** 2)))))

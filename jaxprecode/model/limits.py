@@ -1,0 +1,19 @@
+"""The largest inputs that are accepted. Each is checked before anything of that size is allocated."""
+
+USERS = 256
+RX_ANTENNAS = 2048
+TX_ANTENNAS = 256
+CONSTELLATION_POINTS = 1024
+GROUP_ALPHABET = 2**16  # vectors in one constellation sum of the asymptotic rate
+JOINT_ALPHABET = 2**16  # vectors of all users together, in the exact rate
+NOISE_NODES = 2**22
+STARTS = 1024
+SWEEP_POINTS = 1000
+ARRAY_BYTES = 2**30  # one array from a file, or the statistics of all users
+
+
+def require_at_most(count: int, limit: int, what: str, advice: str = "") -> None:
+    """Raise a `ValueError` that gives the count and its limit."""
+    if count > limit:
+        shown = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
+        raise ValueError(f"{shown} {what}: the limit is {limit:,}" + (f". {advice}" if advice else ""))

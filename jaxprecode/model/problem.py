@@ -1,0 +1,213 @@
+"""The uplink y = Σ H_k B_k d_k + v, with unit noise and tr(B_k B_kᴴ) ≤ P_k."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
+from jaxprecode.model.constellations import Constellation, Modulation, constellation
+from jaxprecode.numerics import checked_pytree, is_traced
+
+Precoders = tuple[Complex[Array, "tx streams"], ...]
+_STATIC = {"static": True}
+
+
+@checked_pytree
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class User:
+    """One transmitter.
+
+    Attributes:
+        channel: its channel statistics.
+        modulation: the alphabet of every stream.
+        power: P, the most that tr(B Bᴴ) may be.
+        weight: μ, its weight in the sum of rates.
+        streams: the columns of B. The default is one for each antenna.
+        group_size: how many streams are precoded together. The default is all of them where their joint
+            alphabet allows it, and otherwise four or two.
+    """
+
+    channel: Channel
+    modulation: Constellation = dataclasses.field(metadata=_STATIC)
+    power: Float[Array, ""]
+    weight: Float[Array, ""]
+    streams: int = dataclasses.field(metadata=_STATIC)
+    group_size: int | None = dataclasses.field(metadata=_STATIC)
+
+    def __init__(
+        self,
+        channel: Channel,
+        modulation: Modulation = "qpsk",
+        power: Any = 1.0,
+        weight: Any = 1.0,
+        streams: int | None = None,
+        group_size: int | None = None,
+    ) -> None:
+        if not isinstance(channel, Channel):
+            raise ValueError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
+        vars(self).update(
+            channel=channel,
+            modulation=constellation(modulation),
+            power=nonnegative_array(power, "power", 0),
+            weight=nonnegative_array(weight, "weight", 0),
+            streams=channel.tx if streams is None else positive_count(streams, "streams"),
+            group_size=None if group_size is None else positive_count(group_size, "group_size"),
+        )
+        limits.require_at_most(self.streams, limits.TX_ANTENNAS, "streams")
+        limits.require_at_most(
+            self.modulation.size**self.streams_per_group,
+            limits.GROUP_ALPHABET,
+            f"vectors in {self.streams_per_group} streams of {self.modulation.name}",
+            "Lower group_size, or leave it out",
+        )
+        if self.is_grouped and self.streams > channel.tx:
+            raise ValueError(f"streams: per-group precoding takes at most one per antenna ({channel.tx})")
+
+    @property
+    def streams_per_group(self) -> int:
+        """`group_size`, with its default worked out."""
+        size = self.modulation.size
+        if self.modulation.is_gaussian:
+            return self.streams
+        if self.group_size is not None:
+            return min(self.group_size, self.streams)
+        if size**self.streams <= limits.GROUP_ALPHABET:
+            return self.streams
+        return 4 if size <= 4 else 2 if size**2 <= limits.GROUP_ALPHABET else 1
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.streams_per_group < self.streams
+
+    @property
+    def snr_db(self) -> Float[np.ndarray, ""]:
+        """P · E tr(H Hᴴ) / (N_t N_r), in dB."""
+        with np.errstate(divide="ignore"):
+            return 10 * np.log10(self.power * self.channel.gain)
+
+
+@checked_pytree
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """The users of one receiver. A pytree: new statistics, powers or weights do not recompile.
+
+    >>> Problem([User(Channel.iid(4, 2), "qpsk"), User(Channel.iid(4, 1), "16qam")]).with_snr(5).rx
+    4
+    """
+
+    users: tuple[User, ...]
+
+    def __init__(self, users: Iterable[User]) -> None:
+        users = tuple(users)
+        if not users or not all(isinstance(user, User) for user in users):
+            raise ValueError("users must be a list of at least one User")
+        require_room(len(users), users[0].channel.rx)
+        for number, user in enumerate(users, 1):
+            if user.channel.rx != users[0].channel.rx:
+                raise ValueError(
+                    f"user {number}: its channel has {user.channel.rx} receive antennas, "
+                    f"but that of user 1 has {users[0].channel.rx}"
+                )
+        weights = [user.weight for user in users]
+        if not is_traced(weights) and not any(weights):
+            raise ValueError("every user's weight is zero; at least one must be positive")
+        vars(self).update(users=users)
+
+    @classmethod
+    def from_samples(cls, samples: Any, modulation: Modulation = "qpsk", snr_db: Any = 0.0) -> Self:
+        """Fit each user to its samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx)."""
+        limits.require_at_most(len(samples), limits.USERS, "users")
+        users = []
+        for number, matrices in enumerate(samples, 1):
+            with naming(f"user {number}"):
+                users.append(User(Channel.fit(matrices), modulation))
+        return cls(users).with_snr(snr_db)
+
+    @property
+    def rx(self) -> int:
+        return self.users[0].channel.rx
+
+    @property
+    def weights(self) -> Float[Array, " users"]:
+        return jnp.asarray([user.weight for user in self.users], float)
+
+    @property
+    def powers(self) -> Float[Array, " users"]:
+        return jnp.asarray([user.power for user in self.users], float)
+
+    @property
+    def has_samples(self) -> bool:
+        return any(user.channel.samples is not None for user in self.users)
+
+    def with_snr(self, snr_db: Any) -> Self:
+        """Set the powers from one SNR, or one for each user: P = SNR · N_t N_r / E tr(H Hᴴ)."""
+        levels = [finite_array(level, "snr_db", 0, float) for level in self._each(snr_db, "snr_db")]
+        if not is_traced(levels) and np.abs(levels).max() > 200:
+            raise ValueError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
+        gains = [user.channel.gain for user in self.users]
+        return self.with_powers(
+            [10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)]
+        )
+
+    def with_powers(self, powers: Any) -> Self:
+        """Set one power for all, or one for each user."""
+        return self._with("power", self._each(powers, "powers"))
+
+    def with_weights(self, weights: Any) -> Self:
+        """Set one weight for each user."""
+        return self._with("weight", self._each(weights, "weights"))
+
+    def with_modulation(self, modulation: Modulation) -> Self:
+        """Give every user this alphabet."""
+        return self._with("modulation", [constellation(modulation)] * len(self.users))
+
+    def _each(self, values: Any, field: str) -> list[Any]:
+        if not isinstance(values, Sequence) and np.ndim(values) == 0:
+            return [values] * len(self.users)
+        if len(values) != len(self.users):
+            raise ValueError(f"{field}: {len(values)} values for {len(self.users)} users")
+        return list(values)
+
+    def _with(self, field: str, values: list[Any]) -> Self:
+        users = []
+        for number, (user, value) in enumerate(zip(self.users, values, strict=True), 1):
+            with naming(f"user {number}"):
+                users.append(dataclasses.replace(user, **{field: value}))
+        return type(self)(users)
+
+
+def require_room(users: int, rx: int) -> None:
+    """Refuse a problem whose statistics would be too large to hold."""
+    limits.require_at_most(users, limits.USERS, "users")
+    limits.require_at_most(
+        16 * users * rx**2, limits.ARRAY_BYTES, f"bytes for {users} users at {rx} antennas"
+    )
+
+
+def checked_precoders(problem: Problem, precoders: Sequence[Any]) -> Precoders:
+    """Refuse precoders of the wrong number or shape, and warn of any that is over its power."""
+    if not hasattr(precoders, "__len__"):
+        raise ValueError("precoders must be a sequence with one (tx, streams) array for each user")
+    if len(precoders) != len(problem.users):
+        raise ValueError(f"precoders: {len(precoders)} given, for {len(problem.users)} users")
+    checked = []
+    for number, (user, given) in enumerate(zip(problem.users, precoders, strict=True), 1):
+        with naming(f"user {number}"):
+            precoder, shape = finite_array(given, "precoder", 2), (user.channel.tx, user.streams)
+            if precoder.shape != shape:
+                raise ValueError(f"precoder must have shape {shape} (tx, streams), not {precoder.shape}")
+        if not is_traced(precoder, user.power):
+            used = np.sum(np.abs(precoder) ** 2)
+            if used > 1.001 * user.power:
+                message = f"user {number}: precoder uses the power {used:.4g}, over its {user.power:.4g}"
+                warnings.warn(message, stacklevel=3)
+        checked.append(precoder)
+    return tuple(checked)

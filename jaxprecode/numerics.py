@@ -1,0 +1,102 @@
+"""Array helpers that every layer shares."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Complex, Float, Inexact
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+
+def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit` with these static arguments, and full-precision products (a GPU defaults to TF32)."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return jax.jit(precise, static_argnames=static)
+
+    return decorate
+
+
+def checked_pytree(cls: type[Tree]) -> type[Tree]:
+    """Register a dataclass whose constructor validates.
+
+    JAX rebuilds pytrees from gradients, batches and placeholders, so rebuilding skips the constructor.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    dynamic = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: Tree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
+        return children, tuple(getattr(node, name) for name in static)
+
+    def unflatten(settings: tuple[Any, ...], children: Any) -> Tree:
+        node = object.__new__(cls)
+        vars(node).update(zip(static + dynamic, (*settings, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is unknown, because a JAX transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_complex(values: ArrayLike) -> Complex[Array, "..."]:
+    """A complex array in the precision that JAX is set to."""
+    return jnp.asarray(values, dtype=complex)
+
+
+def epsilon() -> float:
+    """The rounding unit of the precision that JAX is set to."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def adjoint(matrix: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    """The conjugate transpose."""
+    return jnp.swapaxes(matrix, -1, -2).conj()
+
+
+def abs2(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|x|², with a finite derivative at zero."""
+    return values.real**2 + values.imag**2
+
+
+def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with a zero derivative at zero."""
+    positive = values > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The condition, or under `vmap` whether it holds for any member of the batch.
+
+    `lax.cond` on a batched condition runs both sides. On this one it stays a real branch.
+    """
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], condition: Bool[Array, " n"]) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False

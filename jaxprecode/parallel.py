@@ -1,0 +1,50 @@
+"""Batches spread over devices and hosts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+
+def device_mesh() -> Mesh:
+    """A mesh of every device, on every host that `jax.distributed` has joined."""
+    return Mesh(np.array(jax.devices()), ("batch",))
+
+
+def map_batch(
+    function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None = None, *, vectorize: bool = True
+) -> PyTree:
+    """Apply `function` along the leading axis of `batch`, with a share on each device of `mesh`.
+
+    Every host passes the same batch and gets the whole result. A device works through its share with
+    `vmap`, or member by member, in less memory, if `vectorize` is false.
+    """
+
+    def run(share: PyTree) -> PyTree:
+        return jax.vmap(function)(share) if vectorize else jax.lax.map(function, share)
+
+    if mesh is None or mesh.size == 1:
+        return run(batch)
+
+    def run_and_gather(share: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.all_gather(x, mesh.axis_names, tiled=True), run(share))
+
+    sharded = jax.shard_map(
+        run_and_gather,
+        mesh=mesh,
+        in_specs=PartitionSpec(mesh.axis_names),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+
+    @jax.jit
+    def run_padded(batch: PyTree) -> PyTree:
+        size = len(jax.tree.leaves(batch)[0])
+        members = jnp.arange(size + -size % mesh.size) % size
+        return jax.tree.map(lambda x: x[:size], sharded(jax.tree.map(lambda x: x[members], batch)))
+
+    return run_padded(batch)
