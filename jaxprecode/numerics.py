@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -81,6 +81,35 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√x, with a zero derivative at zero."""
     positive = values > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
+
+
+def real_vectors(vectors: Any) -> Any:
+    """Complex columns (n, ...) as real ones (2n, ...): real parts above imaginary parts."""
+    return vectors.__array_namespace__().concat([vectors.real, vectors.imag])
+
+
+def real_matrix(matrix: Complex[Array, "m n ..."]) -> Float[Array, "2*m 2*n ..."]:
+    """The matrix that acts on `real_vectors` as `matrix` does on complex ones."""
+    return jnp.concatenate([real_vectors(matrix), real_vectors(1j * matrix)], axis=1)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Pytrees of one structure as one pytree with a leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def bounded_vmap(function: Callable[[Any], Result], batch: Any, most: int) -> Result:
+    """`vmap` over at most `most` members at a time. Unlike `lax.map`, it compiles no second remainder."""
+    size = len(jax.tree.leaves(batch)[0])
+    if size <= most:
+        return jax.vmap(function)(batch)
+    width = max(width for width in range(1, max(most, 1) + 1) if size % width == 0)
+    return jax.lax.map(function, batch, batch_size=None if width == 1 else width)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

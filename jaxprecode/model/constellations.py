@@ -38,13 +38,19 @@ class Constellation:
         """Bits per symbol."""
         return math.inf if self.is_gaussian else math.log2(self.size)
 
-    def vectors(self, streams: int) -> Complex[np.ndarray, "size**streams streams"]:
-        """Every vector of `streams` symbols. The first stream changes slowest."""
-        labels = np.indices((self.size,) * streams).reshape(streams, self.size**streams).T
-        return np.array(self.points)[labels]
-
 
 Modulation = str | Constellation | ArrayLike | Sequence[complex]
+Alphabet = tuple[Constellation, ...]  # one for each stream
+
+
+def alphabet_size(alphabet: Alphabet) -> int:
+    return math.prod(stream.size for stream in alphabet)
+
+
+def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:
+    """Every vector of symbols, in columns. The first stream changes slowest."""
+    grid = np.meshgrid(*(stream.points for stream in alphabet), indexing="ij")
+    return np.array(grid, complex).reshape(len(alphabet), alphabet_size(alphabet))
 
 
 def constellation(modulation: Modulation) -> Constellation:

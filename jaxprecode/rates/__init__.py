@@ -1,0 +1,1 @@
+"""Constellation sums, the fixed point, and the asymptotic and exact rates."""

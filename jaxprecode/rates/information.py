@@ -1,0 +1,189 @@
+"""Mutual information and MMSE matrix of d in z = A d + v, with unit noise."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jaxprecode.model import limits
+from jaxprecode.model.checks import finite_array
+from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
+from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, real_matrix
+from jaxprecode.rates import kernels
+from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule
+
+_DIRECT_UP_TO = 16  # vectors; above this the matrix products win
+_CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
+
+
+class Estimate(NamedTuple):
+    """I(d; z) in nats, and the MMSE matrix E = V E' Vᴴ.
+
+    E' is taken along the singular vectors V of A. There a strong mode's tiny error keeps its digits beside
+    a weak mode's large one.
+    """
+
+    information: Float[Array, ""]
+    modes: Complex[Array, "streams streams"]
+    modal_mmse: Complex[Array, "streams streams"]
+
+    @property
+    def mmse(self) -> Complex[Array, "streams streams"]:
+        return self.modes @ self.modal_mmse @ adjoint(self.modes)
+
+
+def mutual_information(
+    channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
+) -> Float[Array, ""]:
+    """I(d; A d + v) in bits, for a `channel` A of shape (outputs, streams) and CN(0, I) noise.
+
+    >>> round(float(mutual_information([[100.0]], "qpsk")), 3)
+    2.0
+    """
+    return _information_and_mmse(*_checked(channel, modulation), rule)[0]
+
+
+def mmse_matrix(
+    channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
+) -> Complex[Array, "streams streams"]:
+    """E = E[(d − d̂)(d − d̂)ᴴ], where d̂ is the posterior mean of d given A d + v."""
+    return _information_and_mmse(*_checked(channel, modulation), rule)[1]
+
+
+def estimate(
+    channel: Complex[Array, "outputs streams"], alphabet: Alphabet, nodes: Nodes | None, phase: Any = 1.0
+) -> Estimate:
+    """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
+
+    The `phase` turns the channel against the noise nodes, which changes only their error.
+    """
+    root, modes = _hermitian_root(channel)
+    if nodes is None:
+        return _gaussian_estimate(root @ modes, modes)
+    entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)))
+    (xx, xy), (yx, yy) = (jnp.split(rows, 2, axis=1) for rows in jnp.split(moments, 2))
+    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, lax.complex(xx + yy, yx - xy))
+
+
+def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int = 1) -> Nodes | None:
+    return None if alphabet[0].is_gaussian else rule.build(alphabet, groups)
+
+
+def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
+    """How many estimates to `vmap` at once, for speed and bounded memory."""
+    return 64 if nodes is None else max(1, 4 * _CHUNK_ELEMENTS // (_rows(alphabet) * len(nodes.weights)))
+
+
+def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
+    matrix = finite_array(channel, "channel", 2)
+    alphabet = (constellation(modulation),) * matrix.shape[1]
+    what = f"vectors in {len(alphabet)} streams of {alphabet[0].name}"
+    limits.require_at_most(alphabet_size(alphabet), limits.GROUP_ALPHABET, what)
+    return matrix, alphabet
+
+
+@compiled("alphabet", "rule")
+def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> tuple[Array, Array]:
+    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule))
+    # The barrier keeps both results, so that XLA merges a caller's two calls into one pass.
+    return lax.optimization_barrier((jnp.maximum(found.information, 0) / math.log(2), found.mmse))
+
+
+def _hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, Array]:
+    """(AᴴA)^½, which carries the same information as A, and its eigenvectors as constants.
+
+    The root is square, and lines each stream up with its own noise axis, which suits the Sobol nodes.
+    Derivatives of the SVD are NaN at repeated singular values, so the root is written as its Taylor series
+    in a change that is zero: the first and second derivatives are exact.
+    """
+    channel = jnp.pad(channel, ((0, max(channel.shape[1] - len(channel), 0)), (0, 0)))
+    left, gains, right = jnp.linalg.svd(lax.stop_gradient(channel), full_matrices=False)
+    modes = adjoint(right)
+    return _with_root_derivatives(channel, left, gains, modes), modes
+
+
+@jax.custom_jvp
+def _with_root_derivatives(channel: Array, left: Array, gains: Array, modes: Array) -> Array:
+    return (modes * gains[None]) @ adjoint(modes)
+
+
+@_with_root_derivatives.defjvp
+def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    channel, left, gains, modes = primals
+    sums = gains[:, None] + gains[None]
+    resolved = sums > 16 * epsilon() * gains[0]
+    inverse = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
+
+    def series(channel: Array) -> Array:
+        change = (channel - lax.stop_gradient(primals[0])) @ modes
+        mixed = gains[:, None] * (adjoint(left) @ change)
+        linear = inverse * (mixed + adjoint(mixed))
+        quadratic = inverse * (adjoint(change) @ change - linear @ linear)
+        return modes @ (jnp.diag(gains) + linear + quadratic) @ adjoint(modes)
+
+    return jax.jvp(series, (channel,), (tangents[0],))
+
+
+def _gaussian_estimate(channel: Array, modes: Array) -> Estimate:
+    precision = jnp.eye(len(modes)) + adjoint(channel) @ channel
+    factor = jnp.linalg.cholesky(precision)
+    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(modes), dtype=factor.dtype))
+    return Estimate(2 * jnp.log(jnp.diag(factor).real).sum(), modes, inverse)
+
+
+def _rows(alphabet: Alphabet) -> int:
+    """The length of a kernel's arrays, for each node."""
+    if _is_direct(alphabet):
+        return alphabet_size(alphabet)
+    split = kernels.split_point(alphabet)
+    return max(alphabet_size(alphabet[:split]), alphabet_size(alphabet[split:]))
+
+
+def _is_direct(alphabet: Alphabet) -> bool:
+    return len(alphabet) == 1 or alphabet_size(alphabet) <= _DIRECT_UP_TO
+
+
+def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -> tuple[Array, Array]:
+    """The mean posterior entropy, and the second moments of readout · (d − d̂), by the kernel that fits."""
+    streams = len(alphabet)
+    chunks = _in_chunks(nodes, max(_CHUNK_ELEMENTS // _rows(alphabet), 128))
+
+    def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
+        @jax.checkpoint
+        def sum_chunk(chunk: Nodes) -> tuple[Array, Array]:
+            posterior = kernel(channel @ chunk.sent + chunk.noise, chunk.noise)
+            error = readout @ (chunk.sent - posterior.mean)
+            return posterior.entropy @ chunk.weights, (error * chunk.weights[None]) @ error.T
+
+        entropies, moments = lax.map(sum_chunk, chunks)
+        return entropies.sum(), moments.sum(axis=0)
+
+    if _is_direct(alphabet):
+        return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
+
+    split = kernels.split_point(alphabet)
+    first, second = kernels.half(channel, alphabet, 0, split), kernels.half(channel, alphabet, split, streams)
+
+    def pruned() -> tuple[Array, Array]:
+        columns = lax.stop_gradient(channel[:, np.r_[:split, streams : streams + split]])
+        complement = jnp.linalg.qr(columns, mode="complete")[0][:, 2 * split :].T
+        return average_with(kernels.pruned_kernel(first, second, complement))
+
+    too_wide = anywhere(~kernels.factorises_safely(first, second))
+    return lax.cond(too_wide, pruned, lambda: average_with(kernels.factorised_kernel(first, second)))
+
+
+def _in_chunks(nodes: Nodes, most: int) -> Nodes:
+    """With a leading axis of equal chunks, padded by nodes that weigh nothing."""
+    count = len(nodes.weights)
+    chunks = -(-count // most)
+
+    def cut(values: np.ndarray, mode: Any) -> np.ndarray:
+        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -count % chunks)], mode)
+        return np.stack(np.split(padded, chunks, axis=-1))
+
+    return Nodes(cut(nodes.sent, "edge"), cut(nodes.noise, "edge"), cut(nodes.weights, "constant"))

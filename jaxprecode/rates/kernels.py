@@ -1,0 +1,164 @@
+"""Three ways to sum the posterior of d given y = A d + v over a product alphabet.
+
+Each works on real vectors, with the nodes on the last axis, and gives every node's posterior entropy (in
+nats) and posterior mean. Two of them split the streams into halves, d = (a, b).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
+from jaxprecode.numerics import anywhere, epsilon, real_vectors
+
+
+class Posterior(NamedTuple):
+    entropy: Float[Array, " nodes"]
+    mean: Float[Array, "2*streams nodes"]
+
+
+class Half(NamedTuple):
+    """Every vector of some of the streams, zero in the others, and its image under A."""
+
+    vectors: Float[Array, "2*streams size"]
+    signals: Float[Array, "outputs size"]
+
+
+# From the received vectors and the noise in them.
+Kernel = Callable[[Float[Array, "outputs nodes"], Float[Array, "outputs nodes"]], Posterior]
+
+
+def split_point(alphabet: Alphabet) -> int:
+    """The number of streams in the first half that makes the halves most alike."""
+    sizes = [max(alphabet_size(alphabet[:n]), alphabet_size(alphabet[n:])) for n in range(len(alphabet) + 1)]
+    return len(alphabet) - int(np.argmin(sizes[::-1]))
+
+
+def half(channel: Float[Array, "outputs 2*streams"], alphabet: Alphabet, start: int, stop: int) -> Half:
+    padding = ((start, len(alphabet) - stop), (0, 0))
+    vectors = jnp.asarray(real_vectors(np.pad(all_vectors(alphabet[start:stop]), padding)))
+    return Half(vectors, channel @ vectors)
+
+
+def direct_kernel(whole: Half) -> Kernel:
+    """One exponential for each vector. It cannot overflow, and is the quickest for small alphabets."""
+
+    def kernel(received: Array, noise: Array) -> Posterior:
+        return _normalise(_moments(whole, received, jnp.sum(noise**2, axis=0)))
+
+    return kernel
+
+
+def factorised_kernel(first: Half, second: Half) -> Kernel:
+    """exp(−‖y − s_a − s_b‖²) ∝ u_a(y) C_ab w_b(y), so every sum is a matrix product with C.
+
+    Valid where `factorises_safely` holds.
+    """
+    log_cross = _log_cross(first, second)
+    cross = jnp.exp(log_cross)
+    cross_times_log = cross * log_cross
+
+    def log_factor(part: Half, received: Array) -> Array:
+        exponent = 2 * part.signals.T @ received - jnp.sum(part.signals**2, axis=0)[:, None]
+        return exponent - lax.stop_gradient(exponent.max(axis=0, keepdims=True))
+
+    def kernel(received: Array, noise: Array) -> Posterior:
+        log_u, log_w = log_factor(first, received), log_factor(second, received)
+        u, w = jnp.exp(log_u), jnp.exp(log_w)
+        mass_a, mass_b = u * (cross @ w), w * (cross.T @ u)
+        exponent = jnp.sum(mass_a * log_u + u * (cross_times_log @ w), axis=0) + jnp.sum(
+            mass_b * log_w, axis=0
+        )
+        return _normalise(
+            _Sums(mass_a.sum(axis=0), exponent, first.vectors @ mass_a + second.vectors @ mass_b)
+        )
+
+    return kernel
+
+
+def factorises_safely(first: Half, second: Half) -> Bool[Array, ""]:
+    """Whether no term that matters underflows in `factorised_kernel`, and no exponent loses its digits."""
+    widest = (math.log(jnp.finfo(first.signals.dtype).max) + math.log(epsilon())) / 2 - 5
+    energy = jnp.sum(first.signals**2, axis=0).max() + jnp.sum(second.signals**2, axis=0).max()
+    return (jnp.abs(_log_cross(first, second)).max() < widest) & (energy < epsilon() ** -0.35)
+
+
+def pruned_kernel(first: Half, second: Half, complement: Float[Array, "n outputs"]) -> Kernel:
+    """Sum over a, for those b that can matter. It cannot overflow, and is quick at high SNR.
+
+    The rows of `complement` are orthonormal and orthogonal to every s_a, so ‖complement (y − s_b)‖² bounds
+    the distance from below. A b is dropped only where that bound proves it negligible beside the sent
+    vector: an ill-conditioned A costs more steps, never accuracy.
+    """
+    size = second.vectors.shape[1]
+    margin = -0.75 * math.log(epsilon()) + 3
+    running_count = jnp.tri(size, dtype=jnp.float32)  # a product is far quicker than `cumsum` on a CPU
+
+    def kernel(received: Array, noise: Array) -> Posterior:
+        reference = jnp.sum(noise**2, axis=0)
+        bound = squared_distances(complement @ second.signals, complement @ received)
+        rank = running_count @ (bound < reference[None] + margin).astype(jnp.float32)
+
+        @jax.checkpoint
+        def add_candidate(sums: _Sums, step: Array) -> _Sums:
+            index = jnp.sum((rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)
+            present, index = index < size, jnp.minimum(index, size - 1)
+            mass, exponent, moment = _moments(first, received - second.signals[:, index], reference)
+            terms = _Sums(mass, exponent, moment + second.vectors[:, index] * mass[None])
+            return jax.tree.map(
+                lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms
+            )
+
+        nothing = _Sums(0 * reference, 0 * reference, jnp.zeros((len(first.vectors), len(reference))))
+        return _normalise(_repeat(add_candidate, nothing, rank[-1].max(), size))
+
+    return kernel
+
+
+def squared_distances(
+    signals: Float[Array, "outputs size"], received: Float[Array, "outputs nodes"]
+) -> Float[Array, "size nodes"]:
+    """From differences, which keep their digits at any SNR. The loop fuses into one pass."""
+    return sum(((s[:, None] - y[None]) ** 2 for s, y in zip(signals, received, strict=True)), jnp.zeros(()))
+
+
+class _Sums(NamedTuple):
+    """Σ p, Σ p log p and Σ p d, for an unnormalised posterior p."""
+
+    mass: Float[Array, " nodes"]
+    exponent: Float[Array, " nodes"]
+    moment: Float[Array, "2*streams nodes"]
+
+
+def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> _Sums:
+    """With the sent vector's own distance as `reference`, the total mass lies between 1 and exp ‖v‖²."""
+    log_mass = reference[None] - squared_distances(part.signals, received)
+    mass = jnp.exp(log_mass)
+    return _Sums(mass.sum(axis=0), jnp.sum(mass * log_mass, axis=0), part.vectors @ mass)
+
+
+def _normalise(sums: _Sums) -> Posterior:
+    scale = lax.stop_gradient(1 / sums.mass)  # keeps the powers of 1/mass in derivatives near one
+    mass = sums.mass * scale
+    return Posterior(
+        jnp.log(sums.mass) - sums.exponent * scale / mass, sums.moment * scale[None] / mass[None]
+    )
+
+
+def _log_cross(first: Half, second: Half) -> Float[Array, "first second"]:
+    return -2 * first.signals.T @ second.signals
+
+
+def _repeat(step: Callable[[_Sums, Array], _Sums], sums: _Sums, count: Array, most: int) -> _Sums:
+    """Steps 0 to count − 1 or a few more, as a scan that skips the rest: `while_loop` has no reverse mode."""
+
+    def run_if_needed(sums: _Sums, index: Array) -> tuple[_Sums, None]:
+        return lax.cond(anywhere(index < count), step, lambda sums, _: sums, sums, index), None
+
+    return lax.scan(run_if_needed, sums, jnp.arange(most, dtype=jnp.float32))[0]

@@ -1,0 +1,136 @@
+"""Deterministic rules for the expectation over sent symbols and noise."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprecode.model import limits
+from jaxprecode.model.checks import positive_count
+from jaxprecode.model.constellations import Alphabet, Constellation, all_vectors, alphabet_size
+from jaxprecode.numerics import real_vectors
+
+
+class Nodes(NamedTuple):
+    """Pairs of a sent vector d and a noise vector v, in real form, with weights that sum to one."""
+
+    sent: Float[np.ndarray, "2*streams nodes"]
+    noise: Float[np.ndarray, "2*streams nodes"]
+    weights: Float[np.ndarray, " nodes"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sobol:
+    """Symbols and noise from one scrambled Sobol sequence. This is the default rule.
+
+    Attributes:
+        nodes: how many, rounded up to a power of two. The default is good to 0.005 bit per user; four
+            times as many at least halve the error.
+        seed: chooses the scrambling. Rules with different seeds have independent errors.
+    """
+
+    nodes: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.nodes is not None:
+            limits.require_at_most(positive_count(self.nodes, "nodes"), limits.NOISE_NODES, "noise nodes")
+
+    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+        """The nodes for a user who adds up the sums of `groups` groups."""
+        count = self.nodes or min(_default_count(alphabet) * groups, 2**17)
+        return _sobol_nodes(alphabet, math.ceil(math.log2(count)), self.seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussHermite:
+    """Every sent vector, with a Gauss–Hermite product rule for the noise.
+
+    It is far more accurate than `Sobol` for one or two streams at moderate SNR, and too large for four.
+
+    Attributes:
+        order: the points on each real axis of the noise.
+    """
+
+    order: int = 12
+
+    def __post_init__(self) -> None:
+        limits.require_at_most(positive_count(self.order, "order"), 150, "Gauss–Hermite points per axis")
+
+    def count(self, alphabet: Alphabet) -> int:
+        """The nodes in the product rule, before the negligible ones are dropped."""
+        first, *others = alphabet
+        return alphabet_size((_up_to_rotation(alphabet), *others)) * self.order ** (2 * len(alphabet))
+
+    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+        advice = "Lower the order, or use Sobol nodes"
+        limits.require_at_most(self.count(alphabet), limits.NOISE_NODES, "Gauss–Hermite nodes", advice)
+        return _gauss_hermite_nodes(alphabet, self.order)
+
+
+NoiseRule = Sobol | GaussHermite
+DEFAULT_RULE = Sobol()
+
+
+def _default_count(alphabet: Alphabet) -> int:
+    """Counts that keep the scatter near a third of 0.005 bit, at the worst SNR."""
+    if len(alphabet) <= 2:
+        return 2048 if alphabet_size(alphabet) <= 16 else 8192
+    return 16384 if len(alphabet) <= 4 else 65536
+
+
+@functools.lru_cache(maxsize=32)
+def _sobol_nodes(alphabet: Alphabet, log2_count: int, seed: int) -> Nodes:
+    from scipy.special import ndtri
+    from scipy.stats import qmc  # half a second to import, so not at the top
+
+    streams = len(alphabet)
+    sequence = qmc.Sobol(3 * streams, bits=30, rng=np.random.default_rng(seed))
+    uniform = sequence.random_base2(log2_count).T + 2.0**-31  # never 0, whose quantile is infinite
+    noise = ndtri(uniform[: 2 * streams]) / math.sqrt(2)
+    sent = [
+        np.array(stream.points)[(row * stream.size).astype(int)]
+        for stream, row in zip(
+            (_up_to_rotation(alphabet), *alphabet[1:]), uniform[2 * streams :], strict=True
+        )
+    ]
+    weights = np.full(2**log2_count, 2.0**-log2_count)
+    return Nodes(real_vectors(np.array(sent)), real_vectors(noise[0::2] + 1j * noise[1::2]), weights)
+
+
+@functools.lru_cache(maxsize=8)
+def _gauss_hermite_nodes(alphabet: Alphabet, order: int) -> Nodes:
+    points, masses = np.polynomial.hermite.hermgauss(order)
+    grid = np.indices((order,) * (2 * len(alphabet))).reshape(2 * len(alphabet), -1)
+    grid = grid[:, np.sum(points[grid] ** 2, axis=0) < 36]  # the rest weigh under 1e-11 together
+    sent = real_vectors(all_vectors((_up_to_rotation(alphabet), *alphabet[1:])))
+    weights = np.tile(masses[grid].prod(axis=0), sent.shape[1])
+    noise = np.tile(points[grid], sent.shape[1])
+    return Nodes(np.repeat(sent, grid.shape[1], axis=1), noise, weights / weights.sum())
+
+
+def _up_to_rotation(alphabet: Alphabet) -> Constellation:
+    """The first stream's points, one for each rotation that maps every stream's alphabet to itself.
+
+    The noise is circular, so rotated sent vectors contribute equally.
+    """
+    points = np.array(alphabet[0].points)
+    turns = math.gcd(*map(_rotational_order, alphabet))
+    if np.abs(points).min() < 1e-9:  # a point at the origin would be counted too often
+        return alphabet[0]
+    sector = (np.angle(points) + 1e-6) % (2 * np.pi) < 2 * np.pi / turns
+    return Constellation(alphabet[0].name, tuple(points[sector]))
+
+
+@functools.lru_cache
+def _rotational_order(stream: Constellation) -> int:
+    points = np.array(stream.points)
+
+    def is_symmetric(turns: int) -> bool:
+        distances = np.abs(np.subtract.outer(points * np.exp(2j * np.pi / turns), points))
+        return bool(distances.min(axis=1).max() < 1e-9)
+
+    return max(n for n in range(1, stream.size + 1) if stream.size % n == 0 and is_symmetric(n))
