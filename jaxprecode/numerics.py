@@ -1,5 +1,6 @@
 """Array helpers that every layer shares."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -50,6 +51,13 @@ def checked_pytree(cls: type[Tree]) -> type[Tree]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def replaced(node: Tree, **changes: Any) -> Tree:
+    """A copy of a `checked_pytree` with these fields changed, unchecked."""
+    changed = copy.copy(node)
+    vars(changed).update(changes)
+    return changed
 
 
 def is_traced(*trees: Any) -> bool:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
-from jaxprecode.numerics import checked_pytree, is_traced
+from jaxprecode.numerics import checked_pytree, is_traced, replaced
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
 _STATIC = {"static": True}
@@ -168,6 +169,15 @@ class Problem:
     def with_modulation(self, modulation: Modulation) -> Self:
         """Give every user this alphabet."""
         return self._with("modulation", [constellation(modulation)] * len(self.users))
+
+    def without_samples(self) -> Self:
+        """The statistics alone. Compiled code then neither copies the samples nor depends on their number."""
+        if not self.has_samples:
+            return self
+        is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
+        return jax.tree.map(
+            lambda x: replaced(x, samples=None) if is_channel(x) else x, self, is_leaf=is_channel
+        )
 
     def _each(self, values: Any, field: str) -> list[Any]:
         if not isinstance(values, Sequence) and np.ndim(values) == 0:

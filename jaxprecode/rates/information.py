@@ -16,7 +16,8 @@ from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon
 from jaxprecode.rates import kernels
 from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule
 
-_DIRECT_UP_TO = 16  # vectors; above this the matrix products win
+_DIRECT_UP_TO = 8  # vectors; above this the matrix products win
+_PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
 _CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
 
 
@@ -44,14 +45,14 @@ def mutual_information(
     >>> round(float(mutual_information([[100.0]], "qpsk")), 3)
     2.0
     """
-    return _information_and_mmse(*_checked(channel, modulation), rule)[0]
+    return _information_and_mmse(*_checked(channel, modulation), rule)[0, 0].real
 
 
 def mmse_matrix(
     channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
 ) -> Complex[Array, "streams streams"]:
     """E = E[(d − d̂)(d − d̂)ᴴ], where d̂ is the posterior mean of d given A d + v."""
-    return _information_and_mmse(*_checked(channel, modulation), rule)[1]
+    return _information_and_mmse(*_checked(channel, modulation), rule)[1:]
 
 
 def estimate(
@@ -87,10 +88,11 @@ def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
 
 
 @compiled("alphabet", "rule")
-def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> tuple[Array, Array]:
+def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> Array:
+    """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
     found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule))
-    # The barrier keeps both results, so that XLA merges a caller's two calls into one pass.
-    return lax.optimization_barrier((jnp.maximum(found.information, 0) / math.log(2), found.mmse))
+    bits = jnp.full((1, len(alphabet)), jnp.maximum(found.information, 0) / math.log(2))
+    return lax.optimization_barrier(jnp.concatenate([bits, found.mmse]))
 
 
 def _hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, Array]:
@@ -162,8 +164,11 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -
         entropies, moments = lax.map(sum_chunk, chunks)
         return entropies.sum(), moments.sum(axis=0)
 
-    if _is_direct(alphabet):
+    def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
+
+    if _is_direct(alphabet):
+        return direct()
 
     split = kernels.split_point(alphabet)
     first, second = kernels.half(channel, alphabet, 0, split), kernels.half(channel, alphabet, split, streams)
@@ -174,7 +179,8 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -
         return average_with(kernels.pruned_kernel(first, second, complement))
 
     too_wide = anywhere(~kernels.factorises_safely(first, second))
-    return lax.cond(too_wide, pruned, lambda: average_with(kernels.factorised_kernel(first, second)))
+    safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
+    return lax.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
 
 
 def _in_chunks(nodes: Nodes, most: int) -> Nodes:

@@ -71,7 +71,20 @@ class GaussHermite:
         return _gauss_hermite_nodes(alphabet, self.order)
 
 
-NoiseRule = Sobol | GaussHermite
+@dataclasses.dataclass(frozen=True)
+class Thinned:
+    """A share of a Sobol rule's nodes, but at least `least`, for work that needs less accuracy."""
+
+    rule: Sobol
+    share: float
+    least: int
+
+    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+        full = self.rule.nodes or _default_count(alphabet)
+        return Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
+
+
+NoiseRule = Sobol | GaussHermite | Thinned
 DEFAULT_RULE = Sobol()
 
 

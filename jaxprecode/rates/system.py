@@ -1,0 +1,179 @@
+"""The two halves of the large-system equations: from errors ψ to gains t, and from gains back to errors.
+
+Users are stacked, and padded with zeros to the most antennas and streams. Precoders are *modal*: X = U_Tᴴ B.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
+
+from jaxprecode.model.constellations import Alphabet
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.numerics import (
+    abs2,
+    adjoint,
+    anywhere,
+    as_complex,
+    bounded_vmap,
+    compiled,
+    epsilon,
+    safe_sqrt,
+)
+from jaxprecode.rates.information import batch_width, estimate, nodes_for
+from jaxprecode.rates.noise import NoiseRule
+
+Modal = Complex[Array, "users tx streams"]
+PerMode = Float[Array, "users tx"]
+
+
+class Kind(NamedTuple):
+    """Users whose constellation sums have one shape, and so share compiled code."""
+
+    alphabet: Alphabet  # of one group
+    tx: int
+    streams: int
+    users: tuple[int, ...]
+
+    @property
+    def groups(self) -> int:
+        return -(-self.streams // len(self.alphabet))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A problem as stacked arrays."""
+
+    u_rx: Complex[Array, "users rx rx"]
+    u_tx: Complex[Array, "users tx tx"]
+    coupling: Float[Array, "users rx tx"]
+    weights: Float[Array, " users"]
+    powers: Float[Array, " users"]
+    kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem) -> "System":
+        members: dict[tuple[Alphabet, int, int], list[int]] = {}
+        for index, user in enumerate(problem.users):
+            shape = ((user.modulation,) * user.streams_per_group, user.channel.tx, user.streams)
+            members.setdefault(shape, []).append(index)
+        channels = [user.channel for user in problem.users]
+        return cls(
+            as_complex(stack_padded([channel.u_rx for channel in channels])),
+            as_complex(stack_padded([channel.u_tx for channel in channels])),
+            stack_padded([channel.coupling for channel in channels]).astype(float),
+            problem.weights,
+            problem.powers,
+            tuple(Kind(*shape, tuple(users)) for shape, users in members.items()),
+        )
+
+    def to_modal(self, precoders: Sequence[Any]) -> Modal:
+        return adjoint(self.u_tx) @ as_complex(stack_padded(precoders))
+
+    def from_modal(self, modal: Modal) -> Precoders:
+        padded = self.u_tx @ modal
+        blocks = {k: padded[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}
+        return tuple(blocks[k] for k in range(len(blocks)))
+
+
+class Transmitters(NamedTuple):
+    """What each user's own channel z = diag(√t) X d + v gives."""
+
+    information: Float[Array, " users"]  # I(d; z), in nats
+    errors: PerMode  # ψ = diag(X E Xᴴ)
+    shaped_mmse: Modal  # X E
+
+
+def stack_padded(matrices: Sequence[Any]) -> Array:
+    rows, columns = np.max([matrix.shape for matrix in matrices], axis=0)
+    return jnp.stack([_padded(matrix, rows, columns) for matrix in matrices])
+
+
+def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]:
+    """The gains t_k = G_kᵀ γ_k, and log det(I + R), for R = Σ U_R diag(G_k ψ_k) U_Rᴴ."""
+    users, rx, _ = system.coupling.shape
+    bases = jnp.swapaxes(system.u_rx, 0, 1).reshape(rx, users * rx)
+    loads = jnp.sum(system.coupling * errors[:, None], axis=2).reshape(1, -1)
+    interference = (bases * loads) @ adjoint(bases)
+    # Where rounding in R exceeds the noise, it stands in for the noise, so that I + R stays positive.
+    noise = lax.stop_gradient(jnp.maximum(1, 4 * epsilon() * loads.sum()))
+    identity = jnp.eye(rx, dtype=bases.dtype)
+    factor = jnp.linalg.cholesky(noise * identity + interference)
+    whitened = jax.scipy.linalg.solve_triangular(factor, identity, lower=True) @ bases
+    gamma = abs2(whitened).sum(axis=0).reshape(users, rx, 1)
+    return jnp.sum(system.coupling * gamma, axis=1), 2 * jnp.log(jnp.diag(factor).real).sum()
+
+
+@compiled("kinds", "rule")
+def transmit(kinds: tuple[Kind, ...], modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
+    """The constellation sums of every user."""
+    parts = [_transmit_kind(kind, modal, gains, rule) for kind in kinds]
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate([kind.users for kind in kinds]))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def groups_are_separate(system: System, modal: Modal) -> Bool[Array, " users"]:
+    """Whether no two groups of a user share an eigenmode, as the sum over groups assumes."""
+    separate = jnp.ones(len(modal), bool)
+    for kind in system.kinds:
+        if kind.groups > 1:
+            power = abs2(_by_group(kind, modal)).sum(axis=3)
+            shared = jnp.sum(power.sum(axis=1) - power.max(axis=1), axis=1)
+            separate = separate.at[np.array(kind.users)].set(shared <= 1e-6 * power.sum(axis=(1, 2)))
+    return separate
+
+
+def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
+    nodes = nodes_for(kind.alphabet, rule, kind.groups)
+    blocks = _by_group(kind, modal)
+    users, groups, tx, size = blocks.shape
+
+    def one_group(member: tuple[Array, Array, Array]) -> Transmitters:
+        block, gain, phase = member
+        found = estimate(safe_sqrt(gain)[:, None] * block, kind.alphabet, nodes, phase)
+        along_modes = block @ found.modes
+        shaped = along_modes @ found.modal_mmse
+        errors = jnp.sum(shaped * along_modes.conj(), axis=1).real
+        return Transmitters(found.information, errors, shaped @ adjoint(found.modes))
+
+    def unless_silent(member: tuple[Array, Array, Array]) -> Transmitters:
+        silent = Transmitters(jnp.zeros(()), jnp.zeros(tx), jnp.zeros_like(member[0]))
+        return lax.cond(anywhere(jnp.any(member[0] != 0)), one_group, lambda _: silent, member)
+
+    # Golden-angle phases keep the groups' integration errors from adding up.
+    phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
+    members = (blocks.reshape(-1, tx, size), jnp.repeat(_of_kind(kind, gains), groups, axis=0), phases)
+    width = batch_width(kind.alphabet, nodes)
+    found = bounded_vmap(unless_silent if width == 1 else one_group, members, width)
+    shaped = jnp.swapaxes(found.shaped_mmse.reshape(blocks.shape), 1, 2).reshape(users, tx, -1)
+    return Transmitters(
+        found.information.reshape(users, groups).sum(axis=1),
+        found.errors.reshape(users, groups, tx).sum(axis=1),
+        _padded(shaped[..., : kind.streams], *modal.shape[1:]),
+    )
+
+
+def _by_group(kind: Kind, modal: Modal) -> Complex[Array, "users groups tx size"]:
+    own = _of_kind(kind, modal)[..., : kind.streams]
+    filled = _padded(own, own.shape[1], kind.groups * len(kind.alphabet))
+    return jnp.swapaxes(filled.reshape(*own.shape[:2], kind.groups, -1), 1, 2)
+
+
+def _of_kind(kind: Kind, values: Array) -> Array:
+    return values if len(kind.users) == len(values) else values[np.array(kind.users)]
+
+
+def _padded(matrices: Any, rows: int, columns: int) -> Array:
+    if matrices.shape[-2:] == (rows, columns):
+        return matrices
+    extra = [(0, rows - matrices.shape[-2]), (0, columns - matrices.shape[-1])]
+    return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + extra)
