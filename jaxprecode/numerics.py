@@ -137,3 +137,8 @@ def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], condition: Bool[Array, " n"]) -> tuple[Array, bool]:
     return anywhere(jnp.any(condition)), False
+
+
+def only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Skip work that is not needed. Under `vmap` all members compute if one needs to."""
+    return jax.lax.cond(anywhere(condition), compute, lambda: otherwise)

@@ -8,6 +8,7 @@ GROUP_ALPHABET = 2**16  # vectors in one constellation sum of the asymptotic rat
 JOINT_ALPHABET = 2**16  # vectors of all users together, in the exact rate
 NOISE_NODES = 2**22
 STARTS = 1024
+STEPS = 100_000
 SWEEP_POINTS = 1000
 ARRAY_BYTES = 2**30  # one array from a file, or the statistics of all users
 

@@ -1,7 +1,7 @@
 """The asymptotic weighted sum rate, each user's rate, and the closed-form gradient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float
 
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import anywhere, compiled, is_traced
+from jaxprecode.numerics import compiled, is_traced, only_if
 from jaxprecode.rates import fixed_point
 from jaxprecode.rates.fixed_point import MAX_ITERATIONS, FixedPoint
-from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
+from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 from jaxprecode.rates.prefixes import Prefixes
 from jaxprecode.rates.system import Modal, System, groups_are_separate
 
@@ -111,8 +111,8 @@ def objective(
     def add_prefix(gradient: Modal, prefix: tuple[Array, ...]) -> tuple[Modal, tuple[Array, Array]]:
         is_needed, step, members = prefix
         nothing = fixed_point.unsolved(frozen_modal)
-        solution = _only_if(is_needed, lambda: solve(members), nothing)
-        found = _only_if(is_needed, lambda: evaluate(members, solution.errors), nothing.evaluation)
+        solution = only_if(is_needed, lambda: solve(members), nothing)
+        found = only_if(is_needed, lambda: evaluate(members, solution.errors), nothing.evaluation)
         return gradient + step * found.gradient, (found.rate, solution.converged | ~is_needed)
 
     gradient, (rates, converged) = lax.scan(
@@ -122,10 +122,6 @@ def objective(
     return Objective(
         prefixes.steps @ rates, gradient / math.log(2), rates, converged.all() & jnp.isfinite(rates).all()
     )
-
-
-def _only_if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    return lax.cond(anywhere(condition), compute, lambda: otherwise)
 
 
 @jax.custom_jvp
@@ -140,12 +136,10 @@ _is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())
 def _checked(
     problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int
 ) -> tuple[Any, ...]:
-    if not isinstance(rule, NoiseRule):
-        raise ValueError(f"rule must be Sobol(...) or GaussHermite(...), not {rule!r}")
     return (
         problem.without_samples(),
         checked_precoders(problem, precoders),
-        rule,
+        checked_rule(rule),
         positive_count(max_iterations, "max_iterations"),
     )
 

@@ -88,6 +88,12 @@ NoiseRule = Sobol | GaussHermite | Thinned
 DEFAULT_RULE = Sobol()
 
 
+def checked_rule(rule: NoiseRule) -> NoiseRule:
+    if not isinstance(rule, NoiseRule):
+        raise ValueError(f"rule must be Sobol(...) or GaussHermite(...), not {rule!r}")
+    return rule
+
+
 def _default_count(alphabet: Alphabet) -> int:
     """Counts that keep the scatter near a third of 0.005 bit, at the worst SNR."""
     if len(alphabet) <= 2:

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxprecode.model.constellations import Alphabet
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import (
+    Tree,
     abs2,
     adjoint,
     anywhere,
@@ -44,6 +45,10 @@ class Kind(NamedTuple):
     @property
     def groups(self) -> int:
         return -(-self.streams // len(self.alphabet))
+
+    def pick(self, values: Array) -> Array:
+        """These users' share of an array over all users."""
+        return values if len(self.users) == len(values) else values[np.array(self.users)]
 
 
 @jax.tree_util.register_dataclass
@@ -78,8 +83,8 @@ class System:
         return adjoint(self.u_tx) @ as_complex(stack_padded(precoders))
 
     def from_modal(self, modal: Modal) -> Precoders:
-        padded = self.u_tx @ modal
-        blocks = {k: padded[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}
+        full = self.u_tx @ modal
+        blocks = {k: full[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}
         return tuple(blocks[k] for k in range(len(blocks)))
 
 
@@ -93,7 +98,7 @@ class Transmitters(NamedTuple):
 
 def stack_padded(matrices: Sequence[Any]) -> Array:
     rows, columns = np.max([matrix.shape for matrix in matrices], axis=0)
-    return jnp.stack([_padded(matrix, rows, columns) for matrix in matrices])
+    return jnp.stack([padded(matrix, rows, columns) for matrix in matrices])
 
 
 def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]:
@@ -114,7 +119,11 @@ def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]
 @compiled("kinds", "rule")
 def transmit(kinds: tuple[Kind, ...], modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
     """The constellation sums of every user."""
-    parts = [_transmit_kind(kind, modal, gains, rule) for kind in kinds]
+    return in_user_order(kinds, [_transmit_kind(kind, modal, gains, rule) for kind in kinds])
+
+
+def in_user_order(kinds: tuple[Kind, ...], parts: list[Tree]) -> Tree:
+    """Join each kind's results."""
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate([kind.users for kind in kinds]))
@@ -151,28 +160,24 @@ def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) ->
 
     # Golden-angle phases keep the groups' integration errors from adding up.
     phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
-    members = (blocks.reshape(-1, tx, size), jnp.repeat(_of_kind(kind, gains), groups, axis=0), phases)
+    members = (blocks.reshape(-1, tx, size), jnp.repeat(kind.pick(gains), groups, axis=0), phases)
     width = batch_width(kind.alphabet, nodes)
     found = bounded_vmap(unless_silent if width == 1 else one_group, members, width)
     shaped = jnp.swapaxes(found.shaped_mmse.reshape(blocks.shape), 1, 2).reshape(users, tx, -1)
     return Transmitters(
         found.information.reshape(users, groups).sum(axis=1),
         found.errors.reshape(users, groups, tx).sum(axis=1),
-        _padded(shaped[..., : kind.streams], *modal.shape[1:]),
+        padded(shaped[..., : kind.streams], *modal.shape[1:]),
     )
 
 
 def _by_group(kind: Kind, modal: Modal) -> Complex[Array, "users groups tx size"]:
-    own = _of_kind(kind, modal)[..., : kind.streams]
-    filled = _padded(own, own.shape[1], kind.groups * len(kind.alphabet))
+    own = kind.pick(modal)[..., : kind.streams]
+    filled = padded(own, own.shape[1], kind.groups * len(kind.alphabet))
     return jnp.swapaxes(filled.reshape(*own.shape[:2], kind.groups, -1), 1, 2)
 
 
-def _of_kind(kind: Kind, values: Array) -> Array:
-    return values if len(kind.users) == len(values) else values[np.array(kind.users)]
-
-
-def _padded(matrices: Any, rows: int, columns: int) -> Array:
+def padded(matrices: Any, rows: int, columns: int) -> Array:
     if matrices.shape[-2:] == (rows, columns):
         return matrices
     extra = [(0, rows - matrices.shape[-2]), (0, columns - matrices.shape[-1])]

@@ -1,0 +1,1 @@
+"""Optimisers, refinement on the exact rate, and the baselines."""

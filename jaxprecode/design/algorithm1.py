@@ -1,0 +1,66 @@
+"""Algorithm 1 of the paper: user by user, backtracking, with projection onto the power ball."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxprecode.design.landscape import Landscape, at_full_power
+from jaxprecode.design.solution import RUNNING, Climb
+from jaxprecode.numerics import abs2, select
+from jaxprecode.rates.system import Modal
+
+_ALPHA, _BETA = 0.01, 0.3
+_SHORTEST = 1e-3  # below this step size a user keeps its precoder
+
+
+class _State(NamedTuple):
+    climb: Climb
+    sweep_gradient: Modal
+    latest_gradient: Modal
+    user: Int[Array, ""]
+    size: Float[Array, ""]
+
+
+def ascend(
+    landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, scales: Float[Array, " users"]
+) -> Climb:
+    """One step is a sweep over the users, and every probe is cold, so the history never falls.
+
+    A trial must gain α Re⟨∇, B_new − B_old⟩. The paper's α u ‖∇‖² stalls, as most of ∇ is projected away.
+    `scales` turn each user's gradient into that of a channel with unit gain, which the paper assumes.
+    """
+    users = len(start)
+
+    def turn(state: _State) -> _State:
+        climb, is_first = state.climb, state.climb.steps < 0
+        sizes = jnp.where(jnp.arange(users) == state.user, state.size * scales, 0)
+        trial = _into_ball(climb.modal + sizes[:, None, None] * state.sweep_gradient, landscape.powers)
+        found = landscape.probe(trial, landscape.blank_memory, jnp.array(False))
+        promised = jnp.maximum(jnp.vdot(state.sweep_gradient, trial - climb.modal).real, 0)
+        accept = is_first | (found.converged & (found.rate >= climb.rate + _ALPHA * promised))
+        climb = select(accept, climb._replace(modal=trial, rate=found.rate), climb)
+        latest = jnp.where(accept, found.gradient, state.latest_gradient)
+
+        next_user = accept | (state.size < _SHORTEST)
+        next_sweep = is_first | (next_user & (state.user == users - 1))
+        swept = climb.recorded(climb.rate)
+        swept = swept.stopped(
+            is_first & ~found.converged, swept.gain_over(1) <= landscape.least_gain(climb.rate, tolerance)
+        )
+        return _State(
+            select(next_sweep, swept, climb),
+            jnp.where(next_sweep, latest, state.sweep_gradient),
+            latest,
+            jnp.where(next_sweep, 0, state.user + next_user),
+            jnp.where(next_user, 1, _BETA * state.size),
+        )
+
+    first = _State(Climb.begin(start, max_steps), 0 * start, 0 * start, jnp.array(0, int), jnp.ones(()))
+    return lax.while_loop(lambda state: state.climb.status == RUNNING, turn, first).climb
+
+
+def _into_ball(modal: Modal, powers: Float[Array, " users"]) -> Modal:
+    is_outside = abs2(modal).sum(axis=(1, 2)) > powers
+    return jnp.where(is_outside[:, None, None], at_full_power(modal, powers), modal)

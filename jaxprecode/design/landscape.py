@@ -1,0 +1,99 @@
+"""What the optimisers climb: a rate over precoders at full power, since more power never lowers it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxprecode.numerics import abs2, epsilon, only_if
+from jaxprecode.rates import fixed_point
+from jaxprecode.rates.noise import NoiseRule
+from jaxprecode.rates.prefixes import Prefixes
+from jaxprecode.rates.system import Modal, System
+
+# Real and imaginary parts, which spare the optimisers any convention for complex gradients.
+Point = Float[Array, "2 users tx streams"]
+
+
+class Probe(NamedTuple):
+    rate: Float[Array, ""]
+    gradient: Modal  # ∂rate/∂conj(X)
+    memory: Any  # what makes a probe nearby quicker
+    converged: Bool[Array, ""]
+
+
+class Landscape(NamedTuple):
+    """`probe(modal, memory, is_warm)` may trust the memory of a nearby probe only if `is_warm`."""
+
+    probe: Callable[[Modal, Any, Bool[Array, ""]], Probe]
+    blank_memory: Any
+    powers: Float[Array, " users"]
+    weights: Float[Array, " users"]
+
+    def to_point(self, modal: Modal) -> Point:
+        return self.project(jnp.stack([modal.real, modal.imag]))
+
+    def project(self, point: Point) -> Point:
+        return point * (self._radii() * _inverse_lengths(lax.complex(*point)))[None]
+
+    def to_modal(self, point: Point) -> Modal:
+        return at_full_power(lax.complex(*point), self.powers)
+
+    def slope(self, point: Point, gradient: Modal) -> Point:
+        """The gradient of the rate in `point`. It is tangent to each user's sphere."""
+        modal = lax.complex(*point)
+        inverse = _inverse_lengths(modal)
+        radial = jnp.sum(gradient * modal.conj(), axis=(1, 2), keepdims=True).real * inverse**2
+        tangent = 2 * jnp.sqrt(self.powers)[:, None, None] * inverse * (gradient - radial * modal)
+        return jnp.stack([tangent.real, tangent.imag])
+
+    def least_gain(self, rate: Array, tolerance: Any) -> Float[Array, ""]:
+        """`tolerance` is in bits of the heaviest user, or relative where the rate is under one such bit."""
+        return tolerance * jnp.minimum(jnp.abs(rate), self.weights.max())
+
+    def _radii(self) -> Float[Array, "users 1 1"]:
+        """A user's curvature grows with its weight. Spheres of radius √μ even that out."""
+        return jnp.sqrt(jnp.maximum(self.weights / self.weights.max(), 1e-3))[:, None, None]
+
+
+def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
+    return modal * _inverse_lengths(modal) * jnp.sqrt(powers)[:, None, None]
+
+
+def asymptotic_landscape(
+    system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: float
+) -> Landscape:
+    """The asymptotic WSR over the `allowed` entries. Its memory is each prefix's ψ."""
+    prefixes = Prefixes.of(system.weights)
+    tolerance = max(tolerance, epsilon() ** 0.5)
+
+    def probe(modal: Modal, memory: Array, is_warm: Array) -> Probe:
+        def add_prefix(total: Probe, prefix: tuple[Array, Array, Array]) -> tuple[Probe, Array]:
+            step, members, errors = prefix
+            own = modal * members[:, None, None]
+            found = only_if(
+                step > 0,
+                lambda: fixed_point.solve(system, own, rule, tolerance, warm=(is_warm, errors)),
+                fixed_point.unsolved(modal),
+            )
+            share = step / math.log(2)
+            rate, gradient, errors = found.evaluation
+            converged = total.converged & (found.converged | (step == 0))
+            return Probe(
+                total.rate + share * rate, total.gradient + share * gradient, None, converged
+            ), errors
+
+        nothing = Probe(jnp.zeros(()), jnp.zeros_like(modal), None, jnp.array(True))
+        total, memory = lax.scan(add_prefix, nothing, (prefixes.steps, prefixes.members, memory))
+        return Probe(total.rate, total.gradient * allowed, memory, total.converged & jnp.isfinite(total.rate))
+
+    users, tx, _ = allowed.shape
+    return Landscape(probe, jnp.zeros((users, users, tx)), system.powers, system.weights)
+
+
+def _inverse_lengths(modal: Modal) -> Float[Array, "users 1 1"]:
+    power = abs2(modal).sum(axis=(1, 2), keepdims=True)
+    return jnp.where(power > 0, lax.rsqrt(jnp.where(power > 0, power, 1)), 0)

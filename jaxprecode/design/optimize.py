@@ -1,0 +1,179 @@
+"""The design of precoders for the asymptotic weighted sum rate."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.design import algorithm1, lbfgs, optax_ascent
+from jaxprecode.design.landscape import asymptotic_landscape, at_full_power
+from jaxprecode.design.solution import Climb, Solution, Status
+from jaxprecode.design.starts import allowed_entries, draw_starts
+from jaxprecode.model import limits
+from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.numerics import compiled, select, take
+from jaxprecode.parallel import map_batch
+from jaxprecode.rates.asymptotic import objective
+from jaxprecode.rates.kkt import kkt_conditions
+from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
+from jaxprecode.rates.system import Modal, System
+
+Method = Literal["lbfgs", "paper"] | optax.GradientTransformation
+_EXPLORING_STEPS = 40
+_FINALISTS = 2
+
+
+class _Settings(NamedTuple):
+    method: Method
+    starts: int
+    max_steps: int
+    rule: NoiseRule
+    mesh: Mesh | None
+
+
+def optimize(
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    method: Method = "lbfgs",
+    starts: int | None = None,
+    initial: Sequence[Any] | None = None,
+    max_steps: int = 500,
+    tolerance: Any = 1e-4,
+    rule: NoiseRule = DEFAULT_RULE,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Maximise the asymptotic WSR subject to tr(B_k B_kᴴ) ≤ P_k. The result is no worse than no precoding.
+
+    Args:
+        problem: the users.
+        key: draws the random starts.
+        method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser.
+        starts: how many ascents to begin. The default is 16 for small problems, and otherwise 4.
+        initial: precoders to use as the first start.
+        max_steps: the most steps from one start. A step of Algorithm 1 is a sweep over the users.
+        tolerance: stop when the last steps gain less than this, in bit/s/Hz of the heaviest user.
+        rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
+        mesh: devices to share the starts among.
+    """
+    if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
+        raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
+    if starts is None:
+        starts = 16 if method == "lbfgs" and _is_small(problem) else 4
+    limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
+    limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
+    settings = _Settings(method, starts, max_steps, checked_rule(rule), mesh)
+    given = None if initial is None else checked_precoders(problem, initial)
+    return _optimize(
+        problem.without_samples(), key, given, nonnegative_array(tolerance, "tolerance", 0), False, settings
+    )
+
+
+def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule = DEFAULT_RULE) -> Solution:
+    """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
+    settings = _Settings("lbfgs", 16 if _is_small(problem) else 4, 500, checked_rule(rule), None)
+    return _optimize(
+        problem.without_samples(), key, None, nonnegative_array(1e-4, "tolerance", 0), True, settings
+    )
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether a probe is so cheap that starts are better batched than taken in turn."""
+    sizes = [alphabet_size((user.modulation,) * user.streams_per_group) for user in problem.users]
+    return max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
+
+
+@compiled("settings")
+def _optimize(
+    problem: Problem,
+    key: PRNGKeyArray,
+    initial: Precoders | None,
+    tolerance: Array,
+    diagonal: Array,
+    settings: _Settings,
+) -> Solution:
+    system = System.of(problem)
+    allowed, plain = allowed_entries(system, diagonal), system.to_modal(no_precoding(problem))
+    starts = draw_starts(system, key, settings.starts)
+    if initial is not None:
+        starts = starts.at[0].set(system.to_modal(initial))
+    # The rate does not depend on a user without weight, who therefore keeps the plain precoder.
+    starts = jnp.where(system.weights[None, :, None, None] > 0, starts * allowed[None], plain[None])
+    starts = jax.vmap(at_full_power, (0, None))(starts, system.powers)
+    # A CPU is quicker taking the starts in turn, as then none waits for the slowest fixed point.
+    batched = _is_small(problem) and jax.default_backend() != "cpu"
+    best = _search(system, allowed, starts, tolerance, settings, batched)
+
+    candidates = jnp.stack([best.modal, plain])
+    found = lax.map(lambda modal: objective(system, modal, settings.rule), candidates)
+    # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
+    gains = found.rate[0] > found.rate[1] + tolerance * jnp.minimum(found.rate[1], system.weights.max())
+    winner = jnp.where(diagonal | gains | ~found.converged[1], 0, 1)
+    modal, final = take((candidates, found), winner)
+    conditions = kkt_conditions(system, modal, jnp.where(diagonal, allowed, 1) * final.gradient)
+    return Solution(
+        system.from_modal(modal),
+        final.rate,
+        found.rate[1],
+        best.history,
+        best.steps,
+        conditions.stationarity,
+        conditions.multipliers,
+        jnp.where(final.converged, best.status, int(Status.FIXED_POINT_FAILED)),
+    )
+
+
+def _search(
+    system: System, allowed: Array, starts: Array, tolerance: Array, settings: _Settings, vectorize: bool
+) -> Climb:
+    method, _, max_steps, rule, mesh = settings
+    base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
+    fine = asymptotic_landscape(system, allowed, Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), 3e-4)
+
+    def ranked(ascend: Any, starts: Array) -> Climb:
+        climbs = map_batch(ascend, starts, mesh, vectorize=vectorize)
+        return take(
+            climbs,
+            jnp.argsort(jnp.where(climbs.status == int(Status.FIXED_POINT_FAILED), jnp.inf, -climbs.rate)),
+        )
+
+    if method == "paper":
+        gains = system.coupling.mean(axis=(1, 2)) * system.weights.max()
+        return take(
+            ranked(
+                lambda start: algorithm1.ascend(fine, start, max_steps, tolerance / 10, 1 / gains), starts
+            ),
+            0,
+        )
+    if method != "lbfgs":
+        return take(
+            ranked(lambda start: optax_ascent.ascend(fine, start, max_steps, tolerance, method), starts), 0
+        )
+
+    # Every start climbs on few nodes, and only the best go on with many.
+    coarse = asymptotic_landscape(
+        system, allowed, Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256), 3e-3
+    )
+    early = min(_EXPLORING_STEPS, max_steps // 2)
+    explored = ranked(lambda start: lbfgs.ascend(coarse, start, early, 10 * tolerance), starts)
+
+    def finish(begun: Climb) -> Climb:
+        ended = lbfgs.ascend(fine, begun.modal, max_steps - early, tolerance)
+        entries = jnp.arange(max_steps + 1)
+        history = jnp.where(
+            entries < begun.steps,
+            begun.history[jnp.minimum(entries, early)],
+            ended.history[jnp.clip(entries - begun.steps, 0, max_steps - early)],
+        )
+        return ended._replace(history=history, steps=begun.steps + ended.steps)
+
+    return take(ranked(finish, take(explored, slice(_FINALISTS))), 0)

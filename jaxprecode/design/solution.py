@@ -1,0 +1,102 @@
+"""What an optimiser returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxprecode.model.problem import Precoders
+from jaxprecode.rates.system import Modal
+
+
+class Status(enum.IntEnum):
+    """Why an optimiser stopped. The first two count as converged."""
+
+    SMALL_GAIN = 0
+    NO_ASCENT = 1
+    STEP_LIMIT = 2
+    FIXED_POINT_FAILED = 3
+
+
+_MESSAGES = {
+    Status.SMALL_GAIN: "converged: the last steps gained less than the tolerance",
+    Status.NO_ASCENT: "converged: no step gains more than the noise rule can resolve",
+    Status.STEP_LIMIT: "not converged: the rate was still rising at the last step; raise max_steps",
+    Status.FIXED_POINT_FAILED: "not converged: a fixed point failed; compute in float64",
+}
+
+
+class Solution(NamedTuple):
+    """A design. Rates are asymptotic, in bit/s/Hz.
+
+    Attributes:
+        precoders: one (tx, streams) array for each user, within its power.
+        weighted_sum_rate: on other noise nodes than those that the design was tuned on.
+        no_precoding_rate: the same without precoding.
+        history: the rate at the winning start and after each step, on the tuning nodes. Its length is fixed,
+            so the last value repeats after entry `steps`.
+        steps: the steps taken from the winning start.
+        kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01.
+        multipliers: κ_k, the rate that one more unit of each user's power would add.
+        status: a `Status` code, which `message` puts into words.
+    """
+
+    precoders: Precoders
+    weighted_sum_rate: Float[Array, ""]
+    no_precoding_rate: Float[Array, ""]
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    kkt_residual: Float[Array, ""]
+    multipliers: Float[Array, " users"]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status <= int(Status.NO_ASCENT)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[Status(int(self.status))]
+
+
+RUNNING = -1  # a status that no result has
+
+
+class Climb(NamedTuple):
+    """The ascent from one start."""
+
+    modal: Modal
+    rate: Float[Array, ""]
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, start: Modal, max_steps: int) -> "Climb":
+        """Before the start is evaluated, which is step zero."""
+        return cls(
+            start,
+            jnp.array(-jnp.inf, float),
+            jnp.zeros(max_steps + 1),
+            jnp.array(-1, int),
+            jnp.array(RUNNING, int),
+        )
+
+    def recorded(self, rate: Float[Array, ""]) -> "Climb":
+        """With one more step in the history."""
+        history = jnp.where(jnp.arange(len(self.history)) > self.steps, rate, self.history)
+        return self._replace(history=history, steps=self.steps + 1)
+
+    def gain_over(self, steps: int) -> Float[Array, ""]:
+        """The rise over the last `steps` steps, or infinity before that many were taken."""
+        return jnp.where(
+            self.steps >= steps, self.rate - self.history[jnp.maximum(self.steps - steps, 0)], jnp.inf
+        )
+
+    def stopped(self, failed: Array, small_gain: Array, no_ascent: Array | bool = False) -> "Climb":
+        """With the status of the first reason to stop that holds."""
+        reasons = [failed, small_gain, jnp.asarray(no_ascent), self.steps >= len(self.history) - 1]
+        codes = [Status.FIXED_POINT_FAILED, Status.SMALL_GAIN, Status.NO_ASCENT, Status.STEP_LIMIT]
+        return self._replace(status=jnp.select(reasons, list(map(int, codes)), RUNNING).astype(int))

@@ -1,0 +1,44 @@
+"""The Karush–Kuhn–Tucker conditions of the design problem."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxprecode.numerics import abs2
+from jaxprecode.rates.system import Modal, System
+
+_FLAT = 0.01  # bit; a gradient this small is mostly integration error, and is not measured against itself
+
+
+class KKTConditions(NamedTuple):
+    """How far precoders are from ∇_k = κ_k B_k, tr(B_k B_kᴴ) ≤ P_k and κ_k (P_k − tr(B_k B_kᴴ)) = 0.
+
+    Attributes:
+        multipliers: the κ_k that fit best, in bit/s/Hz per unit of power. None may be negative.
+        stationarity: ‖∇ − κ B‖ / ‖∇‖, with each user's power scaled to one.
+        feasibility: the largest relative excess of power, or zero.
+        slackness: the largest κ_k |P_k − tr(B_k B_kᴴ)|, in bit/s/Hz.
+    """
+
+    multipliers: Float[Array, " users"]
+    stationarity: Float[Array, ""]
+    feasibility: Float[Array, ""]
+    slackness: Float[Array, ""]
+
+
+def kkt_conditions(system: System, modal: Modal, gradient: Modal) -> KKTConditions:
+    used, powers = abs2(modal).sum(axis=(1, 2)), system.powers
+    multipliers = jnp.sum(gradient * modal.conj(), axis=(1, 2)).real / jnp.where(used > 0, used, 1)
+
+    def size(blocks: Modal) -> Array:
+        return jnp.sqrt(abs2(blocks * jnp.sqrt(powers)[:, None, None]).sum())
+
+    residual = size(gradient - multipliers[:, None, None] * modal)
+    return KKTConditions(
+        multipliers,
+        residual / jnp.maximum(size(gradient), _FLAT * system.weights.max()),
+        jnp.max(jnp.maximum(used - powers, 0) / jnp.where(powers > 0, powers, 1)),
+        jnp.max(multipliers * jnp.abs(powers - used)),
+    )
