@@ -15,6 +15,11 @@ def device_mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("batch",))
 
 
+def prefers_batches() -> bool:
+    """Whether to `vmap` iterative work. A CPU is quicker in turn, as then none waits for the slowest."""
+    return jax.default_backend() != "cpu"
+
+
 def map_batch(
     function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None = None, *, vectorize: bool = True
 ) -> PyTree:

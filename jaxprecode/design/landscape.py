@@ -25,11 +25,9 @@ class Probe(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class Landscape(NamedTuple):
-    """`probe(modal, memory, is_warm)` may trust the memory of a nearby probe only if `is_warm`."""
+class Spheres(NamedTuple):
+    """The search space: one sphere for each user."""
 
-    probe: Callable[[Modal, Any, Bool[Array, ""]], Probe]
-    blank_memory: Any
     powers: Float[Array, " users"]
     weights: Float[Array, " users"]
 
@@ -57,6 +55,14 @@ class Landscape(NamedTuple):
     def _radii(self) -> Float[Array, "users 1 1"]:
         """A user's curvature grows with its weight. Spheres of radius √μ even that out."""
         return jnp.sqrt(jnp.maximum(self.weights / self.weights.max(), 1e-3))[:, None, None]
+
+
+class Landscape(NamedTuple):
+    """`probe(modal, memory, is_warm)` may trust the memory of a nearby probe only if `is_warm`."""
+
+    probe: Callable[[Modal, Any, Bool[Array, ""]], Probe]
+    blank_memory: Any
+    spheres: Spheres
 
 
 def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
@@ -91,7 +97,7 @@ def asymptotic_landscape(
         return Probe(total.rate, total.gradient * allowed, memory, total.converged & jnp.isfinite(total.rate))
 
     users, tx, _ = allowed.shape
-    return Landscape(probe, jnp.zeros((users, users, tx)), system.powers, system.weights)
+    return Landscape(probe, jnp.zeros((users, users, tx)), Spheres(system.powers, system.weights))
 
 
 def _inverse_lengths(modal: Modal) -> Float[Array, "users 1 1"]:

@@ -44,7 +44,7 @@ def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any) -
     A warm fixed point can follow a branch past where it is the right one. If the cold probe shows that, the
     climb is repeated with cold probes throughout.
     """
-    point = landscape.to_point(start)
+    point = landscape.spheres.to_point(start)
     first = _Search(
         Climb.begin(start, max_steps),
         point,
@@ -59,10 +59,10 @@ def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any) -
     def turn(state: _State) -> _State:
         search, is_careful, _ = state
         at_summit = search.climb.status != RUNNING
-        trial = jnp.where(at_summit, search.point, landscape.project(search.point + search.step))
+        trial = jnp.where(at_summit, search.point, landscape.spheres.project(search.point + search.step))
         is_warm = ~(is_careful | at_summit | (search.climb.steps < 0))
-        found = landscape.probe(landscape.to_modal(trial), search.memory, is_warm)
-        misled = ~(found.rate > search.climb.rate - _WRONG_BRANCH * landscape.weights.max())
+        found = landscape.probe(landscape.spheres.to_modal(trial), search.memory, is_warm)
+        misled = ~(found.rate > search.climb.rate - _WRONG_BRANCH * landscape.spheres.weights.max())
         moved = _advance(landscape, search, trial, found, tolerance)
         has_failed = moved.climb.status == int(Status.FIXED_POINT_FAILED)
         climbing = _State(moved, is_careful, (is_careful | has_failed) & (moved.climb.status != RUNNING))
@@ -77,11 +77,13 @@ def _advance(landscape: Landscape, search: _Search, trial: Point, found: Probe, 
     is_first = search.climb.steps < 0
     promised = jnp.vdot(search.slope, search.step)
     gains_enough = found.converged & (found.rate > search.climb.rate + 0.01 * promised)
-    least_gain = landscape.least_gain(found.rate, tolerance)
+    least_gain = landscape.spheres.least_gain(found.rate, tolerance)
 
-    slope = landscape.slope(trial, found.gradient)
+    slope = landscape.spheres.slope(trial, found.gradient)
     direction, curvature = _CURVATURE.update(-slope, search.curvature, trial)
-    climb = search.climb._replace(modal=landscape.to_modal(trial), rate=found.rate).recorded(found.rate)
+    climb = search.climb._replace(modal=landscape.spheres.to_modal(trial), rate=found.rate).recorded(
+        found.rate
+    )
     climb = climb.stopped(~found.converged, climb.gain_over(3) <= least_gain)
     accepted = _Search(
         climb,

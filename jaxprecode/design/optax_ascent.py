@@ -26,8 +26,8 @@ def ascend(
     optimizer = optax.with_extra_args_support(optimizer)
 
     def probe(point: Point) -> tuple[Array, Point, Array]:
-        found = landscape.probe(landscape.to_modal(point), landscape.blank_memory, jnp.array(False))
-        return found.rate, landscape.slope(point, found.gradient), found.converged
+        found = landscape.probe(landscape.spheres.to_modal(point), landscape.blank_memory, jnp.array(False))
+        return found.rate, landscape.spheres.slope(point, found.gradient), found.converged
 
     @jax.custom_jvp
     def loss(point: Point) -> Array:
@@ -42,14 +42,14 @@ def ascend(
         climb, point, inner = state
         rate, slope, converged = probe(point)
         is_best = (climb.steps < 0) | (converged & (rate > climb.rate))
-        climb = select(is_best, climb._replace(modal=landscape.to_modal(point), rate=rate), climb)
+        climb = select(is_best, climb._replace(modal=landscape.spheres.to_modal(point), rate=rate), climb)
         climb = climb.recorded(climb.rate)
         climb = climb.stopped(
-            ~converged, climb.gain_over(_PATIENCE) <= landscape.least_gain(climb.rate, tolerance)
+            ~converged, climb.gain_over(_PATIENCE) <= landscape.spheres.least_gain(climb.rate, tolerance)
         )
         update, inner = optimizer.update(-slope, inner, point, value=-rate, grad=-slope, value_fn=loss)
-        return climb, landscape.project(point + update), inner
+        return climb, landscape.spheres.project(point + update), inner
 
-    point = landscape.to_point(start)
+    point = landscape.spheres.to_point(start)
     first = (Climb.begin(start, max_steps), point, optimizer.init(point))
     return lax.while_loop(lambda state: state[0].status == RUNNING, step, first)[0]

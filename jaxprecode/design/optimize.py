@@ -1,6 +1,5 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -20,12 +19,12 @@ from jaxprecode.model.checks import nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, select, take
-from jaxprecode.parallel import map_batch
+from jaxprecode.numerics import compiled, take
+from jaxprecode.parallel import map_batch, prefers_batches
 from jaxprecode.rates.asymptotic import objective
 from jaxprecode.rates.kkt import kkt_conditions
 from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
-from jaxprecode.rates.system import Modal, System
+from jaxprecode.rates.system import System
 
 Method = Literal["lbfgs", "paper"] | optax.GradientTransformation
 _EXPLORING_STEPS = 40
@@ -87,7 +86,7 @@ def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule
 
 
 def _is_small(problem: Problem) -> bool:
-    """Whether a probe is so cheap that starts are better batched than taken in turn."""
+    """Whether a probe is so cheap that many starts cost little."""
     sizes = [alphabet_size((user.modulation,) * user.streams_per_group) for user in problem.users]
     return max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
 
@@ -109,9 +108,7 @@ def _optimize(
     # The rate does not depend on a user without weight, who therefore keeps the plain precoder.
     starts = jnp.where(system.weights[None, :, None, None] > 0, starts * allowed[None], plain[None])
     starts = jax.vmap(at_full_power, (0, None))(starts, system.powers)
-    # A CPU is quicker taking the starts in turn, as then none waits for the slowest fixed point.
-    batched = _is_small(problem) and jax.default_backend() != "cpu"
-    best = _search(system, allowed, starts, tolerance, settings, batched)
+    best = _search(system, allowed, starts, tolerance, settings, _is_small(problem) and prefers_batches())
 
     candidates = jnp.stack([best.modal, plain])
     found = lax.map(lambda modal: objective(system, modal, settings.rule), candidates)

@@ -1,6 +1,7 @@
 """The statistics of one user's channel, in the Weichselberger model."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
-from jaxprecode.numerics import adjoint, as_complex, checked_pytree, compiled, is_traced, safe_sqrt
+from jaxprecode.numerics import as_complex, checked_pytree, is_traced, safe_sqrt
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 
@@ -96,13 +97,15 @@ class Channel:
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model."""
-        return _draw(self.u_rx, self.u_tx, self.coupling, key, positive_count(count, "count"))
+        shape = (positive_count(count, "count"), self.rx, self.tx)
+        limits.require_at_most(16 * math.prod(shape), limits.ARRAY_BYTES, "bytes of samples")
+        with jax.default_matmul_precision("highest"):
+            return self.shape_fading(jax.random.normal(key, shape, jnp.result_type(complex)))
 
-
-@compiled("count")
-def _draw(u_rx: Array, u_tx: Array, coupling: Array, key: PRNGKeyArray, count: int) -> Array:
-    fading = jax.random.normal(key, (count, *coupling.shape), jnp.result_type(complex))
-    return as_complex(u_rx) @ (safe_sqrt(coupling)[None] * fading) @ adjoint(as_complex(u_tx))
+    def shape_fading(self, fading: Complex[Array, "count rx tx"]) -> Complex[Array, "count rx tx"]:
+        """The channels H that belong to these W."""
+        coupled = safe_sqrt(jnp.asarray(self.coupling, float))[None] * fading
+        return jnp.einsum("ri,cij,tj->crt", as_complex(self.u_rx), coupled, as_complex(self.u_tx).conj())
 
 
 def _antennas(rx: int, tx: int) -> tuple[int, int]:

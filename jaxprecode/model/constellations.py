@@ -44,7 +44,8 @@ Alphabet = tuple[Constellation, ...]  # one for each stream
 
 
 def alphabet_size(alphabet: Alphabet) -> int:
-    return math.prod(stream.size for stream in alphabet)
+    """The number of vectors. Gaussian streams do not count."""
+    return math.prod(stream.size or 1 for stream in alphabet)
 
 
 def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:

@@ -1,42 +1,104 @@
 """Channel matrices for Monte Carlo, from the model or from the users' own samples."""
 
-from typing import Literal
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Complex, PRNGKeyArray
+from jaxtyping import Complex, Float, PRNGKeyArray, UInt32
 
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import as_complex
 
 Source = Literal["model", "samples"]
+_MOST_SOBOL_DIMENSIONS = 256
 
 
-def resolve_source(problem: Problem, on: Source | None) -> Source:
-    """Check a choice of source. The default is the samples, where there are any."""
+def on_source(problem: Problem, on: Source | None) -> Problem:
+    """The problem with only those samples that are to be drawn from. The default is all that it has."""
     if on not in (None, "model", "samples"):
         raise ValueError(f"on must be 'model' or 'samples', not {on!r}")
     if on == "samples" and not problem.has_samples:
         raise ValueError("on='samples' needs channel samples, but every user is given by statistics")
-    return on or ("samples" if problem.has_samples else "model")
+    return problem.without_samples() if on == "model" else problem
 
 
-def draw_channels(
-    problem: Problem, key: PRNGKeyArray, count: int, on: Source
+def channel_dimensions(problem: Problem) -> int:
+    """How many uniform numbers `channels_from` needs for one draw."""
+    modelled = [user.channel for user in problem.users if user.channel.samples is None]
+    return len(_sample_counts(problem)) + sum(2 * channel.rx * channel.tx for channel in modelled)
+
+
+def channels_from(
+    problem: Problem, uniform: Float[Array, "dimensions count"]
 ) -> tuple[Complex[Array, "count rx tx"], ...]:
-    """`count` independent draws for each user. A user without samples is drawn from its model.
+    """Each user's channels: from its samples if it has any, and otherwise from its model.
 
     Users with equally many samples are drawn at the same indices, as they were recorded together.
     """
-    index_key, *keys = jax.random.split(key, len(problem.users) + 1)
-    draws = []
-    for user, user_key in zip(problem.users, keys, strict=True):
-        samples = user.channel.samples
-        if on == "model" or samples is None:
-            draws.append(user.channel.sample(user_key, count))
-        else:
-            indices = jax.random.randint(
-                jax.random.fold_in(index_key, len(samples)), (count,), 0, len(samples)
+    counts = _sample_counts(problem)
+    draws, used = [], len(counts)
+    for user in problem.users:
+        channel = user.channel
+        if channel.samples is None:
+            end = used + 2 * channel.rx * channel.tx
+            draws.append(
+                channel.shape_fading(complex_normal(uniform[used:end]).T.reshape(-1, channel.rx, channel.tx))
             )
-            draws.append(as_complex(samples)[indices])
+            used = end
+        else:
+            count = len(channel.samples)
+            indices = jnp.minimum((uniform[counts.index(count)] * count).astype(int), count - 1)
+            draws.append(as_complex(channel.samples)[indices])
     return tuple(draws)
+
+
+def draw_channels(
+    problem: Problem, key: PRNGKeyArray, count: int
+) -> tuple[Complex[Array, "count rx tx"], ...]:
+    """`count` independent draws for each user."""
+    return channels_from(
+        problem, _to_uniform(jax.random.bits(key, (channel_dimensions(problem), count), jnp.uint32))
+    )
+
+
+def joint_channel(channels: Sequence[Array], precoders: Sequence[Any]) -> Complex[Array, "*count rx streams"]:
+    """[H_1 B_1, …, H_K B_K]."""
+    return jnp.concatenate([h @ as_complex(b) for h, b in zip(channels, precoders, strict=True)], axis=-1)
+
+
+def even_uniform(key: PRNGKeyArray, dimensions: int, count: int) -> Float[Array, "dimensions count"]:
+    """Points that fill the unit cube evenly. `count` is a power of two.
+
+    They are Sobol points under a random digital shift: each is uniform, and each key's set is independent.
+    """
+    if dimensions > _MOST_SOBOL_DIMENSIONS:
+        return _to_uniform(jax.random.bits(key, (dimensions, count), jnp.uint32))
+    return _to_uniform(_sobol_bits(dimensions, count) ^ jax.random.bits(key, (dimensions, 1), jnp.uint32))
+
+
+def complex_normal(uniform: Float[Array, "2*n count"]) -> Complex[Array, "n count"]:
+    """CN(0, 1) values from pairs of uniform ones."""
+    parts = jax.lax.erf_inv(2 * uniform - 1)
+    return jax.lax.complex(parts[0::2], parts[1::2])
+
+
+def _to_uniform(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """Strictly between 0 and 1, in float32 too."""
+    return ((bits >> 9).astype(float) + 0.5) * 2.0**-23
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol_bits(dimensions: int, count: int) -> UInt32[np.ndarray, "dimensions count"]:
+    from scipy.stats import qmc  # half a second to import, so not at the top
+
+    points = qmc.Sobol(dimensions, bits=32, rng=np.random.default_rng(0)).random_base2(int(math.log2(count)))
+    return (points.T * 2.0**32).astype(np.uint32)
+
+
+def _sample_counts(problem: Problem) -> list[int]:
+    return sorted({len(user.channel.samples) for user in problem.users if user.channel.samples is not None})

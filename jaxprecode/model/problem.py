@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
-from jaxprecode.model.constellations import Constellation, Modulation, constellation
+from jaxprecode.model.constellations import Alphabet, Constellation, Modulation, constellation
 from jaxprecode.numerics import checked_pytree, is_traced, replaced
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
@@ -143,6 +143,15 @@ class Problem:
     @property
     def powers(self) -> Float[Array, " users"]:
         return jnp.asarray([user.power for user in self.users], float)
+
+    @property
+    def alphabet(self) -> Alphabet:
+        """The constellation of every stream of every user."""
+        return tuple(user.modulation for user in self.users for _ in range(user.streams))
+
+    @property
+    def stream_owners(self) -> Int[np.ndarray, " streams"]:
+        return np.repeat(np.arange(len(self.users)), [user.streams for user in self.users])
 
     @property
     def has_samples(self) -> bool:

@@ -1,0 +1,204 @@
+"""Design for a known channel: the paper's "AL in [12]" (Wang, Zeng and Xiao), by projected ascent."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxprecode.design import lbfgs
+from jaxprecode.design.landscape import Landscape, Probe, Spheres, at_full_power
+from jaxprecode.design.solution import Status
+from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import finite_array, naming, positive_count
+from jaxprecode.model.constellations import Constellation, Modulation
+from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
+from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
+from jaxprecode.numerics import adjoint, as_complex, compiled, only_if, take
+from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.rates.exact import ExactRate, exact_rate
+from jaxprecode.rates.information import estimate, nodes_for
+from jaxprecode.rates.joint import require_joint_sum
+from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
+from jaxprecode.rates.prefixes import Prefixes
+from jaxprecode.rates.system import Modal, stack_padded
+
+_TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
+_SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
+
+
+class InstantaneousDesign(NamedTuple):
+    """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on."""
+
+    precoders: Precoders
+    weighted_sum_rate: Float[Array, ""]
+    user_rates: Float[Array, " users"]
+    converged: Bool[Array, ""]
+
+
+def instantaneous_design(
+    channels: Sequence[Any],
+    key: PRNGKeyArray,
+    modulation: Modulation | list[str | Constellation] = "qpsk",
+    *,
+    powers: Any = 1.0,
+    weights: Any = 1.0,
+    starts: int = 4,
+) -> InstantaneousDesign:
+    """Maximise the weighted sum of the joint mutual informations, for known channels and unit noise.
+
+    Args:
+        channels: one (rx, tx) matrix H for each user. `jax.vmap` designs for many draws.
+        key: draws the random starts.
+        modulation: one alphabet for all, or a list with a name or `Constellation` for each user.
+        powers: one for all, or one for each user. `weights` likewise.
+        starts: how many ascents, the first from no precoding.
+    """
+    is_list = isinstance(modulation, list | tuple) and all(
+        isinstance(m, str | Constellation) for m in modulation
+    )
+    alphabets: Any = modulation if is_list else [modulation] * len(channels)
+    if len(alphabets) != len(channels):
+        raise ValueError(f"modulation: {len(alphabets)} values for {len(channels)} users")
+    matrices, users = [], []
+    for number, (channel, alphabet) in enumerate(zip(channels, alphabets, strict=True), 1):
+        with naming(f"user {number}"):
+            matrices.append(finite_array(channel, "channel", 2))
+            users.append(User(Channel.iid(*matrices[-1].shape), alphabet))
+    problem = Problem(users).with_powers(powers).with_weights(weights)
+    _require_supported(problem)
+    limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
+    return _instantaneous_design(problem, tuple(matrices), key, starts)
+
+
+def instantaneous_rate(
+    problem: Problem,
+    precoders: Sequence[Any],
+    key: PRNGKeyArray,
+    *,
+    draws: int = 256,
+    precision: Any = 0.005,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+) -> ExactRate:
+    """The ergodic rate when the precoders are designed anew for each channel.
+
+    It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
+    Each channel's design starts from them, and once more at random.
+    """
+    _require_supported(problem)
+    limits.require_at_most(positive_count(draws, "draws"), limits.STEPS, "draws")
+    base_key, gain_key = jax.random.split(key)
+    base = exact_rate(problem, precoders, base_key, precision=precision, on=on, mesh=mesh)
+    gains, converged = _gains(
+        on_source(problem, on), checked_precoders(problem, precoders), gain_key, max(draws, 2), mesh
+    )
+
+    def added(rate: Array, error: Array, gain: Array) -> tuple[Array, Array]:
+        return rate + gain.mean(axis=0), jnp.sqrt(error**2 + gain.var(axis=0, ddof=1) / len(gain))
+
+    return ExactRate(
+        *added(base.sum_rate, base.standard_error, gains.sum(axis=1)),
+        *added(
+            base.weighted_sum_rate,
+            base.weighted_standard_error,
+            jnp.sum(gains * problem.weights[None], axis=1),
+        ),
+        *added(base.user_rates, base.user_standard_errors, gains),
+        base.draws,
+        base.converged & converged.all(),
+    )
+
+
+def _require_supported(problem: Problem) -> None:
+    require_joint_sum(problem, "Instantaneous CSI needs the joint sum: use fewer users or streams")
+    if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
+        raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
+
+
+@compiled("starts")
+def _instantaneous_design(
+    problem: Problem, channels: Sequence[Array], key: PRNGKeyArray, starts: int
+) -> InstantaneousDesign:
+    channels = tuple(map(as_complex, channels))
+    precoders, converged = _climb(problem, channels, no_precoding(problem), key, starts)
+    rates = _user_rates(problem, channels, precoders, DEFAULT_RULE)
+    return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
+
+
+@compiled("draws", "mesh")
+def _gains(
+    problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    def of_draw(index: Array) -> tuple[Array, Array]:
+        channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)
+        channels = take(draw_channels(problem, channel_key, 1), 0)
+        designed, converged = _climb(problem, channels, base, start_key, 2)
+        pair = tuple(jnp.stack([as_complex(old), new]) for old, new in zip(base, designed, strict=True))
+        phase = jnp.exp(2j * jnp.pi * jax.random.uniform(phase_key))  # so that integration errors average out
+        before, after = lax.map(lambda each: _user_rates(problem, channels, each, _SCORING_RULE, phase), pair)
+        return after - before, converged
+
+    return map_batch(of_draw, jnp.arange(draws), mesh, vectorize=prefers_batches())
+
+
+def _climb(
+    problem: Problem, channels: Sequence[Array], first: Precoders, key: PRNGKeyArray, starts: int
+) -> tuple[Precoders, Array]:
+    shapes = [(user.channel.tx, user.streams) for user in problem.users]
+    prefixes, edges = Prefixes.of(problem.weights), np.cumsum([streams for _, streams in shapes])[:-1]
+
+    def unstack(stacked: Modal) -> Precoders:
+        return tuple(stacked[k, :tx, :streams] for k, (tx, streams) in enumerate(shapes))
+
+    def probe(stacked: Modal, memory: None, is_warm: Array) -> Probe:
+        bits, shaped = _prefix_terms(
+            problem, joint_channel(channels, unstack(stacked)), prefixes.steps > 0, _TUNING_RULE
+        )
+        blocks = jnp.split(jnp.tensordot(prefixes.steps, shaped, 1), edges, axis=1)
+        gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
+        return Probe(prefixes.steps @ bits, gradient, None, jnp.isfinite(bits).all())
+
+    landscape = Landscape(probe, None, Spheres(problem.powers, problem.weights))
+    given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
+    random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)
+    # Symmetric precoders can be saddle points, so the first start is nudged.
+    begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
+    climbs = lax.map(lambda start: lbfgs.ascend(landscape, start, 200, 3e-4), begun)
+    best = take(climbs, jnp.argmax(climbs.rate))
+    return unstack(best.modal), best.status <= int(Status.NO_ASCENT)
+
+
+def _user_rates(
+    problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
+) -> Array:
+    bits, _ = _prefix_terms(
+        problem, joint_channel(channels, precoders), jnp.ones(len(channels), bool), rule, phase
+    )
+    return Prefixes.of(problem.weights).user_rates(bits)
+
+
+def _prefix_terms(
+    problem: Problem, channel: Array, needed: Array, rule: NoiseRule, phase: Any = 1.0
+) -> tuple[Array, Array]:
+    """For each prefix: its information in bits, and the derivative in conj(A), which is log2(e) A E."""
+
+    def terms(own: Array) -> tuple[Array, Array]:
+        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule), phase)
+        return found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(
+            found.modes
+        ) / math.log(2)
+
+    def of_prefix(prefix: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_needed, members = prefix
+        own = channel * members[problem.stream_owners][None]
+        return only_if(is_needed, lambda: terms(own), (jnp.zeros(()), jnp.zeros_like(channel)))
+
+    return lax.map(of_prefix, (needed, Prefixes.of(problem.weights).members))

@@ -1,0 +1,145 @@
+"""Refinement of a design on the exact rate, by stochastic gradients."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxprecode.design.landscape import Point, Spheres
+from jaxprecode.design.starts import allowed_entries, draw_starts
+from jaxprecode.model import limits
+from jaxprecode.model.checks import positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.numerics import as_complex, compiled, replaced, select
+from jaxprecode.rates import joint
+from jaxprecode.rates.exact import TOO_LARGE_ADVICE, average, batch_size, prefix_rates
+from jaxprecode.rates.prefixes import Prefixes
+from jaxprecode.rates.system import System
+
+_BLOCKS = 16  # neighbouring samples are alike, so whole blocks are held out: every fourth
+
+
+class Refinement(NamedTuple):
+    """The outcome of `refine`. Rates are exact weighted sum rates, on draws that the search has not seen.
+
+    Attributes:
+        precoders: the refined ones if `improved`, and otherwise those given.
+        improved: whether the gain exceeds twice its standard error.
+        rate_before: of the given precoders.
+        gain: of the refined precoders over them, on the same draws.
+        gain_standard_error: that of the Monte Carlo.
+    """
+
+    precoders: Precoders
+    improved: Bool[Array, ""]
+    rate_before: Float[Array, ""]
+    gain: Float[Array, ""]
+    gain_standard_error: Float[Array, ""]
+
+
+def refine(
+    problem: Problem,
+    precoders: Sequence[Any],
+    key: PRNGKeyArray,
+    *,
+    on: Source | None = None,
+    steps: int = 300,
+    starts: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Refinement:
+    """Continue from `precoders` on the exact rate. It helps small arrays, high SNR and line of sight.
+
+    Args:
+        problem: the users, whose joint alphabet may hold up to 65,536 vectors.
+        precoders: where to begin, usually the asymptotic design.
+        key: draws channels, symbols and noise.
+        on: "model" or "samples", which is the default where there are any. A quarter is held out.
+        steps: gradient steps from each start.
+        starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
+        optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
+    """
+    joint.require_joint_sum(problem, TOO_LARGE_ADVICE)
+    problem = on_source(problem, on)
+    for number, user in enumerate(problem.users, 1):
+        if user.channel.samples is not None and len(user.channel.samples) < 4:
+            raise ValueError(
+                f"user {number}: samples: at least 4 are needed to hold some out; refine on the model"
+            )
+    if starts is None:
+        starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
+    limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
+    limits.require_at_most(positive_count(steps, "steps"), limits.STEPS, "steps")
+    return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer)
+
+
+@compiled("steps", "starts", "optimizer")
+def _refine(
+    problem: Problem,
+    given: Precoders,
+    key: PRNGKeyArray,
+    steps: int,
+    starts: int,
+    optimizer: optax.GradientTransformation | None,
+) -> Refinement:
+    start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
+    system, weights = System.of(problem), Prefixes.of(problem.weights).steps
+    spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
+    seen, unseen = _part(problem, held_out=False), _part(problem, held_out=True)
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
+
+    def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
+        return weights @ prefix_rates(source, precoders, joint.draw(source, key, count), weights > 0)
+
+    def precoders_at(point: Point) -> Precoders:
+        return system.from_modal(spheres.to_modal(point * allowed[None]))
+
+    def train(start: Array) -> Precoders:
+        def step(state: tuple[Point, optax.OptState], key: PRNGKeyArray) -> tuple[Any, None]:
+            point, inner = state
+            slope = jax.grad(
+                lambda point: rate(seen, precoders_at(point), key, min(batch_size(problem), 256))
+            )(point)
+            update, inner = optimizer.update(-slope, inner, point)
+            return (spheres.project(point + update), inner), None
+
+        point = spheres.to_point(start * allowed)
+        return precoders_at(
+            lax.scan(step, (point, optimizer.init(point)), jax.random.split(train_key, steps))[0][0]
+        )
+
+    def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
+        """The first candidate's rate and the others' gains over it, on common draws."""
+
+        def of_batch(key: PRNGKeyArray) -> Array:
+            rates = lax.map(lambda precoders: rate(source, precoders, key, batch_size(problem)), candidates)
+            return rates.at[1:].add(-rates[0])
+
+        targets = jnp.full(len(candidates[0]), 0.002 * system.weights.max()).at[0].set(jnp.inf)
+        return average(of_batch, key, targets, 256)
+
+    trained = lax.map(train, draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)))
+    winner = jnp.nanargmax(compare(seen, trained, choose_key).mean.at[0].set(0)) if starts > 1 else 0
+    given, best = tuple(map(as_complex, given)), tuple(each[winner] for each in trained)
+    test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)
+    improved = test.mean[1] > 2 * test.standard_error[1]
+    return Refinement(
+        select(improved, best, given), improved, test.mean[0], test.mean[1], test.standard_error[1]
+    )
+
+
+def _part(problem: Problem, held_out: bool) -> Problem:
+    users = []
+    for user in problem.users:
+        samples = user.channel.samples
+        if samples is not None:
+            block = np.arange(len(samples)) * min(_BLOCKS, len(samples)) // len(samples)
+            samples = samples[np.flatnonzero((block % 4 == 2) == held_out)]
+        users.append(replaced(user, channel=replaced(user.channel, samples=samples)))
+    return replaced(problem, users=tuple(users))

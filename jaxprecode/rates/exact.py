@@ -1,0 +1,171 @@
+"""The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.numerics import compiled, only_if
+from jaxprecode.parallel import map_batch
+from jaxprecode.rates import joint
+from jaxprecode.rates.prefixes import Prefixes
+
+TOO_LARGE_ADVICE = "Use the asymptotic rate, which is close to the exact one for large arrays"
+_BATCHES_PER_ROUND = 32
+_CHUNK_ELEMENTS = 2**18
+
+
+class ExactRate(NamedTuple):
+    """Ergodic rates in bit/s/Hz, each with the standard error of the Monte Carlo.
+
+    Attributes:
+        user_rates: under successive decoding from the lowest weight up.
+        draws: the channel uses that were averaged.
+        converged: whether the target precision was reached within `max_draws`.
+    """
+
+    sum_rate: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    weighted_sum_rate: Float[Array, ""]
+    weighted_standard_error: Float[Array, ""]
+    user_rates: Float[Array, " users"]
+    user_standard_errors: Float[Array, " users"]
+    draws: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def exact_rate(
+    problem: Problem,
+    precoders: Sequence[Any],
+    key: PRNGKeyArray,
+    *,
+    precision: Any = 0.005,
+    max_draws: int = 2**22,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+) -> ExactRate:
+    """E_H I(d; y | H) over the joint alphabet of all users, which may hold up to 65,536 vectors.
+
+    Args:
+        problem: the users.
+        precoders: one (tx, streams) array for each.
+        key: draws channels, symbols and noise.
+        precision: the standard error to reach, in bit/s/Hz, for the sum and for the heaviest user's weight.
+        max_draws: stop at the end of the round that passes this many channel uses.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the draws among. The result does not depend on it.
+    """
+    joint.require_joint_sum(problem, TOO_LARGE_ADVICE)
+    precision = nonnegative_array(precision, "precision", 0)
+    most = min(positive_count(max_draws, "max_draws"), 2**30)
+    return _exact_rate(
+        on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh
+    )
+
+
+def batch_size(problem: Problem) -> int:
+    """Draws in one evenly spread batch: a power of two, and fewer where a draw is costly."""
+    streams = len(problem.alphabet)
+    cost = max(alphabet_size(problem.alphabet), problem.rx * streams * min(problem.rx, streams) // 4)
+    return 2 ** min(max(18 - math.ceil(math.log2(cost)), 5), 10)
+
+
+def prefix_rates(
+    problem: Problem, precoders: Precoders, draws: joint.Draws, needed: Bool[Array, " prefixes"]
+) -> Float[Array, " prefixes"]:
+    """The mean information of each needed prefix of users, given the symbols of the others."""
+    channel, alphabet = joint_channel(draws.channels, precoders), problem.alphabet
+    count = len(channel)
+    chunks = max(count // 2 ** int(math.log2(max(_CHUNK_ELEMENTS // alphabet_size(alphabet), 16))), 1)
+
+    def of_prefix(prefix: tuple[Array, Array]) -> Array:
+        is_needed, members = prefix
+        parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
+        parts = jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
+        estimate = jax.checkpoint(lambda part: joint.information(part[0], alphabet, *part[1:]))
+        return only_if(is_needed, lambda: lax.map(estimate, parts).mean(), jnp.zeros(()))
+
+    return lax.map(of_prefix, (needed, Prefixes.of(problem.weights).members))
+
+
+class Average(NamedTuple):
+    """A running mean of independent batches."""
+
+    batches: Int[Array, ""]
+    mean: Float[Array, " values"]
+    spread: Float[Array, " values"]  # the sum of squared deviations
+
+    @property
+    def standard_error(self) -> Float[Array, " values"]:
+        return jnp.sqrt(self.spread / self.batches / (self.batches - 1))
+
+    def with_batches(self, values: Float[Array, "batches values"]) -> "Average":
+        batches, shift = self.batches + len(values), values.mean(axis=0) - self.mean
+        share = len(values) / batches
+        spread = self.spread + len(values) * values.var(axis=0) + shift**2 * self.batches * share
+        return Average(batches, self.mean + share * shift, spread)
+
+
+def average(
+    of_batch: Callable[[PRNGKeyArray], Float[Array, " values"]],
+    key: PRNGKeyArray,
+    targets: Float[Array, " values"],
+    max_batches: Any,
+    mesh: Mesh | None = None,
+) -> Average:
+    """Add rounds of batches until every standard error meets its target."""
+
+    def add_round(total: Average) -> Average:
+        batch_key = lambda index: jax.random.fold_in(key, total.batches + index)  # noqa: E731
+        indices = jnp.arange(_BATCHES_PER_ROUND)
+        return total.with_batches(
+            map_batch(lambda index: of_batch(batch_key(index)), indices, mesh, vectorize=False)
+        )
+
+    def unfinished(total: Average) -> Array:
+        return (total.batches == 0) | (
+            jnp.any(total.standard_error > targets) & (total.batches < max_batches)
+        )
+
+    return lax.while_loop(
+        unfinished, add_round, Average(jnp.array(0, int), jnp.zeros(len(targets)), jnp.zeros(len(targets)))
+    )
+
+
+@compiled("mesh")
+def _exact_rate(
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    precision: Array,
+    max_draws: int,
+    mesh: Mesh | None,
+) -> ExactRate:
+    prefixes, users, count = Prefixes.of(problem.weights), len(problem.users), batch_size(problem)
+
+    def of_batch(key: PRNGKeyArray) -> Array:
+        rates = prefix_rates(problem, precoders, joint.draw(problem, key, count), jnp.ones(users, bool))
+        return jnp.concatenate([jnp.stack([rates[-1], prefixes.steps @ rates]), prefixes.user_rates(rates)])
+
+    targets = jnp.full(users + 2, jnp.inf).at[:2].set(precision * jnp.array([1, problem.weights.max()]))
+    total = average(of_batch, key, targets, max_draws / count, mesh)
+    mean, error = jnp.maximum(total.mean, 0), total.standard_error
+    return ExactRate(
+        mean[0],
+        error[0],
+        mean[1],
+        error[1],
+        mean[2:],
+        error[2:],
+        total.batches * count,
+        jnp.all(error <= targets),
+    )

@@ -1,0 +1,107 @@
+"""The sum over the joint alphabet of all users, with another channel for each draw."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jaxprecode.model import limits
+from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
+from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
+from jaxprecode.model.problem import Problem
+from jaxprecode.numerics import adjoint, as_complex, real_vectors
+from jaxprecode.rates.kernels import split_point
+
+
+class Draws(NamedTuple):
+    """Channel uses. Only streams with finite alphabets have symbols."""
+
+    channels: tuple[Complex[Array, "count rx tx"], ...]
+    sent: Complex[Array, "count streams"]
+    noise: Complex[Array, "count outputs"]
+
+
+def require_joint_sum(problem: Problem, advice: str) -> None:
+    limits.require_at_most(
+        alphabet_size(problem.alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", advice
+    )
+
+
+def draw(problem: Problem, key: Array, count: int) -> Draws:
+    """`count` evenly spread channel uses, a power of two."""
+    finite = [stream for stream in problem.alphabet if not stream.is_gaussian]
+    sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
+    noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
+    sent = [as_complex(s.points)[(pick * s.size).astype(int)] for s, pick in zip(finite, picks, strict=True)]
+    return Draws(
+        channels_from(problem, fading), as_complex(sent).reshape(-1, count).T, complex_normal(noise).T
+    )
+
+
+def information(
+    channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
+) -> Float[Array, " count"]:
+    """An unbiased estimate of I(d; A d + v) in bits, from each draw."""
+    is_gaussian = np.array([stream.is_gaussian for stream in alphabet])
+    nats = jnp.zeros(len(channel))
+    if is_gaussian.any():
+        # Gaussian streams are coloured noise to the others, and are then decoded without them.
+        channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
+        alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
+    if alphabet:
+        channel = adjoint(signal_space(channel)) @ channel if channel.shape[1] > len(alphabet) else channel
+        received = jnp.sum(channel * sent[:, None], axis=2) + noise
+        log_mass = jnp.sum(real_vectors(noise.T) ** 2, axis=0)[None, None] - distances(
+            channel, alphabet, received
+        )
+        mass = jnp.exp(log_mass)
+        total = mass.sum(axis=(0, 1))
+        nats += (
+            math.log(alphabet_size(alphabet)) - jnp.log(total) + jnp.sum(mass * log_mass, axis=(0, 1)) / total
+        )
+    return nats / math.log(2)
+
+
+def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, "count rx streams"]:
+    """Orthonormal columns that span A. As a constant, it leaves first derivatives of the information exact."""
+    return jnp.linalg.qr(lax.stop_gradient(channel))[0]
+
+
+def distances(
+    channel: Complex[Array, "count outputs streams"],
+    alphabet: Alphabet,
+    received: Complex[Array, "count outputs"],
+) -> Float[Array, "first second count"]:
+    """‖y − A d‖² for every d, in the order of `all_vectors`, with the streams split into two halves."""
+    split = split_point(alphabet)
+    columns = jnp.transpose(channel)
+
+    def signals(part: slice) -> Complex[Array, "outputs size count"]:
+        terms = zip(columns[part], all_vectors(alphabet[part]), strict=True)
+        return sum(
+            (column[:, None] * as_complex(row)[None, :, None] for column, row in terms),
+            0 * columns[0][:, None],
+        )
+
+    left, right = (
+        real_vectors(received.T[:, None] - signals(slice(split))),
+        real_vectors(signals(slice(split, None))),
+    )
+    left, right = lax.optimization_barrier((left, right))  # or XLA recomputes them for every pair
+    return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), jnp.zeros(()))
+
+
+def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
+    """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ), by a QR that keeps its digits at any SNR."""
+    if channel.shape[2] == 0 and interference.shape[2] < interference.shape[1]:
+        interference = adjoint(interference)  # the determinant is the same, and smaller
+    count, size, _ = interference.shape
+    identity = jnp.broadcast_to(jnp.eye(size), (count, size, size))
+    factor = jnp.linalg.qr(jnp.concatenate([adjoint(interference), identity], axis=1), mode="r")
+    if channel.shape[2]:
+        channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
+    return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)
