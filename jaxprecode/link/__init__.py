@@ -1,0 +1,1 @@
+"""The coded link: LDPC codes, detectors and the simulation of frames."""

@@ -1,0 +1,141 @@
+"""Binary LDPC codes, with systematic encoders."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Int, UInt8, UInt32
+
+from jaxprecode.link.graph import Graph
+from jaxprecode.model import limits
+from jaxprecode.model.checks import positive_count
+from jaxprecode.numerics import is_traced
+
+# IEEE 802.16e-2005, rate 1/2: the shifts for z = 96. A dot is a zero block.
+_IEEE_80216E = """
+ . 94 73  .  .  .  .  . 55 83  .  .  7  0  .  .  .  .  .  .  .  .  .  .
+ . 27  .  .  . 22 79  9  .  .  . 12  .  0  0  .  .  .  .  .  .  .  .  .
+ .  .  . 24 22 81  . 33  .  .  .  0  .  .  0  0  .  .  .  .  .  .  .  .
+61  . 47  .  .  .  .  . 65 25  .  .  .  .  .  0  0  .  .  .  .  .  .  .
+ .  . 39  .  .  . 84  .  . 41 72  .  .  .  .  .  0  0  .  .  .  .  .  .
+ .  .  .  . 46 40  . 82  .  .  . 79  0  .  .  .  .  0  0  .  .  .  .  .
+ .  . 95 53  .  .  .  .  . 14 18  .  .  .  .  .  .  .  0  0  .  .  .  .
+ . 11 73  .  .  .  2  .  . 47  .  .  .  .  .  .  .  .  .  0  0  .  .  .
+12  .  .  . 83 24  . 43  .  .  . 51  .  .  .  .  .  .  .  .  0  0  .  .
+ .  .  .  .  . 94  . 59  .  . 70 72  .  .  .  .  .  .  .  .  .  0  0  .
+ .  .  7 65  .  .  .  . 39 49  .  .  .  .  .  .  .  .  .  .  .  .  0  0
+43  .  .  .  . 66  . 41  .  .  . 26  7  .  .  .  .  .  .  .  .  .  .  0
+"""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LdpcCode:
+    """A code. Build one with `ieee80216e`, `from_parity_checks` or `jaxprecode.load_code`.
+
+    Attributes:
+        data_places: where the data bits stand in a codeword.
+    """
+
+    graph: Graph
+    data_places: Int[Array, " data"]
+    parity_places: Int[Array, " parity"]
+    generator: UInt32[Array, "parity packed"] | None  # the 802.16e code needs none
+    z: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def ieee80216e(cls, length: int = 9600) -> Self:
+        """The rate-1/2 code of IEEE 802.16e, at any length divisible by 24."""
+        limits.require_at_most(positive_count(length, "length"), limits.CODE_LENGTH, "bits in a codeword")
+        if length % 24:
+            raise ValueError(f"length must be divisible by 24, as {24 * (length // 24 + 1)} is; not {length}")
+        base = np.array(_IEEE_80216E.replace(".", "-1").split(), int).reshape(12, 24)
+        (rows, columns), z = np.nonzero(base >= 0), length // 24
+        data, parity = np.split(np.arange(length), 2)
+        return cls(Graph.of(rows, columns, base[rows, columns] * z // 96, z), data, parity, None, z)
+
+    @classmethod
+    def from_parity_checks(cls, matrix: Any) -> Self:
+        """From a dense or SciPy sparse matrix H of zeros and ones. Its rows may be dependent."""
+        from scipy.sparse import coo_array
+
+        sparse = coo_array(matrix)
+        limits.require_at_most(
+            sparse.shape[0] * sparse.shape[-1], limits.PARITY_ENTRIES, "entries in the parity-check matrix"
+        )
+        sparse.sum_duplicates()
+        sparse.eliminate_zeros()
+        if sparse.ndim != 2 or np.any(sparse.data != 1):
+            raise ValueError("the parity-check matrix must have two axes, and hold only zeros and ones")
+        rows, columns = np.unique(sparse.row, return_inverse=True)[1], sparse.col
+        if len(np.unique(columns)) < sparse.shape[1]:
+            raise ValueError("the parity-check matrix has a column of zeros: that bit is in no check")
+        data, parity, generator = _eliminate(rows, columns)
+        if not len(data):
+            raise ValueError("the parity-check matrix has full column rank, so the code carries no data")
+        return cls(Graph.of(rows, columns, 0 * rows, 1), data, parity, generator, 1)
+
+    @property
+    def length(self) -> int:
+        return self.data_length + len(self.parity_places)
+
+    @property
+    def data_length(self) -> int:
+        return len(self.data_places)
+
+    def encode(self, data: Any) -> UInt8[Array, "*words length"]:
+        """Codewords for bits of shape (..., data_length). It takes linear time for the 802.16e code."""
+        if np.shape(data)[-1:] != (self.data_length,):
+            raise ValueError(
+                f"data must have {self.data_length} bits on its last axis, but its shape is {np.shape(data)}"
+            )
+        if not is_traced(data) and not np.isin(data, (0, 1)).all():
+            raise ValueError("data must hold only zeros and ones")
+        return _encode(self, jnp.asarray(data, jnp.uint8))
+
+
+@jax.jit
+def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "*words length"]:
+    def encode_word(word: Array) -> Array:
+        if code.generator is None:
+            return jnp.concatenate([word, _accumulate(code, word)])
+        parity = _multiply(code.generator, word)
+        return jnp.zeros(code.length, jnp.uint8).at[code.data_places].set(word).at[code.parity_places].set(parity)
+
+    words = lax.map(encode_word, data.reshape(-1, code.data_length))
+    return words.reshape(*data.shape[:-1], code.length)
+
+
+def _accumulate(code: LdpcCode, word: UInt8[Array, " data"]) -> UInt8[Array, " parity"]:
+    """The sum of all block rows gives the first parity block. The rest are running sums."""
+    blocks = jnp.pad(word.reshape(12, code.z), ((0, 12), (0, 0)))
+    first = code.graph.parities(blocks).sum(axis=0, dtype=jnp.uint8) & 1
+    rest = jnp.cumsum(code.graph.parities(blocks.at[12].set(first))[:-1], axis=0, dtype=jnp.uint8) & 1
+    return jnp.concatenate([first, rest.ravel()])
+
+
+def _multiply(generator: UInt32[Array, "parity packed"], word: UInt8[Array, " data"]) -> UInt8[Array, " parity"]:
+    bits = jnp.pad(word, (0, -len(word) % 32)).reshape(-1, 32).astype(jnp.uint32)
+    packed = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
+    return (lax.population_count(generator & packed[None]).sum(axis=1) & 1).astype(jnp.uint8)
+
+
+def _eliminate(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss–Jordan over GF(2), from the last column: the data places, the parity places, and their map."""
+    length = columns.max() + 1
+    matrix = np.zeros((rows.max() + 1, -(-length // 8)), np.uint8)
+    np.bitwise_or.at(matrix, (rows, columns // 8), (1 << columns % 8).astype(np.uint8))
+    is_free, pivots = np.ones(len(matrix), bool), {}
+    for column in range(length - 1, -1, -1):
+        hits = np.flatnonzero(matrix[:, column // 8] >> column % 8 & 1)
+        if is_free[hits].any():
+            pivots[column] = row = hits[is_free[hits]][0]
+            is_free[row] = False
+            matrix[hits[hits != row]] ^= matrix[row]
+    data = np.setdiff1d(np.arange(length), list(pivots))
+    kept = np.unpackbits(matrix[list(pivots.values())], axis=1, bitorder="little")[:, data]
+    packed = np.packbits(np.pad(kept, ((0, 0), (0, -len(data) % 32))), axis=1, bitorder="little")
+    return data, np.array(list(pivots)), np.ascontiguousarray(packed).view("<u4")

@@ -1,0 +1,134 @@
+"""Belief propagation with a flooding schedule. An LLR is log P(0) / P(1).
+
+Messages are float32 in either precision, which is ample and twice as quick.
+"""
+
+import functools
+import operator
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, UInt8
+
+from jaxprecode.link.codes import LdpcCode
+from jaxprecode.model.checks import positive_count
+from jaxprecode.numerics import compiled, is_traced
+from jaxprecode.parallel import map_batch, prefers_batches
+
+CheckRule = Literal["sum-product", "min-sum"]
+Messages = tuple[Float[Array, "*words degree checks z"], ...]
+_MIN_SUM_FACTOR = 0.8
+_LARGEST_LLR = 1e4
+
+
+class Decoded(NamedTuple):
+    """The data bits, the posterior LLR of every code bit, and whether each word satisfies its checks."""
+
+    data: UInt8[Array, "*words data"]
+    llrs: Float[Array, "*words length"]
+    is_codeword: Bool[Array, "*words"]
+
+
+def decode(
+    code: LdpcCode,
+    llrs: Any,
+    iterations: int = 30,
+    check_rule: CheckRule = "sum-product",
+    stop_early: bool = True,
+) -> Decoded:
+    """Decode LLRs of shape (..., length), by sum-product or normalised min-sum.
+
+    With `stop_early`, a word is left alone once it satisfies its checks.
+    """
+    if np.shape(llrs)[-1:] != (code.length,):
+        raise ValueError(
+            f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}"
+        )
+    if not is_traced(llrs) and np.isnan(llrs).any():
+        raise ValueError("llrs holds NaN")
+    return _decode(
+        code,
+        jnp.asarray(llrs),
+        positive_count(iterations, "iterations"),
+        checked_check_rule(check_rule),
+        stop_early,
+    )
+
+
+def checked_check_rule(check_rule: CheckRule) -> CheckRule:
+    if check_rule not in ("sum-product", "min-sum"):
+        raise ValueError(f"check_rule must be 'sum-product' or 'min-sum', not {check_rule!r}")
+    return check_rule
+
+
+def no_messages(code: LdpcCode, words: int) -> Messages:
+    return tuple(jnp.zeros((words, *taps.blocks.shape, code.z), jnp.float32) for taps in code.graph.checks)
+
+
+def propagate(
+    code: LdpcCode, llrs: Float[Array, "words length"], messages: Messages, iterations: Any, check_rule: CheckRule, stop_early: bool = True
+) -> tuple[Decoded, Messages]:
+    """Go on from the checks' `messages`, and give the new ones too."""
+    graph, update = code.graph, _sum_product if check_rule == "sum-product" else _min_sum
+
+    def decode_word(word: tuple[Array, Messages]) -> tuple[Decoded, Messages]:
+        channel = jnp.clip(word[0].astype(jnp.float32), -_LARGEST_LLR, _LARGEST_LLR).reshape(-1, code.z)
+
+        def believe(count: Array, messages: Messages) -> _State:
+            edges = jnp.concatenate([group.reshape(-1, code.z) for group in messages])
+            sums = [functools.reduce(operator.add, taps.read(edges)) for taps in graph.variables]
+            totals = channel + jnp.concatenate(sums)[graph.variable_places]
+            return _State(count, messages, totals, tuple(taps.read(totals) for taps in graph.checks))
+
+        def iterate(state: _State) -> _State:
+            pairs = zip(state.at_checks, state.messages, strict=True)
+            return believe(state.count + 1, tuple(update(total - own) for total, own in pairs))
+
+        def unfinished(state: _State) -> Array:
+            return (state.count < iterations) & (~_is_codeword(state) if stop_early else True)
+
+        last = lax.while_loop(unfinished, iterate, believe(jnp.array(0), word[1]))
+        posterior = last.totals.ravel()
+        return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), posterior, _is_codeword(last)), last.messages
+
+    # On a CPU, one word at a time stays in the cache.
+    return map_batch(decode_word, (llrs, messages), vectorize=prefers_batches())
+
+
+class _State(NamedTuple):
+    count: Array
+    messages: Messages
+    totals: Float[Array, "blocks z"]
+    at_checks: Messages  # the totals, edge by edge
+
+
+def _is_codeword(state: _State) -> Bool[Array, ""]:
+    """An erased bit has the sign zero and satisfies no check, so silence does not pass as the zero word."""
+    signs = [functools.reduce(operator.mul, jnp.sign(totals)) for totals in state.at_checks]
+    return jnp.concatenate(signs).min() > 0
+
+
+@compiled("check_rule", "stop_early")
+def _decode(code: LdpcCode, llrs: Array, iterations: int, check_rule: CheckRule, stop_early: bool) -> Decoded:
+    words = llrs.reshape(-1, code.length)
+    found, _ = propagate(code, words, no_messages(code, len(words)), iterations, check_rule, stop_early)
+    return Decoded(*(part.reshape(llrs.shape[:-1] + part.shape[1:]) for part in found))
+
+
+def _sum_product(incoming: Float[Array, "degree checks z"]) -> Array:
+    """2 atanh of the product of the other edges' tanh(m / 2)."""
+    soft = jnp.tanh(incoming / 2)
+    soft = jnp.where(jnp.abs(soft) < 1e-12, 1e-12, soft)
+    others = jnp.clip(functools.reduce(operator.mul, soft)[None] / soft, -1 + 2e-7, 1 - 2e-7)
+    return jnp.log((1 + others) / (1 - others))
+
+
+def _min_sum(incoming: Float[Array, "degree checks z"]) -> Array:
+    sizes, signs = jnp.abs(incoming), jnp.where(incoming < 0, -1, 1).astype(incoming.dtype)
+    least = second = jnp.full_like(sizes[0], _LARGEST_LLR)
+    for size in sizes:
+        least, second = jnp.minimum(least, size), jnp.minimum(second, jnp.maximum(least, size))
+    others = jnp.where(sizes == least[None], second[None], least[None])
+    return _MIN_SUM_FACTOR * functools.reduce(operator.mul, signs)[None] * signs * others

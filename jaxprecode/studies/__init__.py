@@ -1,0 +1,1 @@
+"""Whole experiments: gradient verification, SNR sweeps, rate regions and error-rate curves."""
