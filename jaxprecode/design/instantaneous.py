@@ -73,7 +73,7 @@ def instantaneous_design(
             matrices.append(finite_array(channel, "channel", 2))
             users.append(User(Channel.iid(*matrices[-1].shape), alphabet))
     problem = Problem(users).with_powers(powers).with_weights(weights)
-    _require_supported(problem)
+    require_instantaneous(problem)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     return _instantaneous_design(problem, tuple(matrices), key, starts)
 
@@ -93,7 +93,7 @@ def instantaneous_rate(
     It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
     Each channel's design starts from them, and once more at random.
     """
-    _require_supported(problem)
+    require_instantaneous(problem)
     limits.require_at_most(positive_count(draws, "draws"), limits.STEPS, "draws")
     base_key, gain_key = jax.random.split(key)
     base = exact_rate(problem, precoders, base_key, precision=precision, on=on, mesh=mesh)
@@ -117,7 +117,7 @@ def instantaneous_rate(
     )
 
 
-def _require_supported(problem: Problem) -> None:
+def require_instantaneous(problem: Problem) -> None:
     require_joint_sum(problem, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
         raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")

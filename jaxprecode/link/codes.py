@@ -103,7 +103,13 @@ def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "
         if code.generator is None:
             return jnp.concatenate([word, _accumulate(code, word)])
         parity = _multiply(code.generator, word)
-        return jnp.zeros(code.length, jnp.uint8).at[code.data_places].set(word).at[code.parity_places].set(parity)
+        return (
+            jnp.zeros(code.length, jnp.uint8)
+            .at[code.data_places]
+            .set(word)
+            .at[code.parity_places]
+            .set(parity)
+        )
 
     words = lax.map(encode_word, data.reshape(-1, code.data_length))
     return words.reshape(*data.shape[:-1], code.length)
@@ -117,7 +123,9 @@ def _accumulate(code: LdpcCode, word: UInt8[Array, " data"]) -> UInt8[Array, " p
     return jnp.concatenate([first, rest.ravel()])
 
 
-def _multiply(generator: UInt32[Array, "parity packed"], word: UInt8[Array, " data"]) -> UInt8[Array, " parity"]:
+def _multiply(
+    generator: UInt32[Array, "parity packed"], word: UInt8[Array, " data"]
+) -> UInt8[Array, " parity"]:
     bits = jnp.pad(word, (0, -len(word) % 32)).reshape(-1, 32).astype(jnp.uint32)
     packed = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
     return (lax.population_count(generator & packed[None]).sum(axis=1) & 1).astype(jnp.uint8)

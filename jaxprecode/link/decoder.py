@@ -68,7 +68,12 @@ def no_messages(code: LdpcCode, words: int) -> Messages:
 
 
 def propagate(
-    code: LdpcCode, llrs: Float[Array, "words length"], messages: Messages, iterations: Any, check_rule: CheckRule, stop_early: bool = True
+    code: LdpcCode,
+    llrs: Float[Array, "words length"],
+    messages: Messages,
+    iterations: Any,
+    check_rule: CheckRule,
+    stop_early: bool = True,
 ) -> tuple[Decoded, Messages]:
     """Go on from the checks' `messages`, and give the new ones too."""
     graph, update = code.graph, _sum_product if check_rule == "sum-product" else _min_sum
@@ -91,7 +96,9 @@ def propagate(
 
         last = lax.while_loop(unfinished, iterate, believe(jnp.array(0), word[1]))
         posterior = last.totals.ravel()
-        return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), posterior, _is_codeword(last)), last.messages
+        return Decoded(
+            (posterior[code.data_places] < 0).astype(jnp.uint8), posterior, _is_codeword(last)
+        ), last.messages
 
     # On a CPU, one word at a time stays in the cache.
     return map_batch(decode_word, (llrs, messages), vectorize=prefers_batches())

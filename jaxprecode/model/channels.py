@@ -95,6 +95,13 @@ class Channel:
         """E tr(H Hᴴ) / (N_r N_t): the SNR at unit power."""
         return self.coupling.mean(axis=(-2, -1))
 
+    def scaled(self, gain: float) -> Self:
+        """With this much more power, as from a path loss or a noise level."""
+        if gain == 1:
+            return self
+        samples = None if self.samples is None else self.samples * gain**0.5
+        return type(self)(self.u_rx, self.u_tx, self.coupling * gain, samples)
+
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model."""
         shape = (positive_count(count, "count"), self.rx, self.tx)

@@ -12,6 +12,7 @@ PARITY_ENTRIES = 2**29  # rows × columns of a code that needs a dense encoder
 STARTS = 1024
 STEPS = 100_000
 SWEEP_POINTS = 1000
+TEXT_BYTES = 2**26
 ARRAY_BYTES = 2**30  # one array from a file, or the statistics of all users
 
 

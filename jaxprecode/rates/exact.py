@@ -72,6 +72,12 @@ def exact_rate(
     )
 
 
+def exact_is_cheap(problem: Problem) -> bool:
+    """Whether the exact rate takes seconds at most, so that reports include it unasked."""
+    inputs = sum(user.channel.tx for user in problem.users)
+    return alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
+
+
 def batch_size(problem: Problem) -> int:
     """Draws in one evenly spread batch: a power of two, and fewer where a draw is costly."""
     streams = len(problem.alphabet)

@@ -1,0 +1,1 @@
+"""Reading and writing: channel samples, scenarios, designs, codes and tables."""

@@ -1,0 +1,78 @@
+"""Opening users' files, and replacing them atomically."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+def readable(path: PathLike) -> Path:
+    """The path of a file that exists and is not empty."""
+    path = Path(path).expanduser()
+    try:
+        if not path.is_file():
+            raise ValueError("is not a file" if path.exists() else "no such file")
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise ValueError("the file is empty")
+    except OSError as error:
+        raise ValueError(f"cannot be read: {error.strerror}") from None
+    return path
+
+
+def split_reference(reference: PathLike, folder: Path = Path()) -> tuple[Path, str | None]:
+    """FILE or FILE:VARIABLE, relative to `folder`. A drive letter is not a file."""
+    text = os.fspath(reference).strip()
+    file, _, variable = text.rpartition(":")
+    if len(file) < 2 or os.path.exists(folder / text):  # noqa: PTH110 (Path.exists raises on overlong names)
+        return folder / os.path.expanduser(text), None  # noqa: PTH111
+    return folder / os.path.expanduser(file.strip()), variable.strip() or None  # noqa: PTH111
+
+
+def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
+    """Find out now, and not after the work, that a file cannot be written."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    with _explained(path):
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise ValueError(f"{path}: cannot be written: it is a folder, a device or read-only")
+        probe = _scratch(path.resolve())
+        probe.touch()
+        probe.unlink()
+    return path
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole."""
+    with _explained(path):
+        target = path.resolve()
+        scratch = _scratch(target)
+        try:
+            with scratch.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def _scratch(path: Path) -> Path:
+    return path.with_name(f".{path.name[:60]}.{secrets.token_hex(4)}.tmp")
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        raise ValueError(f"{path}: cannot be written: {cause}") from None

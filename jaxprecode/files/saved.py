@@ -1,0 +1,160 @@
+"""Saved designs and statistics, in `.npz` or `.mat`. `docs/files.md` gives the format."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprecode.files.arrays import Variables, open_arrays
+from jaxprecode.files.paths import PathLike, readable, replacing, writable
+from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import finite_array, naming
+from jaxprecode.model.constellations import Constellation, constellation
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat")
+
+
+class SavedDesign(NamedTuple):
+    """All that `save_design` wrote. The problem has its statistics, but not the samples behind them."""
+
+    problem: Problem
+    precoders: Precoders
+    details: dict[str, Any]
+
+
+def save_problem(path: PathLike, problem: Problem) -> None:
+    """Write statistics, alphabets, powers and weights, atomically. `load_problem` reads them."""
+    _write(path, _problem_arrays(problem))
+
+
+def save_design(
+    path: PathLike, problem: Problem, precoders: Sequence[Any], details: Mapping[str, Any] | None = None
+) -> None:
+    """Write precoders with their problem, atomically. `details` is anything that JSON can hold, or arrays."""
+    blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
+    text = json.dumps(dict(details or {}), default=lambda value: np.asarray(value).tolist())
+    _write(path, _problem_arrays(problem) | blocks | {"details": text})
+
+
+def load_design(path: PathLike) -> SavedDesign:
+    """Read what `save_design` wrote."""
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        problem = read_saved_problem(variables)
+        details = json.loads(_text(variables, "details"))
+        return SavedDesign(problem, checked_precoders(problem, _precoders(variables)), details)
+
+
+def load_precoders(path: PathLike) -> Precoders:
+    """Read `precoder_1` … `precoder_K` from any file of arrays, and ignore its other variables."""
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        if "format_version" in variables:
+            _check_version(variables)
+        return _precoders(variables)
+
+
+def read_saved_problem(variables: Variables) -> Problem:
+    _check_version(variables)
+    count = _whole(variables, "users")
+    limits.require_at_most(count, limits.USERS, "users")
+    users = []
+    for k in range(1, count + 1):
+        with naming(f"user {k}"):
+            channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
+            power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
+            streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
+            users.append(
+                User(channel, _constellation(variables, k), power, weight, streams, group_size or None)
+            )
+        require_room(count, channel.rx)
+    return Problem(users)
+
+
+def _problem_arrays(problem: Problem) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "users": len(problem.users)}
+    for k, user in enumerate(problem.users, 1):
+        fields = {
+            field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")
+        } | {
+            "power": float(user.power),
+            "weight": float(user.weight),
+            "streams": user.streams,
+            "group_size": user.group_size or 0,
+            "modulation": user.modulation.name,
+            "points": np.array(user.modulation.points, complex),
+        }
+        arrays |= {f"{field}_{k}": value for field, value in fields.items()}
+    return arrays
+
+
+def _write(path: PathLike, arrays: dict[str, Any]) -> None:
+    target = writable(path, SUFFIXES)
+    with replacing(target) as file:
+        if target.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+        else:
+            import scipy.io
+
+            # MATLAB computes in integers if any operand is one.
+            scipy.io.savemat(
+                file, {name: float(v) if isinstance(v, int) else v for name, v in arrays.items()}
+            )
+
+
+def _check_version(variables: Variables) -> None:
+    version = _whole(variables, "format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"format_version is {version}, but this release reads up to {FORMAT_VERSION}: upgrade jaxprecode"
+        )
+    if version < 1:
+        raise ValueError(f"format_version is {version}, which no release has written")
+
+
+def _precoders(variables: Variables) -> Precoders:
+    count = sum(bool(re.fullmatch(r"precoder_[0-9]+", name)) for name in variables)
+    if "precoder_0" in variables:
+        raise ValueError("holds precoder_0, but users are numbered from precoder_1")
+    limits.require_at_most(count, limits.USERS, "precoders")
+    names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
+    return tuple(
+        finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1)
+    )
+
+
+def _constellation(variables: Variables, user: int) -> Constellation:
+    name = _text(variables, f"modulation_{user}")
+    if name != "custom":
+        return constellation(name)
+    points = np.ravel(_read(variables, f"points_{user}"))
+    scaled = constellation(points)
+    # Scaling again would move the last digit of points that have unit energy already.
+    return (
+        Constellation(name, tuple(map(complex, points)))
+        if np.allclose(points, scaled.points, 0, 1e-12)
+        else scaled
+    )
+
+
+def _read(variables: Variables, name: str) -> Any:
+    if name not in variables:
+        raise ValueError(f"{name} is missing")
+    with naming(name):
+        return variables[name].read()
+
+
+def _text(variables: Variables, name: str) -> str:
+    if not isinstance(text := _read(variables, name), str):
+        raise ValueError(f"{name} must be text")
+    return text
+
+
+def _whole(variables: Variables, name: str) -> int:
+    value = float(finite_array(np.squeeze(_read(variables, name)), name, 0, float))
+    if not value.is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    return int(value)

@@ -1,0 +1,62 @@
+"""A variable in a file: its shape is known before its values are read."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+from jaxprecode.model import limits
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """Numbers, text, a cell array of variables, or something that is of no use here."""
+
+    kind: Literal["numbers", "text", "cell", "other"]
+    shape: tuple[int, ...]
+    reader: Callable[[], Any]
+    is_matlab: bool = False
+    cells: tuple["Variable", ...] = ()
+
+    @property
+    def size(self) -> int:
+        return sum(cell.size for cell in self.cells) if self.kind == "cell" else math.prod(self.shape)
+
+    def require_room(self) -> None:
+        limits.require_at_most(
+            16 * self.size, limits.ARRAY_BYTES, "bytes as complex numbers", "Use fewer samples"
+        )
+
+    def read(self) -> Any:
+        if self.kind == "other":
+            raise ValueError("holds no plain numbers; objects and pickles are never loaded")
+        self.require_room()
+        with damage_explained():
+            return self.reader()
+
+    def __str__(self) -> str:
+        sizes = "×".join(map(str, self.shape)) or "scalar"
+        return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": "not plain numbers"}[
+            self.kind
+        ]
+
+
+class Refusal(ValueError):
+    """An error that already names its cause."""
+
+
+@contextlib.contextmanager
+def damage_explained() -> Iterator[None]:
+    """Libraries meet a damaged file with all kinds of exception. Users get one."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Refusal:
+        raise
+    except Exception as error:
+        raise Refusal(
+            f"the file is truncated or damaged ({str(error)[:200] or type(error).__name__})"
+        ) from None

@@ -1,0 +1,192 @@
+"""Rates against SNR, and the two-user rate region."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
+from jaxprecode.design.schemes import SCHEMES, Design, design_scheme
+from jaxprecode.model import limits
+from jaxprecode.model.checks import positive_count
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.problem import Problem
+from jaxprecode.rates.asymptotic import asymptotic_rates
+from jaxprecode.rates.exact import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
+from jaxprecode.rates.joint import require_joint_sum
+from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user
+
+SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous")
+DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
+DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
+
+
+def sweep(
+    problem: Problem,
+    snrs_db: Any,
+    key: PRNGKeyArray,
+    *,
+    schemes: Sequence[str] = DEFAULT_SWEEP_SCHEMES,
+    exact: bool | None = None,
+    precision: float = 0.005,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+    done: Sequence[Row] = (),
+    on_row: OnRow = None,
+) -> list[Row]:
+    """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
+
+    Args:
+        problem: the users. Each SNR sets all their powers.
+        snrs_db: the SNRs.
+        key: is used at every point, so that curves are smooth and a row depends on no other.
+        schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs; and
+            "instantaneous", which designs for each channel draw.
+        exact: whether `sum_rate` is exact, or asymptotic. The default is exact wherever that is cheap.
+        precision: the standard error of exact rates.
+        on: the source of channels for exact rates.
+        mesh: devices to share the Monte Carlo among.
+        done: rows of an interrupted call, which are not computed again.
+        on_row: is called with each new row.
+    """
+    schemes, problem = checked_schemes(schemes, SWEEP_SCHEMES), on_source(problem, on)
+    is_exact = _is_exact(problem, schemes, exact)
+    design_key, rate_key = jax.random.split(key)
+
+    @functools.lru_cache(maxsize=len(SWEEP_SCHEMES))
+    def designed(scheme: str, snr_db: float) -> Design:
+        return design_scheme(scheme, problem.with_snr(snr_db), design_key)
+
+    def measure(point: Row) -> Row:
+        scheme, at_snr = point["scheme"], problem.with_snr(point["snr_db"])
+        if scheme == "instantaneous":
+            found = instantaneous_rate(
+                at_snr, designed("fap", point["snr_db"]).precoders, rate_key, precision=precision, mesh=mesh
+            )
+            return _exact_columns(found)
+        if scheme.endswith("_gaussian"):
+            at_snr = at_snr.with_modulation("gaussian")
+        design = designed(scheme.removesuffix("_gaussian"), point["snr_db"])
+        return _columns(at_snr, design, rate_key, is_exact, precision, mesh)
+
+    points = [
+        {"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(checked_snrs(snrs_db), schemes)
+    ]
+    return collect(points, measure, done, on_row)
+
+
+def rate_region(
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    points: int = 11,
+    schemes: Sequence[str] = DEFAULT_REGION_SCHEMES,
+    exact: bool | None = None,
+    precision: float = 0.005,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+    done: Sequence[Row] = (),
+    on_row: OnRow = None,
+) -> list[Row]:
+    """The boundary of two users' rate region, from `points` weightings. The rest is as in `sweep`.
+
+    Equal weights give two rows, the corners, which differ in the user who is `decoded_last`.
+    """
+    if len(problem.users) != 2:
+        raise ValueError(f"a rate region needs two users, but there are {len(problem.users)}")
+    schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
+    is_exact = _is_exact(problem, schemes, exact)
+    design_key, rate_key = jax.random.split(key)
+
+    def measure(point: Row) -> Row:
+        weights = np.array([point["weight_1"], point["weight_2"]])
+        design = design_scheme(point["scheme"], problem.with_weights(weights), design_key)
+        weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
+        return _columns(problem.with_weights(weights), design, rate_key, is_exact, precision, mesh)
+
+    snr_db = (
+        round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9)
+        if problem.powers.any()
+        else None
+    )
+    rows = [
+        {"snr_db": snr_db, "scheme": scheme} | weighting
+        for scheme in schemes
+        for weighting in region_weightings(points)
+    ]
+    return collect(rows, measure, done, on_row)
+
+
+def region_weightings(points: int) -> list[Row]:
+    """From user 2's end to user 1's. The ends stop short of zero weight, so the other user still does its best."""
+    limits.require_at_most(positive_count(points, "points"), limits.SWEEP_POINTS, "points")
+    shares = np.clip(np.linspace(0, 1, points), 0.001, 0.999).round(9).tolist() if points > 1 else []
+    corners = {(share, 1 if share > 0.5 else 2) for share in shares} | {(0.5, 1), (0.5, 2)}
+    ordered = sorted(corners, key=lambda corner: (corner[0], -corner[1]))
+    return [
+        {"weight_1": share, "weight_2": round(1 - share, 9), "decoded_last": last} for share, last in ordered
+    ]
+
+
+def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
+    """The SNR at which each scheme of a sweep reaches a sum rate, or None if it does not cross it.
+
+    A curve that only approaches the target does not count: it must pass it by three standard errors.
+    """
+    found: dict[str, float | None] = {}
+    for scheme, curve in by_scheme(rows).items():
+        found[scheme] = None
+        if any(row["sum_rate"] > target + 3 * (row["standard_error"] or 0.002) for row in curve):
+            for low, high in itertools.pairwise(curve):
+                if low["sum_rate"] <= target < high["sum_rate"]:
+                    found[scheme] = float(
+                        np.interp(target, *([low[c], high[c]] for c in ("sum_rate", "snr_db")))
+                    )
+    return found
+
+
+def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> bool:
+    """Also refuses, before any work, what the schemes cannot do."""
+    if "instantaneous" in schemes:
+        require_instantaneous(problem)
+    if exact or "refined" in schemes:
+        require_joint_sum(problem, TOO_LARGE_ADVICE)
+    return (
+        exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes
+        if exact is None
+        else exact
+    )
+
+
+def _columns(
+    problem: Problem, design: Design, key: PRNGKeyArray, is_exact: bool, precision: float, mesh: Mesh | None
+) -> Row:
+    rates = asymptotic_rates(problem, design.precoders)
+    asymptotic = {
+        "sum_rate": float(rates.user_rates.sum()),
+        "weighted_sum_rate": float(rates.weighted_sum_rate),
+        **per_user("rate", rates.user_rates),
+    }
+    if is_exact:
+        row = _exact_columns(exact_rate(problem, design.precoders, key, precision=precision, mesh=mesh))
+    else:
+        row = {"exact": False, "standard_error": None, **asymptotic, "converged": True}
+    row["converged"] &= bool(design.converged & rates.converged)
+    return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
+
+
+def _exact_columns(found: ExactRate) -> Row:
+    return {
+        "exact": True,
+        "sum_rate": float(found.sum_rate),
+        "standard_error": float(found.standard_error),
+        "weighted_sum_rate": float(found.weighted_sum_rate),
+        **per_user("rate", found.user_rates),
+        **per_user("standard_error", found.user_standard_errors),
+        "converged": bool(found.converged),
+    }

@@ -1,0 +1,59 @@
+"""What the studies share: one row for each point, kept as soon as it is finished."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxprecode.model import limits
+from jaxprecode.model.checks import finite_array
+
+Row = dict[str, Any]
+OnRow = Callable[[Row], None] | None
+
+
+def collect(
+    points: Iterable[Row], measure: Callable[[Row], Row], done: Sequence[Row], on_row: OnRow
+) -> list[Row]:
+    """Complete each point's row by `measure`, unless `done` holds it already."""
+    rows = []
+    for point in points:
+        known = next((row for row in done if point.items() <= row.items()), None)
+        rows.append(known or point | measure(point))
+        if on_row and not known:
+            on_row(rows[-1])
+    return rows
+
+
+def checked_snrs(snrs_db: Any) -> list[float]:
+    """Distinct SNRs, rising."""
+    limits.require_at_most(
+        len(snrs_db) if hasattr(snrs_db, "__len__") and np.iterable(snrs_db) else 1,
+        limits.SWEEP_POINTS,
+        "SNR points",
+    )
+    values = finite_array(np.atleast_1d(snrs_db), "snrs_db", 1, float)
+    if np.abs(values).max() > 200:
+        raise ValueError("snrs_db must lie between -200 and 200 dB")
+    return np.unique(values).tolist()
+
+
+def checked_schemes(schemes: Sequence[str], known: Sequence[str]) -> list[str]:
+    names = [schemes] if isinstance(schemes, str) else list(dict.fromkeys(schemes))
+    for name in names or [""]:
+        if name not in known:
+            raise ValueError(f"schemes: unknown scheme {name!r}; choose from {', '.join(known)}")
+    return names
+
+
+def per_user(column: str, values: Any) -> Row:
+    return {f"{column}_{number}": value for number, value in enumerate(np.asarray(values).tolist(), 1)}
+
+
+def by_scheme(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """Each scheme's rows, by rising SNR."""
+    schemes = dict.fromkeys(row["scheme"] for row in rows)
+    return {
+        scheme: sorted((row for row in rows if row["scheme"] == scheme), key=lambda row: row["snr_db"])
+        for scheme in schemes
+    }
