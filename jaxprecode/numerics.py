@@ -9,7 +9,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex, Float, Inexact
 
 Arguments = ParamSpec("Arguments")
@@ -65,7 +64,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_complex(values: ArrayLike) -> Complex[Array, "..."]:
+def as_complex(values: Any) -> Complex[Array, "..."]:
     """A complex array in the precision that JAX is set to."""
     return jnp.asarray(values, dtype=complex)
 

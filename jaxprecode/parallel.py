@@ -39,11 +39,7 @@ def map_batch(
         return jax.tree.map(lambda x: jax.lax.all_gather(x, mesh.axis_names, tiled=True), run(share))
 
     sharded = jax.shard_map(
-        run_and_gather,
-        mesh=mesh,
-        in_specs=PartitionSpec(mesh.axis_names),
-        out_specs=PartitionSpec(),
-        check_vma=False,
+        run_and_gather, mesh=mesh, in_specs=PartitionSpec(mesh.axis_names), out_specs=PartitionSpec(), check_vma=False
     )
 
     @jax.jit

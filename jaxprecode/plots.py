@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxprecode.files.paths import PathLike, replacing, writable
+from jaxprecode.files.figures import save_figure
 from jaxprecode.studies.rows import Row, by_scheme
 
 __all__ = ["plot_ber", "plot_region", "plot_sweep", "save_figure"]
 
-SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 # Okabe–Ito colours, and markers that tell the curves apart in grey too.
 _STYLES = {
     "fap": ("Finite-alphabet design (FAP)", "#0072B2", "o"),
@@ -31,9 +30,7 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
     axes = axes or _new_axes()
     for scheme, curve in by_scheme(rows).items():
         snrs, style = _column(curve, "snr_db"), _style(scheme)
-        axes.errorbar(
-            snrs, _column(curve, "sum_rate"), 2 * np.nan_to_num(_column(curve, "standard_error")), **style
-        )
+        axes.errorbar(snrs, _column(curve, "sum_rate"), 2 * np.nan_to_num(_column(curve, "standard_error")), **style)
         if curve[0]["exact"] and style["marker"]:
             axes.plot(snrs, _column(curve, "asymptotic_sum_rate"), ":", color=style["color"], linewidth=1)
     is_exact = any(row["exact"] for row in rows)
@@ -41,9 +38,7 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         axes.errorbar([np.nan], [np.nan], linestyle=":", color="black", linewidth=1, label="Asymptotic")
     finite = [row["sum_rate"] for row in rows if not row["scheme"].endswith("_gaussian")]
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.3 * max(finite, default=np.inf) or 1))
-    return _finish(
-        axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate (bit/s/Hz)", "lower right"
-    )
+    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate (bit/s/Hz)", "lower right")
 
 
 def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
@@ -67,23 +62,11 @@ def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         axes.plot(snrs[~seen], high[~seen], "v", color=style["color"], markerfacecolor="none")
     if any(row["ber"] == 0 for row in rows):
         axes.errorbar(
-            [np.nan],
-            [np.nan],
-            fmt="v",
-            color="black",
-            markerfacecolor="none",
-            label="No error seen: upper bound",
+            [np.nan], [np.nan], fmt="v", color="black", markerfacecolor="none", label="No error seen: upper bound"
         )
     axes.set_yscale("log")
     axes.set_ylim(min([1e-4, *(row["ber"] for row in rows if row["ber"])]) / 5, 1)
     return _finish(axes, "SNR (dB)", "Bit error rate", "best")
-
-
-def save_figure(path: PathLike, figure: Figure) -> None:
-    """Write a PNG, PDF, SVG or EPS file, atomically."""
-    target = writable(path, SUFFIXES)
-    with replacing(target) as file:
-        figure.savefig(file, format=target.suffix[1:].lower(), dpi=200)
 
 
 def _new_axes() -> Axes:

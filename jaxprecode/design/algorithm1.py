@@ -23,9 +23,7 @@ class _State(NamedTuple):
     size: Float[Array, ""]
 
 
-def ascend(
-    landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, scales: Float[Array, " users"]
-) -> Climb:
+def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, scales: Float[Array, " users"]) -> Climb:
     """One step is a sweep over the users, and every probe is cold, so the history never falls.
 
     A trial must gain α Re⟨∇, B_new − B_old⟩. The paper's α u ‖∇‖² stalls, as most of ∇ is projected away.
@@ -36,9 +34,7 @@ def ascend(
     def turn(state: _State) -> _State:
         climb, is_first = state.climb, state.climb.steps < 0
         sizes = jnp.where(jnp.arange(users) == state.user, state.size * scales, 0)
-        trial = _into_ball(
-            climb.modal + sizes[:, None, None] * state.sweep_gradient, landscape.spheres.powers
-        )
+        trial = _into_ball(climb.modal + sizes[:, None, None] * state.sweep_gradient, landscape.spheres.powers)
         found = landscape.probe(trial, landscape.blank_memory, jnp.array(False))
         promised = jnp.maximum(jnp.vdot(state.sweep_gradient, trial - climb.modal).real, 0)
         accept = is_first | (found.converged & (found.rate >= climb.rate + _ALPHA * promised))
@@ -49,8 +45,7 @@ def ascend(
         next_sweep = is_first | (next_user & (state.user == users - 1))
         swept = climb.recorded(climb.rate)
         swept = swept.stopped(
-            is_first & ~found.converged,
-            swept.gain_over(1) <= landscape.spheres.least_gain(climb.rate, tolerance),
+            is_first & ~found.converged, swept.gain_over(1) <= landscape.spheres.least_gain(climb.rate, tolerance)
         )
         return _State(
             select(next_sweep, swept, climb),

@@ -42,15 +42,11 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
             step, members = prefix
             nothing = (jnp.zeros(shares.shape[1]),) * 2
             slope, curvature = only_if(
-                (step > 0) & members[user],
-                lambda: _derivatives(channels, shares * members[:, None], user),
-                nothing,
+                (step > 0) & members[user], lambda: _derivatives(channels, shares * members[:, None], user), nothing
             )
             return step * slope, step * curvature
 
-        slope, curvature = (
-            terms.sum(axis=0) for terms in lax.map(of_prefix, (prefixes.steps, prefixes.members))
-        )
+        slope, curvature = (terms.sum(axis=0) for terms in lax.map(of_prefix, (prefixes.steps, prefixes.members)))
         filled = _water_fill(shares[user], slope, curvature, usable[user] & (curvature > 0))
         return shares.at[user].set(jnp.where(curvature.max() > 0, filled, shares[user]))
 
@@ -60,19 +56,13 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
         return _State(shares, change.max(), state.sweeps + 1)
 
     tolerance = max(1e-4, epsilon() ** 0.4)
-    first = _State(
-        usable / usable.sum(axis=1, keepdims=True, dtype=float), jnp.array(jnp.inf, float), jnp.array(0)
-    )
-    last = lax.while_loop(
-        lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first
-    )
+    first = _State(usable / usable.sum(axis=1, keepdims=True, dtype=float), jnp.array(jnp.inf, float), jnp.array(0))
+    last = lax.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
     amplitudes = jnp.sqrt(last.shares * system.powers[:, None])
     return system.from_modal(amplitudes[..., None] * modes), last.change <= tolerance
 
 
-def _modal_channels(
-    problem: Problem, system: System, key: PRNGKeyArray
-) -> Complex[Array, "count outputs users tx"]:
+def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Complex[Array, "count outputs users tx"]:
     """√P H U_T, with no more outputs than inputs."""
     users, rx, tx = system.coupling.shape
     count = 2 ** int(np.clip(20 - math.log2(rx * users * tx), 5, 12))
@@ -83,18 +73,14 @@ def _modal_channels(
     return (jnp.linalg.qr(joint, mode="r") if rx > users * tx else joint).reshape(count, -1, users, tx)
 
 
-def _derivatives(
-    channels: Array, shares: Array, user: Array
-) -> tuple[Float[Array, " tx"], Float[Array, " tx"]]:
+def _derivatives(channels: Array, shares: Array, user: Array) -> tuple[Float[Array, " tx"], Float[Array, " tx"]]:
     """The slope of E log det in one user's shares, and a diagonal bound on its curvature."""
     count, outputs, _, _ = channels.shape
     loaded = (channels * jnp.sqrt(shares)[None, None]).reshape(count, outputs, -1)
     noise = jnp.maximum(1, 4 * epsilon() * abs2(loaded).sum(axis=(1, 2), keepdims=True))
     factor = jnp.linalg.cholesky(noise * jnp.eye(outputs)[None] + loaded @ adjoint(loaded))
     whitened = jax.scipy.linalg.solve_triangular(factor, channels[:, :, user], lower=True)
-    return abs2(whitened).sum(axis=1).mean(axis=0), abs2(adjoint(whitened) @ whitened).mean(axis=0).sum(
-        axis=1
-    )
+    return abs2(whitened).sum(axis=1).mean(axis=0), abs2(adjoint(whitened) @ whitened).mean(axis=0).sum(axis=1)
 
 
 def _water_fill(shares: Array, slope: Array, curvature: Array, usable: Array) -> Float[Array, " tx"]:

@@ -61,9 +61,7 @@ def instantaneous_design(
         powers: one for all, or one for each user. `weights` likewise.
         starts: how many ascents, the first from no precoding.
     """
-    is_list = isinstance(modulation, list | tuple) and all(
-        isinstance(m, str | Constellation) for m in modulation
-    )
+    is_list = isinstance(modulation, list | tuple) and all(isinstance(m, str | Constellation) for m in modulation)
     alphabets: Any = modulation if is_list else [modulation] * len(channels)
     if len(alphabets) != len(channels):
         raise ValueError(f"modulation: {len(alphabets)} values for {len(channels)} users")
@@ -106,11 +104,7 @@ def instantaneous_rate(
 
     return ExactRate(
         *added(base.sum_rate, base.standard_error, gains.sum(axis=1)),
-        *added(
-            base.weighted_sum_rate,
-            base.weighted_standard_error,
-            jnp.sum(gains * problem.weights[None], axis=1),
-        ),
+        *added(base.weighted_sum_rate, base.weighted_standard_error, jnp.sum(gains * problem.weights[None], axis=1)),
         *added(base.user_rates, base.user_standard_errors, gains),
         base.draws,
         base.converged & converged.all(),
@@ -134,9 +128,7 @@ def _instantaneous_design(
 
 
 @compiled("draws", "mesh")
-def _gains(
-    problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mesh: Mesh | None
-) -> tuple[Array, Array]:
+def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def of_draw(index: Array) -> tuple[Array, Array]:
         channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)
         channels = take(draw_channels(problem, channel_key, 1), 0)
@@ -179,9 +171,7 @@ def _climb(
 def _user_rates(
     problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
 ) -> Array:
-    bits, _ = _prefix_terms(
-        problem, joint_channel(channels, precoders), jnp.ones(len(channels), bool), rule, phase
-    )
+    bits, _ = _prefix_terms(problem, joint_channel(channels, precoders), jnp.ones(len(channels), bool), rule, phase)
     return Prefixes.of(problem.weights).user_rates(bits)
 
 

@@ -88,9 +88,7 @@ def asymptotic_landscape(
             share = step / math.log(2)
             rate, gradient, errors = found.evaluation
             converged = total.converged & (found.converged | (step == 0))
-            return Probe(
-                total.rate + share * rate, total.gradient + share * gradient, None, converged
-            ), errors
+            return Probe(total.rate + share * rate, total.gradient + share * gradient, None, converged), errors
 
         nothing = Probe(jnp.zeros(()), jnp.zeros_like(modal), None, jnp.array(True))
         total, memory = lax.scan(add_prefix, nothing, (prefixes.steps, prefixes.members, memory))

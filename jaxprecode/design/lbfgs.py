@@ -81,19 +81,10 @@ def _advance(landscape: Landscape, search: _Search, trial: Point, found: Probe, 
 
     slope = landscape.spheres.slope(trial, found.gradient)
     direction, curvature = _CURVATURE.update(-slope, search.curvature, trial)
-    climb = search.climb._replace(modal=landscape.spheres.to_modal(trial), rate=found.rate).recorded(
-        found.rate
-    )
+    climb = search.climb._replace(modal=landscape.spheres.to_modal(trial), rate=found.rate).recorded(found.rate)
     climb = climb.stopped(~found.converged, climb.gain_over(3) <= least_gain)
     accepted = _Search(
-        climb,
-        trial,
-        slope,
-        found.memory,
-        curvature,
-        _capped(-direction),
-        jnp.array(False),
-        0 * search.rejections,
+        climb, trial, slope, found.memory, curvature, _capped(-direction), jnp.array(False), 0 * search.rejections
     )
     is_uphill = jnp.vdot(slope, accepted.step) > 0
     length = jnp.where(is_first, _LONGEST_STEP / 2, 2 * _length(search.step))

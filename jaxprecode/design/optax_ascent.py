@@ -16,11 +16,7 @@ _PATIENCE = 30  # steps; momentum makes the rate dip on the way up
 
 
 def ascend(
-    landscape: Landscape,
-    start: Modal,
-    max_steps: int,
-    tolerance: Any,
-    optimizer: optax.GradientTransformation,
+    landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, optimizer: optax.GradientTransformation
 ) -> Climb:
     """Keep the best point seen. The rate is one of the projected point, so line searches stay feasible."""
     optimizer = optax.with_extra_args_support(optimizer)

@@ -1,7 +1,7 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxprecode.rates.kkt import kkt_conditions
 from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 from jaxprecode.rates.system import System
 
-Method = Literal["lbfgs", "paper"] | optax.GradientTransformation
+Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
 _EXPLORING_STEPS = 40
 _FINALISTS = 2
 
@@ -80,9 +80,7 @@ def optimize(
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule = DEFAULT_RULE) -> Solution:
     """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
     settings = _Settings("lbfgs", 16 if _is_small(problem) else 4, 500, checked_rule(rule), None)
-    return _optimize(
-        problem.without_samples(), key, None, nonnegative_array(1e-4, "tolerance", 0), True, settings
-    )
+    return _optimize(problem.without_samples(), key, None, nonnegative_array(1e-4, "tolerance", 0), True, settings)
 
 
 def _is_small(problem: Problem) -> bool:
@@ -97,7 +95,7 @@ def _optimize(
     key: PRNGKeyArray,
     initial: Precoders | None,
     tolerance: Array,
-    diagonal: Array,
+    diagonal: Any,
     settings: _Settings,
 ) -> Solution:
     system = System.of(problem)
@@ -136,30 +134,22 @@ def _search(
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
     fine = asymptotic_landscape(system, allowed, Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), 3e-4)
 
-    def ranked(ascend: Any, starts: Array) -> Climb:
+    def ranked(ascend: Callable[[Any], Climb], starts: Any) -> Climb:
         climbs = map_batch(ascend, starts, mesh, vectorize=vectorize)
         return take(
-            climbs,
-            jnp.argsort(jnp.where(climbs.status == int(Status.FIXED_POINT_FAILED), jnp.inf, -climbs.rate)),
+            climbs, jnp.argsort(jnp.where(climbs.status == int(Status.FIXED_POINT_FAILED), jnp.inf, -climbs.rate))
         )
 
     if method == "paper":
         gains = system.coupling.mean(axis=(1, 2)) * system.weights.max()
         return take(
-            ranked(
-                lambda start: algorithm1.ascend(fine, start, max_steps, tolerance / 10, 1 / gains), starts
-            ),
-            0,
+            ranked(lambda start: algorithm1.ascend(fine, start, max_steps, tolerance / 10, 1 / gains), starts), 0
         )
     if method != "lbfgs":
-        return take(
-            ranked(lambda start: optax_ascent.ascend(fine, start, max_steps, tolerance, method), starts), 0
-        )
+        return take(ranked(lambda start: optax_ascent.ascend(fine, start, max_steps, tolerance, method), starts), 0)
 
     # Every start climbs on few nodes, and only the best go on with many.
-    coarse = asymptotic_landscape(
-        system, allowed, Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256), 3e-3
-    )
+    coarse = asymptotic_landscape(system, allowed, Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256), 3e-3)
     early = min(_EXPLORING_STEPS, max_steps // 2)
     explored = ranked(lambda start: lbfgs.ascend(coarse, start, early, 10 * tolerance), starts)
 

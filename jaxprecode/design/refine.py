@@ -69,9 +69,7 @@ def refine(
     problem = on_source(problem, on)
     for number, user in enumerate(problem.users, 1):
         if user.channel.samples is not None and len(user.channel.samples) < 4:
-            raise ValueError(
-                f"user {number}: samples: at least 4 are needed to hold some out; refine on the model"
-            )
+            raise ValueError(f"user {number}: samples: at least 4 are needed to hold some out; refine on the model")
     if starts is None:
         starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
@@ -103,16 +101,12 @@ def _refine(
     def train(start: Array) -> Precoders:
         def step(state: tuple[Point, optax.OptState], key: PRNGKeyArray) -> tuple[Any, None]:
             point, inner = state
-            slope = jax.grad(
-                lambda point: rate(seen, precoders_at(point), key, min(batch_size(problem), 256))
-            )(point)
+            slope = jax.grad(lambda point: rate(seen, precoders_at(point), key, min(batch_size(problem), 256)))(point)
             update, inner = optimizer.update(-slope, inner, point)
             return (spheres.project(point + update), inner), None
 
         point = spheres.to_point(start * allowed)
-        return precoders_at(
-            lax.scan(step, (point, optimizer.init(point)), jax.random.split(train_key, steps))[0][0]
-        )
+        return precoders_at(lax.scan(step, (point, optimizer.init(point)), jax.random.split(train_key, steps))[0][0])
 
     def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
         """The first candidate's rate and the others' gains over it, on common draws."""
@@ -129,9 +123,7 @@ def _refine(
     given, best = tuple(map(as_complex, given)), tuple(each[winner] for each in trained)
     test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)
     improved = test.mean[1] > 2 * test.standard_error[1]
-    return Refinement(
-        select(improved, best, given), improved, test.mean[0], test.mean[1], test.standard_error[1]
-    )
+    return Refinement(select(improved, best, given), improved, test.mean[0], test.mean[1], test.standard_error[1])
 
 
 def _part(problem: Problem, held_out: bool) -> Problem:

@@ -77,11 +77,7 @@ class Climb(NamedTuple):
     def begin(cls, start: Modal, max_steps: int) -> "Climb":
         """Before the start is evaluated, which is step zero."""
         return cls(
-            start,
-            jnp.array(-jnp.inf, float),
-            jnp.zeros(max_steps + 1),
-            jnp.array(-1, int),
-            jnp.array(RUNNING, int),
+            start, jnp.array(-jnp.inf, float), jnp.zeros(max_steps + 1), jnp.array(-1, int), jnp.array(RUNNING, int)
         )
 
     def recorded(self, rate: Float[Array, ""]) -> "Climb":
@@ -91,9 +87,7 @@ class Climb(NamedTuple):
 
     def gain_over(self, steps: int) -> Float[Array, ""]:
         """The rise over the last `steps` steps, or infinity before that many were taken."""
-        return jnp.where(
-            self.steps >= steps, self.rate - self.history[jnp.maximum(self.steps - steps, 0)], jnp.inf
-        )
+        return jnp.where(self.steps >= steps, self.rate - self.history[jnp.maximum(self.steps - steps, 0)], jnp.inf)
 
     def stopped(self, failed: Array, small_gain: Array, no_ascent: Array | bool = False) -> "Climb":
         """With the status of the first reason to stop that holds."""

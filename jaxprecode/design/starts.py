@@ -35,9 +35,7 @@ def draw_starts(system: System, key: PRNGKeyArray, count: int) -> Complex[Array,
             size, streams, gains = len(kind.alphabet), kind.streams, coupling.sum(axis=0)
             mixing = jnp.linalg.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
             mixing = jnp.where(index == 0, jnp.eye(streams), mixing)
-            amplitudes = jnp.maximum(gains / gains.max(), 0.01) ** (
-                jnp.array(_TILTS)[index % len(_TILTS)] / 2
-            )
+            amplitudes = jnp.maximum(gains / gains.max(), 0.01) ** (jnp.array(_TILTS)[index % len(_TILTS)] / 2)
             shaped = amplitudes[:, None] * (stream_modes(coupling, streams, size) @ mixing)
             return shaped / jnp.abs(shaped).max() + _JITTER * noise[1, : kind.tx, :streams]
 

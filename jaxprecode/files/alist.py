@@ -24,9 +24,7 @@ def load_code(path: PathLike) -> LdpcCode:
         length, checks = map(int, values[:2])
         limits.require_at_most(max(length, checks), limits.CODE_LENGTH, "bits in a codeword")
         if not 0 < checks <= length:
-            raise ValueError(
-                f"has {length} bits and {checks} checks; the first line must give the bits first"
-            )
+            raise ValueError(f"has {length} bits and {checks} checks; the first line must give the bits first")
         column_degrees, row_degrees, lists = np.split(values[4:], [length, length + checks])
         edges, entries = int(column_degrees.sum()), lists[lists > 0] - 1
         if len(row_degrees) < checks or row_degrees.sum() != edges or len(entries) != 2 * edges:
@@ -35,6 +33,4 @@ def load_code(path: PathLike) -> LdpcCode:
         by_row = np.repeat(np.arange(checks), row_degrees) * length + entries[edges:]
         if np.any(rows >= checks) or not np.array_equal(np.sort(rows * length + columns), np.sort(by_row)):
             raise ValueError("its lists of columns and of rows describe different matrices")
-        return LdpcCode.from_parity_checks(
-            coo_array((np.ones(edges, int), (rows, columns)), (checks, length))
-        )
+        return LdpcCode.from_parity_checks(coo_array((np.ones(edges, int), (rows, columns)), (checks, length)))

@@ -30,9 +30,7 @@ def choose(variables: Variables, name: str | None, fits: Callable[[Variable], bo
         for spelling in (name, name.strip("/"), name.strip("/").replace("/", ".")):
             if spelling in variables:
                 return spelling
-        raise ValueError(
-            f"has no variable {name!r}{did_you_mean(name, variables)} It holds {_listed(variables)}"
-        )
+        raise ValueError(f"has no variable {name!r}{did_you_mean(name, variables)} It holds {_listed(variables)}")
     candidates = {name: variable for name, variable in variables.items() if fits(variable)}
     if not candidates:
         raise ValueError(f"no variable can be {what}. The file holds {_listed(variables)}")

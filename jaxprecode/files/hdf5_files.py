@@ -26,21 +26,11 @@ def hdf5_variables(file: h5py.File, is_matlab: bool) -> dict[str, Variable]:
 
 
 def _variable(dataset: Any, is_matlab: bool, may_be_cell: bool = True) -> Variable:
-    if (
-        not isinstance(dataset, h5py.Dataset)
-        or dataset.shape is None
-        or dataset.external
-        or dataset.is_virtual
-    ):
+    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.external or dataset.is_virtual:
         return Variable("other", (), lambda: None)
     shape = dataset.shape[::-1] if is_matlab else dataset.shape
     matlab_class = np.bytes_(dataset.attrs.get("MATLAB_class", b""))
-    if (
-        matlab_class == b"cell"
-        and may_be_cell
-        and h5py.check_ref_dtype(dataset.dtype)
-        and dataset.size <= limits.USERS
-    ):
+    if matlab_class == b"cell" and may_be_cell and h5py.check_ref_dtype(dataset.dtype) and dataset.size <= limits.USERS:
         cells = tuple(_variable(dataset.file[reference], True, False) for reference in dataset[()].ravel())
         return Variable("cell", shape, lambda: None, True, cells)
     if matlab_class == b"char":
@@ -50,7 +40,8 @@ def _variable(dataset: Any, is_matlab: bool, may_be_cell: bool = True) -> Variab
     def read() -> np.ndarray:
         values = np.asarray(dataset[()])
         if fields:
-            values = values[values.dtype.names[0]] + 1j * values[values.dtype.names[1]]
+            real, imaginary = dataset.dtype.names
+            values = values[real] + 1j * values[imaginary]
         return values.T if is_matlab else values
 
     is_numeric = (dataset.dtype.kind in "iufc" or fields in _COMPLEX_FIELDS) and dataset.dtype.itemsize <= 32

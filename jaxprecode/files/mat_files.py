@@ -15,9 +15,7 @@ import scipy.io
 from jaxprecode.files.variables import Refusal, Variable
 from jaxprecode.model import limits
 
-_NUMERIC_CLASSES = {"double", "single"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_NUMERIC_CLASSES = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
@@ -37,33 +35,23 @@ def mat_variables(path: Path) -> dict[str, Variable]:
             except Refusal:  # it may lie beside a sound channel, so the error waits until it is asked for
                 found[name] = Variable("text", shape, read, True)
         else:
-            found[name] = Variable(
-                "numbers" if matlab_class in _NUMERIC_CLASSES else "other", shape, read, True
-            )
+            found[name] = Variable("numbers" if matlab_class in _NUMERIC_CLASSES else "other", shape, read, True)
     return found
 
 
 def _unpack(name: str, value: Any) -> dict[str, Variable]:
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        return {
-            k: v
-            for field in value.dtype.names
-            for k, v in _unpack(f"{name}.{field}", value[field].item()).items()
-        }
+        return {k: v for field in value.dtype.names for k, v in _unpack(f"{name}.{field}", value[field].item()).items()}
     return {name: _in_memory(value)}
 
 
 def _in_memory(value: Any) -> Variable:
     kind = value.dtype.kind if isinstance(value, np.ndarray) else "V"
     if kind == "O":
-        return Variable(
-            "cell", value.shape, lambda: value, True, tuple(map(_in_memory, value.ravel(order="F")))
-        )
+        return Variable("cell", value.shape, lambda: value, True, tuple(map(_in_memory, value.ravel(order="F"))))
     if kind == "U":
         return Variable("text", (), lambda: "".join(value.ravel()), True)
-    return Variable(
-        "numbers" if kind in "iufc" else "other", value.shape if kind != "V" else (), lambda: value, True
-    )
+    return Variable("numbers" if kind in "iufc" else "other", value.shape if kind != "V" else (), lambda: value, True)
 
 
 def _extents(path: Path) -> Iterator[tuple[int, int]]:
@@ -125,9 +113,7 @@ def _check_matrix(matrix: memoryview, order: str) -> None:
     elif matlab_class == _SPARSE:
         is_sound = not children and len(parts) == 3 + bool(word & _COMPLEX_FLAG)
     else:
-        is_sound = (
-            _CHAR <= matlab_class <= 15 and not children and len(parts) == 1 + bool(word & _COMPLEX_FLAG)
-        )
+        is_sound = _CHAR <= matlab_class <= 15 and not children and len(parts) == 1 + bool(word & _COMPLEX_FLAG)
         is_sound = is_sound and count <= len(parts[0][1])
     if not is_sound or len(flags) != 8:
         raise Refusal("the variable is damaged, or holds a MATLAB object; save the channel as a plain array")

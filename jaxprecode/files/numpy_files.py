@@ -21,8 +21,7 @@ def npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
     if not members:
         raise Refusal("is a zip archive without NumPy arrays")
     return {
-        member.filename[:-4]: _variable(functools.partial(archive.open, member), member.file_size)
-        for member in members
+        member.filename[:-4]: _variable(functools.partial(archive.open, member), member.file_size) for member in members
     }
 
 

@@ -47,18 +47,12 @@ def load_problem(
 
 
 def read_problem(
-    source: PathLike | Sequence[PathLike],
-    snr_db: Any,
-    modulation: Modulation | None,
-    weights: Any,
-    axes: Axes,
+    source: PathLike | Sequence[PathLike], snr_db: Any, modulation: Modulation | None, weights: Any, axes: Axes
 ) -> tuple[Problem, list[str]]:
     """As `load_problem`, with the notes."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
-        raise ValueError(
-            "source must be a file name or a list of them; for an array, use Problem.from_samples"
-        )
+        raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
     parts = [_read_one(each, axes) for each in sources]
     with naming(", ".join(map(str, sources))):

@@ -30,9 +30,7 @@ def read_samples(variables: Variables, name: str | None, axes: Axes) -> Samples:
 
     def fits(variable: Variable) -> bool:
         if variable.kind == "cell":
-            return bool(variable.cells) and all(
-                cell.kind == "numbers" and fits(cell) for cell in variable.cells
-            )
+            return bool(variable.cells) and all(cell.kind == "numbers" and fits(cell) for cell in variable.cells)
         if roles is not None and len(roles) < 3:
             return variable.kind == "numbers" and len(variable.shape) == len(roles) and variable.size > 1
         return variable.kind == "numbers" and len(variable.shape) >= 3
@@ -68,12 +66,8 @@ def _read_array(variable: Variable, given: list[str] | None) -> Samples:
     if variable.is_matlab:
         shape += (1,) * (len(roles) - len(shape))  # MATLAB drops trailing axes of length one
     if len(roles) != len(shape):
-        raise ValueError(
-            f"has {len(shape)} axes ({variable}), but axes names {len(roles)}: {' '.join(roles)}"
-        )
-    sizes = [
-        math.prod(n for n, role in zip(shape, roles, strict=True) if role == wanted) for wanted in _ROLES
-    ]
+        raise ValueError(f"has {len(shape)} axes ({variable}), but axes names {len(roles)}: {' '.join(roles)}")
+    sizes = [math.prod(n for n, role in zip(shape, roles, strict=True) if role == wanted) for wanted in _ROLES]
     limits.require_at_most(sizes[0], limits.USERS, "users", "Check the axes")
     order = sorted(range(len(roles)), key=lambda axis: _ROLES.index(roles[axis]))
     users = list(np.asarray(variable.read()).reshape(shape).transpose(order).reshape(sizes))
@@ -82,19 +76,11 @@ def _read_array(variable: Variable, given: list[str] | None) -> Samples:
 
 
 def _parse_axes(axes: str | Sequence[str]) -> list[str]:
-    text = (
-        axes
-        if isinstance(axes, str)
-        else " ".join(map(str, axes))
-        if isinstance(axes, Sequence)
-        else str(axes)
-    )
+    text = axes if isinstance(axes, str) else " ".join(map(str, axes)) if isinstance(axes, Sequence) else str(axes)
     roles = [word.removesuffix("s") for word in re.findall(r"\w+", text.lower())]
     for role in roles:
         if role not in _ROLES:
-            raise ValueError(
-                f"axes: unknown axis {role!r}{did_you_mean(role, _ROLES)} Use {', '.join(_ROLES)}"
-            )
+            raise ValueError(f"axes: unknown axis {role!r}{did_you_mean(role, _ROLES)} Use {', '.join(_ROLES)}")
     if not roles or any(roles.count(role) > 1 for role in ("user", "rx", "tx")):
         raise ValueError(f"axes: {text!r} must name every axis, and only sample may repeat")
     return roles
@@ -108,9 +94,7 @@ def _default_axes(variable: Variable) -> tuple[list[str], list[str]]:
     convention = (_MATLAB_AXES if variable.is_matlab else _NUMPY_AXES).get(len(shape))
     if convention is None:
         example = " ".join(["sample"] * (len(shape) - 2) + ["rx", "tx"]) if len(shape) > 1 else "sample"
-        raise ValueError(
-            f'has the shape {shape}, so its axes are ambiguous. Name them, as in --axes "{example}"'
-        )
+        raise ValueError(f'has the shape {shape}, so its axes are ambiguous. Name them, as in --axes "{example}"')
     roles = convention.split()
     size = {"user": 1} | dict(zip(roles, shape, strict=True))
     longest = roles[int(np.argmax(shape))]
@@ -118,19 +102,16 @@ def _default_axes(variable: Variable) -> tuple[list[str], list[str]]:
         advice = f'--axes "{_likely_axes(shape, variable.is_matlab)}"'
         if max(shape) >= 32 and (longest != "rx" or size["sample"] <= 8):
             raise ValueError(
-                f'the axes of {variable} look swapped: "{convention}" gives {size["user"]} user(s), {size["sample"]} samples '
+                f'the axes of {variable} look swapped: "{convention}" gives {size["user"]} user(s), '
+                f"{size['sample']} samples "
                 f'and {size["rx"]} rx × {size["tx"]} tx. Try {advice}, or confirm with --axes "{convention}"'
             )
         return roles, [f"the sample axis is not the longest; if the axes are swapped, try {advice}"]
     if size["user"] > 16:
-        return roles, [
-            f'if these are not {size["user"]} users, try --axes "{convention.replace("user", "sample")}"'
-        ]
+        return roles, [f'if these are not {size["user"]} users, try --axes "{convention.replace("user", "sample")}"']
     if size["tx"] > size["rx"]:
         swapped = convention.replace("rx tx", "tx rx")
-        return roles, [
-            f'there are more transmit than receive antennas; if that is wrong, use --axes "{swapped}"'
-        ]
+        return roles, [f'there are more transmit than receive antennas; if that is wrong, use --axes "{swapped}"']
     return roles, []
 
 

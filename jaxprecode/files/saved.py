@@ -67,9 +67,7 @@ def read_saved_problem(variables: Variables) -> Problem:
             channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
             power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
             streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
-            users.append(
-                User(channel, _constellation(variables, k), power, weight, streams, group_size or None)
-            )
+            users.append(User(channel, _constellation(variables, k), power, weight, streams, group_size or None))
         require_room(count, channel.rx)
     return Problem(users)
 
@@ -77,9 +75,7 @@ def read_saved_problem(variables: Variables) -> Problem:
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "users": len(problem.users)}
     for k, user in enumerate(problem.users, 1):
-        fields = {
-            field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")
-        } | {
+        fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
             "power": float(user.power),
             "weight": float(user.weight),
             "streams": user.streams,
@@ -100,9 +96,7 @@ def _write(path: PathLike, arrays: dict[str, Any]) -> None:
             import scipy.io
 
             # MATLAB computes in integers if any operand is one.
-            scipy.io.savemat(
-                file, {name: float(v) if isinstance(v, int) else v for name, v in arrays.items()}
-            )
+            scipy.io.savemat(file, {name: float(v) if isinstance(v, int) else v for name, v in arrays.items()})
 
 
 def _check_version(variables: Variables) -> None:
@@ -121,9 +115,7 @@ def _precoders(variables: Variables) -> Precoders:
         raise ValueError("holds precoder_0, but users are numbered from precoder_1")
     limits.require_at_most(count, limits.USERS, "precoders")
     names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
-    return tuple(
-        finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1)
-    )
+    return tuple(finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
 
 
 def _constellation(variables: Variables, user: int) -> Constellation:
@@ -133,11 +125,7 @@ def _constellation(variables: Variables, user: int) -> Constellation:
     points = np.ravel(_read(variables, f"points_{user}"))
     scaled = constellation(points)
     # Scaling again would move the last digit of points that have unit energy already.
-    return (
-        Constellation(name, tuple(map(complex, points)))
-        if np.allclose(points, scaled.points, 0, 1e-12)
-        else scaled
-    )
+    return Constellation(name, tuple(map(complex, points))) if np.allclose(points, scaled.points, 0, 1e-12) else scaled
 
 
 def _read(variables: Variables, name: str) -> Any:

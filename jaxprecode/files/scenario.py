@@ -62,9 +62,7 @@ def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:
         if name in _TOP_KEYS and name not in known:
             raise ValueError(f"{name} belongs at the top of the file, above the first [[users]]")
         if name not in known:
-            raise ValueError(
-                f"unknown key {key!r}{did_you_mean(name, known)} The keys are {', '.join(known)}"
-            )
+            raise ValueError(f"unknown key {key!r}{did_you_mean(name, known)} The keys are {', '.join(known)}")
         if name in tidy:
             raise ValueError(f"{name} is given twice")
         tidy[name] = value
@@ -130,33 +128,22 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
 def _user(table: Table, channel: Channel, folder: Path) -> User:
     choice = _chosen(table, _POWER_CHOICES)
     if choice in ("power", "power_dbm") and (choice == "power_dbm") != ("noise_power_dbm" in table):
-        raise ValueError(
-            "give power_dbm with noise_power_dbm, or power with noise_power: the two need one unit"
-        )
-    noise = (
-        _linear(table, "noise_power_dbm") if "noise_power_dbm" in table else _real(table, "noise_power", 1)
-    )
+        raise ValueError("give power_dbm with noise_power_dbm, or power with noise_power: the two need one unit")
+    noise = _linear(table, "noise_power_dbm") if "noise_power_dbm" in table else _real(table, "noise_power", 1)
     if not noise > 0:
         raise ValueError(f"noise_power must be positive, not {noise:g}")
     channel = channel.scaled(1 / noise)
     if choice == "power":
         power = _real(table, "power", 1)
     else:
-        power = (
-            _linear(table, "power_dbm") if choice == "power_dbm" else _linear(table, "snr_db") / channel.gain
-        )
+        power = _linear(table, "power_dbm") if choice == "power_dbm" else _linear(table, "snr_db") / float(channel.gain)
     modulation = table.get("modulation", "qpsk")
     if not isinstance(modulation, str) or re.search(r"\.\w", modulation):
         modulation = np.squeeze(
             finite_array(points := _array(table, "modulation", folder), "modulation", np.ndim(points) or 1)
         )
     return User(
-        channel,
-        modulation,
-        power,
-        _real(table, "weight", 1),
-        _count(table, "streams"),
-        _count(table, "group_size"),
+        channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
     )
 
 

@@ -11,9 +11,7 @@ from jaxprecode.files.paths import PathLike, replacing, writable
 SUFFIXES = (".csv", ".json")
 
 
-def save_table(
-    path: PathLike, rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any] | None = None
-) -> None:
+def save_table(path: PathLike, rows: Sequence[Mapping[str, Any]], summary: Mapping[str, Any] | None = None) -> None:
     """Write rows to `.csv`, or to `.json` as {"rows": […]} beside the `summary`, atomically."""
     target, text = writable(path, SUFFIXES), io.StringIO()
     if target.suffix.lower() == ".json":

@@ -30,11 +30,7 @@ def read_text(path: Path) -> str:
     elif 0 in data[:2]:
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
     else:
-        encodings = [
-            "utf-8",
-            "cp1252",
-            "latin-1",
-        ]  # beyond ASCII there are only comments, dashes and file names
+        encodings = ["utf-8", "cp1252", "latin-1"]  # beyond ASCII there are only comments, dashes and file names
     for encoding in encodings:
         try:
             text = data.decode(encoding).rstrip("\0")
@@ -84,9 +80,7 @@ def numbers(values: Any, field: str) -> Any:
 
 def _plain(text: str) -> str:
     """ASCII dashes, spaces and digits. Superscripts stay, or 10³ would become 103."""
-    widths = re.sub(
-        r"[\uff01-\uff5e]|[^\S\n\t ]", lambda match: unicodedata.normalize("NFKC", match[0]), text
-    )
+    widths = re.sub(r"[\uff01-\uff5e]|[^\S\n\t ]", lambda match: unicodedata.normalize("NFKC", match[0]), text)
     return widths.translate(_DASHES)
 
 

@@ -25,9 +25,7 @@ class Variable:
         return sum(cell.size for cell in self.cells) if self.kind == "cell" else math.prod(self.shape)
 
     def require_room(self) -> None:
-        limits.require_at_most(
-            16 * self.size, limits.ARRAY_BYTES, "bytes as complex numbers", "Use fewer samples"
-        )
+        limits.require_at_most(16 * self.size, limits.ARRAY_BYTES, "bytes as complex numbers", "Use fewer samples")
 
     def read(self) -> Any:
         if self.kind == "other":
@@ -38,9 +36,7 @@ class Variable:
 
     def __str__(self) -> str:
         sizes = "×".join(map(str, self.shape)) or "scalar"
-        return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": "not plain numbers"}[
-            self.kind
-        ]
+        return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": "not plain numbers"}[self.kind]
 
 
 class Refusal(ValueError):
@@ -57,6 +53,4 @@ def damage_explained() -> Iterator[None]:
     except Refusal:
         raise
     except Exception as error:
-        raise Refusal(
-            f"the file is truncated or damaged ({str(error)[:200] or type(error).__name__})"
-        ) from None
+        raise Refusal(f"the file is truncated or damaged ({str(error)[:200] or type(error).__name__})") from None

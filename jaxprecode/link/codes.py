@@ -41,9 +41,9 @@ class LdpcCode:
     """
 
     graph: Graph
-    data_places: Int[Array, " data"]
-    parity_places: Int[Array, " parity"]
-    generator: UInt32[Array, "parity packed"] | None  # the 802.16e code needs none
+    data_places: Int[np.ndarray, " data"]
+    parity_places: Int[np.ndarray, " parity"]
+    generator: UInt32[np.ndarray, "parity packed"] | None  # the 802.16e code needs none
     z: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -103,13 +103,7 @@ def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "
         if code.generator is None:
             return jnp.concatenate([word, _accumulate(code, word)])
         parity = _multiply(code.generator, word)
-        return (
-            jnp.zeros(code.length, jnp.uint8)
-            .at[code.data_places]
-            .set(word)
-            .at[code.parity_places]
-            .set(parity)
-        )
+        return jnp.zeros(code.length, jnp.uint8).at[code.data_places].set(word).at[code.parity_places].set(parity)
 
     words = lax.map(encode_word, data.reshape(-1, code.data_length))
     return words.reshape(*data.shape[:-1], code.length)
@@ -123,9 +117,7 @@ def _accumulate(code: LdpcCode, word: UInt8[Array, " data"]) -> UInt8[Array, " p
     return jnp.concatenate([first, rest.ravel()])
 
 
-def _multiply(
-    generator: UInt32[Array, "parity packed"], word: UInt8[Array, " data"]
-) -> UInt8[Array, " parity"]:
+def _multiply(generator: UInt32[np.ndarray, "parity packed"], word: UInt8[Array, " data"]) -> UInt8[Array, " parity"]:
     bits = jnp.pad(word, (0, -len(word) % 32)).reshape(-1, 32).astype(jnp.uint32)
     packed = jnp.sum(bits << jnp.arange(32, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
     return (lax.population_count(generator & packed[None]).sum(axis=1) & 1).astype(jnp.uint8)

@@ -32,28 +32,18 @@ class Decoded(NamedTuple):
 
 
 def decode(
-    code: LdpcCode,
-    llrs: Any,
-    iterations: int = 30,
-    check_rule: CheckRule = "sum-product",
-    stop_early: bool = True,
+    code: LdpcCode, llrs: Any, iterations: int = 30, check_rule: CheckRule = "sum-product", stop_early: bool = True
 ) -> Decoded:
     """Decode LLRs of shape (..., length), by sum-product or normalised min-sum.
 
     With `stop_early`, a word is left alone once it satisfies its checks.
     """
     if np.shape(llrs)[-1:] != (code.length,):
-        raise ValueError(
-            f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}"
-        )
+        raise ValueError(f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}")
     if not is_traced(llrs) and np.isnan(llrs).any():
         raise ValueError("llrs holds NaN")
     return _decode(
-        code,
-        jnp.asarray(llrs),
-        positive_count(iterations, "iterations"),
-        checked_check_rule(check_rule),
-        stop_early,
+        code, jnp.asarray(llrs), positive_count(iterations, "iterations"), checked_check_rule(check_rule), stop_early
     )
 
 
@@ -89,10 +79,10 @@ def propagate(
 
         def iterate(state: _State) -> _State:
             pairs = zip(state.at_checks, state.messages, strict=True)
-            return believe(state.count + 1, tuple(update(total - own) for total, own in pairs))
+            return believe(state.turns + 1, tuple(update(total - own) for total, own in pairs))
 
         def unfinished(state: _State) -> Array:
-            return (state.count < iterations) & (~_is_codeword(state) if stop_early else True)
+            return (state.turns < iterations) & (~_is_codeword(state) if stop_early else True)
 
         last = lax.while_loop(unfinished, iterate, believe(jnp.array(0), word[1]))
         posterior = last.totals.ravel()
@@ -105,7 +95,7 @@ def propagate(
 
 
 class _State(NamedTuple):
-    count: Array
+    turns: Array
     messages: Messages
     totals: Float[Array, "blocks z"]
     at_checks: Messages  # the totals, edge by edge

@@ -79,26 +79,18 @@ def extrinsic(
     return jnp.clip(llrs.reshape(-1, priors.shape[1])[:uses] - priors, -LARGEST_LLR, LARGEST_LLR)
 
 
-def _map_posterior(
-    received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet
-) -> Array:
+def _map_posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet) -> Array:
     if channel.shape[1] > len(alphabet):
         project = adjoint(signal_space(channel))
         received, channel = (project @ received[..., None])[..., 0], project @ channel
     bits = bits_per_use(alphabet[: split_point(alphabet)])
     first, second = _labels(bits), _labels(len(priors) - bits)
-    cost = (
-        distances(channel, alphabet, received)
-        + (first @ priors[:bits])[:, None]
-        + (second @ priors[bits:])[None]
-    )
+    cost = distances(channel, alphabet, received) + (first @ priors[:bits])[:, None] + (second @ priors[bits:])[None]
     mass = jnp.exp(cost.min(axis=(0, 1), keepdims=True) - cost)
     return jnp.concatenate([_bit_llrs(first, mass.sum(axis=1)), _bit_llrs(second, mass.sum(axis=0))])
 
 
-def _lmmse_posterior(
-    received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet
-) -> Array:
+def _lmmse_posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet) -> Array:
     """Cancel the others' soft symbols, filter, and treat what is left as Gaussian noise."""
     runs = _runs(alphabet)
     edges = np.cumsum([count * int(stream.bits) for stream, count in runs])[:-1]
@@ -106,9 +98,7 @@ def _lmmse_posterior(
         -_labels(int(stream.bits)) @ own.reshape(count, int(stream.bits), -1)
         for (stream, count), own in zip(runs, jnp.split(priors, edges), strict=True)
     ]
-    moments = [
-        _soft_symbols(stream, log_prior) for (stream, _), log_prior in zip(runs, log_priors, strict=True)
-    ]
+    moments = [_soft_symbols(stream, log_prior) for (stream, _), log_prior in zip(runs, log_priors, strict=True)]
     mean, variance = (jnp.concatenate(parts).T for parts in zip(*moments, strict=True))
 
     gram, identity = adjoint(channel) @ channel, jnp.eye(len(alphabet))[None]
@@ -121,9 +111,7 @@ def _lmmse_posterior(
     llrs, start = [], 0
     for (stream, count), log_prior in zip(runs, log_priors, strict=True):
         points, own = as_complex(stream.points)[None, :, None], np.s_[start : start + count, None]
-        score = (2 * (points.conj() * matched.T[own]).real - gain.T[own] * abs2(points)) / noise.T[
-            own
-        ] + log_prior
+        score = (2 * (points.conj() * matched.T[own]).real - gain.T[own] * abs2(points)) / noise.T[own] + log_prior
         mass = jnp.exp(score - score.max(axis=1, keepdims=True))
         llrs.append(_bit_llrs(_labels(int(stream.bits)), mass).reshape(-1, len(channel)))
         start += count
@@ -148,8 +136,6 @@ def _labels(bits: int) -> Float[Array, "2**bits bits"]:
     return jnp.asarray(np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1, float)
 
 
-def _bit_llrs(
-    labels: Array, mass: Float[Array, "*streams points uses"]
-) -> Float[Array, "*streams bits uses"]:
+def _bit_llrs(labels: Array, mass: Float[Array, "*streams points uses"]) -> Float[Array, "*streams bits uses"]:
     tiny = jnp.finfo(mass.dtype).tiny
     return jnp.log((1 - labels).T @ mass + tiny) - jnp.log(labels.T @ mass + tiny)

@@ -31,8 +31,8 @@ class Graph(NamedTuple):
 
     checks: tuple[Taps, ...]  # into the variable blocks
     variables: tuple[Taps, ...]  # into the edges, numbered in the order of `checks`
-    check_places: Int[Array, " rows"]  # where each block row stands in `checks`
-    variable_places: Int[Array, " columns"]
+    check_places: Int[np.ndarray, " rows"]  # where each block row stands in `checks`
+    variable_places: Int[np.ndarray, " columns"]
 
     @classmethod
     def of(cls, rows: np.ndarray, columns: np.ndarray, shifts: np.ndarray, z: int) -> "Graph":
@@ -58,7 +58,5 @@ def _by_degree(nodes: Int[np.ndarray, " edges"]) -> tuple[list[np.ndarray], np.n
     """A (degree, nodes) table of edges for each degree, and each node's place among the tables' columns."""
     degrees, order = np.bincount(nodes), np.argsort(nodes, kind="stable")
     first = np.cumsum(degrees) - degrees
-    tables = [
-        order[first[degrees == degree][None] + np.arange(degree)[:, None]] for degree in np.unique(degrees)
-    ]
+    tables = [order[first[degrees == degree][None] + np.arange(degree)[:, None]] for degree in np.unique(degrees)]
     return tables, np.argsort(np.argsort(degrees, kind="stable"))

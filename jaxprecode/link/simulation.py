@@ -85,10 +85,7 @@ def check_link(problem: Problem, link: Link) -> None:
     detectors.choose_detector(problem.alphabet, link.detector)
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     limits.require_at_most(
-        16 * uses * problem.rx * inputs,
-        limits.ARRAY_BYTES,
-        "bytes of channels in a frame",
-        "Use a shorter code",
+        16 * uses * problem.rx * inputs, limits.ARRAY_BYTES, "bytes of channels in a frame", "Use a shorter code"
     )
 
 
@@ -128,10 +125,7 @@ def _simulate(
 def _interleaver(uses: int, lengths: np.ndarray) -> Int[np.ndarray, "uses bits"]:
     """Which of all users' code bits each place carries. Every user has a random permutation of its own."""
     rng, starts = np.random.default_rng(0), np.cumsum(lengths) - lengths
-    parts = [
-        start + rng.permutation(length).reshape(uses, -1)
-        for start, length in zip(starts, lengths, strict=True)
-    ]
+    parts = [start + rng.permutation(length).reshape(uses, -1) for start, length in zip(starts, lengths, strict=True)]
     return np.concatenate(parts, axis=1)
 
 
@@ -159,9 +153,6 @@ def _receive(
         found, messages = decoder.propagate(code, llrs, messages, link.iterations, link.check_rule)
         return count + 1, found.is_codeword.all(), found.data, found.llrs - llrs, messages
 
-    data, priors = (
-        jnp.zeros((words, code.data_length), jnp.uint8),
-        jnp.zeros((words, code.length), jnp.float32),
-    )
+    data, priors = (jnp.zeros((words, code.data_length), jnp.uint8), jnp.zeros((words, code.length), jnp.float32))
     first = (jnp.array(0), jnp.array(False), data, priors, decoder.no_messages(code, words))
     return lax.while_loop(lambda state: (state[0] < link.rounds) & ~state[1], exchange, first)[2]

@@ -45,10 +45,7 @@ class Channel:
             if samples.shape[1:] != (rx, tx):
                 raise ValueError(f"samples must have shape (sample, {rx}, {tx}), not {samples.shape}")
         vars(self).update(
-            u_rx=_unitary(u_rx, "u_rx", rx),
-            u_tx=_unitary(u_tx, "u_tx", tx),
-            coupling=coupling,
-            samples=samples,
+            u_rx=_unitary(u_rx, "u_rx", rx), u_tx=_unitary(u_tx, "u_tx", tx), coupling=coupling, samples=samples
         )
 
     @classmethod

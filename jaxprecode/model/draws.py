@@ -46,9 +46,7 @@ def channels_from(
         channel = user.channel
         if channel.samples is None:
             end = used + 2 * channel.rx * channel.tx
-            draws.append(
-                channel.shape_fading(complex_normal(uniform[used:end]).T.reshape(-1, channel.rx, channel.tx))
-            )
+            draws.append(channel.shape_fading(complex_normal(uniform[used:end]).T.reshape(-1, channel.rx, channel.tx)))
             used = end
         else:
             count = len(channel.samples)
@@ -57,13 +55,9 @@ def channels_from(
     return tuple(draws)
 
 
-def draw_channels(
-    problem: Problem, key: PRNGKeyArray, count: int
-) -> tuple[Complex[Array, "count rx tx"], ...]:
+def draw_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
     """`count` independent draws for each user."""
-    return channels_from(
-        problem, _to_uniform(jax.random.bits(key, (channel_dimensions(problem), count), jnp.uint32))
-    )
+    return channels_from(problem, _to_uniform(jax.random.bits(key, (channel_dimensions(problem), count), jnp.uint32)))
 
 
 def joint_channel(channels: Sequence[Array], precoders: Sequence[Any]) -> Complex[Array, "*count rx streams"]:

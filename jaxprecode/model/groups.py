@@ -13,9 +13,7 @@ from jaxprecode.model.problem import Precoders, Problem, User
 from jaxprecode.numerics import as_complex, compiled, safe_sqrt
 
 
-def stream_modes(
-    coupling: Float[Array, "rx tx"], streams: int, group_size: int
-) -> Float[Array, "tx streams"]:
+def stream_modes(coupling: Float[Array, "rx tx"], streams: int, group_size: int) -> Float[Array, "tx streams"]:
     """Ones that give each stream one of the strongest eigenmodes. Surplus streams share modes.
 
     The modes are dealt to the groups forth and back, so that the strongest meets the weakest.

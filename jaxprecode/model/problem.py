@@ -163,9 +163,7 @@ class Problem:
         if not is_traced(levels) and np.abs(levels).max() > 200:
             raise ValueError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
         gains = [user.channel.gain for user in self.users]
-        return self.with_powers(
-            [10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)]
-        )
+        return self.with_powers([10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)])
 
     def with_powers(self, powers: Any) -> Self:
         """Set one power for all, or one for each user."""
@@ -184,9 +182,7 @@ class Problem:
         if not self.has_samples:
             return self
         is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
-        return jax.tree.map(
-            lambda x: replaced(x, samples=None) if is_channel(x) else x, self, is_leaf=is_channel
-        )
+        return jax.tree.map(lambda x: replaced(x, samples=None) if is_channel(x) else x, self, is_leaf=is_channel)
 
     def _each(self, values: Any, field: str) -> list[Any]:
         if not isinstance(values, Sequence) and np.ndim(values) == 0:
@@ -206,9 +202,7 @@ class Problem:
 def require_room(users: int, rx: int) -> None:
     """Refuse a problem whose statistics would be too large to hold."""
     limits.require_at_most(users, limits.USERS, "users")
-    limits.require_at_most(
-        16 * users * rx**2, limits.ARRAY_BYTES, f"bytes for {users} users at {rx} antennas"
-    )
+    limits.require_at_most(16 * users * rx**2, limits.ARRAY_BYTES, f"bytes for {users} users at {rx} antennas")
 
 
 def checked_precoders(problem: Problem, precoders: Sequence[Any]) -> Precoders:

@@ -27,7 +27,7 @@ class _State(NamedTuple):
     residual: Float[Array, " n"]
     point_changes: Float[Array, "memory n"]
     residual_changes: Float[Array, "memory n"]
-    count: Int[Array, ""]
+    turns: Int[Array, ""]
 
 
 def iterate(
@@ -49,18 +49,18 @@ def iterate(
         point = state.proposal
         image, extra = step(point)
         residual, moved = image - point, point - state.last.point
-        remember = lambda rows, row: jnp.concatenate([(state.count > 0) * row[None], rows[:-1]])  # noqa: E731
+        remember = lambda rows, row: jnp.concatenate([(state.turns > 0) * row[None], rows[:-1]])  # noqa: E731
         point_changes = remember(state.point_changes, moved)
         residual_changes = remember(state.residual_changes, residual - state.residual)
         leap = residual - _mixture(residual_changes, residual) @ (point_changes + residual_changes)
         proposal = jnp.maximum(point + _guard(leap, residual, moved), 0) if guarded else point + leap
         # Rounding can hold the residual just above the tolerance, which therefore widens up to a hundredfold.
-        allowed = tolerance * jnp.clip((state.count / 30) ** 4, 1, 100)
+        allowed = tolerance * jnp.clip((state.turns / 30) ** 4, 1, 100)
         last = Iterate(point, extra, jnp.abs(residual).max() <= allowed)
-        return _State(last, proposal, residual, point_changes, residual_changes, state.count + 1)
+        return _State(last, proposal, residual, point_changes, residual_changes, state.turns + 1)
 
     def unfinished(state: _State) -> Array:
-        return ~state.last.converged & (state.count < max_iterations) & jnp.isfinite(state.residual).all()
+        return ~state.last.converged & (state.turns < max_iterations) & jnp.isfinite(state.residual).all()
 
     history = jnp.zeros((_MEMORY, len(start)))
     first = _State(Iterate(start, extra, jnp.array(False)), start, 0 * start, history, history, jnp.array(0))
@@ -74,9 +74,7 @@ def implicit(step: Callable[[Array, Any], Array], solution: Float[Array, " n"], 
 
 
 @implicit.defjvp
-def _implicit_tangent(
-    step: Callable[[Array, Any], Array], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+def _implicit_tangent(step: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     solution, parameters = implicit(step, *primals), primals[1]
     _, push = jax.jvp(lambda parameters: step(solution, parameters), (parameters,), (tangents[1],))
     _, loop_gain = jax.linearize(lambda x: step(x, parameters), solution)

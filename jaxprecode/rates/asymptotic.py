@@ -35,10 +35,7 @@ class Rates(NamedTuple):
 
 
 def weighted_sum_rate(
-    problem: Problem,
-    precoders: Sequence[Any],
-    rule: NoiseRule = DEFAULT_RULE,
-    max_iterations: int = MAX_ITERATIONS,
+    problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
 ) -> Float[Array, ""]:
     """WSR = Σ_k (μ_k − μ_{k+1}) f({1..k}) in bit/s/Hz, with the weights sorted downward.
 
@@ -49,10 +46,7 @@ def weighted_sum_rate(
 
 
 def asymptotic_rates(
-    problem: Problem,
-    precoders: Sequence[Any],
-    rule: NoiseRule = DEFAULT_RULE,
-    max_iterations: int = MAX_ITERATIONS,
+    problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
 ) -> Rates:
     """The weighted sum rate, each user's rate f({1..k}) − f({1..k−1}), and whether they converged."""
     rates, separate = _asymptotic_rates(*_checked(problem, precoders, rule, max_iterations))
@@ -61,10 +55,7 @@ def asymptotic_rates(
 
 
 def kkt_gradient(
-    problem: Problem,
-    precoders: Sequence[Any],
-    rule: NoiseRule = DEFAULT_RULE,
-    max_iterations: int = MAX_ITERATIONS,
+    problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
 ) -> Precoders:
     """∂WSR/∂conj(B_l) = log2(e) Σ_{k ≥ l} (μ_k − μ_{k+1}) T_l B_l E_l, one array for each user.
 
@@ -83,11 +74,7 @@ class Objective(NamedTuple):
 
 
 def objective(
-    system: System,
-    modal: Modal,
-    rule: NoiseRule,
-    max_iterations: int = MAX_ITERATIONS,
-    every_prefix: Any = False,
+    system: System, modal: Modal, rule: NoiseRule, max_iterations: int = MAX_ITERATIONS, every_prefix: Any = False
 ) -> Objective:
     """Solve each prefix that has a weight, or every one, and sum."""
     prefixes = Prefixes.of(system.weights)
@@ -104,11 +91,9 @@ def objective(
     @jax.checkpoint
     def evaluate(members: Array, errors: Array) -> fixed_point.Evaluation:
         own = modal * members[:, None, None]
-        return fixed_point.evaluate(
-            system, own, fixed_point.differentiable(system, own, errors, coarse), rule
-        )
+        return fixed_point.evaluate(system, own, fixed_point.differentiable(system, own, errors, coarse), rule)
 
-    def add_prefix(gradient: Modal, prefix: tuple[Array, ...]) -> tuple[Modal, tuple[Array, Array]]:
+    def add_prefix(gradient: Modal, prefix: Any) -> tuple[Modal, tuple[Array, Array]]:
         is_needed, step, members = prefix
         nothing = fixed_point.unsolved(frozen_modal)
         solution = only_if(is_needed, lambda: solve(members), nothing)
@@ -119,9 +104,7 @@ def objective(
         add_prefix, jnp.zeros_like(modal), (needed, prefixes.steps, prefixes.members)
     )
     rates = rates / math.log(2)
-    return Objective(
-        prefixes.steps @ rates, gradient / math.log(2), rates, converged.all() & jnp.isfinite(rates).all()
-    )
+    return Objective(prefixes.steps @ rates, gradient / math.log(2), rates, converged.all() & jnp.isfinite(rates).all())
 
 
 @jax.custom_jvp
@@ -133,9 +116,7 @@ def _is_differentiated(weights: Array) -> Array:
 _is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
 
 
-def _checked(
-    problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int
-) -> tuple[Any, ...]:
+def _checked(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int) -> tuple[Any, ...]:
     return (
         problem.without_samples(),
         checked_precoders(problem, precoders),

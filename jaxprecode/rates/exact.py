@@ -67,9 +67,7 @@ def exact_rate(
     joint.require_joint_sum(problem, TOO_LARGE_ADVICE)
     precision = nonnegative_array(precision, "precision", 0)
     most = min(positive_count(max_draws, "max_draws"), 2**30)
-    return _exact_rate(
-        on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh
-    )
+    return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
 
 
 def exact_is_cheap(problem: Problem) -> bool:
@@ -133,14 +131,10 @@ def average(
     def add_round(total: Average) -> Average:
         batch_key = lambda index: jax.random.fold_in(key, total.batches + index)  # noqa: E731
         indices = jnp.arange(_BATCHES_PER_ROUND)
-        return total.with_batches(
-            map_batch(lambda index: of_batch(batch_key(index)), indices, mesh, vectorize=False)
-        )
+        return total.with_batches(map_batch(lambda index: of_batch(batch_key(index)), indices, mesh, vectorize=False))
 
     def unfinished(total: Average) -> Array:
-        return (total.batches == 0) | (
-            jnp.any(total.standard_error > targets) & (total.batches < max_batches)
-        )
+        return (total.batches == 0) | (jnp.any(total.standard_error > targets) & (total.batches < max_batches))
 
     return lax.while_loop(
         unfinished, add_round, Average(jnp.array(0, int), jnp.zeros(len(targets)), jnp.zeros(len(targets)))
@@ -149,12 +143,7 @@ def average(
 
 @compiled("mesh")
 def _exact_rate(
-    problem: Problem,
-    precoders: Precoders,
-    key: PRNGKeyArray,
-    precision: Array,
-    max_draws: int,
-    mesh: Mesh | None,
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
 ) -> ExactRate:
     prefixes, users, count = Prefixes.of(problem.weights), len(problem.users), batch_size(problem)
 
@@ -166,12 +155,5 @@ def _exact_rate(
     total = average(of_batch, key, targets, max_draws / count, mesh)
     mean, error = jnp.maximum(total.mean, 0), total.standard_error
     return ExactRate(
-        mean[0],
-        error[0],
-        mean[1],
-        error[1],
-        mean[2:],
-        error[2:],
-        total.batches * count,
-        jnp.all(error <= targets),
+        mean[0], error[0], mean[1], error[1], mean[2:], error[2:], total.batches * count, jnp.all(error <= targets)
     )

@@ -62,9 +62,7 @@ def solve_from(
         found = evaluate(system, modal, _expand(system, point), rule)
         return _compress(system, found.errors), found
 
-    found = anderson.iterate(
-        step, _compress(system, start), unsolved(modal).evaluation, tolerance, max_iterations
-    )
+    found = anderson.iterate(step, _compress(system, start), unsolved(modal).evaluation, tolerance, max_iterations)
     return FixedPoint(_expand(system, found.point), found.extra, found.converged)
 
 

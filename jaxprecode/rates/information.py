@@ -37,9 +37,7 @@ class Estimate(NamedTuple):
         return self.modes @ self.modal_mmse @ adjoint(self.modes)
 
 
-def mutual_information(
-    channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
-) -> Float[Array, ""]:
+def mutual_information(channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE) -> Float[Array, ""]:
     """I(d; A d + v) in bits, for a `channel` A of shape (outputs, streams) and CN(0, I) noise.
 
     >>> round(float(mutual_information([[100.0]], "qpsk")), 3)
@@ -157,7 +155,7 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
         @jax.checkpoint
         def sum_chunk(chunk: Nodes) -> tuple[Array, Array]:
-            posterior = kernel(channel @ chunk.sent + chunk.noise, chunk.noise)
+            posterior = kernel(channel @ chunk.sent + chunk.noise, jnp.asarray(chunk.noise))
             error = readout @ (chunk.sent - posterior.mean)
             return posterior.entropy @ chunk.weights, (error * chunk.weights[None]) @ error.T
 

@@ -37,9 +37,7 @@ def draw(problem: Problem, key: Array, count: int) -> Draws:
     sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
     noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
     sent = [as_complex(s.points)[(pick * s.size).astype(int)] for s, pick in zip(finite, picks, strict=True)]
-    return Draws(
-        channels_from(problem, fading), as_complex(sent).reshape(-1, count).T, complex_normal(noise).T
-    )
+    return Draws(channels_from(problem, fading), as_complex(sent).reshape(-1, count).T, complex_normal(noise).T)
 
 
 def information(
@@ -55,14 +53,10 @@ def information(
     if alphabet:
         channel = adjoint(signal_space(channel)) @ channel if channel.shape[1] > len(alphabet) else channel
         received = jnp.sum(channel * sent[:, None], axis=2) + noise
-        log_mass = jnp.sum(real_vectors(noise.T) ** 2, axis=0)[None, None] - distances(
-            channel, alphabet, received
-        )
+        log_mass = jnp.sum(real_vectors(noise.T) ** 2, axis=0)[None, None] - distances(channel, alphabet, received)
         mass = jnp.exp(log_mass)
         total = mass.sum(axis=(0, 1))
-        nats += (
-            math.log(alphabet_size(alphabet)) - jnp.log(total) + jnp.sum(mass * log_mass, axis=(0, 1)) / total
-        )
+        nats += math.log(alphabet_size(alphabet)) - jnp.log(total) + jnp.sum(mass * log_mass, axis=(0, 1)) / total
     return nats / math.log(2)
 
 
@@ -72,9 +66,7 @@ def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, 
 
 
 def distances(
-    channel: Complex[Array, "count outputs streams"],
-    alphabet: Alphabet,
-    received: Complex[Array, "count outputs"],
+    channel: Complex[Array, "count outputs streams"], alphabet: Alphabet, received: Complex[Array, "count outputs"]
 ) -> Float[Array, "first second count"]:
     """‖y − A d‖² for every d, in the order of `all_vectors`, with the streams split into two halves."""
     split = split_point(alphabet)
@@ -82,15 +74,9 @@ def distances(
 
     def signals(part: slice) -> Complex[Array, "outputs size count"]:
         terms = zip(columns[part], all_vectors(alphabet[part]), strict=True)
-        return sum(
-            (column[:, None] * as_complex(row)[None, :, None] for column, row in terms),
-            0 * columns[0][:, None],
-        )
+        return sum((column[:, None] * as_complex(row)[None, :, None] for column, row in terms), 0 * columns[0][:, None])
 
-    left, right = (
-        real_vectors(received.T[:, None] - signals(slice(split))),
-        real_vectors(signals(slice(split, None))),
-    )
+    left, right = (real_vectors(received.T[:, None] - signals(slice(split))), real_vectors(signals(slice(split, None))))
     left, right = lax.optimization_barrier((left, right))  # or XLA recomputes them for every pair
     return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), jnp.zeros(()))
 

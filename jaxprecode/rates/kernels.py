@@ -72,12 +72,8 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
         log_u, log_w = log_factor(first, received), log_factor(second, received)
         u, w = jnp.exp(log_u), jnp.exp(log_w)
         mass_a, mass_b = u * (cross @ w), w * (cross.T @ u)
-        exponent = jnp.sum(mass_a * log_u + u * (cross_times_log @ w), axis=0) + jnp.sum(
-            mass_b * log_w, axis=0
-        )
-        return _normalise(
-            _Sums(mass_a.sum(axis=0), exponent, first.vectors @ mass_a + second.vectors @ mass_b)
-        )
+        exponent = jnp.sum(mass_a * log_u + u * (cross_times_log @ w), axis=0) + jnp.sum(mass_b * log_w, axis=0)
+        return _normalise(_Sums(mass_a.sum(axis=0), exponent, first.vectors @ mass_a + second.vectors @ mass_b))
 
     return kernel
 
@@ -111,9 +107,7 @@ def pruned_kernel(first: Half, second: Half, complement: Float[Array, "n outputs
             present, index = index < size, jnp.minimum(index, size - 1)
             mass, exponent, moment = _moments(first, received - second.signals[:, index], reference)
             terms = _Sums(mass, exponent, moment + second.vectors[:, index] * mass[None])
-            return jax.tree.map(
-                lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms
-            )
+            return jax.tree.map(lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms)
 
         nothing = _Sums(0 * reference, 0 * reference, jnp.zeros((len(first.vectors), len(reference))))
         return _normalise(_repeat(add_candidate, nothing, rank[-1].max(), size))
@@ -146,9 +140,7 @@ def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> 
 def _normalise(sums: _Sums) -> Posterior:
     scale = lax.stop_gradient(1 / sums.mass)  # keeps the powers of 1/mass in derivatives near one
     mass = sums.mass * scale
-    return Posterior(
-        jnp.log(sums.mass) - sums.exponent * scale / mass, sums.moment * scale[None] / mass[None]
-    )
+    return Posterior(jnp.log(sums.mass) - sums.exponent * scale / mass, sums.moment * scale[None] / mass[None])
 
 
 def _log_cross(first: Half, second: Half) -> Float[Array, "first second"]:

@@ -112,9 +112,7 @@ def _sobol_nodes(alphabet: Alphabet, log2_count: int, seed: int) -> Nodes:
     noise = ndtri(uniform[: 2 * streams]) / math.sqrt(2)
     sent = [
         np.array(stream.points)[(row * stream.size).astype(int)]
-        for stream, row in zip(
-            (_up_to_rotation(alphabet), *alphabet[1:]), uniform[2 * streams :], strict=True
-        )
+        for stream, row in zip((_up_to_rotation(alphabet), *alphabet[1:]), uniform[2 * streams :], strict=True)
     ]
     weights = np.full(2**log2_count, 2.0**-log2_count)
     return Nodes(real_vectors(np.array(sent)), real_vectors(noise[0::2] + 1j * noise[1::2]), weights)

@@ -71,15 +71,11 @@ def proposition2(problem: Problem, precoders: Sequence[Any], rule: NoiseRule = D
     return _proposition(problem, precoders, rule, printed=False)
 
 
-def proposition2_as_printed(
-    problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE
-) -> Proposition:
+def proposition2_as_printed(problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE) -> Proposition:
     """The proposition with its misprints. **This is not the gradient**; it is here to show the error."""
     for number, user in enumerate(problem.users, 1):
         if user.streams != user.channel.tx or user.modulation.is_gaussian:
-            raise ValueError(
-                f"user {number}: the printed formula needs a finite alphabet and one stream per antenna"
-            )
+            raise ValueError(f"user {number}: the printed formula needs a finite alphabet and one stream per antenna")
     return _proposition(problem, precoders, rule, printed=True)
 
 
@@ -111,9 +107,7 @@ def _proposition(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, pr
         if not converged:
             raise RuntimeError("the fixed point did not converge: compute in float64")
         psi = {t: np.asarray(errors[t, : users[t].channel.tx], float) for t in members}
-        interference = sum(
-            _on_basis(users[t].channel.u_rx, users[t].channel.coupling @ psi[t]) for t in members
-        )
+        interference = sum(_on_basis(users[t].channel.u_rx, users[t].channel.coupling @ psi[t]) for t in members)
         inverse = np.linalg.inv(np.eye(problem.rx) + interference)
         states = {t: _state(users[t], blocks[t], psi[t], inverse, rule, printed) for t in members}
         found.states.update({(k, t): state for t, state in states.items()})
@@ -148,9 +142,7 @@ def _state(
     return UserState(gamma, psi, t, mmse, xi)
 
 
-def _posterior_moments(
-    user: User, gram: np.ndarray, nodes: Nodes, printed: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _posterior_moments(user: User, gram: np.ndarray, nodes: Nodes, printed: bool) -> tuple[np.ndarray, np.ndarray]:
     """E, and E[Φ_in Φ_qj + conj(Ψ_jn) Ψ_iq] with the axes (j, i, n, q)."""
     size = user.streams
     powers, modes = np.linalg.eigh(gram)
@@ -158,13 +150,9 @@ def _posterior_moments(
     vectors = all_vectors((user.modulation,) * size).T
     signals = vectors @ channel.T
     mmse, fourth = np.zeros((size, size), complex), np.zeros((size,) * 4, complex)
-    for chunk in np.array_split(
-        np.arange(len(nodes.weights)), -(-len(nodes.weights) * len(vectors) // 2**20)
-    ):
+    for chunk in np.array_split(np.arange(len(nodes.weights)), -(-len(nodes.weights) * len(vectors) // 2**20)):
         sent, noise = ((part[:size, chunk] + 1j * part[size:, chunk]).T for part in (nodes.sent, nodes.noise))
-        exponent = 2 * ((sent @ channel.T + noise).conj() @ signals.T).real - np.sum(
-            np.abs(signals) ** 2, axis=1
-        )
+        exponent = 2 * ((sent @ channel.T + noise).conj() @ signals.T).real - np.sum(np.abs(signals) ** 2, axis=1)
         posterior = np.exp(exponent - exponent.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
         mean, weights = posterior @ vectors, nodes.weights[chunk]

@@ -16,17 +16,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxprecode.model.constellations import Alphabet
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import (
-    Tree,
-    abs2,
-    adjoint,
-    anywhere,
-    as_complex,
-    bounded_vmap,
-    compiled,
-    epsilon,
-    safe_sqrt,
-)
+from jaxprecode.numerics import Tree, abs2, adjoint, anywhere, as_complex, bounded_vmap, compiled, epsilon, safe_sqrt
 from jaxprecode.rates.information import batch_width, estimate, nodes_for
 from jaxprecode.rates.noise import NoiseRule
 

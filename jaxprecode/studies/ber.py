@@ -51,14 +51,16 @@ def ber_sweep(
     """
     link, problem = link or Link(), on_source(problem, on)
     check_link(problem, link)
-    positive_count(frame_errors, "frame_errors"), positive_count(max_frames, "max_frames")
+    positive_count(frame_errors, "frame_errors")
+    positive_count(max_frames, "max_frames")
     design_key, link_key = jax.random.split(key)
 
     def measure(point: Row) -> Row:
         at_snr = problem.with_snr(point["snr_db"])
         design = design_scheme(point["scheme"], at_snr, design_key)
         point_key = jax.random.fold_in(link_key, round(1000 * point["snr_db"]) % 2**31)
-        batches, failed, size = [], 0, min(_FRAMES_PER_CALL, max_frames)
+        batches: list[np.ndarray] = []
+        failed, size = 0, min(_FRAMES_PER_CALL, max_frames)
         while failed < frame_errors and len(batches) * size < max_frames:
             found = simulate_link(
                 at_snr, design.precoders, jax.random.fold_in(point_key, len(batches)), size, link, mesh=mesh
@@ -70,9 +72,7 @@ def ber_sweep(
         errors, bits = np.concatenate(batches)[:max_frames], np.asarray(found.data_bits)
         row = {"frames": len(errors)} | error_rates(errors.sum(axis=1), int(bits.sum()))
         for user, own in enumerate(errors.T):
-            row |= {
-                f"{column}_{user + 1}": value for column, value in error_rates(own, int(bits[user])).items()
-            }
+            row |= {f"{column}_{user + 1}": value for column, value in error_rates(own, int(bits[user])).items()}
         return row | {"converged": bool(design.converged)}
 
     grid = itertools.product(checked_schemes(schemes, SCHEMES), checked_snrs(snrs_db))
@@ -118,9 +118,7 @@ def snr_at_ber(rows: Sequence[Row], target: float) -> dict[str, Crossing | None]
         for before, after in itertools.pairwise(curve):
             if before["ber"] > target >= after["ber"] and curve[-1]["ber"] <= target:
                 share = (
-                    math.log(before["ber"] / target) / math.log(before["ber"] / after["ber"])
-                    if after["ber"]
-                    else 0.5
+                    math.log(before["ber"] / target) / math.log(before["ber"] / after["ber"]) if after["ber"] else 0.5
                 )
                 low, high = before["snr_db"], after["snr_db"]
                 found[scheme] = Crossing(low + share * (high - low), low, high)

@@ -74,9 +74,7 @@ def sweep(
         design = designed(scheme.removesuffix("_gaussian"), point["snr_db"])
         return _columns(at_snr, design, rate_key, is_exact, precision, mesh)
 
-    points = [
-        {"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(checked_snrs(snrs_db), schemes)
-    ]
+    points = [{"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(checked_snrs(snrs_db), schemes)]
     return collect(points, measure, done, on_row)
 
 
@@ -110,9 +108,7 @@ def rate_region(
         return _columns(problem.with_weights(weights), design, rate_key, is_exact, precision, mesh)
 
     snr_db = (
-        round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9)
-        if problem.powers.any()
-        else None
+        round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9) if problem.powers.any() else None
     )
     rows = [
         {"snr_db": snr_db, "scheme": scheme} | weighting
@@ -128,9 +124,7 @@ def region_weightings(points: int) -> list[Row]:
     shares = np.clip(np.linspace(0, 1, points), 0.001, 0.999).round(9).tolist() if points > 1 else []
     corners = {(share, 1 if share > 0.5 else 2) for share in shares} | {(0.5, 1), (0.5, 2)}
     ordered = sorted(corners, key=lambda corner: (corner[0], -corner[1]))
-    return [
-        {"weight_1": share, "weight_2": round(1 - share, 9), "decoded_last": last} for share, last in ordered
-    ]
+    return [{"weight_1": share, "weight_2": round(1 - share, 9), "decoded_last": last} for share, last in ordered]
 
 
 def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
@@ -144,9 +138,8 @@ def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
         if any(row["sum_rate"] > target + 3 * (row["standard_error"] or 0.002) for row in curve):
             for low, high in itertools.pairwise(curve):
                 if low["sum_rate"] <= target < high["sum_rate"]:
-                    found[scheme] = float(
-                        np.interp(target, *([low[c], high[c]] for c in ("sum_rate", "snr_db")))
-                    )
+                    share = (target - low["sum_rate"]) / (high["sum_rate"] - low["sum_rate"])
+                    found[scheme] = low["snr_db"] + share * (high["snr_db"] - low["snr_db"])
     return found
 
 
@@ -156,11 +149,7 @@ def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> b
         require_instantaneous(problem)
     if exact or "refined" in schemes:
         require_joint_sum(problem, TOO_LARGE_ADVICE)
-    return (
-        exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes
-        if exact is None
-        else exact
-    )
+    return exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes if exact is None else exact
 
 
 def _columns(

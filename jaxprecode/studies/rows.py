@@ -1,5 +1,6 @@
 """What the studies share: one row for each point, kept as soon as it is finished."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -12,9 +13,7 @@ Row = dict[str, Any]
 OnRow = Callable[[Row], None] | None
 
 
-def collect(
-    points: Iterable[Row], measure: Callable[[Row], Row], done: Sequence[Row], on_row: OnRow
-) -> list[Row]:
+def collect(points: Iterable[Row], measure: Callable[[Row], Row], done: Sequence[Row], on_row: OnRow) -> list[Row]:
     """Complete each point's row by `measure`, unless `done` holds it already."""
     rows = []
     for point in points:
@@ -27,11 +26,7 @@ def collect(
 
 def checked_snrs(snrs_db: Any) -> list[float]:
     """Distinct SNRs, rising."""
-    limits.require_at_most(
-        len(snrs_db) if hasattr(snrs_db, "__len__") and np.iterable(snrs_db) else 1,
-        limits.SWEEP_POINTS,
-        "SNR points",
-    )
+    limits.require_at_most(operator.length_hint(snrs_db), limits.SWEEP_POINTS, "SNR points")
     values = finite_array(np.atleast_1d(snrs_db), "snrs_db", 1, float)
     if np.abs(values).max() > 200:
         raise ValueError("snrs_db must lie between -200 and 200 dB")

@@ -70,9 +70,7 @@ def verify(
     else:
         gradients["proposition2"] = proposition2(problem, blocks, rule).gradient
     for name, given in (others or {}).items():
-        if name in (*gradients, "finite_differences") or list(map(np.shape, given)) != list(
-            map(np.shape, blocks)
-        ):
+        if name in (*gradients, "finite_differences") or list(map(np.shape, given)) != list(map(np.shape, blocks)):
             raise ValueError(f"others: {name!r} needs a name of its own, and the shapes of the precoders")
         gradients[name] = [np.asarray(block) for block in given]
 
@@ -82,11 +80,7 @@ def verify(
     def distance(first: Blocks, second: Blocks) -> float:
         return float(np.linalg.norm(_flat(problem, first) - _flat(problem, second))) / scale
 
-    errors = {
-        name: distance(found, gradients["autodiff"])
-        for name, found in gradients.items()
-        if name != "autodiff"
-    }
+    errors = {name: distance(found, gradients["autodiff"]) for name, found in gradients.items() if name != "autodiff"}
     tolerance = _expected_error(rule)
     if errors["kkt_gradient"] > tolerance:
         # A wrong formula is equally wrong under a second rule, so only integration error can widen this.
@@ -102,9 +96,7 @@ def verify(
     directions = _directions(problem)
     slopes = np.array([_central_difference(problem, blocks, rule, direction) for direction in directions])
     misses = slopes - (directions.conj() @ reference).real
-    errors["finite_differences"] = (
-        float(np.linalg.norm(misses)) * math.sqrt(2 * len(reference) / len(misses)) / scale
-    )
+    errors["finite_differences"] = float(np.linalg.norm(misses)) * math.sqrt(2 * len(reference) / len(misses)) / scale
     tolerances["finite_differences"] = 1e-5 if epsilon() < 1e-10 else 0.05
     if len(directions) == 2 * len(reference):
         pieces = _unflat(problem, slopes @ directions)

@@ -1,0 +1,51 @@
+"""The command line."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from jaxprecode import __version__
+from jaxprecode.cli import designs, studies
+from jaxprecode.cli.output import say
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (designs.design, designs.rate, designs.fit, designs.verify, studies.sweep, studies.region, studies.ber):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _common(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
+    """Linear precoders for the multiuser MIMO uplink, with finite alphabets and statistical CSI."""
+    if version:
+        print(f"jaxprecode {__version__}")
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 2 for bad input, 1 for a failed check or computation, and 130 when interrupted."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxprecode")
+        except (ValueError, RuntimeError, MemoryError) as error:
+            say(f"Error: {str(error) or 'out of memory'}")
+            sys.exit(2 if isinstance(error, ValueError) else 1)
+        except SystemExit as stop:
+            if stop.code == 130 and arguments is None:
+                say("Interrupted.")
+                os._exit(130)  # a plain exit would wait for the running computation
+            raise
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}")

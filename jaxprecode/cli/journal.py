@@ -1,0 +1,55 @@
+"""Finished points of a study, kept so that the same command goes on after an interruption."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprecode import __version__
+from jaxprecode.cli.runtime import cache_folder
+from jaxprecode.files.paths import replacing
+from jaxprecode.files.tables import save_table
+from jaxprecode.studies.rows import Row
+
+
+class Journal:
+    """It lies beside the first table, or else in the cache, and serves only the same problem and settings."""
+
+    def __init__(self, tables: Sequence[Path], arrays: Any, settings: Any) -> None:
+        self.tables, self.fingerprint = tables, _fingerprint(arrays, settings)
+        self.rows: list[Row] = []
+        folder = cache_folder()
+        self.path = (
+            tables[0].with_name(f".{tables[0].name}.resume")
+            if tables
+            else folder and folder / f"{self.fingerprint}.resume"
+        )
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            if self.path:
+                self.rows = [dict(row) for row in json.loads(self.path.read_text())[self.fingerprint]]
+
+    def add(self, row: Row) -> None:
+        self.rows.append(row)
+        if self.path:
+            with replacing(self.path) as file:
+                file.write(json.dumps({self.fingerprint: self.rows}).encode())
+        for table in self.tables:
+            save_table(table, self.rows, {"complete": False})
+
+    def finish(self, rows: Sequence[Row], summary: dict[str, Any]) -> None:
+        for table in self.tables:
+            save_table(table, rows, summary | {"complete": True})
+        if self.path:
+            self.path.unlink(missing_ok=True)
+
+
+def _fingerprint(arrays: Any, settings: Any) -> str:
+    digest = hashlib.sha256(repr((__version__, settings)).encode())
+    for leaf in jax.tree.leaves(arrays):
+        digest.update(repr(np.shape(leaf)).encode() + np.ascontiguousarray(leaf).tobytes())
+    return digest.hexdigest()[:24]
