@@ -12,7 +12,8 @@ from typer import Option
 import jaxprecode as jp
 from jaxprecode.cli import inputs, options
 from jaxprecode.cli.output import progress, report, table
-from jaxprecode.cli.runtime import configure
+from jaxprecode.cli.programs import stored
+from jaxprecode.cli.runtime import configure, in_background
 from jaxprecode.design.landscape import at_full_power
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.files.saved import SUFFIXES
@@ -52,8 +53,21 @@ def design(
     if refine or exact:
         require_joint_sum(problem, TOO_LARGE_ADVICE)
 
+    statistics = problem.without_samples()
+    is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
+
+    def prepare_evaluation() -> jp.ExactRate | None:
+        """The exact rate of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
+        plain = stored(jp.no_precoding, statistics)()
+        stored(jp.asymptotic_rates, statistics, [np.zeros(block.shape, complex) for block in plain], rule=rule)()
+        return stored(jp.exact_rate, drawn, plain, key, mesh=mesh)() if is_exact else None
+
     with progress("Designing"):
-        solution = jp.optimize(problem, key, method=method, starts=starts, max_steps=max_steps, rule=rule, mesh=mesh)
+        search = stored(
+            jp.optimize, statistics, key, method=method, starts=starts, max_steps=max_steps, rule=rule, mesh=mesh
+        )
+        prepared = in_background(prepare_evaluation, mesh)
+        solution = jax.device_get(search())
         precoders, plain_rate = solution.precoders, float(solution.no_precoding_rate)
     summary: dict[str, Any] = {
         "no_precoding_rate": plain_rate,
@@ -76,13 +90,10 @@ def design(
         )
 
     with progress("Evaluating"):
-        rates = jp.asymptotic_rates(problem, precoders, rule)
-        exact_rates = None
-        if exact or (exact is None and (refine or exact_is_cheap(problem))):
-            exact_rates, plain = (
-                jp.exact_rate(drawn, each, key, mesh=mesh) for each in (precoders, jp.no_precoding(problem))
-            )
+        if plain := prepared():
             summary["exact_no_precoding_rate"] = plain.weighted_sum_rate
+        rates = jax.device_get(stored(jp.asymptotic_rates, statistics, precoders, rule=rule)())
+        exact_rates = stored(jp.exact_rate, drawn, precoders, key, mesh=mesh)() if is_exact else None
         found, rate_lines = _rate_report(
             drawn, rates, exact_rates, (plain_rate, summary.get("exact_no_precoding_rate"))
         )

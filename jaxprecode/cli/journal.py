@@ -49,7 +49,7 @@ class Journal:
 
 
 def _fingerprint(arrays: Any, settings: Any) -> str:
-    digest = hashlib.sha256(repr((__version__, settings)).encode())
+    digest = hashlib.sha256(repr((__version__, settings, jax.tree.structure(arrays))).encode())
     for leaf in jax.tree.leaves(arrays):
         digest.update(repr(np.shape(leaf)).encode() + np.ascontiguousarray(leaf).tobytes())
     return digest.hexdigest()[:24]

@@ -44,9 +44,7 @@ class _Study:
         settings: dict[str, Any],
         link: jp.Link | None = None,
     ) -> list[Row]:
-        shapes = [(user.modulation.points, user.streams, user.group_size) for user in problem.users]
-        described = (self.name, shapes, settings, epsilon(), link and jax.tree.structure(link))
-        self.journal = Journal(self.tables, (problem, link), described)
+        self.journal = Journal(self.tables, (problem, link), (self.name, settings, epsilon()))
         if self.journal.rows:
             say(f"Resuming after {len(self.journal.rows)} finished points.")
         with progress(f"Running {self.name}", total, len(self.journal.rows)) as advance:

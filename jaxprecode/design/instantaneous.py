@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode.design import lbfgs
 from jaxprecode.design.landscape import Landscape, Probe, Spheres, at_full_power
-from jaxprecode.design.solution import Status
+from jaxprecode.design.solution import Climb, Status
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, positive_count
@@ -163,7 +163,7 @@ def _climb(
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)
     # Symmetric precoders can be saddle points, so the first start is nudged.
     begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
-    climbs = lax.map(lambda start: lbfgs.ascend(landscape, start, 200, 3e-4), begun)
+    climbs = lax.map(lambda start: lbfgs.ascend(landscape, Climb.begin(start, 200), 3e-4), begun)
     best = take(climbs, jnp.argmax(climbs.rate))
     return unstack(best.modal), best.status <= int(Status.NO_ASCENT)
 

@@ -70,11 +70,11 @@ def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
 
 
 def asymptotic_landscape(
-    system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: float
+    system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: Any
 ) -> Landscape:
     """The asymptotic WSR over the `allowed` entries. Its memory is each prefix's ψ."""
     prefixes = Prefixes.of(system.weights)
-    tolerance = max(tolerance, epsilon() ** 0.5)
+    tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
 
     def probe(modal: Modal, memory: Array, is_warm: Array) -> Probe:
         def add_prefix(total: Probe, prefix: tuple[Array, Array, Array]) -> tuple[Probe, Array]:

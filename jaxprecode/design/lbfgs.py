@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float, Int
 from jaxprecode.design.landscape import Landscape, Point, Probe
 from jaxprecode.design.solution import RUNNING, Climb, Status
 from jaxprecode.numerics import select
-from jaxprecode.rates.system import Modal
 
 _CURVATURE = optax.scale_by_lbfgs(memory_size=8)
 _LONGEST_STEP = 0.5  # on a sphere of radius one
@@ -38,15 +37,15 @@ class _State(NamedTuple):
     is_confirmed: Bool[Array, ""]
 
 
-def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any) -> Climb:
+def ascend(landscape: Landscape, start: Climb, tolerance: Any) -> Climb:
     """Climb with warm probes, and confirm the summit with a cold one.
 
     A warm fixed point can follow a branch past where it is the right one. If the cold probe shows that, the
     climb is repeated with cold probes throughout.
     """
-    point = landscape.spheres.to_point(start)
+    point = landscape.spheres.to_point(start.modal)
     first = _Search(
-        Climb.begin(start, max_steps),
+        start,
         point,
         0 * point,
         landscape.blank_memory,

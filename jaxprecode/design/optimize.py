@@ -19,11 +19,11 @@ from jaxprecode.model.checks import nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, take
+from jaxprecode.numerics import compiled, only_if, select, take
 from jaxprecode.parallel import map_batch, prefers_batches
 from jaxprecode.rates.asymptotic import objective
 from jaxprecode.rates.kkt import kkt_conditions
-from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
+from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 from jaxprecode.rates.system import System
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
@@ -132,35 +132,42 @@ def _search(
 ) -> Climb:
     method, _, max_steps, rule, mesh = settings
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
-    fine = asymptotic_landscape(system, allowed, Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), 3e-4)
+    few, many = (
+        Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256),
+        Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048),
+    )
 
-    def ranked(ascend: Callable[[Any], Climb], starts: Any) -> Climb:
-        climbs = map_batch(ascend, starts, mesh, vectorize=vectorize)
-        return take(
-            climbs, jnp.argsort(jnp.where(climbs.status == int(Status.FIXED_POINT_FAILED), jnp.inf, -climbs.rate))
-        )
+    def ranked(ascend: Callable[[Any], Climb], batch: Any) -> Climb:
+        climbs = map_batch(ascend, batch, mesh, vectorize=vectorize)
+        has_failed = climbs.status == int(Status.FIXED_POINT_FAILED)
+        return take(climbs, jnp.argsort(jnp.where(has_failed, jnp.inf, -climbs.rate)))
 
-    if method == "paper":
-        gains = system.coupling.mean(axis=(1, 2)) * system.weights.max()
-        return take(
-            ranked(lambda start: algorithm1.ascend(fine, start, max_steps, tolerance / 10, 1 / gains), starts), 0
-        )
     if method != "lbfgs":
-        return take(ranked(lambda start: optax_ascent.ascend(fine, start, max_steps, tolerance, method), starts), 0)
+        landscape = asymptotic_landscape(system, allowed, many, 1e-4)
+        if method == "paper":
+            scales = 1 / (system.coupling.mean(axis=(1, 2)) * system.weights.max())
+            climbs = ranked(
+                lambda start: algorithm1.ascend(landscape, start, max_steps, tolerance / 10, scales), starts
+            )
+        else:
+            climbs = ranked(lambda start: optax_ascent.ascend(landscape, start, max_steps, tolerance, method), starts)
+        return take(climbs, 0)
 
-    # Every start climbs on few nodes, and only the best go on with many.
-    coarse = asymptotic_landscape(system, allowed, Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256), 3e-3)
-    early = min(_EXPLORING_STEPS, max_steps // 2)
-    explored = ranked(lambda start: lbfgs.ascend(coarse, start, early, 10 * tolerance), starts)
+    def run_stage(stage: Array, climbs: Climb) -> Climb:
+        """Every start climbs on few nodes, and only the best go on with many."""
+        is_early = stage == 0
+        slack = jnp.where(is_early, 10, 1)
+        landscape = asymptotic_landscape(system, allowed, Staged((few, many), stage), 3e-4 * slack)
 
-    def finish(begun: Climb) -> Climb:
-        ended = lbfgs.ascend(fine, begun.modal, max_steps - early, tolerance)
-        entries = jnp.arange(max_steps + 1)
-        history = jnp.where(
-            entries < begun.steps,
-            begun.history[jnp.minimum(entries, early)],
-            ended.history[jnp.clip(entries - begun.steps, 0, max_steps - early)],
-        )
-        return ended._replace(history=history, steps=begun.steps + ended.steps)
+        def go_on(entry: tuple[Array, Climb]) -> Climb:
+            place, climb = entry
+            steps = jnp.where(is_early, min(_EXPLORING_STEPS, max_steps // 2), max_steps - climb.steps)
+            start = Climb.begin(climb.modal, max_steps)._replace(limit=steps)
+            is_kept, dropped = is_early | (place < _FINALISTS), climb._replace(rate=-jnp.inf * jnp.ones(()))
+            ended = only_if(is_kept, lambda: lbfgs.ascend(landscape, start, slack * tolerance).after(climb), dropped)
+            return select(is_kept, ended, dropped)
 
-    return take(ranked(finish, take(explored, slice(_FINALISTS))), 0)
+        return ranked(go_on, (jnp.arange(len(starts)), climbs))
+
+    begun = jax.vmap(lambda start: Climb.begin(start, max_steps)._replace(steps=jnp.array(0, int)))(starts)
+    return take(lax.fori_loop(0, 2, run_stage, begun), 0)

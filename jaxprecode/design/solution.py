@@ -72,13 +72,19 @@ class Climb(NamedTuple):
     history: Float[Array, " entries"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    limit: Int[Array, ""]  # of steps
 
     @classmethod
     def begin(cls, start: Modal, max_steps: int) -> "Climb":
         """Before the start is evaluated, which is step zero."""
-        return cls(
-            start, jnp.array(-jnp.inf, float), jnp.zeros(max_steps + 1), jnp.array(-1, int), jnp.array(RUNNING, int)
-        )
+        steps, status, limit = (jnp.array(value, int) for value in (-1, RUNNING, max_steps))
+        return cls(start, jnp.array(-jnp.inf, float), jnp.zeros(max_steps + 1), steps, status, limit)
+
+    def after(self, earlier: "Climb") -> "Climb":
+        """With the history of the climb that led to its start."""
+        entries = jnp.arange(len(self.history))
+        history = jnp.where(entries < earlier.steps, earlier.history, jnp.roll(self.history, earlier.steps))
+        return self._replace(history=history, steps=earlier.steps + self.steps)
 
     def recorded(self, rate: Float[Array, ""]) -> "Climb":
         """With one more step in the history."""
@@ -91,6 +97,6 @@ class Climb(NamedTuple):
 
     def stopped(self, failed: Array, small_gain: Array, no_ascent: Array | bool = False) -> "Climb":
         """With the status of the first reason to stop that holds."""
-        reasons = [failed, small_gain, jnp.asarray(no_ascent), self.steps >= len(self.history) - 1]
+        reasons = [failed, small_gain, jnp.asarray(no_ascent), self.steps >= self.limit]
         codes = [Status.FIXED_POINT_FAILED, Status.SMALL_GAIN, Status.NO_ASCENT, Status.STEP_LIMIT]
         return self._replace(status=jnp.select(reasons, list(map(int, codes)), RUNNING).astype(int))

@@ -23,7 +23,10 @@ class Constellation:
     """
 
     name: str
-    points: tuple[complex, ...] = dataclasses.field(repr=False)
+    points: tuple[complex, ...]
+
+    def __repr__(self) -> str:
+        return f"constellation({list(self.points) if self.name == 'custom' else self.name!r})"
 
     @property
     def is_gaussian(self) -> bool:

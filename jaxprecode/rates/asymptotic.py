@@ -88,21 +88,23 @@ def objective(
         own = frozen_modal * members[:, None, None]
         return fixed_point.solve(frozen_system, own, coarse, tolerance, max_iterations)
 
-    @jax.checkpoint
     def evaluate(members: Array, errors: Array) -> fixed_point.Evaluation:
         own = modal * members[:, None, None]
         return fixed_point.evaluate(system, own, fixed_point.differentiable(system, own, errors, coarse), rule)
 
-    def add_prefix(gradient: Modal, prefix: Any) -> tuple[Modal, tuple[Array, Array]]:
+    # Reverse mode keeps each prefix's matrices. Recomputing them compiles more slowly, so only large ones are.
+    if len(modal) * system.u_rx.size > 2**20:
+        evaluate = jax.checkpoint(evaluate)
+
+    def add_prefix(gradient: Modal, prefix: Any) -> tuple[Modal, Any]:
         is_needed, step, members = prefix
         nothing = fixed_point.unsolved(frozen_modal)
         solution = only_if(is_needed, lambda: solve(members), nothing)
         found = only_if(is_needed, lambda: evaluate(members, solution.errors), nothing.evaluation)
         return gradient + step * found.gradient, (found.rate, solution.converged | ~is_needed)
 
-    gradient, (rates, converged) = lax.scan(
-        add_prefix, jnp.zeros_like(modal), (needed, prefixes.steps, prefixes.members)
-    )
+    each: Any = (needed, prefixes.steps, prefixes.members)
+    gradient, (rates, converged) = lax.scan(add_prefix, jnp.zeros_like(modal), each)
     rates = rates / math.log(2)
     return Objective(prefixes.steps @ rates, gradient / math.log(2), rates, converged.all() & jnp.isfinite(rates).all())
 

@@ -16,9 +16,11 @@ from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon
 from jaxprecode.rates import kernels
 from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule
 
-_DIRECT_UP_TO = 8  # vectors; above this the matrix products win
+# Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
+_DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
 _PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
 _CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
+_SHORTEST_CHUNK = 1024  # nodes; shorter products lose more in waking threads than they save
 
 
 class Estimate(NamedTuple):
@@ -54,7 +56,11 @@ def mmse_matrix(
 
 
 def estimate(
-    channel: Complex[Array, "outputs streams"], alphabet: Alphabet, nodes: Nodes | None, phase: Any = 1.0
+    channel: Complex[Array, "outputs streams"],
+    alphabet: Alphabet,
+    nodes: Nodes | None,
+    phase: Any = 1.0,
+    direct_up_to: int = _DIRECT_UP_TO,
 ) -> Estimate:
     """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
 
@@ -63,7 +69,8 @@ def estimate(
     root, modes = _hermitian_root(channel)
     if nodes is None:
         return _gaussian_estimate(root @ modes, modes)
-    entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)))
+    is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
+    entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct)
     (xx, xy), (yx, yy) = (jnp.split(rows, 2, axis=1) for rows in jnp.split(moments, 2))
     return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, lax.complex(xx + yy, yx - xy))
 
@@ -74,7 +81,7 @@ def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int = 1) -> Nodes | N
 
 def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
     """How many estimates to `vmap` at once, for speed and bounded memory."""
-    return 64 if nodes is None else max(1, 4 * _CHUNK_ELEMENTS // (_rows(alphabet) * len(nodes.weights)))
+    return 64 if nodes is None else max(1, _CHUNK_ELEMENTS // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
 
 
 def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
@@ -88,7 +95,7 @@ def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
 @compiled("alphabet", "rule")
 def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> Array:
     """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
-    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule))
+    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO)
     bits = jnp.full((1, len(alphabet)), jnp.maximum(found.information, 0) / math.log(2))
     return lax.optimization_barrier(jnp.concatenate([bits, found.mmse]))
 
@@ -137,35 +144,39 @@ def _gaussian_estimate(channel: Array, modes: Array) -> Estimate:
 
 def _rows(alphabet: Alphabet) -> int:
     """The length of a kernel's arrays, for each node."""
-    if _is_direct(alphabet):
-        return alphabet_size(alphabet)
     split = kernels.split_point(alphabet)
-    return max(alphabet_size(alphabet[:split]), alphabet_size(alphabet[split:]))
+    return max(alphabet_size(alphabet[:split]), alphabet_size(alphabet[split:]), _DIRECT_UP_TO)
 
 
-def _is_direct(alphabet: Alphabet) -> bool:
-    return len(alphabet) == 1 or alphabet_size(alphabet) <= _DIRECT_UP_TO
+def _chunk_size(alphabet: Alphabet, nodes: Nodes) -> int:
+    """A power of two."""
+    most = max(_CHUNK_ELEMENTS // _rows(alphabet), _SHORTEST_CHUNK)
+    return min(
+        2 ** int(math.log2(most)), nodes.span.grain if nodes.span else 2 ** math.ceil(math.log2(len(nodes.weights)))
+    )
 
 
-def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -> tuple[Array, Array]:
+def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, is_direct: bool) -> tuple[Array, Array]:
     """The mean posterior entropy, and the second moments of readout · (d − d̂), by the kernel that fits."""
-    streams = len(alphabet)
-    chunks = _in_chunks(nodes, max(_CHUNK_ELEMENTS // _rows(alphabet), 128))
+    streams, size = len(alphabet), _chunk_size(alphabet, nodes)
+    chunks = [jnp.asarray(part) for part in _in_chunks(nodes, size)]
+    start, stop = (nodes.span.start // size, nodes.span.stop // size) if nodes.span else (0, len(chunks[0]))
 
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
         @jax.checkpoint
-        def sum_chunk(chunk: Nodes) -> tuple[Array, Array]:
-            posterior = kernel(channel @ chunk.sent + chunk.noise, jnp.asarray(chunk.noise))
-            error = readout @ (chunk.sent - posterior.mean)
-            return posterior.entropy @ chunk.weights, (error * chunk.weights[None]) @ error.T
+        def sum_chunk(index: Array) -> tuple[Array, Array]:
+            sent, noise, weights = (part[index] for part in chunks)
+            posterior = kernel(channel @ sent + noise, noise)
+            error = readout @ (sent - posterior.mean)
+            return posterior.entropy @ weights, (error * weights[None]) @ error.T
 
-        entropies, moments = lax.map(sum_chunk, chunks)
-        return entropies.sum(), moments.sum(axis=0)
+        nothing = (jnp.zeros(()), jnp.zeros_like(readout))
+        return lax.fori_loop(start, stop, lambda index, sums: jax.tree.map(jnp.add, sums, sum_chunk(index)), nothing)
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
 
-    if _is_direct(alphabet):
+    if is_direct:
         return direct()
 
     split = kernels.split_point(alphabet)
@@ -181,13 +192,11 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array) -
     return lax.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
 
 
-def _in_chunks(nodes: Nodes, most: int) -> Nodes:
-    """With a leading axis of equal chunks, padded by nodes that weigh nothing."""
-    count = len(nodes.weights)
-    chunks = -(-count // most)
-
-    def cut(values: np.ndarray, mode: Any) -> np.ndarray:
-        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -count % chunks)], mode)
-        return np.stack(np.split(padded, chunks, axis=-1))
-
-    return Nodes(cut(nodes.sent, "edge"), cut(nodes.noise, "edge"), cut(nodes.weights, "constant"))
+def _in_chunks(nodes: Nodes, size: int) -> list[np.ndarray]:
+    """With a leading axis of chunks. The last is padded with nodes that weigh nothing."""
+    extra = (0, -len(nodes.weights) % size)
+    padded = (
+        *(np.pad(part, ((0, 0), extra), "edge") for part in (nodes.sent, nodes.noise)),
+        np.pad(nodes.weights, extra),
+    )
+    return [np.moveaxis(part.reshape(*part.shape[:-1], -1, size), -2, 0) for part in padded]

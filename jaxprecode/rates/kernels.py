@@ -29,6 +29,11 @@ class Half(NamedTuple):
     vectors: Float[Array, "2*streams size"]
     signals: Float[Array, "outputs size"]
 
+    def weigh(self, mass: Float[Array, "size nodes"]) -> tuple[Float[Array, " nodes"], Float[Array, "2*streams nodes"]]:
+        """Σ p and Σ p d, in one product. As a product and a sum, their derivative crashes jaxlib 0.10 on a CPU."""
+        sums = jnp.pad(self.vectors, ((1, 0), (0, 0)), constant_values=1) @ mass
+        return sums[0], sums[1:]
+
 
 # From the received vectors and the noise in them.
 Kernel = Callable[[Float[Array, "outputs nodes"], Float[Array, "outputs nodes"]], Posterior]
@@ -73,7 +78,8 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
         u, w = jnp.exp(log_u), jnp.exp(log_w)
         mass_a, mass_b = u * (cross @ w), w * (cross.T @ u)
         exponent = jnp.sum(mass_a * log_u + u * (cross_times_log @ w), axis=0) + jnp.sum(mass_b * log_w, axis=0)
-        return _normalise(_Sums(mass_a.sum(axis=0), exponent, first.vectors @ mass_a + second.vectors @ mass_b))
+        (mass, moment_a), (_, moment_b) = first.weigh(mass_a), second.weigh(mass_b)
+        return _normalise(_Sums(mass, exponent, moment_a + moment_b))
 
     return kernel
 
@@ -134,7 +140,8 @@ def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> 
     """With the sent vector's own distance as `reference`, the total mass lies between 1 and exp ‖v‖²."""
     log_mass = reference[None] - squared_distances(part.signals, received)
     mass = jnp.exp(log_mass)
-    return _Sums(mass.sum(axis=0), jnp.sum(mass * log_mass, axis=0), part.vectors @ mass)
+    total, moment = part.weigh(mass)
+    return _Sums(total, jnp.sum(mass * log_mass, axis=0), moment)
 
 
 def _normalise(sums: _Sums) -> Posterior:

@@ -5,8 +5,11 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Float, Int
 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
@@ -20,8 +23,18 @@ class Nodes(NamedTuple):
     sent: Float[np.ndarray, "2*streams nodes"]
     noise: Float[np.ndarray, "2*streams nodes"]
     weights: Float[np.ndarray, " nodes"]
+    span: "Span | None" = None
 
 
+class Span(NamedTuple):
+    """The nodes in use, where that is decided at run time. Both ends are multiples of `grain`."""
+
+    start: Int[Array, ""]
+    stop: Int[Array, ""]
+    grain: int
+
+
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Sobol:
     """Symbols and noise from one scrambled Sobol sequence. This is the default rule.
@@ -45,6 +58,7 @@ class Sobol:
         return _sobol_nodes(alphabet, math.ceil(math.log2(count)), self.seed)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class GaussHermite:
     """Every sent vector, with a Gauss–Hermite product rule for the noise.
@@ -71,6 +85,7 @@ class GaussHermite:
         return _gauss_hermite_nodes(alphabet, self.order)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Thinned:
     """A share of a Sobol rule's nodes, but at least `least`, for work that needs less accuracy."""
@@ -84,7 +99,21 @@ class Thinned:
         return Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
 
 
-NoiseRule = Sobol | GaussHermite | Thinned
+class Staged(NamedTuple):
+    """One of several rules, chosen at run time, so that all share compiled code. It has no reverse mode."""
+
+    rules: tuple[Thinned, ...]
+    stage: Int[Array, ""]
+
+    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+        parts = [rule.build(alphabet) for rule in self.rules]
+        counts = [len(part.weights) for part in parts]
+        edges = jnp.asarray(np.cumsum([0, *counts]))
+        sent, noise, weights = (np.concatenate([part[field] for part in parts], axis=-1) for field in range(3))
+        return Nodes(sent, noise, weights, Span(edges[self.stage], edges[self.stage + 1], min(counts)))
+
+
+NoiseRule = Sobol | GaussHermite | Thinned | Staged
 DEFAULT_RULE = Sobol()
 
 

@@ -106,7 +106,7 @@ def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]
     return jnp.sum(system.coupling * gamma, axis=1), 2 * jnp.log(jnp.diag(factor).real).sum()
 
 
-@compiled("kinds", "rule")
+@compiled("kinds")
 def transmit(kinds: tuple[Kind, ...], modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
     """The constellation sums of every user."""
     return in_user_order(kinds, [_transmit_kind(kind, modal, gains, rule) for kind in kinds])

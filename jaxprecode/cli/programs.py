@@ -1,0 +1,62 @@
+"""Traced programs on disk. JAX's own cache saves a second run the compiling, and this one the tracing."""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.export
+import numpy as np
+
+import jaxprecode as jp
+from jaxprecode.cli.runtime import cache_folder
+from jaxprecode.files.paths import replacing
+from jaxprecode.numerics import Result, epsilon
+
+for _result in (jp.Solution, jp.Rates, jp.ExactRate):
+    jax.export.register_namedtuple_serialization(_result, serialized_name=f"jaxprecode.{_result.__name__}")
+
+_LOADED: dict[Path, Any] = {}
+
+
+def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) -> Callable[[], Result]:
+    """The call of `function`, traced but not yet run. Arguments are pytrees, and each setting has a full repr."""
+    folder = cache_folder()
+    if folder is None or settings.get("mesh"):
+        return functools.partial(function, *arguments, **settings)
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf)) for leaf in leaves]
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    identity = (function.__name__, settings, structure, shapes, epsilon(), jax.default_backend(), _code_stamp())
+    path = folder / f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.program"
+    if path not in _LOADED:
+        flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves), **settings))
+        _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
+    return functools.partial(_LOADED[path], *leaves)
+
+
+def _read(path: Path) -> bytearray | None:
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return bytearray(stored[32:])
+    return None
+
+
+def _write(path: Path, function: Any, shapes: list[jax.ShapeDtypeStruct]) -> bytearray:
+    program = jax.export.export(function)(*shapes).serialize()
+    with contextlib.suppress(ValueError), replacing(path) as file:  # a full disk only costs time
+        file.write(hashlib.sha256(program).digest() + program)
+    return program
+
+
+@functools.cache
+def _code_stamp() -> str:
+    """Changes with any code that a program was traced from."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(jp.__file__).parent.rglob("*.py")))
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")]
+    return f"{hashlib.sha256(sources).hexdigest()} {versions}"
