@@ -1,5 +1,4 @@
 import os
-import tempfile
 
 import jax
 import pytest
@@ -13,8 +12,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_compilation_cache():
-    """Keep the command line's cache out of the home folder."""
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", folder)
+def shared_compilation_cache(tmp_path_factory):
+    """One new cache for this run's workers, subprocesses and notebooks, outside the home folder."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         yield

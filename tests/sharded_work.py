@@ -1,0 +1,39 @@
+"""Prints the results of sharded work as JSON. Arguments: local devices, and for several hosts: port, rank."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import jaxprecode as jp
+
+
+def results(mesh):
+    problem, key = jp.load_problem("paper", snr_db=5), jax.random.key(0)
+    plain = jax.device_get(jp.no_precoding(problem))
+
+    def rate(snr):
+        cell = problem.with_snr(snr)
+        return jp.weighted_sum_rate(cell, jp.no_precoding(cell))
+
+    found = {
+        "cells": jp.map_batch(rate, np.linspace(-5, 15, 5), mesh),
+        "starts": jp.optimize(problem, key, starts=5, mesh=mesh).weighted_sum_rate,
+        "exact": jp.exact_rate(problem, plain, key, mesh=mesh).user_rates,
+        "frames": jp.simulate_link(problem, plain, key, 5, jp.Link(jp.LdpcCode.ieee80216e(480)), mesh=mesh).bit_errors,
+    }
+    return {name: np.asarray(value).tolist() for name, value in found.items()}
+
+
+if __name__ == "__main__":
+    devices, *hosts = map(int, sys.argv[1:])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", devices)
+    if hosts:
+        address = f"127.0.0.1:{hosts[0]}"
+        jax.distributed.initialize(
+            address, 2, hosts[1], coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+    print(json.dumps({"devices": jax.device_count(), **results(jp.device_mesh())}))

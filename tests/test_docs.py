@@ -1,0 +1,48 @@
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import jaxprecode as jp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_docstring_examples_hold():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
+    results = [doctest.testmod(module) for module in modules]
+    assert sum(result.attempted for result in results) > 0
+    assert not any(result.failed for result in results)
+
+
+def test_the_reference_names_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert [name for name in jp.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.notebooks
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_are_committed_with_their_plots(path, tmp_path, monkeypatch):
+    def plots(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
+
+    notebook = nbformat.read(path, 4)
+    committed = plots(notebook)
+    monkeypatch.setenv("JAXPRECODE_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    assert plots(notebook) == committed > 0

@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+from references import EXPECTED, bpsk_by_quadrature, load_case
+from scipy import special
+
+import jaxprecode as jp
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if "exact_sum_rate" in EXPECTED[name]])
+def test_reference_cases(name):
+    problem, precoders, _ = load_case(name)
+    found, expected = jp.exact_rate(problem, precoders, KEY, precision=0.01), EXPECTED[name]
+    assert found.converged
+    assert found.sum_rate == pytest.approx(
+        expected["exact_sum_rate"], abs=4 * np.hypot(found.standard_error, expected["exact_standard_error"])
+    )
+    assert found.weighted_sum_rate == pytest.approx(found.user_rates @ problem.weights, abs=1e-6)
+
+
+def test_the_standard_error_matches_the_scatter():
+    problem, precoders, _ = load_case("weighted")
+    runs = [jp.exact_rate(problem, precoders, jax.random.key(seed)) for seed in range(30)]
+    ratio = np.std([run.sum_rate for run in runs], ddof=1) / np.mean([run.standard_error for run in runs])
+    assert 0.7 < ratio < 1.35
+
+
+def test_the_target_precision_is_reached_or_reported():
+    problem, precoders, _ = load_case("weighted")
+    assert jp.exact_rate(problem, precoders, KEY, precision=0.0015).standard_error <= 0.0015
+    assert not jp.exact_rate(problem, precoders, KEY, precision=1e-6, max_draws=1).converged
+
+
+def test_samples_are_used_as_they_are_and_the_heavier_user_is_decoded_last():
+    constant = jp.Channel.fit(np.ones((30, 1, 1)))
+    problem = jp.Problem([jp.User(constant, "gaussian", 3, weight=1), jp.User(constant, "bpsk", 1, weight=2)])
+    found = jp.exact_rate(problem, jp.no_precoding(problem), KEY, precision=0.001)
+    assert found.user_rates[1] == pytest.approx(bpsk_by_quadrature(1)[0], abs=0.003)
+    assert found.sum_rate == pytest.approx(2 + bpsk_by_quadrature(1 / 4)[0], abs=0.003)
+
+
+def test_gaussian_input_on_rayleigh_fading_matches_the_closed_form():
+    problem = jp.Problem([jp.User(jp.Channel.iid(1, 1), "gaussian", 5)])
+    found = jp.exact_rate(problem, jp.no_precoding(problem), KEY)
+    assert found.sum_rate == pytest.approx(np.exp(0.2) * special.exp1(0.2) / np.log(2), abs=4 * found.standard_error)
+
+
+def test_a_large_joint_alphabet_is_refused_with_advice():
+    problem = jp.Problem([jp.User(jp.Channel.iid(8, 4))] * 3)
+    with pytest.raises(ValueError, match="16,777,216 vectors .* 65,536. Use the asymptotic rate"):
+        jp.exact_rate(problem, [np.eye(4) / 2] * 3, KEY)

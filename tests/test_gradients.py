@@ -1,0 +1,98 @@
+import jax
+import numpy as np
+import pytest
+from references import flat, load_case, random_channel, random_precoders, relative_error
+
+import jaxprecode as jp
+
+PAPER = jp.load_problem("paper")
+PRECODERS = random_precoders(PAPER)
+RULE = jp.GaussHermite()
+THREE = jp.Problem([jp.User(random_channel(k, 2, 2), weight=weight) for k, weight in enumerate((1, 3, 2))]).with_snr(-2)
+
+
+@pytest.mark.parametrize("problem", [PAPER, THREE], ids=["paper", "three users"])
+def test_four_gradients_agree(problem):
+    found = jp.verify(problem, random_precoders(problem), RULE)
+    assert found.passed
+    for name in ("proposition2", "kkt_gradient", "finite_differences"):
+        assert relative_error(found.gradients[name], found.gradients["autodiff"]) < 1e-4
+
+
+def test_the_check_rejects_the_printed_formula_and_a_conjugate():
+    wrong = {
+        "printed": jp.proposition2_as_printed(PAPER, PRECODERS, RULE).gradient,
+        "conjugated": [np.conj(block) for block in jp.kkt_gradient(PAPER, PRECODERS, RULE)],
+    }
+    for rule in (RULE, jp.Sobol()):
+        for name, gradient in wrong.items():
+            found = jp.verify(PAPER, PRECODERS, rule, {name: gradient})
+            assert not found.passed
+            assert found.errors[name] > 0.5
+
+
+@pytest.mark.parametrize("name", ["singular", "weighted"])
+def test_verify_passes_on_hard_cases(name):
+    found = jp.verify(*load_case(name)[:2])
+    assert found.passed
+    assert set(found.errors) == {"proposition2", "kkt_gradient", "finite_differences"}
+    assert max(found.tolerances.values()) <= 0.02
+
+
+def test_a_proposition_too_large_to_form_is_refused():
+    problem = jp.Problem([jp.User(jp.Channel.iid(4, 4), "16qam")])
+    with pytest.raises(ValueError, match="Proposition 2: the limit"):
+        jp.proposition2(problem, jp.no_precoding(problem))
+
+
+def test_reverse_forward_and_second_derivatives_match_differences():
+    direction, step = random_precoders(PAPER, 1), 1e-4
+    along = jax.jit(
+        lambda t: jp.weighted_sum_rate(PAPER, [b + t * d for b, d in zip(PRECODERS, direction, strict=True)])
+    )
+    difference = (along(step) - along(-step)) / (2 * step)
+    assert jax.jvp(along, (0.0,), (1.0,))[1] == pytest.approx(difference, rel=1e-5)
+
+    gradient = jax.grad(lambda blocks: jp.weighted_sum_rate(PAPER, blocks))
+    product = jax.jit(
+        lambda t: jax.jvp(gradient, (jax.tree.map(lambda b, d: b + t * d, PRECODERS, direction),), (direction,))
+    )
+    (slope, curvature), (ahead, _), (behind, _) = product(0.0), product(step), product(-step)
+    assert np.sum(flat(slope) * flat(direction)).real == pytest.approx(difference, rel=1e-5)
+    assert relative_error(curvature, [(flat(ahead) - flat(behind)) / (2 * step)]) < 1e-5
+
+
+@pytest.mark.parametrize("user", [0, 1])
+def test_each_term_is_the_derivative_that_it_stands_for(user):
+    rule = jp.GaussHermite(16)
+    found = jp.proposition2(PAPER, PRECODERS, rule)
+    terms, states = found.terms[1, user], [found.states[1, k] for k in (0, 1)]
+    channels = [each.channel for each in PAPER.users]
+
+    def one_pass(precoder):
+        """From one user's precoder to everything that depends on it, with its own T held fixed."""
+        modal = channels[user].u_tx.conj().T @ precoder
+        mmse = np.asarray(jp.mmse_matrix(np.sqrt(states[user].t)[:, None] * modal, "qpsk", rule))
+        psi = [state.psi for state in states]
+        psi[user] = np.diag(modal @ mmse @ modal.conj().T).real
+        r = sum(c.u_rx @ np.diag(c.coupling @ p) @ c.u_rx.conj().T for c, p in zip(channels, psi, strict=True))
+        gammas = [np.diag(c.u_rx.conj().T @ np.linalg.inv(np.eye(2) + r) @ c.u_rx) for c in channels]
+        return mmse, psi[user], r, *gammas
+
+    for m, n in np.ndindex(2, 2):
+        unit = np.outer(np.eye(2)[m], np.eye(2)[n]) * 1e-5
+        probes = zip(*(one_pass(PRECODERS[user] + turn * unit) for turn in (1, -1, 1j, -1j)), strict=True)
+        mmse, psi, r, *gammas = ((a - b + 1j * (c - d)) / 4e-5 for a, b, c, d in probes)
+        assert relative_error([states[user].xi[:, m + 2 * n]], [mmse.ravel(order="F")]) < 1e-4
+        assert relative_error([terms.theta[m, n]], [psi]) < 1e-4
+        assert relative_error([terms.ell[m, n]], [r]) < 1e-4
+        assert relative_error([-terms.omega[k][m, n] for k in (0, 1)], gammas) < 1e-4
+
+
+def test_kkt_conditions_see_spare_and_excess_power():
+    spare = jp.verify(PAPER, tuple(block / 2 for block in PRECODERS)).kkt
+    assert spare.feasibility == 0
+    assert spare.slackness > 0.1
+    assert spare.stationarity > 0.1
+    with pytest.warns(UserWarning, match="over its"):
+        assert jp.verify(PAPER, tuple(2 * block for block in PRECODERS)).kkt.feasibility == pytest.approx(3)

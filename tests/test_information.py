@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+from references import QPSK, bpsk_by_quadrature, by_monte_carlo, complex_normal
+
+import jaxprecode as jp
+
+
+@pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
+def test_scalar_bpsk_and_qpsk_match_quadrature(rule, tolerance):
+    for snr in (0.01, 0.3, 1, 3, 10):
+        for name, axes in (("bpsk", 1), ("qpsk", 2)):
+            bits, mmse = bpsk_by_quadrature(snr / axes)
+            channel = [[np.sqrt(snr) * np.exp(0.7j)]]
+            assert jp.mutual_information(channel, name, rule) == pytest.approx(axes * bits, abs=tolerance)
+            assert jp.mmse_matrix(channel, name, rule)[0, 0] == pytest.approx(mmse, abs=tolerance)
+
+
+@pytest.mark.parametrize("gains", [(0.5, 1, 1.5, 2), (1e3, 1, 30, 0.3)], ids=["factorised", "overflow-safe"])
+@pytest.mark.parametrize("double", [True, False])
+def test_parallel_streams_add_up(gains, double):
+    channel = np.linalg.qr(complex_normal(0, 4, 4))[0] * np.array(gains)
+    expected = sum(2 * bpsk_by_quadrature(gain**2 / 2)[0] for gain in gains)
+    with jax.enable_x64(double):
+        assert jp.mutual_information(channel, "qpsk") == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("channel", "points"),
+    [
+        (complex_normal(1, 3, 2), QPSK),
+        (2 * complex_normal(2, 2, 4), QPSK),
+        (60 * complex_normal(3, 1, 2) / 5, jp.constellation("16qam").points),
+        (40 * np.array([[1, 1], [1, 1.05j**0.02]]), jp.constellation("16qam").points),
+        (complex_normal(4, 2, 2), np.array([0, 1, 2j, -1 - 2j]) / np.sqrt(2.5)),
+    ],
+)
+def test_mixed_streams_match_monte_carlo(channel, points):
+    bits, error, mmse = by_monte_carlo(channel, points, 100_000)
+    assert jp.mutual_information(channel, points) == pytest.approx(bits, abs=0.005 + 4 * error)
+    np.testing.assert_allclose(jp.mmse_matrix(channel, points), mmse, atol=0.015)
+
+
+def test_the_i_mmse_relation_holds():
+    channel, rule = 0.7 * complex_normal(5, 2, 2), jp.GaussHermite()
+    slope = jax.grad(lambda snr: jp.mutual_information(snr**0.5 * channel, "qpsk", rule))(1.0) * np.log(2)
+    mmse = np.asarray(jp.mmse_matrix(channel, "qpsk", rule))
+    assert slope == pytest.approx(np.trace(channel @ mmse @ channel.conj().T).real, rel=1e-5)
+
+
+def test_the_overflow_safe_form_is_differentiable():
+    channel = 30 * np.array([[1, 1], [1, 1.05j**0.02]])
+    information = jax.jit(lambda scale: jp.mutual_information(scale * channel, "16qam"))
+    difference = (information(1 + 1e-5) - information(1 - 1e-5)) / 2e-5
+    assert abs(difference) > 0.05
+    assert jax.grad(information)(1.0) == pytest.approx(difference, rel=1e-5)
+
+
+def test_gaussian_input_is_a_log_determinant():
+    channel = complex_normal(6, 3, 2)
+    expected = np.log2(np.linalg.det(np.eye(3) + channel @ channel.conj().T).real)
+    assert jp.mutual_information(channel, "gaussian") == pytest.approx(expected)
+
+
+def test_256qam_on_two_streams_is_twice_one_stream():
+    one = jp.mutual_information([[9.0]], "256qam", jp.GaussHermite(30))
+    assert jp.mutual_information(9 * np.eye(2), "256qam") == pytest.approx(2 * one, abs=0.005)

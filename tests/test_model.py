@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pytest
+from references import complex_normal, random_channel
+
+import jaxprecode as jp
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk", "16psk", "4pam", "8pam", "16qam", "64qam", "256qam"])
+def test_alphabets_have_unit_energy_and_gray_labels(name):
+    points = np.array(jp.constellation(name).points)
+    assert abs(points.mean()) < 1e-12
+    assert np.mean(abs(points) ** 2) == pytest.approx(1)
+    distances = abs(np.subtract.outer(points, points)) + 9 * np.eye(len(points))
+    assert all(int(a ^ b).bit_count() == 1 for a, b in np.argwhere(distances < distances.min() + 1e-9))
+
+
+def test_own_points_are_scaled():
+    assert jp.constellation([-3, 3]).points == (-1, 1)
+
+
+def test_draws_have_the_kronecker_correlation():
+    rx, tx = np.array([[1, 0.6j], [-0.6j, 1]]), np.array([[1, 0.3 + 0.4j], [0.3 - 0.4j, 1]])
+    draws = np.asarray(jp.Channel.kronecker(rx, tx).sample(jax.random.key(0), 40_000))
+    np.testing.assert_allclose(np.einsum("nij,nkj->ik", draws, draws.conj()) / 80_000, rx, atol=0.015)
+    np.testing.assert_allclose(np.einsum("nji,njk->ik", draws.conj(), draws) / 80_000, tx, atol=0.015)
+
+
+def test_fit_recovers_the_coupling_and_reports_its_quality():
+    coupling = np.array([[4, 0.5], [1, 0.8], [0.1, 0.3]])
+    bases = random_channel(0, 3, 2)
+    draws = np.asarray(jp.Channel(bases.u_rx, bases.u_tx, coupling).sample(jax.random.key(0), 40_000))
+    fitted = jp.Channel.fit(draws)
+    np.testing.assert_allclose(fitted.coupling, coupling, rtol=0.03)
+    assert jp.fit_quality(fitted).explained > 0.98
+    assert jp.fit_quality(fitted).mean_power < 0.001
+    # A full-rank mean with 36 of 42.7 units of power: its entries move together, which the model cannot hold.
+    line_of_sight = jp.fit_quality(jp.Channel.fit(draws + np.sqrt(18) * np.eye(3, 2)))
+    assert line_of_sight.mean_power == pytest.approx(36 / 42.7, abs=0.01)
+    assert line_of_sight.explained < 0.7
+
+
+def test_snr_follows_the_papers_formula():
+    problem = jp.Problem([jp.User(jp.Channel(np.eye(2), np.eye(2), [[6, 1], [1, 0]]))]).with_snr(10)
+    assert problem.users[0].power == pytest.approx(10 * 4 / 8)
+
+
+def test_printed_bases_are_made_exact():
+    basis = jp.load_problem("paper").users[0].channel.u_tx
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(2), atol=1e-14)
+    assert basis[0, 1] == pytest.approx(0.6196 + 0.0547j, abs=1e-4)
+
+
+IID = jp.Channel.iid(2, 2)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: jp.Channel(np.eye(2), np.ones((2, 2)), np.ones((2, 2))), "u_tx is not unitary"),
+        (lambda: jp.Channel(np.eye(2), np.eye(2), -np.eye(2)), "coupling must not be negative"),
+        (lambda: jp.Channel.kronecker([[1, 2], [2, 1]], [[1]]), "rx_correlation has the negative eigenvalue"),
+        (lambda: jp.Problem.from_samples(np.zeros((1, 50, 2, 2))), "user 1: samples are all zero"),
+        (lambda: jp.User(IID, power=-1), "power must not be negative"),
+        (lambda: jp.User(IID, "32qam"), "not built in"),
+        (lambda: jp.User(IID, [0, 1]), "mean"),
+        (lambda: jp.User(jp.Channel.iid(8, 8), "256qam", group_size=8), "8 streams of 256qam: the limit"),
+        (lambda: jp.Channel.iid(10**6, 2), "receive antennas: the limit"),
+        (lambda: jp.Problem([jp.User(IID, weight=0)]), "weight is zero"),
+        (lambda: jp.Problem([jp.User(IID), jp.User(jp.Channel.iid(3, 2))]), "user 2: .* 3 receive antennas"),
+        (lambda: jp.weighted_sum_rate(jp.Problem([jp.User(IID)]), [np.eye(3)]), r"user 1: precoder must have shape"),
+        (lambda: jp.mutual_information(np.eye(8), "256qam"), "the limit"),
+    ],
+)
+def test_bad_values_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_few_samples_get_a_warning():
+    with pytest.warns(UserWarning, match="only 5 samples"):
+        jp.Channel.fit(complex_normal(0, 5, 4, 2))
