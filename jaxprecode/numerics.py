@@ -16,18 +16,20 @@ Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
 
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """With full-precision products: a GPU defaults to TF32. Derivative rules are traced late, and need it too."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`jax.jit` with these static arguments, and full-precision products (a GPU defaults to TF32)."""
-
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        @functools.wraps(function)
-        def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        return jax.jit(precise, static_argnames=static)
-
-    return decorate
+    """`jax.jit` with these static arguments, in `full_precision`."""
+    return lambda function: jax.jit(full_precision(function), static_argnames=static)
 
 
 def checked_pytree(cls: type[Tree]) -> type[Tree]:

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import integrate, special
 
 import jaxprecode as jp
@@ -13,6 +14,11 @@ DATA = Path(__file__).parent / "data"
 # Rates and gradients from a separate NumPy implementation.
 EXPECTED = json.loads((DATA / "cases" / "expected.json").read_text())
 QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx` does not take JAX arrays."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def load_case(name):

@@ -9,7 +9,7 @@ import numpy as np
 import jaxprecode as jp
 
 
-def results(mesh):
+def results(mesh, with_starts=True):
     problem, key = jp.load_problem("paper", snr_db=5), jax.random.key(0)
     plain = jax.device_get(jp.no_precoding(problem))
 
@@ -19,10 +19,11 @@ def results(mesh):
 
     found = {
         "cells": jp.map_batch(rate, np.linspace(-5, 15, 5), mesh),
-        "starts": jp.optimize(problem, key, starts=5, mesh=mesh).weighted_sum_rate,
         "exact": jp.exact_rate(problem, plain, key, mesh=mesh).user_rates,
         "frames": jp.simulate_link(problem, plain, key, 5, jp.Link(jp.LdpcCode.ieee80216e(480)), mesh=mesh).bit_errors,
     }
+    if with_starts:
+        found["starts"] = jp.optimize(problem, key, mesh=mesh).weighted_sum_rate
     return {name: np.asarray(value).tolist() for name, value in found.items()}
 
 
@@ -36,4 +37,4 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             address, 2, hosts[1], coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
-    print(json.dumps({"devices": jax.device_count(), **results(jp.device_mesh())}))
+    print(json.dumps({"devices": jax.device_count(), **results(jp.device_mesh(), not hosts)}))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import (
+from references import approx, (
     EXPECTED,
     bpsk_by_quadrature,
     complex_normal,
@@ -27,7 +27,7 @@ def test_reference_cases(name):
     problem, precoders, expected_gradient = load_case(name)
     rates, tolerance = jp.asymptotic_rates(problem, precoders), 0.005 * float(problem.weights.sum())
     assert rates.converged
-    assert rates.weighted_sum_rate == pytest.approx(EXPECTED[name]["weighted_sum_rate"], abs=tolerance)
+    assert rates.weighted_sum_rate == approx(EXPECTED[name]["weighted_sum_rate"], abs=tolerance)
     np.testing.assert_allclose(rates.user_rates, EXPECTED[name]["user_rates"], atol=0.005)
     if name in ("plain_10db", "weighted", "mixed", "ill_conditioned"):
         assert relative_error(jp.kkt_gradient(problem, precoders), expected_gradient) < 0.02
@@ -49,7 +49,7 @@ def test_a_third_fixed_point_wins_where_only_the_strong_users_are_decoded():
     users = [jp.User(jp.Channel.iid(1, 1), power=power) for power in powers for _ in range(copies)]
     problem = jp.Problem(users)
     assert len(rates) >= 3
-    assert jp.weighted_sum_rate(problem, jp.no_precoding(problem)) == pytest.approx(min(rates), abs=0.03)
+    assert jp.weighted_sum_rate(problem, jp.no_precoding(problem)) == approx(min(rates), abs=0.03)
 
 
 def test_gaussian_input_matches_monte_carlo_on_a_large_array():
@@ -60,13 +60,13 @@ def test_gaussian_input_matches_monte_carlo_on_a_large_array():
         joint.append(user.channel.u_rx @ fading @ user.channel.u_tx.conj().T @ precoder)
     joint = np.concatenate(joint, axis=2)
     bits = np.linalg.slogdet(np.eye(24) + joint @ joint.conj().swapaxes(1, 2))[1] / np.log(2)
-    assert jp.weighted_sum_rate(problem, precoders) == pytest.approx(bits.mean(), abs=4 * bits.std() / np.sqrt(2000))
+    assert jp.weighted_sum_rate(problem, precoders) == approx(bits.mean(), abs=4 * bits.std() / np.sqrt(2000))
 
 
 def test_low_and_high_snr_limits():
     low, high = PAPER.with_snr(-40), PAPER.with_snr(60)
-    assert jp.weighted_sum_rate(low, jp.no_precoding(low)) == pytest.approx(2 * 2 * 1e-4 / np.log(2), rel=0.005)
-    assert jp.weighted_sum_rate(high, jp.no_precoding(high)) == pytest.approx(8, abs=1e-6)
+    assert jp.weighted_sum_rate(low, jp.no_precoding(low)) == approx(2 * 2 * 1e-4 / np.log(2), rel=0.005)
+    assert jp.weighted_sum_rate(high, jp.no_precoding(high)) == approx(8, abs=1e-6)
 
 
 def test_the_order_of_users_does_not_matter():
@@ -95,7 +95,7 @@ def test_path_loss_changes_nothing_in_float32():
         [dataclasses.replace(user, channel=user.channel.scaled(1e-15)) for user in PAPER.users]
     ).with_snr(5)
     with jax.enable_x64(False):
-        assert jp.weighted_sum_rate(faint, jp.no_precoding(faint)) == pytest.approx(4.3855, abs=0.005)
+        assert jp.weighted_sum_rate(faint, jp.no_precoding(faint)) == approx(4.3855, abs=0.005)
 
 
 def test_gradients_in_statistics_and_weights():
@@ -113,7 +113,7 @@ def test_gradients_in_statistics_and_weights():
             jp.Problem([dataclasses.replace(first, channel=changed), PAPER.users[1]]), precoders
         )
 
-    assert slopes.users[0].channel.coupling[0, 1] == pytest.approx((moved(1e-4) - moved(-1e-4)) / 2e-4, rel=1e-5)
+    assert slopes.users[0].channel.coupling[0, 1] == approx((moved(1e-4) - moved(-1e-4)) / 2e-4, rel=1e-5)
 
 
 def test_vmap_and_a_gradient_in_the_powers():
@@ -122,7 +122,7 @@ def test_vmap_and_a_gradient_in_the_powers():
         return jp.weighted_sum_rate(problem, jp.no_precoding(problem))
 
     rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(jnp.array([[1.0, 2], [1.0001, 2], [0.9999, 2]]))
-    assert slopes[0, 0] == pytest.approx((rates[1] - rates[2]) / 2e-4, rel=1e-5)
+    assert slopes[0, 0] == approx((rates[1] - rates[2]) / 2e-4, rel=1e-5)
 
 
 def test_non_convergence_is_reported_also_under_jit():
@@ -156,6 +156,6 @@ def test_groups_add_up_to_the_full_sum_and_may_not_mix():
     precoder = np.zeros((4, 4), complex)
     precoder[[0, 3], :2], precoder[[1, 2], 2:] = complex_normal(0, 2, 2, 2)
     precoder *= 2 / np.linalg.norm(precoder)
-    assert jp.weighted_sum_rate(grouped, [precoder]) == pytest.approx(jp.weighted_sum_rate(full, [precoder]), abs=0.005)
+    assert jp.weighted_sum_rate(grouped, [precoder]) == approx(jp.weighted_sum_rate(full, [precoder]), abs=0.005)
     with pytest.raises(ValueError, match="user 1: precoder mixes groups"):
         jp.weighted_sum_rate(grouped, random_precoders(grouped))

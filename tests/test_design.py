@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from references import complex_normal, random_channel
+from references import approx, complex_normal, random_channel
 
 import jaxprecode as jp
 
@@ -21,7 +21,7 @@ def test_default_designs_reach_the_optimum_for_every_seed(snr):
     for seed in range(5):
         solution = jp.optimize(problem, jax.random.key(seed))
         assert solution.converged
-        assert solution.weighted_sum_rate == pytest.approx(OPTIMA[snr], abs=0.03 if snr == 10 else 0.01)
+        assert solution.weighted_sum_rate == approx(OPTIMA[snr], abs=0.03 if snr == 10 else 0.01)
         assert solution.weighted_sum_rate >= solution.no_precoding_rate
         np.testing.assert_allclose(used_powers(solution.precoders), problem.powers, rtol=1e-9)
 
@@ -29,7 +29,7 @@ def test_default_designs_reach_the_optimum_for_every_seed(snr):
 def test_a_solution_describes_itself():
     problem = PAPER.with_snr(5)
     solution = jp.optimize(problem, KEY)
-    assert solution.weighted_sum_rate == pytest.approx(jp.weighted_sum_rate(problem, solution.precoders), abs=1e-8)
+    assert solution.weighted_sum_rate == approx(jp.weighted_sum_rate(problem, solution.precoders), abs=1e-8)
     assert solution.history[-1] == solution.history[solution.steps] != solution.weighted_sum_rate
     assert solution.history[0] < solution.history[-1]
     assert solution.kkt_residual < 0.03
@@ -37,27 +37,27 @@ def test_a_solution_describes_itself():
     ahead, behind = (
         jp.optimize(problem.with_powers(factor * problem.powers), KEY).weighted_sum_rate for factor in (1.1, 0.9)
     )
-    assert solution.multipliers @ problem.powers == pytest.approx((ahead - behind) / 0.2, rel=0.03)
+    assert solution.multipliers @ problem.powers == approx((ahead - behind) / 0.2, rel=0.03)
 
 
 def test_a_user_without_weight_or_power_is_harmless():
     alone = jp.optimize(PAPER.with_weights([1, 0]), KEY), jp.optimize(PAPER.with_powers([PAPER.users[0].power, 0]), KEY)
     assert all(solution.converged for solution in alone)
-    assert alone[0].weighted_sum_rate == pytest.approx(alone[1].weighted_sum_rate, abs=0.005)
+    assert alone[0].weighted_sum_rate == approx(alone[1].weighted_sum_rate, abs=0.005)
 
 
 @pytest.mark.parametrize("snr", [-10, 2.5, 7.5])
 def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
     solution = jp.optimize(PAPER.with_snr(snr), KEY, method="paper")
     assert solution.converged
-    assert solution.weighted_sum_rate == pytest.approx(OPTIMA[snr], abs=0.01)
+    assert solution.weighted_sum_rate == approx(OPTIMA[snr], abs=0.01)
     assert np.all(np.diff(solution.history) >= 0)
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_can_be_used(optimizer):
     solution = jp.optimize(PAPER, KEY, method=optimizer, starts=2, max_steps=150)
-    assert solution.weighted_sum_rate == pytest.approx(OPTIMA[0], abs=0.01)
+    assert solution.weighted_sum_rate == approx(OPTIMA[0], abs=0.01)
 
 
 def test_a_step_limit_is_reported_under_jit_and_vmap():
@@ -131,4 +131,4 @@ def test_a_known_channel_with_gaussian_input_is_water_filled():
     design = jp.instantaneous_design([channel], KEY, "gaussian", powers=2)
     level = (2 + 1 / 4 + 1) / 2
     assert design.converged
-    assert design.weighted_sum_rate == pytest.approx(np.log2(4 * level * level), abs=1e-3)
+    assert design.weighted_sum_rate == approx(np.log2(4 * level * level), abs=1e-3)

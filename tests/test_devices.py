@@ -36,9 +36,9 @@ def test_sharded_results_equal_those_of_one_device(on_one_device, hosts):
             process.kill()
     for output in outputs:
         found = json.loads(output[output.index('{"devices') :].splitlines()[0])
-        assert found["devices"] == (3 if hosts == 1 else 2)
-        for name, expected in on_one_device.items():
-            np.testing.assert_allclose(found[name], expected, rtol=1e-9)
+        assert (found.pop("devices"), len(found)) == ((3, 4) if hosts == 1 else (2, 3))
+        for name, value in found.items():
+            np.testing.assert_allclose(value, on_one_device[name], rtol=1e-9)
 
 
 @pytest.mark.parametrize(

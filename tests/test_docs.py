@@ -34,7 +34,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_are_committed_with_their_plots(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_are_committed_with_their_plots(path, monkeypatch):
     def plots(notebook):
         return sum(
             "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
@@ -42,7 +42,6 @@ def test_notebooks_run_and_are_committed_with_their_plots(path, tmp_path, monkey
 
     notebook = nbformat.read(path, 4)
     committed = plots(notebook)
-    monkeypatch.setenv("JAXPRECODE_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    nbclient.execute(notebook, cwd=str(path.parent), timeout=600)
     assert plots(notebook) == committed > 0

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from references import EXPECTED, bpsk_by_quadrature, load_case
+from references import EXPECTED, approx, bpsk_by_quadrature, load_case
 from scipy import special
 
 import jaxprecode as jp
@@ -14,10 +14,10 @@ def test_reference_cases(name):
     problem, precoders, _ = load_case(name)
     found, expected = jp.exact_rate(problem, precoders, KEY, precision=0.01), EXPECTED[name]
     assert found.converged
-    assert found.sum_rate == pytest.approx(
+    assert found.sum_rate == approx(
         expected["exact_sum_rate"], abs=4 * np.hypot(found.standard_error, expected["exact_standard_error"])
     )
-    assert found.weighted_sum_rate == pytest.approx(found.user_rates @ problem.weights, abs=1e-6)
+    assert found.weighted_sum_rate == approx(found.user_rates @ problem.weights, abs=1e-6)
 
 
 def test_the_standard_error_matches_the_scatter():
@@ -37,14 +37,14 @@ def test_samples_are_used_as_they_are_and_the_heavier_user_is_decoded_last():
     constant = jp.Channel.fit(np.ones((30, 1, 1)))
     problem = jp.Problem([jp.User(constant, "gaussian", 3, weight=1), jp.User(constant, "bpsk", 1, weight=2)])
     found = jp.exact_rate(problem, jp.no_precoding(problem), KEY, precision=0.001)
-    assert found.user_rates[1] == pytest.approx(bpsk_by_quadrature(1)[0], abs=0.003)
-    assert found.sum_rate == pytest.approx(2 + bpsk_by_quadrature(1 / 4)[0], abs=0.003)
+    assert found.user_rates[1] == approx(bpsk_by_quadrature(1)[0], abs=0.003)
+    assert found.sum_rate == approx(2 + bpsk_by_quadrature(1 / 4)[0], abs=0.003)
 
 
 def test_gaussian_input_on_rayleigh_fading_matches_the_closed_form():
     problem = jp.Problem([jp.User(jp.Channel.iid(1, 1), "gaussian", 5)])
     found = jp.exact_rate(problem, jp.no_precoding(problem), KEY)
-    assert found.sum_rate == pytest.approx(np.exp(0.2) * special.exp1(0.2) / np.log(2), abs=4 * found.standard_error)
+    assert found.sum_rate == approx(np.exp(0.2) * special.exp1(0.2) / np.log(2), abs=4 * found.standard_error)
 
 
 def test_a_large_joint_alphabet_is_refused_with_advice():

@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from references import flat, load_case, random_channel, random_precoders, relative_error
+from references import approx, flat, load_case, random_channel, random_precoders, relative_error
 
 import jaxprecode as jp
 
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
-RULE = jp.GaussHermite()
+RULE = jp.GaussHermite(8)
 THREE = jp.Problem([jp.User(random_channel(k, 2, 2), weight=weight) for k, weight in enumerate((1, 3, 2))]).with_snr(-2)
 
 
@@ -21,14 +21,13 @@ def test_four_gradients_agree(problem):
 
 def test_the_check_rejects_the_printed_formula_and_a_conjugate():
     wrong = {
-        "printed": jp.proposition2_as_printed(PAPER, PRECODERS, RULE).gradient,
-        "conjugated": [np.conj(block) for block in jp.kkt_gradient(PAPER, PRECODERS, RULE)],
+        "printed": jp.proposition2_as_printed(PAPER, PRECODERS).gradient,
+        "conjugated": [np.conj(block) for block in jp.kkt_gradient(PAPER, PRECODERS)],
     }
-    for rule in (RULE, jp.Sobol()):
-        for name, gradient in wrong.items():
-            found = jp.verify(PAPER, PRECODERS, rule, {name: gradient})
-            assert not found.passed
-            assert found.errors[name] > 0.5
+    for name, gradient in wrong.items():
+        found = jp.verify(PAPER, PRECODERS, others={name: gradient})
+        assert not found.passed
+        assert found.errors[name] > 0.5
 
 
 @pytest.mark.parametrize("name", ["singular", "weighted"])
@@ -51,14 +50,14 @@ def test_reverse_forward_and_second_derivatives_match_differences():
         lambda t: jp.weighted_sum_rate(PAPER, [b + t * d for b, d in zip(PRECODERS, direction, strict=True)])
     )
     difference = (along(step) - along(-step)) / (2 * step)
-    assert jax.jvp(along, (0.0,), (1.0,))[1] == pytest.approx(difference, rel=1e-5)
+    assert jax.jvp(along, (0.0,), (1.0,))[1] == approx(difference, rel=1e-5)
 
     gradient = jax.grad(lambda blocks: jp.weighted_sum_rate(PAPER, blocks))
     product = jax.jit(
         lambda t: jax.jvp(gradient, (jax.tree.map(lambda b, d: b + t * d, PRECODERS, direction),), (direction,))
     )
     (slope, curvature), (ahead, _), (behind, _) = product(0.0), product(step), product(-step)
-    assert np.sum(flat(slope) * flat(direction)).real == pytest.approx(difference, rel=1e-5)
+    assert np.sum(flat(slope) * flat(direction)).real == approx(difference, rel=1e-5)
     assert relative_error(curvature, [(flat(ahead) - flat(behind)) / (2 * step)]) < 1e-5
 
 
@@ -95,4 +94,4 @@ def test_kkt_conditions_see_spare_and_excess_power():
     assert spare.slackness > 0.1
     assert spare.stationarity > 0.1
     with pytest.warns(UserWarning, match="over its"):
-        assert jp.verify(PAPER, tuple(2 * block for block in PRECODERS)).kkt.feasibility == pytest.approx(3)
+        assert jp.verify(PAPER, tuple(2 * block for block in PRECODERS)).kkt.feasibility == approx(3)

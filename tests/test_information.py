@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from references import QPSK, bpsk_by_quadrature, by_monte_carlo, complex_normal
+from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex_normal
 
 import jaxprecode as jp
 
@@ -12,8 +12,8 @@ def test_scalar_bpsk_and_qpsk_match_quadrature(rule, tolerance):
         for name, axes in (("bpsk", 1), ("qpsk", 2)):
             bits, mmse = bpsk_by_quadrature(snr / axes)
             channel = [[np.sqrt(snr) * np.exp(0.7j)]]
-            assert jp.mutual_information(channel, name, rule) == pytest.approx(axes * bits, abs=tolerance)
-            assert jp.mmse_matrix(channel, name, rule)[0, 0] == pytest.approx(mmse, abs=tolerance)
+            assert jp.mutual_information(channel, name, rule) == approx(axes * bits, abs=tolerance)
+            assert jp.mmse_matrix(channel, name, rule)[0, 0] == approx(mmse, abs=tolerance)
 
 
 @pytest.mark.parametrize("gains", [(0.5, 1, 1.5, 2), (1e3, 1, 30, 0.3)], ids=["factorised", "overflow-safe"])
@@ -22,7 +22,7 @@ def test_parallel_streams_add_up(gains, double):
     channel = np.linalg.qr(complex_normal(0, 4, 4))[0] * np.array(gains)
     expected = sum(2 * bpsk_by_quadrature(gain**2 / 2)[0] for gain in gains)
     with jax.enable_x64(double):
-        assert jp.mutual_information(channel, "qpsk") == pytest.approx(expected, abs=0.005)
+        assert jp.mutual_information(channel, "qpsk") == approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_parallel_streams_add_up(gains, double):
 )
 def test_mixed_streams_match_monte_carlo(channel, points):
     bits, error, mmse = by_monte_carlo(channel, points, 100_000)
-    assert jp.mutual_information(channel, points) == pytest.approx(bits, abs=0.005 + 4 * error)
+    assert jp.mutual_information(channel, points) == approx(bits, abs=0.005 + 4 * error)
     np.testing.assert_allclose(jp.mmse_matrix(channel, points), mmse, atol=0.015)
 
 
@@ -45,7 +45,7 @@ def test_the_i_mmse_relation_holds():
     channel, rule = 0.7 * complex_normal(5, 2, 2), jp.GaussHermite()
     slope = jax.grad(lambda snr: jp.mutual_information(snr**0.5 * channel, "qpsk", rule))(1.0) * np.log(2)
     mmse = np.asarray(jp.mmse_matrix(channel, "qpsk", rule))
-    assert slope == pytest.approx(np.trace(channel @ mmse @ channel.conj().T).real, rel=1e-5)
+    assert slope == approx(np.trace(channel @ mmse @ channel.conj().T).real, rel=1e-5)
 
 
 def test_the_overflow_safe_form_is_differentiable():
@@ -53,15 +53,15 @@ def test_the_overflow_safe_form_is_differentiable():
     information = jax.jit(lambda scale: jp.mutual_information(scale * channel, "16qam"))
     difference = (information(1 + 1e-5) - information(1 - 1e-5)) / 2e-5
     assert abs(difference) > 0.05
-    assert jax.grad(information)(1.0) == pytest.approx(difference, rel=1e-5)
+    assert jax.grad(information)(1.0) == approx(difference, rel=1e-5)
 
 
 def test_gaussian_input_is_a_log_determinant():
     channel = complex_normal(6, 3, 2)
     expected = np.log2(np.linalg.det(np.eye(3) + channel @ channel.conj().T).real)
-    assert jp.mutual_information(channel, "gaussian") == pytest.approx(expected)
+    assert jp.mutual_information(channel, "gaussian") == approx(expected)
 
 
 def test_256qam_on_two_streams_is_twice_one_stream():
     one = jp.mutual_information([[9.0]], "256qam", jp.GaussHermite(30))
-    assert jp.mutual_information(9 * np.eye(2), "256qam") == pytest.approx(2 * one, abs=0.005)
+    assert jp.mutual_information(9 * np.eye(2), "256qam") == approx(2 * one, abs=0.005)

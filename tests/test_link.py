@@ -121,10 +121,10 @@ def test_lmmse_matches_the_textbook_filter():
 
 def test_nothing_decodes_below_its_exact_rate_and_fap_decodes_first():
     problem, link = jp.load_problem("paper"), jp.Link(jp.LdpcCode.ieee80216e(2400))
-    # The exact sum rates are 3.48, 2.48 and 2.93 at 0 dB, and 5.41, 4.21 and 3.70 at 5 dB.
-    rows = jp.ber_sweep(problem, [0, 5], KEY, link=link, max_frames=8)
+    # The exact sum rates are 3.48, 2.48 and 2.93 at 0 dB, and GP never reaches 4.
+    rows = jp.ber_sweep(problem, [0, 5.6], KEY, link=link, max_frames=8)
     assert [(row["scheme"], row["fer"]) for row in rows if row["fer"] < 1] == [("fap", 0)]
-    assert jp.snr_at_ber(rows, 1e-4) == {"fap": (2.5, 0, 5), "np": None, "gp": None}
+    assert jp.snr_at_ber(rows, 1e-4) == {"fap": (2.8, 0, 5.6), "np": None, "gp": None}
 
 
 def test_unlike_users_share_a_frame_on_block_fading_with_lmmse():

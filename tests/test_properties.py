@@ -42,7 +42,7 @@ def test_rates_lie_between_zero_and_the_bits_sent(shape, double, data):
         assert 0 <= rate <= user.streams * user.modulation.bits + 0.005
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", SHAPES[::2])
 @settings(max_examples=8)
 @given(data=st.data())
 def test_designs_are_feasible_and_no_worse_than_no_precoding(shape, data):

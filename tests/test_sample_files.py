@@ -143,7 +143,7 @@ class Trap:
         (lambda path: save_npy(path, np.array([Trap(path)])), "pickles are never loaded"),
         (lambda path: save_npy(path, SAMPLES * np.reshape([1, np.nan], (2, 1, 1, 1))), "user 2: samples holds NaN"),
         (lambda path: save_npy(path, SAMPLES * np.reshape([1, 0], (2, 1, 1, 1))), "user 2: samples are all zero"),
-        (lambda path: save_npy(path, SAMPLES[0, 0]), "axes are ambiguous"),
+        (lambda path: save_npy(path, SAMPLES[None]), "axes are ambiguous"),
     ],
 )
 def test_bad_files_are_refused_by_name(tmp_path, write, message):

@@ -93,8 +93,9 @@ def _default_axes(variable: Variable) -> tuple[list[str], list[str]]:
         return _SIONNA_AXES.split(), ["its receivers (axis 2) count as further samples"] * (shape[1] > 1)
     convention = (_MATLAB_AXES if variable.is_matlab else _NUMPY_AXES).get(len(shape))
     if convention is None:
-        example = " ".join(["sample"] * (len(shape) - 2) + ["rx", "tx"]) if len(shape) > 1 else "sample"
-        raise ValueError(f'has the shape {shape}, so its axes are ambiguous. Name them, as in --axes "{example}"')
+        cause = "its axes are ambiguous" if len(shape) > 2 else "it is no array of channel matrices"
+        example = "sample " * (len(shape) - 2) + "rx tx" if len(shape) > 2 else "sample rx"
+        raise ValueError(f'has the shape {shape}, so {cause}. If it holds samples, name its axes: --axes "{example}"')
     roles = convention.split()
     size = {"user": 1} | dict(zip(roles, shape, strict=True))
     longest = roles[int(np.argmax(shape))]

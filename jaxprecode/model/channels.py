@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
-from jaxprecode.numerics import as_complex, checked_pytree, is_traced, safe_sqrt
+from jaxprecode.numerics import as_complex, checked_pytree, full_precision, is_traced, safe_sqrt
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 
@@ -71,6 +71,9 @@ class Channel:
         count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
         if not samples.any():
             raise ValueError("samples are all zero: the channel carries nothing")
+        peak = max(np.abs(samples.real).max(), np.abs(samples.imag).max())
+        if not 1e-100 < peak < 1e100:
+            raise ValueError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
         wanted = max(30, 2 * rx, 2 * tx)
         if count < wanted:
             message = f"only {count} samples for a {rx}×{tx} channel: the fit is unreliable below {wanted}"
@@ -103,9 +106,9 @@ class Channel:
         """Independent draws from the model."""
         shape = (positive_count(count, "count"), self.rx, self.tx)
         limits.require_at_most(16 * math.prod(shape), limits.ARRAY_BYTES, "bytes of samples")
-        with jax.default_matmul_precision("highest"):
-            return self.shape_fading(jax.random.normal(key, shape, jnp.result_type(complex)))
+        return self.shape_fading(jax.random.normal(key, shape, jnp.result_type(complex)))
 
+    @full_precision
     def shape_fading(self, fading: Complex[Array, "count rx tx"]) -> Complex[Array, "count rx tx"]:
         """The channels H that belong to these W."""
         coupled = safe_sqrt(jnp.asarray(self.coupling, float))[None] * fading

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode.numerics import epsilon
+from jaxprecode.numerics import epsilon, full_precision
 
 _MEMORY = 4
 _LONGEST_LEAP = 0.3  # short enough not to leave a basin that holds the best solution
@@ -74,6 +74,7 @@ def implicit(step: Callable[[Array, Any], Array], solution: Float[Array, " n"], 
 
 
 @implicit.defjvp
+@full_precision
 def _implicit_tangent(step: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     solution, parameters = implicit(step, *primals), primals[1]
     _, push = jax.jvp(lambda parameters: step(solution, parameters), (parameters,), (tangents[1],))

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, real_matrix
+from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, full_precision, real_matrix
 from jaxprecode.rates import kernels
 from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule
 
@@ -119,6 +119,7 @@ def _with_root_derivatives(channel: Array, left: Array, gains: Array, modes: Arr
 
 
 @_with_root_derivatives.defjvp
+@full_precision
 def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     channel, left, gains, modes = primals
     sums = gains[:, None] + gains[None]

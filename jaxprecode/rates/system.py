@@ -16,7 +16,18 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxprecode.model.constellations import Alphabet
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import Tree, abs2, adjoint, anywhere, as_complex, bounded_vmap, compiled, epsilon, safe_sqrt
+from jaxprecode.numerics import (
+    Tree,
+    abs2,
+    adjoint,
+    anywhere,
+    as_complex,
+    bounded_vmap,
+    compiled,
+    epsilon,
+    full_precision,
+    safe_sqrt,
+)
 from jaxprecode.rates.information import batch_width, estimate, nodes_for
 from jaxprecode.rates.noise import NoiseRule
 
@@ -69,9 +80,11 @@ class System:
             tuple(Kind(*shape, tuple(users)) for shape, users in members.items()),
         )
 
+    @full_precision
     def to_modal(self, precoders: Sequence[Any]) -> Modal:
         return adjoint(self.u_tx) @ as_complex(stack_padded(precoders))
 
+    @full_precision
     def from_modal(self, modal: Modal) -> Precoders:
         full = self.u_tx @ modal
         blocks = {k: full[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}

@@ -1,0 +1,27 @@
+"""Seeded channels and problems to time."""
+
+import numpy as np
+
+import jaxprecode as jp
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def matrix(streams: int, snr_db: float) -> np.ndarray:
+    """A square Rayleigh matrix, with this mean SNR for each stream."""
+    values = complex_normal(np.random.default_rng(0), streams, streams)
+    return values / np.linalg.norm(values) * np.sqrt(streams * 10 ** (snr_db / 10))
+
+
+def correlated(
+    users: int, rx: int, tx: int, modulation: str, snr_db: float, group_size: int | None = None
+) -> jp.Problem:
+    """Random eigenbases and coupling, which falls by 13 dB across the transmit modes and across the receive modes."""
+    rng, built = np.random.default_rng(0), []
+    for _ in range(users):
+        bases = [np.linalg.qr(complex_normal(rng, size, size))[0] for size in (rx, tx)]
+        coupling = rng.exponential(size=(rx, tx)) * np.outer(np.geomspace(1, 0.05, rx), np.geomspace(1, 0.05, tx))
+        built.append(jp.User(jp.Channel(*bases, coupling), modulation, group_size=group_size))
+    return jp.Problem(built).with_snr(snr_db)

@@ -1,0 +1,61 @@
+"""Clocks, the unit of time, and the machine."""
+
+import functools
+import os
+import platform
+import re
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+jax.config.update("jax_enable_x64", True)
+
+Rows = Iterator[tuple[str, str, str]]  # what, measured, target
+DOCS = Path(__file__).parent.parent / "docs"
+UNIT_FLOPS = 2 * 2048**3
+_UNITS: list[float] = []
+
+
+def once(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and its seconds."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return result, time.perf_counter() - start
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median time, after a first call that compiles."""
+    once(work)
+    return statistics.median(once(work)[1] for _ in range(repeats))
+
+
+def unit() -> float:
+    """One jitted 2048×2048 float64 product, timed now."""
+    _UNITS.append(seconds(_product(), 3))
+    return _UNITS[-1]
+
+
+def peak_gigabytes() -> float:
+    """Of this whole process, so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    device = jax.devices()[0]
+    hardware = f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores"
+    hardware += "" if device.platform == "cpu" else f", {device.device_kind}"
+    return f"{hardware}; JAX {jax.__version__}; one unit took {statistics.median(_UNITS or [unit()]):.2f} s."
+
+
+@functools.cache
+def _product() -> Callable[[], jax.Array]:
+    return functools.partial(jax.jit(lambda matrix: matrix @ matrix), jnp.ones((2048, 2048)))
