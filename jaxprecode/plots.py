@@ -38,7 +38,7 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         axes.errorbar([np.nan], [np.nan], linestyle=":", color="black", linewidth=1, label="Asymptotic")
     finite = [row["sum_rate"] for row in rows if not row["scheme"].endswith("_gaussian")]
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.3 * max(finite, default=np.inf) or 1))
-    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate (bit/s/Hz)", "lower right")
+    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate (bit/s/Hz)", "upper left")
 
 
 def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:

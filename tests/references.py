@@ -18,7 +18,7 @@ QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
 
 def approx(expected, **tolerances):
     """`pytest.approx` does not take JAX arrays."""
-    return pytest.approx(float(expected), **tolerances)
+    return pytest.approx(float(expected), **{name: float(value) for name, value in tolerances.items()})
 
 
 def load_case(name):

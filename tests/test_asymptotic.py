@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import approx, (
+from references import (
     EXPECTED,
+    approx,
     bpsk_by_quadrature,
     complex_normal,
     flat,
