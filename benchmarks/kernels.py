@@ -18,15 +18,25 @@ def both(name: str, channel: np.ndarray) -> Callable[[], Any]:
     return functools.partial(function, jnp.asarray(channel))
 
 
-def scatter(name: str, channel: np.ndarray) -> float:
-    """The error in bits. Symmetries of the alphabet move the channel against the nodes, and keep the rate."""
-    rng, streams = np.random.default_rng(0), len(channel)
-    turned = [channel[:, rng.permutation(streams)] * 1j ** rng.integers(4, size=streams) for _ in range(24)]
-    return float(np.std([jp.mutual_information(each, name) for each in turned], ddof=1))
+def errors(name: str, streams: int, count: int, snrs_db: tuple[int, int]) -> str:
+    """Against 2¹⁹ other nodes, for one sum and on the nodes of a user's rate."""
+    rng = np.random.default_rng(0)
+    channels = problems.complex_normal(rng, count, streams, streams)
+    channels *= np.sqrt(10 ** (rng.uniform(*snrs_db, (count, 1, 1)) / 10) / streams)
+    in_rates = jp.Sobol(len(jp.Sobol().build((jp.constellation(name),) * streams, 1).weights))
+    truth, *found = (
+        np.array([jp.mutual_information(channel, name, rule) for channel in channels])
+        for rule in (jp.Sobol(2**19, seed=1), jp.Sobol(), in_rates)
+    )
+    alone, rates = (
+        f"{np.sqrt(np.mean((each - truth) ** 2)):.4f}, at most {abs(each - truth).max():.4f}" for each in found
+    )
+    return f"in a rate {rates}; alone {alone}"
 
 
 def rows() -> Rows:
-    one, plain = unit(), seconds(both("16qam", problems.matrix(4, 8)), 9)
+    largest = both("16qam", problems.matrix(4, 8))
+    one, plain = np.min([(unit(), seconds(largest, 3)) for _ in range(8)], axis=0)
     yield "16-QAM × 4", f"{plain / one:.2f} unit, {peak_gigabytes():.2f} GB in the process", "0.6 unit, 1 GB"
     products = 3 * 2 * 256 * 256 * len(jp.Sobol().build((jp.constellation("16qam"),) * 4).weights)
     yield "its share of the matrix-product peak", f"{products / plain / (UNIT_FLOPS / one):.0%}", ""
@@ -42,11 +52,6 @@ def rows() -> Rows:
         measured = f"{slow / fast:.0f}× ({1e3 * fast:.2f} ms; results {apart:.4f} bit apart)"
         yield f"QPSK × {streams}, against the literal sum with 1024 nodes", measured, target
 
-    for name, streams, snrs in (
-        ("qpsk", 2, (0, 5, 10)),
-        ("256qam", 2, (20, 25)),
-        ("qpsk", 4, (0, 5, 10)),
-        ("16qam", 4, (12,)),
-    ):
-        worst = max(scatter(name, problems.matrix(streams, snr)) for snr in snrs)
-        yield f"scatter of {name} × {streams}, the worst of {', '.join(map(str, snrs))} dB", f"{worst:.4f} bit", ""
+    for name, streams, count, snrs in (("qpsk", 2, 100, (0, 15)), ("qpsk", 4, 40, (0, 15)), ("16qam", 4, 8, (5, 15))):
+        what = f"error in bits of {name} × {streams}, on {count} channels from {snrs[0]} to {snrs[1]} dB"
+        yield what, errors(name, streams, count, snrs), "0.005 in a rate"

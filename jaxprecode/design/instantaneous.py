@@ -181,7 +181,7 @@ def _prefix_terms(
     """For each prefix: its information in bits, and the derivative in conj(A), which is log2(e) A E."""
 
     def terms(own: Array) -> tuple[Array, Array]:
-        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule), phase)
+        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), phase)
         return found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(
             found.modes
         ) / math.log(2)

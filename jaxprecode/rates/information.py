@@ -75,7 +75,7 @@ def estimate(
     return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, lax.complex(xx + yy, yx - xy))
 
 
-def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int = 1) -> Nodes | None:
+def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) -> Nodes | None:
     return None if alphabet[0].is_gaussian else rule.build(alphabet, groups)
 
 

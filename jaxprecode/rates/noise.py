@@ -40,8 +40,8 @@ class Sobol:
     """Symbols and noise from one scrambled Sobol sequence. This is the default rule.
 
     Attributes:
-        nodes: how many, rounded up to a power of two. The default is good to 0.005 bit per user; four
-            times as many at least halve the error.
+        nodes: how many, rounded up to a power of two. The default is good to 0.005 bit in a user's rate.
+            Four times as many about halve the error.
         seed: chooses the scrambling. Rules with different seeds have independent errors.
     """
 
@@ -52,9 +52,12 @@ class Sobol:
         if self.nodes is not None:
             limits.require_at_most(positive_count(self.nodes, "nodes"), limits.NOISE_NODES, "noise nodes")
 
-    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
-        """The nodes for a user who adds up the sums of `groups` groups."""
-        count = self.nodes or min(_default_count(alphabet) * groups, 2**17)
+    def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
+        """The nodes for one sum, or for the rate of a user who adds up `groups` of them."""
+        count = _default_count(alphabet)
+        if groups is not None:  # a rate takes only one pass over all its nodes, and so can afford more
+            count = min(max(2 * count, 8192, groups * count), 2**17)
+        count = self.nodes or count
         return _sobol_nodes(alphabet, math.ceil(math.log2(count)), self.seed)
 
 
@@ -79,7 +82,7 @@ class GaussHermite:
         first, *others = alphabet
         return alphabet_size((_up_to_rotation(alphabet), *others)) * self.order ** (2 * len(alphabet))
 
-    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+    def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         advice = "Lower the order, or use Sobol nodes"
         limits.require_at_most(self.count(alphabet), limits.NOISE_NODES, "Gauss–Hermite nodes", advice)
         return _gauss_hermite_nodes(alphabet, self.order)
@@ -94,7 +97,7 @@ class Thinned:
     share: float
     least: int
 
-    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+    def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         full = self.rule.nodes or _default_count(alphabet)
         return Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
 
@@ -105,7 +108,7 @@ class Staged(NamedTuple):
     rules: tuple[Thinned, ...]
     stage: Int[Array, ""]
 
-    def build(self, alphabet: Alphabet, groups: int = 1) -> Nodes:
+    def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         parts = [rule.build(alphabet) for rule in self.rules]
         counts = [len(part.weights) for part in parts]
         edges = jnp.asarray(np.cumsum([0, *counts]))
@@ -124,7 +127,7 @@ def checked_rule(rule: NoiseRule) -> NoiseRule:
 
 
 def _default_count(alphabet: Alphabet) -> int:
-    """Counts that keep the scatter near a third of 0.005 bit, at the worst SNR."""
+    """Counts that keep the error of one sum near 0.002 bit, as a root mean square."""
     if len(alphabet) <= 2:
         return 2048 if alphabet_size(alphabet) <= 16 else 8192
     return 16384 if len(alphabet) <= 4 else 65536

@@ -87,7 +87,7 @@ def require_formable(problem: Problem, rule: NoiseRule) -> None:
     work = entries = 0
     for user in problem.users:
         alphabet, tx = (user.modulation,) * user.streams, user.channel.tx
-        nodes = nodes_for(alphabet, rule)
+        nodes = nodes_for(alphabet, rule, 1)
         work += 0 if nodes is None else alphabet_size(alphabet) * len(nodes.weights)
         entries += tx * user.streams * (problem.rx**2 + len(problem.users) * (problem.rx + tx * user.streams))
     limits.require_at_most(prefixes * work, 2**28, "exponentials in the literal sums of Proposition 2")
@@ -132,7 +132,7 @@ def _state(
     t = np.asarray(user.channel.coupling).T @ gamma
     weighted = _on_basis(user.channel.u_tx, t) @ precoder  # T B
     gram = precoder.conj().T @ weighted
-    nodes = nodes_for((user.modulation,) * user.streams, rule)
+    nodes = nodes_for((user.modulation,) * user.streams, rule, 1)
     if nodes is None:
         mmse = np.linalg.inv(np.eye(user.streams) + gram)
         fourth = np.einsum("in,qj->jinq", mmse, mmse)
