@@ -9,8 +9,8 @@ from jaxprecode.plots import plot_ber, save_figure
 
 # Close together on each waterfall.
 SNRS = {
-    "fap": [0, 2, 3, 4, *np.arange(4.2, 5.05, 0.1).round(1)],
-    "np": [0, 2, 4, 5, 6, *np.arange(6.2, 7.05, 0.1).round(1)],
+    "fap": [0, 2, 3, 4, *np.arange(4.3, 5.35, 0.1).round(1)],
+    "np": [0, 2, 4, 5, 6, *np.arange(6.3, 7.15, 0.1).round(1)],
     "gp": [0, 2, 4, 6, 8, 10, 15, 20, 25, 30, 35, 40],
 }
 
@@ -19,7 +19,7 @@ def rows() -> Rows:
     paper, key = jp.load_problem("paper"), jax.random.key(0)
     table, taken = once(
         lambda: [
-            row for name, snrs in SNRS.items() for row in jp.ber_sweep(paper, snrs, key, schemes=[name], max_frames=400)
+            row for name, snrs in SNRS.items() for row in jp.ber_sweep(paper, snrs, key, schemes=[name], max_frames=600)
         ]
     )
     size = f"{len(table)} points, {sum(row['frames'] for row in table)} frames"

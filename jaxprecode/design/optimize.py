@@ -28,7 +28,6 @@ from jaxprecode.rates.system import System
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
 _EXPLORING_STEPS = 40
-_FINALISTS = 2
 
 
 class _Settings(NamedTuple):
@@ -153,6 +152,9 @@ def _search(
             climbs = ranked(lambda start: optax_ascent.ascend(landscape, start, max_steps, tolerance, method), starts)
         return take(climbs, 0)
 
+    # With the largest alphabets, a second finalist would take a third of the whole time.
+    finalists = 2 if max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096 else 1
+
     def run_stage(stage: Array, climbs: Climb) -> Climb:
         """Every start climbs on few nodes, and only the best go on with many."""
         is_early = stage == 0
@@ -163,7 +165,7 @@ def _search(
             place, climb = entry
             steps = jnp.where(is_early, min(_EXPLORING_STEPS, max_steps // 2), max_steps - climb.steps)
             start = Climb.begin(climb.modal, max_steps)._replace(limit=steps)
-            is_kept, dropped = is_early | (place < _FINALISTS), climb._replace(rate=-jnp.inf * jnp.ones(()))
+            is_kept, dropped = is_early | (place < finalists), climb._replace(rate=-jnp.inf * jnp.ones(()))
             ended = only_if(is_kept, lambda: lbfgs.ascend(landscape, start, slack * tolerance).after(climb), dropped)
             return select(is_kept, ended, dropped)
 
