@@ -15,7 +15,6 @@ def rows() -> Rows:
     yield "the sweep of `paper`: 17 points, six schemes, with compiling", f"{taken / unit():.0f} units", "300 units"
     extra, longer = once(lambda: jp.sweep(paper, snrs, key, schemes=["instantaneous"]))
     yield "the same with instantaneous CSI", f"{(taken + longer) / unit():.0f} units", "1500 units"
-    jp.save_table(DOCS / "figures" / "sum_rate.csv", table + extra)
     save_figure(DOCS / "figures" / "sum_rate.png", plot_sweep(extra + table))
 
     precoders = jax.device_get(jp.no_precoding(paper))

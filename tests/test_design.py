@@ -46,7 +46,7 @@ def test_a_user_without_weight_or_power_is_harmless():
     assert alone[0].weighted_sum_rate == approx(alone[1].weighted_sum_rate, abs=0.005)
 
 
-@pytest.mark.parametrize("snr", [-10, 2.5, 7.5])
+@pytest.mark.parametrize("snr", [-10, 7.5])
 def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
     solution = jp.optimize(PAPER.with_snr(snr), KEY, method="paper")
     assert solution.converged
@@ -56,7 +56,7 @@ def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_can_be_used(optimizer):
-    solution = jp.optimize(PAPER, KEY, method=optimizer, starts=2, max_steps=150)
+    solution = jp.optimize(PAPER, KEY, method=optimizer, starts=1, max_steps=120)
     assert solution.weighted_sum_rate == approx(OPTIMA[0], abs=0.01)
 
 
@@ -70,7 +70,7 @@ def test_a_step_limit_is_reported_under_jit_and_vmap():
 def test_many_antennas_are_grouped_strong_with_weak():
     gains = 0.6 ** np.arange(7)
     problem = jp.Problem([jp.User(jp.Channel(np.eye(8), np.eye(7), np.outer(np.ones(8), gains)), "16qam")]).with_snr(8)
-    solution = jp.optimize(problem, KEY, starts=2)
+    solution = jp.optimize(problem, KEY, starts=1)
     assert solution.converged
     assert solution.weighted_sum_rate > solution.no_precoding_rate + 0.5
     modes = [

@@ -39,7 +39,7 @@ def test_rates_lie_between_zero_and_the_bits_sent(shape, double, data):
         rates = jp.asymptotic_rates(problem, random_precoders(problem))
     assert rates.converged
     for rate, user in zip(np.asarray(rates.user_rates), problem.users, strict=True):
-        assert 0 <= rate <= user.streams * user.modulation.bits + 0.005
+        assert 0 <= rate <= user.streams * user.modulation.bits
 
 
 @pytest.mark.parametrize("shape", SHAPES[::2])

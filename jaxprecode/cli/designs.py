@@ -13,6 +13,7 @@ import jaxprecode as jp
 from jaxprecode.cli import inputs, options
 from jaxprecode.cli.output import progress, report, table
 from jaxprecode.cli.programs import stored
+from jaxprecode.cli.rate_report import rate_report
 from jaxprecode.cli.runtime import configure, in_background
 from jaxprecode.design.landscape import at_full_power
 from jaxprecode.design.starts import allowed_entries
@@ -94,15 +95,13 @@ def design(
             summary["exact_no_precoding_rate"] = plain.weighted_sum_rate
         rates = jax.device_get(stored(jp.asymptotic_rates, statistics, precoders, rule=rule)())
         exact_rates = stored(jp.exact_rate, drawn, precoders, key, mesh=mesh)() if is_exact else None
-        found, rate_lines = _rate_report(
-            drawn, rates, exact_rates, (plain_rate, summary.get("exact_no_precoding_rate"))
-        )
+        found, rate_lines = rate_report(drawn, rates, exact_rates, (plain_rate, summary.get("exact_no_precoding_rate")))
     summary["fit"], fit_lines = inputs.fit_report(problem, not refine)
     summary |= found | {"converged": bool(solution.converged & rates.converged), "input": notes}
     summary["gain_over_no_precoding"] = float(rates.weighted_sum_rate) - plain_rate
     if not solution.converged:
         warnings.warn(solution.message, stacklevel=1)
-    if exact_rates and not refine and rates.user_rates.sum() > 0.995 * sum(stream.bits for stream in problem.alphabet):
+    if exact_rates and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
         lines.append("The asymptotic rate is saturated, and no longer tells precoders apart: --refine may gain.")
     if path:
         settings = {
@@ -149,7 +148,7 @@ def rate(
         warnings.filterwarnings("ignore", ".*over its")  # said once already
         rates = jp.asymptotic_rates(problem, given, rule)
         exact_rates = jp.exact_rate(drawn, given, key, precision=standard_error, mesh=mesh) if exact else None
-    summary, lines = _rate_report(drawn, rates, exact_rates)
+    summary, lines = rate_report(drawn, rates, exact_rates)
     report(as_json, summary | {"input": notes}, lines)
 
 
@@ -226,47 +225,3 @@ def _random_precoders(problem: jp.Problem, key: jax.Array) -> Precoders:
     return system.from_modal(
         at_full_power(jax.random.normal(key, allowed.shape, system.u_tx.dtype) * allowed, system.powers)
     )
-
-
-def _rate_report(
-    problem: jp.Problem, rates: jp.Rates, exact: jp.ExactRate | None, plain: tuple[Any, Any] | None = None
-) -> tuple[dict[str, Any], list[str]]:
-    """Each user's rate, their sums, and the gain over the `plain` weighted sum rates, asymptotic and exact."""
-    rates, exact = jax.device_get((rates, exact))
-    if not np.isfinite(rates.user_rates).all():
-        raise RuntimeError("the rates are not finite: the powers are beyond what this precision can hold")
-    summary: dict[str, Any] = rates._asdict() | {"sum_rate": rates.user_rates.sum()}
-    if not rates.converged:
-        warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
-    header = ["user", "rx×tx", "streams", "SNR dB", "weight", "asymptotic"]
-    rows = [
-        [
-            k,
-            f"{problem.rx}×{user.channel.tx}",
-            f"{user.streams} {user.modulation.name}",
-            f"{user.snr_db:z.1f}",
-            f"{user.weight:g}",
-        ]
-        for k, user in enumerate(problem.users, 1)
-    ]
-    totals = ["sum", "weighted sum"] + ["no precoding", "gain"] * bool(plain)
-    rows += [[label, "", "", "", ""] for label in totals]
-
-    def add_column(user_rates: Any, weighted: Any, baseline: Any) -> None:
-        figures = [*user_rates, user_rates.sum(), weighted] + ([baseline, weighted - baseline] if plain else [])
-        for row, figure in zip(rows, figures, strict=True):
-            row.append(f"{figure:.3f}")
-
-    add_column(rates.user_rates, rates.weighted_sum_rate, plain and plain[0])
-    caption = "Rates are in bit/s/Hz."
-    if exact:
-        header.append("exact")
-        add_column(exact.user_rates, exact.weighted_sum_rate, plain and float(plain[1]))
-        source = "samples" if problem.has_samples else "model"
-        summary |= {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
-        caption += f" Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum."
-        if not exact.converged:
-            warnings.warn("the exact rate stopped short of its target standard error", stacklevel=1)
-    if all(user.weight == 1 for user in problem.users):
-        del rows[len(problem.users) + 1]
-    return summary, ["", *table(header, rows), caption]

@@ -102,7 +102,7 @@ def sweep(
     run = functools.partial(jp.sweep, problem, snrs, jax.random.key(seed), schemes=names, mesh=mesh, **settings)
     rows = study.run(run, problem, len(snrs) * len(names), settings | {"seed": seed})
 
-    sent = sent or sum(stream.bits for stream in problem.alphabet)
+    sent = sent or float(problem.bits_sent.sum())
     target = sent / 2 if math.isfinite(sent) else len(problem.alphabet)
     summary, gains = _gains(jp.snr_at_rate(rows, target), f"{target:g} bit/s/Hz")
     kind = "Exact" if rows[0]["exact"] else "Asymptotic"

@@ -1,4 +1,4 @@
-"""Design for a known channel: the paper's "AL in [12]" (Wang, Zeng and Xiao), by projected ascent."""
+"""Design for a known channel: the paper's "AL in [12]", by projected ascent."""
 
 import math
 from collections.abc import Sequence
@@ -99,13 +99,18 @@ def instantaneous_rate(
         on_source(problem, on), checked_precoders(problem, precoders), gain_key, max(draws, 2), mesh
     )
 
-    def added(rate: Array, error: Array, gain: Array) -> tuple[Array, Array]:
-        return rate + gain.mean(axis=0), jnp.sqrt(error**2 + gain.var(axis=0, ddof=1) / len(gain))
+    def widened(error: Array, gain: Array) -> Array:
+        return jnp.sqrt(error**2 + gain.var(axis=0, ddof=1) / len(gain))
 
+    # Near saturation, sampling error can carry the sum of two estimates past the bits sent.
+    rates = jnp.clip(base.user_rates + gains.mean(axis=0), 0, problem.bits_sent)
     return ExactRate(
-        *added(base.sum_rate, base.standard_error, gains.sum(axis=1)),
-        *added(base.weighted_sum_rate, base.weighted_standard_error, jnp.sum(gains * problem.weights[None], axis=1)),
-        *added(base.user_rates, base.user_standard_errors, gains),
+        rates.sum(),
+        widened(base.standard_error, gains.sum(axis=1)),
+        jnp.sum(rates * problem.weights),
+        widened(base.weighted_standard_error, jnp.sum(gains * problem.weights[None], axis=1)),
+        rates,
+        widened(base.user_standard_errors, gains),
         base.draws,
         base.converged & converged.all(),
     )

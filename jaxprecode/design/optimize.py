@@ -152,7 +152,7 @@ def _search(
             climbs = ranked(lambda start: optax_ascent.ascend(landscape, start, max_steps, tolerance, method), starts)
         return take(climbs, 0)
 
-    # With the largest alphabets, a second finalist would take a third of the whole time.
+    # With the largest alphabets, a second finalist costs far more time than it gains rate.
     finalists = 2 if max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096 else 1
 
     def run_stage(stage: Array, climbs: Climb) -> Climb:

@@ -150,6 +150,11 @@ class Problem:
         return tuple(user.modulation for user in self.users for _ in range(user.streams))
 
     @property
+    def bits_sent(self) -> Float[np.ndarray, " users"]:
+        """In each channel use, which bounds each user's rate. It is infinite for Gaussian input."""
+        return np.array([user.streams * user.modulation.bits for user in self.users])
+
+    @property
     def stream_owners(self) -> Int[np.ndarray, " streams"]:
         return np.repeat(np.arange(len(self.users)), [user.streams for user in self.users])
 

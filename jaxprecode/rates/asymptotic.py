@@ -148,8 +148,8 @@ def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_i
 @compiled("rule", "max_iterations")
 def _asymptotic_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     system, found, separate = _solved(problem, precoders, rule, max_iterations, True)
-    # Integration error can leave a negligible rate just under zero.
-    user_rates = jnp.maximum(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0)
+    # Integration error can carry a rate just past its bounds.
+    user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
     return Rates(found.rate, user_rates, found.converged & separate.all()), separate
 
 

@@ -83,7 +83,7 @@ def error_rates(bit_errors: Int[np.ndarray, " frames"], bits_per_frame: int) -> 
     """BER and FER with 95 % Clopper–Pearson intervals.
 
     Bit errors come in bursts, so the BER's interval uses the number of independent trials that would give the
-    scatter between frames (Korn and Graubard, 1998). Without any error, both bounds are that of the FER.
+    scatter between frames (the Korn–Graubard method). Without any error, both bounds are that of the FER.
     """
     frames, failed = len(bit_errors), int(np.count_nonzero(bit_errors))
     shares = bit_errors / bits_per_frame

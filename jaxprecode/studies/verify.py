@@ -89,7 +89,8 @@ def verify(
         if 4 * scatter > tolerance:
             tolerance = 4 * scatter
             notes.append(
-                f"The gradients move by {scatter:.2g} under a second noise rule, so the tolerance is four times that"
+                f"The gradients move by {scatter:.2g} under a second noise rule, and the tolerance is four times that. "
+                "More nodes make the check sharper"
             )
     tolerances = dict.fromkeys(errors, tolerance)
 
