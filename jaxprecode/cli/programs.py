@@ -34,7 +34,7 @@ def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) ->
     identity = (function.__name__, settings, structure, shapes, epsilon(), jax.default_backend(), _code_stamp())
     path = folder / f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.program"
     if path not in _LOADED:
-        flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves), **settings))
+        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves), **settings))
         _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
     return functools.partial(_LOADED[path], *leaves)
 
