@@ -2,13 +2,11 @@
 
 import argparse
 import importlib
-import re
 import subprocess
 import sys
 
 from benchmarks import timing
-
-NAMES = ("kernels", "designs", "startup", "scaling", "studies", "link", "ber_figure")
+from benchmarks.page import NAMES, with_table
 
 
 def main() -> None:
@@ -31,8 +29,7 @@ def run(name: str) -> None:
         print(lines[-1], flush=True)
     table = "\n".join([*lines, "", timing.machine()])
     page = timing.DOCS / "benchmarks.md"
-    between_markers = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    page.write_text(re.sub(between_markers, lambda _: table + "\n", page.read_text("utf-8")), "utf-8")
+    page.write_text(with_table(page.read_text("utf-8"), name, table), "utf-8")
 
 
 if __name__ == "__main__":

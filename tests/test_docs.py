@@ -9,6 +9,7 @@ import nbformat
 import pytest
 
 import jaxprecode as jp
+from benchmarks.page import NAMES, with_table
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,8 +29,26 @@ def test_the_reference_names_every_public_name():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_a_benchmark_rewrites_only_its_own_table():
+    empty = "<!-- a -->\n<!-- end -->\ntext\n<!-- b -->\n<!-- end -->\n"
+    once = with_table(empty, "a", "old")
+    assert with_table(once, "a", "new") == "<!-- a -->\nnew\n<!-- end -->\ntext\n<!-- b -->\n<!-- end -->\n"
+    with pytest.raises(ValueError, match="no markers"):
+        with_table(empty, "c", "new")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_benchmark_has_one_table(name):
+    section = (ROOT / "docs" / "benchmarks.md").read_text().split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
+    assert section.count("| what |") == 1
 
 
 @pytest.mark.notebooks

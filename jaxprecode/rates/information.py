@@ -14,7 +14,7 @@ from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
 from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, full_precision, real_matrix
 from jaxprecode.rates import kernels
-from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule
+from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
@@ -45,14 +45,14 @@ def mutual_information(channel: Any, modulation: Modulation, rule: NoiseRule = D
     >>> round(float(mutual_information([[100.0]], "qpsk")), 3)
     2.0
     """
-    return _information_and_mmse(*_checked(channel, modulation), rule)[0, 0].real
+    return _information_and_mmse(*_checked(channel, modulation), checked_rule(rule))[0, 0].real
 
 
 def mmse_matrix(
     channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
 ) -> Complex[Array, "streams streams"]:
     """E = E[(d − d̂)(d − d̂)ᴴ], where d̂ is the posterior mean of d given A d + v."""
-    return _information_and_mmse(*_checked(channel, modulation), rule)[1:]
+    return _information_and_mmse(*_checked(channel, modulation), checked_rule(rule))[1:]
 
 
 def estimate(

@@ -1,0 +1,11 @@
+"""The tables of docs/benchmarks.md, each between a marker with its name and an end marker."""
+
+NAMES = ("kernels", "designs", "startup", "scaling", "studies", "link", "ber_figure")
+
+
+def with_table(page: str, name: str, table: str) -> str:
+    before, start, rest = page.partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition("<!-- end -->")
+    if not end:
+        raise ValueError(f"the page has no markers for the table {name}")
+    return f"{before}{start}{table}\n{end}{after}"
