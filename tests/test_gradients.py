@@ -7,7 +7,7 @@ import jaxprecode as jp
 
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
-RULE = jp.GaussHermite(8)
+RULE = jp.GaussHermite()
 THREE = jp.Problem([jp.User(random_channel(k, 2, 2), weight=weight) for k, weight in enumerate((1, 3, 2))]).with_snr(-2)
 
 
