@@ -52,7 +52,7 @@ def design(
     problem, notes = inputs.read(sources, snr, modulation, weights, axes, as_json)
     rule, drawn, key = inputs.noise_rule(nodes, gauss_hermite), on_source(problem, on), jax.random.key(seed)
     if refine or exact:
-        require_joint_sum(problem, TOO_LARGE_ADVICE)
+        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
 
     statistics = problem.without_samples()
     is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
@@ -142,7 +142,7 @@ def rate(
     problem, notes = inputs.read(sources, snr, modulation, weights, axes, as_json)
     rule, drawn, key = inputs.noise_rule(nodes, gauss_hermite), on_source(problem, on), jax.random.key(seed)
     if exact:
-        require_joint_sum(problem, TOO_LARGE_ADVICE)
+        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     given = inputs.precoders_from(precoders, problem, key)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already

@@ -96,14 +96,15 @@ def sweep(
     """The sum rate against SNR. Further schemes: refined, instantaneous."""
     mesh, study = configure(device, precision), _Study("sweep", sources, out, plot)
     snrs, names = options.snr_grid(snr), options.names(schemes, SWEEP_SCHEMES)
-    sent = None if target_rate is None else 2 * _positive(target_rate, "--target-rate")
+    if target_rate is not None:
+        _require_positive(target_rate, "--target-rate")
     problem, notes = inputs.read(sources, None, modulation, weights, axes, as_json)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on}
     run = functools.partial(jp.sweep, problem, snrs, jax.random.key(seed), schemes=names, mesh=mesh, **settings)
     rows = study.run(run, problem, len(snrs) * len(names), settings | {"seed": seed})
 
-    sent = sent or float(problem.bits_sent.sum())
-    target = sent / 2 if math.isfinite(sent) else len(problem.alphabet)
+    sent = float(problem.bits_sent.sum())
+    target = target_rate or (sent / 2 if math.isfinite(sent) else len(problem.alphabet))
     summary, gains = _gains(jp.snr_at_rate(rows, target), f"{target:g} bit/s/Hz")
     kind = "Exact" if rows[0]["exact"] else "Asymptotic"
     lines = [*_by_snr(rows, lambda row: f"{row['sum_rate']:.3f}"), f"{kind} sum rates, in bit/s/Hz.", "", *gains]
@@ -183,7 +184,7 @@ def ber(
     """Bit and frame error rates of an LDPC-coded link."""
     mesh, study = configure(device, precision), _Study("ber", sources, out, plot)
     snrs, names = options.snr_grid(snr), options.names(schemes, SCHEMES)
-    _positive(target_ber, "--target-ber")
+    _require_positive(target_ber, "--target-ber")
     if code and length is not None:
         raise ValueError("--code and --length exclude each other: give one")
     chosen = jp.load_code(code) if code else jp.LdpcCode.ieee80216e(9600 if length is None else length)
@@ -218,10 +219,9 @@ def ber(
     )
 
 
-def _positive(value: float, flag: str) -> float:
+def _require_positive(value: float, flag: str) -> None:
     if not 0 < value < math.inf:
         raise ValueError(f"{flag} must be positive, not {value}")
-    return value
 
 
 def _label(row: Row) -> str:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode.design import lbfgs
 from jaxprecode.design.landscape import Landscape, Probe, Spheres, at_full_power
-from jaxprecode.design.solution import Climb, Status
+from jaxprecode.design.solution import Climb, has_converged
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, positive_count
@@ -117,7 +117,7 @@ def instantaneous_rate(
 
 
 def require_instantaneous(problem: Problem) -> None:
-    require_joint_sum(problem, "Instantaneous CSI needs the joint sum: use fewer users or streams")
+    require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
         raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
 
@@ -170,7 +170,7 @@ def _climb(
     begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
     climbs = lax.map(lambda start: lbfgs.ascend(landscape, Climb.begin(start, 200), 3e-4), begun)
     best = take(climbs, jnp.argmax(climbs.rate))
-    return unstack(best.modal), best.status <= int(Status.NO_ASCENT)
+    return unstack(best.modal), has_converged(best.status)
 
 
 def _user_rates(

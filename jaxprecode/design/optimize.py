@@ -27,6 +27,7 @@ from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinn
 from jaxprecode.rates.system import System
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
+_MAX_STEPS, _TOLERANCE = 500, 1e-4
 _EXPLORING_STEPS = 40
 
 
@@ -45,8 +46,8 @@ def optimize(
     method: Method = "lbfgs",
     starts: int | None = None,
     initial: Sequence[Any] | None = None,
-    max_steps: int = 500,
-    tolerance: Any = 1e-4,
+    max_steps: int = _MAX_STEPS,
+    tolerance: Any = _TOLERANCE,
     rule: NoiseRule = DEFAULT_RULE,
     mesh: Mesh | None = None,
 ) -> Solution:
@@ -66,7 +67,7 @@ def optimize(
     if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
         raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
     if starts is None:
-        starts = 16 if method == "lbfgs" and _is_small(problem) else 4
+        starts = _default_starts(problem, method)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
     settings = _Settings(method, starts, max_steps, checked_rule(rule), mesh)
@@ -78,8 +79,14 @@ def optimize(
 
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule = DEFAULT_RULE) -> Solution:
     """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
-    settings = _Settings("lbfgs", 16 if _is_small(problem) else 4, 500, checked_rule(rule), None)
-    return _optimize(problem.without_samples(), key, None, nonnegative_array(1e-4, "tolerance", 0), True, settings)
+    settings = _Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, checked_rule(rule), None)
+    return _optimize(
+        problem.without_samples(), key, None, nonnegative_array(_TOLERANCE, "tolerance", 0), True, settings
+    )
+
+
+def _default_starts(problem: Problem, method: Method) -> int:
+    return 16 if method == "lbfgs" and _is_small(problem) else 4
 
 
 def _is_small(problem: Problem) -> bool:

@@ -65,7 +65,7 @@ def refine(
         starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
     """
-    joint.require_joint_sum(problem, TOO_LARGE_ADVICE)
+    joint.require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     problem = on_source(problem, on)
     for number, user in enumerate(problem.users, 1):
         if user.channel.samples is not None and len(user.channel.samples) < 4:

@@ -28,6 +28,10 @@ _MESSAGES = {
 }
 
 
+def has_converged(status: Int[Array, ""]) -> Bool[Array, ""]:
+    return status <= int(Status.NO_ASCENT)
+
+
 class Solution(NamedTuple):
     """A design. Rates are asymptotic, in bit/s/Hz.
 
@@ -54,7 +58,7 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.status <= int(Status.NO_ASCENT)
+        return has_converged(self.status)
 
     @property
     def message(self) -> str:

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Constellation, Modulation, alphabet_size, constellation
 from jaxprecode.numerics import abs2, adjoint, as_complex, compiled, epsilon
-from jaxprecode.rates.joint import distances, signal_space
+from jaxprecode.rates.joint import distances, require_joint_sum, signal_space
 from jaxprecode.rates.kernels import split_point
 
 Detector = Literal["map", "lmmse"]
@@ -54,9 +53,7 @@ def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
     if detector not in (None, "map", "lmmse"):
         raise ValueError(f"detector must be 'map' or 'lmmse', not {detector!r}")
     if detector == "map":
-        limits.require_at_most(
-            alphabet_size(alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", "Use lmmse"
-        )
+        require_joint_sum(alphabet, "Use lmmse")
     return detector or ("map" if alphabet_size(alphabet) <= _MAP_UP_TO else "lmmse")
 
 

@@ -64,7 +64,7 @@ def exact_rate(
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
     """
-    joint.require_joint_sum(problem, TOO_LARGE_ADVICE)
+    joint.require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     precision = nonnegative_array(precision, "precision", 0)
     most = min(positive_count(max_draws, "max_draws"), 2**30)
     return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
@@ -129,9 +129,9 @@ def average(
     """Add rounds of batches until every standard error meets its target."""
 
     def add_round(total: Average) -> Average:
-        batch_key = lambda index: jax.random.fold_in(key, total.batches + index)  # noqa: E731
-        indices = jnp.arange(_BATCHES_PER_ROUND)
-        return total.with_batches(map_batch(lambda index: of_batch(batch_key(index)), indices, mesh, vectorize=False))
+        indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
+        values = map_batch(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh, vectorize=False)
+        return total.with_batches(values)
 
     def unfinished(total: Average) -> Array:
         return (total.batches == 0) | (jnp.any(total.standard_error > targets) & (total.batches < max_batches))

@@ -25,10 +25,8 @@ class Draws(NamedTuple):
     noise: Complex[Array, "count outputs"]
 
 
-def require_joint_sum(problem: Problem, advice: str) -> None:
-    limits.require_at_most(
-        alphabet_size(problem.alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", advice
-    )
+def require_joint_sum(alphabet: Alphabet, advice: str) -> None:
+    limits.require_at_most(alphabet_size(alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", advice)
 
 
 def draw(problem: Problem, key: Array, count: int) -> Draws:

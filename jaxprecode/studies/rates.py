@@ -101,9 +101,13 @@ def rate_region(
     is_exact = _is_exact(problem, schemes, exact)
     design_key, rate_key = jax.random.split(key)
 
+    @functools.lru_cache(maxsize=1)  # the two corners share a design
+    def designed(scheme: str, *weights: float) -> Design:
+        return design_scheme(scheme, problem.with_weights(np.array(weights)), design_key)
+
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
-        design = design_scheme(point["scheme"], problem.with_weights(weights), design_key)
+        design = designed(point["scheme"], *weights)
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
         return _columns(problem.with_weights(weights), design, rate_key, is_exact, precision, mesh)
 
@@ -148,7 +152,7 @@ def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> b
     if "instantaneous" in schemes:
         require_instantaneous(problem)
     if exact or "refined" in schemes:
-        require_joint_sum(problem, TOO_LARGE_ADVICE)
+        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     return exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes if exact is None else exact
 
 
