@@ -3,18 +3,20 @@
 The public interface is the names here and in `jaxprecode.plots`. Other modules may change.
 """
 
+from jaxprecode.asymptotic.proposition import proposition2, proposition2_as_printed
+from jaxprecode.asymptotic.rates import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from jaxprecode.design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
 from jaxprecode.design.optimize import optimize
 from jaxprecode.design.refine import Refinement, refine
 from jaxprecode.design.schemes import Design, design_scheme
 from jaxprecode.design.solution import Solution, Status
+from jaxprecode.exact.rates import ExactRate, exact_rate
 from jaxprecode.files.alist import load_code
 from jaxprecode.files.problems import load_problem
 from jaxprecode.files.saved import SavedDesign, load_design, load_precoders, save_design, save_problem
 from jaxprecode.files.tables import save_table
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.decoder import decode
-from jaxprecode.link.detectors import detect
 from jaxprecode.link.simulation import Link, simulate_link
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.constellations import Constellation, constellation
@@ -22,14 +24,12 @@ from jaxprecode.model.fit_quality import fit_quality
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Problem, User
 from jaxprecode.parallel import device_mesh, map_batch
-from jaxprecode.rates.asymptotic import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
-from jaxprecode.rates.exact import ExactRate, exact_rate
-from jaxprecode.rates.information import mmse_matrix, mutual_information
-from jaxprecode.rates.noise import GaussHermite, Sobol
-from jaxprecode.rates.proposition import proposition2, proposition2_as_printed
+from jaxprecode.receivers.detection import detect
 from jaxprecode.studies.ber import ber_sweep, snr_at_ber
 from jaxprecode.studies.rates import rate_region, snr_at_rate, sweep
 from jaxprecode.studies.verify import Verification, verify
+from jaxprecode.sums.information import mmse_matrix, mutual_information
+from jaxprecode.sums.noise import GaussHermite, Sobol
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,6 +10,7 @@ import typer
 from typer import Option
 
 import jaxprecode as jp
+from jaxprecode.asymptotic.system import System
 from jaxprecode.cli import inputs, options
 from jaxprecode.cli.output import progress, report, table
 from jaxprecode.cli.programs import stored
@@ -17,12 +18,11 @@ from jaxprecode.cli.rate_report import rate_report
 from jaxprecode.cli.runtime import configure, in_background
 from jaxprecode.design.landscape import at_full_power
 from jaxprecode.design.starts import allowed_entries
+from jaxprecode.exact.rates import TOO_LARGE_ADVICE, exact_is_cheap
 from jaxprecode.files.saved import SUFFIXES
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import Precoders
-from jaxprecode.rates.exact import TOO_LARGE_ADVICE, exact_is_cheap
-from jaxprecode.rates.joint import require_joint_sum
-from jaxprecode.rates.system import System
+from jaxprecode.sums.joint import require_joint_sum
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
 

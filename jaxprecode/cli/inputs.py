@@ -17,7 +17,7 @@ from jaxprecode.files.saved import load_precoders
 from jaxprecode.model.checks import naming
 from jaxprecode.model.fit_quality import fit_quality
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.rates.noise import GaussHermite, NoiseRule, Sobol
+from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
 _LINE_OF_SIGHT = 0.25  # the mean's share of the power, from which the model misleads

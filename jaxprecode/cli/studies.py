@@ -16,9 +16,9 @@ from jaxprecode.cli.output import progress, report, say, table
 from jaxprecode.cli.runtime import configure
 from jaxprecode.design.schemes import SCHEMES
 from jaxprecode.files import figures, tables
-from jaxprecode.link.detectors import choose_detector
 from jaxprecode.link.simulation import check_link
 from jaxprecode.numerics import epsilon
+from jaxprecode.receivers.detection import choose_detector
 from jaxprecode.studies.ber import DEFAULT_BER_SCHEMES
 from jaxprecode.studies.rates import DEFAULT_REGION_SCHEMES, DEFAULT_SWEEP_SCHEMES, SWEEP_SCHEMES, region_weightings
 from jaxprecode.studies.rows import Row, by_scheme

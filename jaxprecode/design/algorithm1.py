@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxprecode.asymptotic.system import Modal
 from jaxprecode.design.landscape import Landscape, at_full_power
 from jaxprecode.design.solution import RUNNING, Climb
 from jaxprecode.numerics import abs2, select
-from jaxprecode.rates.system import Modal
 
 _ALPHA, _BETA = 0.01, 0.3
 _SHORTEST = 1e-3  # below this step size a user keeps its precoder

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
+from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.draws import channel_dimensions, channels_from, even_uniform
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import abs2, adjoint, compiled, epsilon, only_if
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import System, stack_padded
 
 _MAX_SWEEPS = 300
 
@@ -38,15 +38,11 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
     channels = _modal_channels(problem, system, key)
 
     def update_user(user: Array, shares: Array) -> Array:
-        def of_prefix(prefix: tuple[Array, Array]) -> tuple[Array, Array]:
-            step, members = prefix
-            nothing = (jnp.zeros(shares.shape[1]),) * 2
-            slope, curvature = only_if(
-                (step > 0) & members[user], lambda: _derivatives(channels, shares * members[:, None], user), nothing
-            )
-            return step * slope, step * curvature
+        def of_prefix(members: Array) -> tuple[tuple[Array, Array], None]:
+            return only_if(members[user], lambda: _derivatives(channels, shares * members[:, None], user), flat), None
 
-        slope, curvature = (terms.sum(axis=0) for terms in lax.map(of_prefix, (prefixes.steps, prefixes.members)))
+        flat = (jnp.zeros(shares.shape[1]), jnp.zeros(shares.shape[1]))
+        (slope, curvature), _ = prefixes.weighted_sum(of_prefix, (flat, None))
         filled = _water_fill(shares[user], slope, curvature, usable[user] & (curvature > 0))
         return shares.at[user].set(jnp.where(curvature.max() > 0, filled, shares[user]))
 

@@ -11,24 +11,24 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode.asymptotic.system import Modal, stack_padded
 from jaxprecode.design import lbfgs
 from jaxprecode.design.landscape import Landscape, Probe, Spheres, at_full_power
 from jaxprecode.design.solution import Climb, has_converged
+from jaxprecode.exact.rates import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
-from jaxprecode.numerics import adjoint, as_complex, compiled, only_if, take
+from jaxprecode.numerics import adjoint, as_complex, compiled, take
 from jaxprecode.parallel import map_batch, prefers_batches
-from jaxprecode.rates.exact import ExactRate, exact_rate
-from jaxprecode.rates.information import estimate, nodes_for
-from jaxprecode.rates.joint import require_joint_sum
-from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import Modal, stack_padded
+from jaxprecode.sums.information import estimate, nodes_for
+from jaxprecode.sums.joint import require_joint_sum
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
 
 _TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
 _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
@@ -150,18 +150,16 @@ def _climb(
     problem: Problem, channels: Sequence[Array], first: Precoders, key: PRNGKeyArray, starts: int
 ) -> tuple[Precoders, Array]:
     shapes = [(user.channel.tx, user.streams) for user in problem.users]
-    prefixes, edges = Prefixes.of(problem.weights), np.cumsum([streams for _, streams in shapes])[:-1]
+    edges = np.cumsum([streams for _, streams in shapes])[:-1]
 
     def unstack(stacked: Modal) -> Precoders:
         return tuple(stacked[k, :tx, :streams] for k, (tx, streams) in enumerate(shapes))
 
     def probe(stacked: Modal, memory: None, is_warm: Array) -> Probe:
-        bits, shaped = _prefix_terms(
-            problem, joint_channel(channels, unstack(stacked)), prefixes.steps > 0, _TUNING_RULE
-        )
-        blocks = jnp.split(jnp.tensordot(prefixes.steps, shaped, 1), edges, axis=1)
+        (bits, shaped), _ = _prefix_terms(problem, joint_channel(channels, unstack(stacked)), _TUNING_RULE)
+        blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
-        return Probe(prefixes.steps @ bits, gradient, None, jnp.isfinite(bits).all())
+        return Probe(bits, gradient, None, jnp.isfinite(bits))
 
     landscape = Landscape(probe, None, Spheres(problem.powers, problem.weights))
     given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
@@ -176,24 +174,20 @@ def _climb(
 def _user_rates(
     problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
 ) -> Array:
-    bits, _ = _prefix_terms(problem, joint_channel(channels, precoders), jnp.ones(len(channels), bool), rule, phase)
+    _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, phase, every=True)
     return Prefixes.of(problem.weights).user_rates(bits)
 
 
 def _prefix_terms(
-    problem: Problem, channel: Array, needed: Array, rule: NoiseRule, phase: Any = 1.0
-) -> tuple[Array, Array]:
-    """For each prefix: its information in bits, and the derivative in conj(A), which is log2(e) A E."""
+    problem: Problem, channel: Array, rule: NoiseRule, phase: Any = 1.0, every: bool = False
+) -> tuple[tuple[Array, Array], Array]:
+    """The weighted sum in bits with its derivative in conj(A), which is log2(e) A E; and each prefix's bits."""
 
-    def terms(own: Array) -> tuple[Array, Array]:
-        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), phase)
-        return found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(
-            found.modes
-        ) / math.log(2)
-
-    def of_prefix(prefix: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_needed, members = prefix
+    def of_prefix(members: Array) -> tuple[tuple[Array, Array], Array]:
         own = channel * members[problem.stream_owners][None]
-        return only_if(is_needed, lambda: terms(own), (jnp.zeros(()), jnp.zeros_like(channel)))
+        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), phase)
+        bits, shaped = found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(found.modes)
+        return (bits, shaped / math.log(2)), bits
 
-    return lax.map(of_prefix, (needed, Prefixes.of(problem.weights).members))
+    blank = ((jnp.zeros(()), jnp.zeros_like(channel)), jnp.zeros(()))
+    return Prefixes.of(problem.weights).weighted_sum(of_prefix, blank, every=every)

@@ -1,6 +1,5 @@
 """What the optimisers climb: a rate over precoders at full power, since more power never lowers it."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxprecode.numerics import abs2, epsilon, only_if
-from jaxprecode.rates import fixed_point
-from jaxprecode.rates.noise import NoiseRule
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import Modal, System
+from jaxprecode.asymptotic import fixed_point
+from jaxprecode.asymptotic.rates import sum_in_bits
+from jaxprecode.asymptotic.system import Modal, System
+from jaxprecode.numerics import abs2, epsilon
+from jaxprecode.sums.noise import NoiseRule
 
 # Real and imaginary parts, which spare the optimisers any convention for complex gradients.
 Point = Float[Array, "2 users tx streams"]
@@ -73,26 +72,16 @@ def asymptotic_landscape(
     system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: Any
 ) -> Landscape:
     """The asymptotic WSR over the `allowed` entries. Its memory is each prefix's ψ."""
-    prefixes = Prefixes.of(system.weights)
     tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
 
     def probe(modal: Modal, memory: Array, is_warm: Array) -> Probe:
-        def add_prefix(total: Probe, prefix: tuple[Array, Array, Array]) -> tuple[Probe, Array]:
-            step, members, errors = prefix
-            own = modal * members[:, None, None]
-            found = only_if(
-                step > 0,
-                lambda: fixed_point.solve(system, own, rule, tolerance, warm=(is_warm, errors)),
-                fixed_point.unsolved(modal),
-            )
-            share = step / math.log(2)
+        def of_prefix(members: Array, errors: Array) -> tuple[Any, Any]:
+            found = fixed_point.solve(system, modal * members[:, None, None], rule, tolerance, warm=(is_warm, errors))
             rate, gradient, errors = found.evaluation
-            converged = total.converged & (found.converged | (step == 0))
-            return Probe(total.rate + share * rate, total.gradient + share * gradient, None, converged), errors
+            return (rate, gradient), (errors, found.converged)
 
-        nothing = Probe(jnp.zeros(()), jnp.zeros_like(modal), None, jnp.array(True))
-        total, memory = lax.scan(add_prefix, nothing, (prefixes.steps, prefixes.members, memory))
-        return Probe(total.rate, total.gradient * allowed, memory, total.converged & jnp.isfinite(total.rate))
+        (rate, gradient), (memory, converged) = sum_in_bits(system, modal, of_prefix, 0 * memory[0], memory)
+        return Probe(rate, gradient * allowed, memory, converged)
 
     users, tx, _ = allowed.shape
     return Landscape(probe, jnp.zeros((users, users, tx)), Spheres(system.powers, system.weights))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxprecode.asymptotic.system import Modal
 from jaxprecode.design.landscape import Landscape, Point
 from jaxprecode.design.solution import RUNNING, Climb
 from jaxprecode.numerics import select
-from jaxprecode.rates.system import Modal
 
 _PATIENCE = 30  # steps; momentum makes the rate dip on the way up
 

@@ -10,6 +10,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode.asymptotic.kkt import kkt_conditions
+from jaxprecode.asymptotic.rates import objective
+from jaxprecode.asymptotic.system import System
 from jaxprecode.design import algorithm1, lbfgs, optax_ascent
 from jaxprecode.design.landscape import asymptotic_landscape, at_full_power
 from jaxprecode.design.solution import Climb, Solution, Status
@@ -21,10 +24,7 @@ from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.numerics import compiled, only_if, select, take
 from jaxprecode.parallel import map_batch, prefers_batches
-from jaxprecode.rates.asymptotic import objective
-from jaxprecode.rates.kkt import kkt_conditions
-from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
-from jaxprecode.rates.system import System
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
 _MAX_STEPS, _TOLERANCE = 500, 1e-4

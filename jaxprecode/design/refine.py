@@ -10,18 +10,18 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode.asymptotic.system import System
 from jaxprecode.design.landscape import Point, Spheres
 from jaxprecode.design.starts import allowed_entries, draw_starts
+from jaxprecode.exact.averages import average
+from jaxprecode.exact.rates import TOO_LARGE_ADVICE, batch_size, prefix_rates
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.numerics import as_complex, compiled, replaced, select
-from jaxprecode.rates import joint
-from jaxprecode.rates.exact import TOO_LARGE_ADVICE, average, batch_size, prefix_rates
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import System
+from jaxprecode.sums import joint
 
 _BLOCKS = 16  # neighbouring samples are alike, so whole blocks are held out: every fourth
 
@@ -87,13 +87,13 @@ def _refine(
     optimizer: optax.GradientTransformation | None,
 ) -> Refinement:
     start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
-    system, weights = System.of(problem), Prefixes.of(problem.weights).steps
+    system = System.of(problem)
     spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
     seen, unseen = _part(problem, held_out=False), _part(problem, held_out=True)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
 
     def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
-        return weights @ prefix_rates(source, precoders, joint.draw(source, key, count), weights > 0)
+        return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
 
     def precoders_at(point: Point) -> Precoders:
         return system.from_modal(spheres.to_modal(point * allowed[None]))

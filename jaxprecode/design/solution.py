@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxprecode.asymptotic.system import Modal
 from jaxprecode.model.problem import Precoders
-from jaxprecode.rates.system import Modal
 
 
 class Status(enum.IntEnum):

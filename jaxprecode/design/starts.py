@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
+from jaxprecode.asymptotic.system import Kind, System, in_user_order, padded
 from jaxprecode.model.groups import same_group, stream_modes
-from jaxprecode.rates.system import Kind, System, in_user_order, padded
 
 # Start by start, the power on each eigenmode is its gain to one of these powers.
 _TILTS = (0.0, 2.0, 0.0, 0.5, 1.0, -0.5, 4.0, 0.25)

@@ -1,1 +1,1 @@
-"""The coded link: LDPC codes, detectors and the simulation of frames."""
+"""The coded link: LDPC codes, their decoder and the simulation of frames."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Complex, Int, PRNGKeyArray, UInt8
 
-from jaxprecode.link import decoder, detectors
+from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model import limits
 from jaxprecode.model.checks import naming, positive_count
@@ -20,6 +20,8 @@ from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_sour
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.numerics import as_complex, compiled
 from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.receivers import detection
+from jaxprecode.receivers.bits import bits_per_use
 
 _STATIC = {"static": True}
 
@@ -40,7 +42,7 @@ class Link:
 
     code: LdpcCode = dataclasses.field(default_factory=LdpcCode.ieee80216e)
     block_length: int = dataclasses.field(default=1, metadata=_STATIC)
-    detector: detectors.Detector | None = dataclasses.field(default=None, metadata=_STATIC)
+    detector: detection.Detector | None = dataclasses.field(default=None, metadata=_STATIC)
     rounds: int = dataclasses.field(default=5, metadata=_STATIC)
     iterations: int = dataclasses.field(default=30, metadata=_STATIC)
     check_rule: decoder.CheckRule = dataclasses.field(default="sum-product", metadata=_STATIC)
@@ -82,7 +84,7 @@ def simulate_link(
 def check_link(problem: Problem, link: Link) -> None:
     """Refuse a link that cannot be simulated for this problem."""
     uses, _ = _frame(problem, link.code)
-    detectors.choose_detector(problem.alphabet, link.detector)
+    detection.choose_detector(problem.alphabet, link.detector)
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     limits.require_at_most(
         16 * uses * problem.rx * inputs, limits.ARRAY_BYTES, "bytes of channels in a frame", "Use a shorter code"
@@ -94,7 +96,7 @@ def _frame(problem: Problem, code: LdpcCode) -> tuple[int, np.ndarray]:
     bits = []
     for number, user in enumerate(problem.users, 1):
         with naming(f"user {number}"):
-            bits.append(detectors.bits_per_use((user.modulation,) * user.streams))
+            bits.append(bits_per_use((user.modulation,) * user.streams))
     uses = code.length // math.gcd(code.length, *bits)
     return uses, uses * np.array(bits) // code.length
 
@@ -144,11 +146,11 @@ def _receive(
 ) -> UInt8[Array, "words data"]:
     """Exchange extrinsic LLRs until every word satisfies its checks. The decoders keep their messages."""
     code, words = link.code, order.size // link.code.length
-    detector, restore = detectors.choose_detector(problem.alphabet, link.detector), np.argsort(order.ravel())
+    detector, restore = detection.choose_detector(problem.alphabet, link.detector), np.argsort(order.ravel())
 
     def exchange(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, _, priors, messages = state
-        llrs = detectors.extrinsic(received, channel, priors.ravel()[order], problem.alphabet, detector)
+        llrs = detection.extrinsic(received, channel, priors.ravel()[order], problem.alphabet, detector)
         llrs = llrs.ravel()[restore].reshape(words, -1).astype(jnp.float32)
         found, messages = decoder.propagate(code, llrs, messages, link.iterations, link.check_rule)
         return count + 1, found.is_codeword.all(), found.data, found.llrs - llrs, messages

@@ -10,16 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode.asymptotic.rates import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.schemes import SCHEMES, Design, design_scheme
+from jaxprecode.exact.rates import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
-from jaxprecode.rates.asymptotic import asymptotic_rates
-from jaxprecode.rates.exact import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
-from jaxprecode.rates.joint import require_joint_sum
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user
+from jaxprecode.sums.joint import require_joint_sum
 
 SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")

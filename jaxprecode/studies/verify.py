@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
+from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
+from jaxprecode.asymptotic.proposition import proposition2, require_formable
+from jaxprecode.asymptotic.rates import kkt_gradient, weighted_sum_rate
+from jaxprecode.asymptotic.system import System
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.numerics import epsilon
-from jaxprecode.rates.asymptotic import kkt_gradient, weighted_sum_rate
-from jaxprecode.rates.kkt import KKTConditions, kkt_conditions
-from jaxprecode.rates.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
-from jaxprecode.rates.proposition import proposition2, require_formable
-from jaxprecode.rates.system import System
+from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
 
 Blocks = Sequence[Complex[np.ndarray, "tx streams"]]
 _MOST_ENTRIES, _DIRECTIONS = 32, 6  # above so many complex entries, differences run along random directions

@@ -14,7 +14,7 @@ from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import adjoint, as_complex, real_vectors
-from jaxprecode.rates.kernels import split_point
+from jaxprecode.sums.kernels import split_point
 
 
 class Draws(NamedTuple):

@@ -1,7 +1,7 @@
 """The asymptotic weighted sum rate, each user's rate, and the closed-form gradient."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxprecode.asymptotic import fixed_point
+from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, FixedPoint
+from jaxprecode.asymptotic.system import Modal, System, groups_are_separate
 from jaxprecode.model.checks import positive_count
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, is_traced, only_if
-from jaxprecode.rates import fixed_point
-from jaxprecode.rates.fixed_point import MAX_ITERATIONS, FixedPoint
-from jaxprecode.rates.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import Modal, System, groups_are_separate
+from jaxprecode.numerics import compiled, is_traced
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 
 
 class Rates(NamedTuple):
@@ -77,8 +77,6 @@ def objective(
     system: System, modal: Modal, rule: NoiseRule, max_iterations: int = MAX_ITERATIONS, every_prefix: Any = False
 ) -> Objective:
     """Solve each prefix that has a weight, or every one, and sum."""
-    prefixes = Prefixes.of(system.weights)
-    needed = (prefixes.steps > 0) | every_prefix | (_is_differentiated(system.weights) > 0)
     # f is stationary in ψ, so an error in ψ costs only its square: the iteration can use fewer nodes.
     coarse = Thinned(rule, 1 / 8, 2048) if isinstance(rule, Sobol) else rule
     tolerance = fixed_point.default_tolerance()
@@ -96,17 +94,23 @@ def objective(
     if len(modal) * system.u_rx.size > 2**20:
         evaluate = jax.checkpoint(evaluate)
 
-    def add_prefix(gradient: Modal, prefix: Any) -> tuple[Modal, Any]:
-        is_needed, step, members = prefix
-        nothing = fixed_point.unsolved(frozen_modal)
-        solution = only_if(is_needed, lambda: solve(members), nothing)
-        found = only_if(is_needed, lambda: evaluate(members, solution.errors), nothing.evaluation)
-        return gradient + step * found.gradient, (found.rate, solution.converged | ~is_needed)
+    def of_prefix(members: Array) -> tuple[Any, Any]:
+        solution = solve(members)
+        found = evaluate(members, solution.errors)
+        return (found.rate, found.gradient), (found.rate, solution.converged)
 
-    each: Any = (needed, prefixes.steps, prefixes.members)
-    gradient, (rates, converged) = lax.scan(add_prefix, jnp.zeros_like(modal), each)
-    rates = rates / math.log(2)
-    return Objective(prefixes.steps @ rates, gradient / math.log(2), rates, converged.all() & jnp.isfinite(rates).all())
+    (rate, gradient), (rates, converged) = sum_in_bits(system, modal, of_prefix, jnp.zeros(()), every=every_prefix)
+    return Objective(rate, gradient, rates / math.log(2), converged)
+
+
+def sum_in_bits(
+    system: System, modal: Modal, term: Callable[..., Any], blank: Any, *inputs: Any, every: Any = False
+) -> tuple[tuple[Array, Modal], tuple[Any, Array]]:
+    """The WSR and its gradient, from a `term` that gives ((f, ∂f), (anything to keep, converged)) in nats."""
+    nothing = ((jnp.zeros(()), jnp.zeros_like(modal)), (blank, jnp.array(True)))
+    every = every | (_is_differentiated(system.weights) > 0)
+    (rate, gradient), (kept, converged) = Prefixes.of(system.weights).weighted_sum(term, nothing, *inputs, every=every)
+    return (rate / math.log(2), gradient / math.log(2)), (kept, converged.all() & jnp.isfinite(rate))
 
 
 @jax.custom_jvp

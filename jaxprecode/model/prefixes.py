@@ -1,10 +1,14 @@
 """Successive decoding: the weighted sum rate as a sum over nested sets of users."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+
+from jaxprecode.numerics import only_if
 
 
 class Prefixes(NamedTuple):
@@ -25,3 +29,18 @@ class Prefixes(NamedTuple):
     def user_rates(self, prefix_rates: Float[Array, "*batch prefixes"]) -> Float[Array, "*batch users"]:
         """f({1..k}) − f({1..k−1}), in the users' own order."""
         return jnp.diff(prefix_rates, prepend=0)[..., self.places]
+
+    def weighted_sum(
+        self, term: Callable[..., tuple[Any, Any]], blank: tuple[Any, Any], *inputs: Any, every: Any = False
+    ) -> tuple[Any, Any]:
+        """Σ_k Δ_k x_k and the stack of all y_k, where (x_k, y_k) = term(members of prefix k, its `inputs`).
+
+        A prefix with Δ = 0 gives `blank` at no cost, unless `every` asks for it.
+        """
+
+        def add_prefix(total: Any, prefix: tuple[Any, ...]) -> tuple[Any, Any]:
+            step, members, *own = prefix
+            summed, kept = only_if((step > 0) | every, lambda: term(members, *own), blank)
+            return jax.tree.map(lambda before, value: before + step * value, total, summed), kept
+
+        return lax.scan(add_prefix, jax.tree.map(jnp.zeros_like, blank[0]), (self.steps, self.members, *inputs))

@@ -28,8 +28,8 @@ from jaxprecode.numerics import (
     full_precision,
     safe_sqrt,
 )
-from jaxprecode.rates.information import batch_width, estimate, nodes_for
-from jaxprecode.rates.noise import NoiseRule
+from jaxprecode.sums.information import batch_width, estimate, nodes_for
+from jaxprecode.sums.noise import NoiseRule
 
 Modal = Complex[Array, "users tx streams"]
 PerMode = Float[Array, "users tx"]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxprecode.asymptotic import anderson
+from jaxprecode.asymptotic.system import Modal, PerMode, System, receive, transmit
 from jaxprecode.numerics import abs2, epsilon, select
-from jaxprecode.rates import anderson
-from jaxprecode.rates.noise import NoiseRule
-from jaxprecode.rates.system import Modal, PerMode, System, receive, transmit
+from jaxprecode.sums.noise import NoiseRule
 
 MAX_ITERATIONS = 500
 _MIXED_STARTS = 7

@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
+from jaxprecode.asymptotic import fixed_point
+from jaxprecode.asymptotic.system import System
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import all_vectors, alphabet_size
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.numerics import compiled
-from jaxprecode.rates import fixed_point
-from jaxprecode.rates.information import nodes_for
-from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
-from jaxprecode.rates.prefixes import Prefixes
-from jaxprecode.rates.system import System
+from jaxprecode.sums.information import nodes_for
+from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
 
 class UserState(NamedTuple):

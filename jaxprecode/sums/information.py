@@ -13,8 +13,8 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
 from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, full_precision, real_matrix
-from jaxprecode.rates import kernels
-from jaxprecode.rates.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
+from jaxprecode.sums import kernels
+from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8

@@ -1,7 +1,7 @@
 """The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +10,16 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxprecode.exact.averages import average
 from jaxprecode.model.checks import nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, only_if
-from jaxprecode.parallel import map_batch
-from jaxprecode.rates import joint
-from jaxprecode.rates.prefixes import Prefixes
+from jaxprecode.numerics import compiled
+from jaxprecode.sums import joint
 
 TOO_LARGE_ADVICE = "Use the asymptotic rate, which is close to the exact one for large arrays"
-_BATCHES_PER_ROUND = 32
 _CHUNK_ELEMENTS = 2**18
 
 
@@ -84,61 +83,21 @@ def batch_size(problem: Problem) -> int:
 
 
 def prefix_rates(
-    problem: Problem, precoders: Precoders, draws: joint.Draws, needed: Bool[Array, " prefixes"]
-) -> Float[Array, " prefixes"]:
-    """The mean information of each needed prefix of users, given the symbols of the others."""
+    problem: Problem, precoders: Precoders, draws: joint.Draws, every: bool = False
+) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
+    """The weighted sum rate, and the mean information of each prefix of users given the symbols of the others."""
     channel, alphabet = joint_channel(draws.channels, precoders), problem.alphabet
     count = len(channel)
     chunks = max(count // 2 ** int(math.log2(max(_CHUNK_ELEMENTS // alphabet_size(alphabet), 16))), 1)
 
-    def of_prefix(prefix: tuple[Array, Array]) -> Array:
-        is_needed, members = prefix
+    def of_prefix(members: Array) -> tuple[Array, Array]:
         parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
         parts = jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
         estimate = jax.checkpoint(lambda part: joint.information(part[0], alphabet, *part[1:]))
-        return only_if(is_needed, lambda: lax.map(estimate, parts).mean(), jnp.zeros(()))
+        rate = lax.map(estimate, parts).mean()
+        return rate, rate
 
-    return lax.map(of_prefix, (needed, Prefixes.of(problem.weights).members))
-
-
-class Average(NamedTuple):
-    """A running mean of independent batches."""
-
-    batches: Int[Array, ""]
-    mean: Float[Array, " values"]
-    spread: Float[Array, " values"]  # the sum of squared deviations
-
-    @property
-    def standard_error(self) -> Float[Array, " values"]:
-        return jnp.sqrt(self.spread / self.batches / (self.batches - 1))
-
-    def with_batches(self, values: Float[Array, "batches values"]) -> "Average":
-        batches, shift = self.batches + len(values), values.mean(axis=0) - self.mean
-        share = len(values) / batches
-        spread = self.spread + len(values) * values.var(axis=0) + shift**2 * self.batches * share
-        return Average(batches, self.mean + share * shift, spread)
-
-
-def average(
-    of_batch: Callable[[PRNGKeyArray], Float[Array, " values"]],
-    key: PRNGKeyArray,
-    targets: Float[Array, " values"],
-    max_batches: Any,
-    mesh: Mesh | None = None,
-) -> Average:
-    """Add rounds of batches until every standard error meets its target."""
-
-    def add_round(total: Average) -> Average:
-        indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
-        values = map_batch(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh, vectorize=False)
-        return total.with_batches(values)
-
-    def unfinished(total: Average) -> Array:
-        return (total.batches == 0) | (jnp.any(total.standard_error > targets) & (total.batches < max_batches))
-
-    return lax.while_loop(
-        unfinished, add_round, Average(jnp.array(0, int), jnp.zeros(len(targets)), jnp.zeros(len(targets)))
-    )
+    return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
 
 
 @compiled("mesh")
@@ -148,8 +107,8 @@ def _exact_rate(
     prefixes, users, count = Prefixes.of(problem.weights), len(problem.users), batch_size(problem)
 
     def of_batch(key: PRNGKeyArray) -> Array:
-        rates = prefix_rates(problem, precoders, joint.draw(problem, key, count), jnp.ones(users, bool))
-        return jnp.concatenate([jnp.stack([rates[-1], prefixes.steps @ rates]), prefixes.user_rates(rates)])
+        weighted, rates = prefix_rates(problem, precoders, joint.draw(problem, key, count), every=True)
+        return jnp.concatenate([jnp.stack([rates[-1], weighted]), prefixes.user_rates(rates)])
 
     targets = jnp.full(users + 2, jnp.inf).at[:2].set(precision * jnp.array([1, problem.weights.max()]))
     total = average(of_batch, key, targets, max_draws / count, mesh)

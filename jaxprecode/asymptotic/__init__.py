@@ -1,0 +1,1 @@
+"""The large-system equations: their fixed point, the asymptotic rate and its gradient."""

@@ -1,0 +1,1 @@
+"""The true ergodic rate of joint decoding, by Monte Carlo."""

@@ -1,0 +1,54 @@
+"""Means of independent batches, taken until their standard errors are small enough."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxprecode.parallel import map_batch
+
+_BATCHES_PER_ROUND = 32
+
+
+class Average(NamedTuple):
+    """A running mean of independent batches."""
+
+    batches: Int[Array, ""]
+    mean: Float[Array, " values"]
+    spread: Float[Array, " values"]  # the sum of squared deviations
+
+    @property
+    def standard_error(self) -> Float[Array, " values"]:
+        return jnp.sqrt(self.spread / self.batches / (self.batches - 1))
+
+    def with_batches(self, values: Float[Array, "batches values"]) -> "Average":
+        batches, shift = self.batches + len(values), values.mean(axis=0) - self.mean
+        share = len(values) / batches
+        spread = self.spread + len(values) * values.var(axis=0) + shift**2 * self.batches * share
+        return Average(batches, self.mean + share * shift, spread)
+
+
+def average(
+    of_batch: Callable[[PRNGKeyArray], Float[Array, " values"]],
+    key: PRNGKeyArray,
+    targets: Float[Array, " values"],
+    max_batches: Any,
+    mesh: Mesh | None = None,
+) -> Average:
+    """Add rounds of batches until every standard error meets its target."""
+
+    def add_round(total: Average) -> Average:
+        indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
+        values = map_batch(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh, vectorize=False)
+        return total.with_batches(values)
+
+    def unfinished(total: Average) -> Array:
+        return (total.batches == 0) | (jnp.any(total.standard_error > targets) & (total.batches < max_batches))
+
+    return lax.while_loop(
+        unfinished, add_round, Average(jnp.array(0, int), jnp.zeros(len(targets)), jnp.zeros(len(targets)))
+    )

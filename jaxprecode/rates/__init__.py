@@ -1,1 +1,0 @@
-"""Constellation sums, the fixed point, and the asymptotic and exact rates."""

@@ -1,0 +1,54 @@
+"""The linear MMSE filter."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float
+
+from jaxprecode.model.constellations import Alphabet, Constellation
+from jaxprecode.numerics import abs2, adjoint, as_complex, epsilon
+from jaxprecode.receivers.bits import bit_llrs, labels
+
+
+def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet) -> Array:
+    """Cancel the others' soft symbols, filter, and treat what is left as Gaussian noise."""
+    runs = _runs(alphabet)
+    edges = np.cumsum([count * int(stream.bits) for stream, count in runs])[:-1]
+    log_priors = [
+        -labels(int(stream.bits)) @ own.reshape(count, int(stream.bits), -1)
+        for (stream, count), own in zip(runs, jnp.split(priors, edges), strict=True)
+    ]
+    moments = [_soft_symbols(stream, log_prior) for (stream, _), log_prior in zip(runs, log_priors, strict=True)]
+    mean, variance = (jnp.concatenate(parts).T for parts in zip(*moments, strict=True))
+
+    gram, identity = adjoint(channel) @ channel, jnp.eye(len(alphabet))[None]
+    inverse = jnp.linalg.inv(identity + gram * variance[:, None])
+    residual = adjoint(channel) @ (received[..., None] - channel @ mean[..., None])
+    gain = jnp.sum(inverse * jnp.swapaxes(gram, 1, 2), axis=2).real
+    matched = gain * mean + (inverse @ residual)[..., 0]
+    noise = jnp.maximum(jnp.diagonal(inverse, axis1=1, axis2=2).real, epsilon() ** 2)
+
+    llrs, start = [], 0
+    for (stream, count), log_prior in zip(runs, log_priors, strict=True):
+        points, own = as_complex(stream.points)[None, :, None], np.s_[start : start + count, None]
+        score = (2 * (points.conj() * matched.T[own]).real - gain.T[own] * abs2(points)) / noise.T[own] + log_prior
+        mass = jnp.exp(score - score.max(axis=1, keepdims=True))
+        llrs.append(bit_llrs(labels(int(stream.bits)), mass).reshape(-1, len(channel)))
+        start += count
+    return jnp.concatenate(llrs)
+
+
+def _runs(alphabet: Alphabet) -> Sequence[tuple[Constellation, int]]:
+    return [(stream, len(list(run))) for stream, run in itertools.groupby(alphabet)]
+
+
+def _soft_symbols(
+    stream: Constellation, log_prior: Float[Array, "streams points uses"]
+) -> tuple[Complex[Array, "streams uses"], Array]:
+    mass = jnp.exp(log_prior - log_prior.max(axis=1, keepdims=True))
+    mass, points = mass / mass.sum(axis=1, keepdims=True), as_complex(stream.points)[None, :, None]
+    mean = jnp.sum(mass * points, axis=1)
+    return mean, jnp.sum(mass * abs2(points - mean[:, None]), axis=1)

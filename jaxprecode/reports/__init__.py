@@ -1,0 +1,1 @@
+"""Whole results, each with the figures to judge it by, as data and as text."""

@@ -1,0 +1,1 @@
+"""Constellation sums: the information and the MMSE matrix of a known channel."""
