@@ -25,6 +25,7 @@ from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Problem, User
 from jaxprecode.parallel import device_mesh, map_batch
 from jaxprecode.receivers.detection import detect
+from jaxprecode.reports.design import DesignReport, design_report
 from jaxprecode.studies.ber import ber_sweep, snr_at_ber
 from jaxprecode.studies.rates import rate_region, snr_at_rate, sweep
 from jaxprecode.studies.verify import Verification, verify
@@ -36,6 +37,7 @@ __all__ = [
     "Channel",
     "Constellation",
     "Design",
+    "DesignReport",
     "ExactRate",
     "GaussHermite",
     "InstantaneousDesign",
@@ -54,6 +56,7 @@ __all__ = [
     "ber_sweep",
     "constellation",
     "decode",
+    "design_report",
     "design_scheme",
     "detect",
     "device_mesh",

@@ -27,6 +27,17 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return precise
 
 
+def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
+    """For another thread, to which `jax.enable_x64` does not reach."""
+    is_double = epsilon() < 1e-10
+
+    def run() -> Result:
+        with jax.enable_x64(is_double):
+            return work()
+
+    return run
+
+
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with these static arguments, in `full_precision`."""
     return lambda function: jax.jit(full_precision(function), static_argnames=static)

@@ -10,6 +10,7 @@ import typer
 from jaxprecode import __version__
 from jaxprecode.cli import designs, studies
 from jaxprecode.cli.output import say
+from jaxprecode.cli.shared import with_groups
 
 app = typer.Typer(
     add_completion=False,
@@ -18,8 +19,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (designs.design, designs.rate, designs.fit, designs.verify, studies.sweep, studies.region, studies.ber):
-    app.command()(_command)
+for _command in (designs.design, designs.rate, designs.fit, designs.verify, studies.sweep, studies.ber):
+    app.command()(with_groups(_command))
+app.command()(with_groups(studies.region, "weights"))
 
 
 @app.callback(invoke_without_command=True)

@@ -1,12 +1,16 @@
 """Problems and precoders from arguments, with an account of how they were read."""
 
+import dataclasses
+import json
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated
 
 import jax
+import numpy as np
+from typer import Argument, Option
 
 from jaxprecode.cli.options import values
 from jaxprecode.cli.output import say
@@ -15,33 +19,73 @@ from jaxprecode.files.paths import split_reference, writable
 from jaxprecode.files.problems import read_problem
 from jaxprecode.files.saved import load_precoders
 from jaxprecode.model.checks import naming
-from jaxprecode.model.fit_quality import fit_quality
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
+from jaxprecode.text import Section
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
-_LINE_OF_SIGHT = 0.25  # the mean's share of the power, from which the model misleads
 
 
-class Input(NamedTuple):
-    problem: Problem
-    notes: list[str]
+@dataclasses.dataclass
+class Input:
+    """The problem that a command works on, and the form of its report."""
+
+    sources: Annotated[
+        list[str],
+        Argument(
+            metavar="INPUT...",
+            help="paper, a TOML scenario, saved statistics, or samples as FILE[:VARIABLE], maybe one for each user.",
+        ),
+    ]
+    modulation: Annotated[
+        str | None, Option(metavar="NAME", help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian.")
+    ] = None
+    weights: Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")] = None
+    axes: Annotated[str | None, Option(metavar="NAMES", help='The axes of a sample array: "rx tx sample user".')] = None
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False
+
+    def __post_init__(self) -> None:
+        self.notes: list[str] = []
+
+    def read(self, snr: str | None = None) -> Problem:
+        """Read the problem, and say how, before any long work."""
+        weights = values(self.weights, "--weights")
+        problem, notes = read_problem(
+            self.sources,
+            values(snr, "--snr"),
+            self.modulation,
+            [weights] if isinstance(weights, float) else weights,
+            self.axes,
+        )
+        self.note(*notes, *_group_notes(problem))
+        return problem
+
+    def note(self, *notes: str) -> None:
+        self.notes += notes
+        for note in notes:
+            say(note, is_result=not self.as_json)
+
+    def output_path(self, name: str | None, suffixes: Sequence[str]) -> Path | None:
+        """A path that can be written, and is no input."""
+        if name is None:
+            return None
+        path = writable(name, suffixes)
+        for source in self.sources:
+            file = split_reference(source)[0]
+            if path.exists() and os.path.isfile(file) and path.samefile(file):  # noqa: PTH113
+                raise ValueError(f"{path}: is an input, and would be overwritten; choose another name")
+        return path
+
+    def report(self, section: Section, *saved: Path | None) -> None:
+        """The summary as one JSON object, or else the lines."""
+        if self.as_json:
+            text = json.dumps(section.summary | {"input": self.notes}, default=lambda value: np.asarray(value).tolist())
+        else:
+            text = "\n".join([*section.lines, *(f"Saved {path}" for path in saved if path)])
+        say(text, is_result=True)
 
 
-def read(
-    sources: Sequence[str],
-    snr: str | None,
-    modulation: str | None,
-    weights: str | None,
-    axes: str | None,
-    as_json: bool,
-) -> Input:
-    """Read the problem, and say how, before any long work."""
-    given = values(weights, "--weights")
-    problem, notes = read_problem(
-        sources, values(snr, "--snr"), modulation, [given] if isinstance(given, float) else given, axes
-    )
-    notes += [
+def _group_notes(problem: Problem) -> list[str]:
+    return [
         f"user {number}: the joint alphabet of {user.streams} streams is large, so it precodes per group of "
         f"{user.streams_per_group}; no precoding then means equal power on its eigenmodes"
         if user.group_size is None
@@ -49,21 +93,6 @@ def read(
         for number, user in enumerate(problem.users, 1)
         if user.is_grouped
     ]
-    for note in notes:
-        say(note, is_result=not as_json)
-    return Input(problem, notes)
-
-
-def output_path(name: str | None, suffixes: Sequence[str], sources: Sequence[str]) -> Path | None:
-    """A path that can be written, and is no input."""
-    if name is None:
-        return None
-    path = writable(name, suffixes)
-    for source in sources:
-        file = split_reference(source)[0]
-        if path.exists() and os.path.isfile(file) and path.samefile(file):  # noqa: PTH113
-            raise ValueError(f"{path}: is an input, and would be overwritten; choose another name")
-    return path
 
 
 def precoders_from(name: str, problem: Problem, key: jax.Array) -> Precoders:
@@ -75,29 +104,3 @@ def precoders_from(name: str, problem: Problem, key: jax.Array) -> Precoders:
     loaded = load_precoders(name)
     with naming(name):
         return checked_precoders(problem, loaded)
-
-
-def noise_rule(nodes: int | None, gauss_hermite: int | None) -> NoiseRule:
-    if nodes and gauss_hermite:
-        raise ValueError("--nodes and --gauss-hermite exclude each other: give one")
-    return GaussHermite(gauss_hermite) if gauss_hermite else Sobol(nodes)
-
-
-def fit_report(problem: Problem, advise_refining: bool = True) -> tuple[list[dict[str, Any]], list[str]]:
-    """How well the model fits each user who has samples."""
-    fits = {
-        number: fit_quality(user.channel)
-        for number, user in enumerate(problem.users, 1)
-        if user.channel.samples is not None
-    }
-    lines = [
-        f"User {number}: the model fits {fit.explained:.0%} of the correlation; "
-        f"the mean holds {fit.mean_power:.0%} of the power."
-        for number, fit in fits.items()
-    ]
-    if advise_refining and any(fit.mean_power > _LINE_OF_SIGHT for fit in fits.values()):
-        lines.append(
-            "A strong mean (line of sight) is outside the model, so asymptotic rates mislead here. "
-            "Use the exact rate, and `design --refine`, which tunes on the samples."
-        )
-    return [{"user": number, **fit._asdict()} for number, fit in fits.items()], lines

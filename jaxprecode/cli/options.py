@@ -1,38 +1,18 @@
-"""The options that commands share, and their values from text."""
+"""Single options that several commands take, and values from text."""
 
 import math
 import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from typer import Argument, Option
+from typer import Option
 
 from jaxprecode.files.text import number
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 
-Inputs = Annotated[
-    list[str],
-    Argument(
-        metavar="INPUT...",
-        help="paper, a TOML scenario, saved statistics, or samples as FILE[:VARIABLE], maybe one for each user.",
-    ),
-]
 Snr = Annotated[str | None, Option(metavar="DB", help="One SNR, or one for each user: 5 or 5,-3.")]
 SnrGrid = Annotated[str, Option(metavar="DB", help="START:STEP:STOP, or a list: 0,5,10.")]
-Modulation = Annotated[
-    str | None, Option(metavar="NAME", help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian.")
-]
-Weights = Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")]
-Axes = Annotated[str | None, Option(metavar="NAMES", help='The axes of a sample array: "rx tx sample user".')]
-Seed = Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", show_default=True, help="Of all random draws.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Device = Annotated[Literal["cpu", "gpu"] | None, Option(help="The default is a GPU if there is one.")]
-Precision = Annotated[Literal["float64", "float32"], Option(help="Of the arithmetic.")]
-Nodes = Annotated[
-    int | None, Option(min=1, metavar="N", help="Sobol noise nodes. The default is good to 0.005 bit per user.")
-]
-GaussHermite = Annotated[int | None, Option(min=1, metavar="ORDER", help="Use a Gauss-Hermite noise rule instead.")]
 On = Annotated[
     Literal["model", "samples"] | None,
     Option(help="Where channels are drawn from. The default is the samples, if any."),
@@ -42,10 +22,6 @@ Exact = Annotated[
     bool | None, Option("--exact/--no-exact", help="Give exact rates. The default is: where they are cheap.")
 ]
 Schemes = Annotated[str, Option(metavar="LIST", help="Names with commas, or: all.")]
-Tables = Annotated[
-    list[str] | None, Option("--out", metavar="FILE", help="Write the table as .csv or .json. May be repeated.")
-]
-Plot = Annotated[str | None, Option(metavar="FILE", help="Write the figure as .png, .pdf, .svg or .eps.")]
 
 
 def values(text: str | None, flag: str) -> Any:

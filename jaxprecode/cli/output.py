@@ -1,31 +1,15 @@
 """Reports on standard output; progress and warnings on standard error. Users' text is never markup."""
 
 import contextlib
-import json
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
-
-import numpy as np
 
 
 def say(message: str, is_result: bool = False) -> None:
     stream = sys.stdout if is_result else sys.stderr
     print(_printable(message, stream), file=stream, flush=True)
-
-
-def report(as_json: bool, summary: dict[str, Any], lines: Sequence[str]) -> None:
-    """The summary as one JSON object, or else the lines."""
-    text = json.dumps(summary, default=lambda value: np.asarray(value).tolist()) if as_json else "\n".join(lines)
-    say(text, is_result=True)
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
-    """Lines with columns aligned: the first to the left, the others to the right."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
 
 
 @contextlib.contextmanager

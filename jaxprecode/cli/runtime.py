@@ -2,14 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 from jax.sharding import Mesh
 
-from jaxprecode.numerics import Result
 from jaxprecode.parallel import device_mesh
 
 
@@ -30,11 +27,6 @@ def configure(device: str | None, precision: str) -> Mesh | None:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return device_mesh() if jax.device_count() > 1 else None
-
-
-def in_background(work: Callable[[], Result], mesh: Mesh | None) -> Callable[[], Result]:
-    """Begin the work, and give a function that waits for it. Several devices take their programs in turn."""
-    return work if mesh else ThreadPoolExecutor(1).submit(work).result
 
 
 def cache_folder() -> Path | None:

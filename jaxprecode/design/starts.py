@@ -9,7 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
 from jaxprecode.asymptotic.system import Kind, System, in_user_order, padded
+from jaxprecode.design.landscape import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
+from jaxprecode.model.problem import Precoders, Problem
 
 # Start by start, the power on each eigenmode is its gain to one of these powers.
 _TILTS = (0.0, 2.0, 0.0, 0.5, 1.0, -0.5, 4.0, 0.25)
@@ -54,3 +56,11 @@ def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Arra
         coupling, own = kind.pick(system.coupling)[..., : kind.tx], kind.pick(values)
         parts.append(padded(jax.vmap(functools.partial(function, kind))(coupling, own), tx, streams))
     return in_user_order(system.kinds, parts)
+
+
+def random_precoders(problem: Problem, key: PRNGKeyArray) -> Precoders:
+    system = System.of(problem)
+    allowed = allowed_entries(system, jnp.array(False))
+    return system.from_modal(
+        at_full_power(jax.random.normal(key, allowed.shape, system.u_tx.dtype) * allowed, system.powers)
+    )

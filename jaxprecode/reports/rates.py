@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxprecode as jp
-from jaxprecode.cli.output import table
+from jaxprecode.asymptotic.rates import Rates
+from jaxprecode.exact.rates import ExactRate
+from jaxprecode.model.problem import Problem
+from jaxprecode.text import Section, source_name, table
 
 
-def rate_report(
-    problem: jp.Problem, rates: jp.Rates, exact: jp.ExactRate | None, plain: tuple[Any, Any] | None = None
-) -> tuple[dict[str, Any], list[str]]:
+def rate_section(
+    problem: Problem, rates: Rates, exact: ExactRate | None, plain: tuple[Any, Any] | None = None
+) -> Section:
     """Each user's rate, their sums, and the gain over the `plain` weighted sum rates, asymptotic and exact."""
     rates, exact = jax.device_get((rates, exact))
     if not np.isfinite(rates.user_rates).all():
@@ -44,11 +46,11 @@ def rate_report(
     if exact:
         header.append("exact")
         add_column(exact.user_rates, exact.weighted_sum_rate, plain and float(plain[1]))
-        source = "samples" if problem.has_samples else "model"
+        source = source_name(problem)
         summary |= {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
         caption += f" Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum."
         if not exact.converged:
             warnings.warn("the exact rate stopped short of its target standard error", stacklevel=1)
     if all(user.weight == 1 for user in problem.users):
         del rows[len(problem.users) + 1]
-    return summary, ["", *table(header, rows), caption]
+    return Section(summary, ["", *table(header, rows), caption])

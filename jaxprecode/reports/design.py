@@ -1,0 +1,139 @@
+"""A design, with its rates and those of no precoding."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.asymptotic.rates import asymptotic_rates
+from jaxprecode.design.optimize import optimize
+from jaxprecode.design.refine import refine as refine_design
+from jaxprecode.design.solution import Solution
+from jaxprecode.exact.rates import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.reports.fit import fit_section
+from jaxprecode.reports.rates import rate_section
+from jaxprecode.reports.runner import Runner
+from jaxprecode.sums.joint import require_joint_sum
+from jaxprecode.sums.noise import DEFAULT_RULE
+from jaxprecode.text import Section
+
+
+@dataclasses.dataclass(frozen=True)
+class DesignReport:
+    """What `jaxprecode design` finds. `print` shows the report.
+
+    Attributes:
+        precoders: the design, refined if that was asked for and gained.
+        solution: what `optimize` gave.
+        summary: the figures, under the names that `--json` gives them.
+        text: the report.
+    """
+
+    precoders: Precoders
+    solution: Solution
+    summary: dict[str, Any]
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def design_report(
+    problem: Problem,
+    key: PRNGKeyArray,
+    *,
+    refine: bool = False,
+    exact: bool | None = None,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+    **search: Any,
+) -> DesignReport:
+    """Run `optimize` with the settings `search`, and compare its design with no precoding.
+
+    `refine` continues on the exact rate, and `exact=False` leaves that rate out.
+    """
+    return run_design(Runner(mesh), problem, key, refine, exact, on, search)
+
+
+def run_design(
+    runner: Runner,
+    problem: Problem,
+    key: PRNGKeyArray,
+    refine: bool,
+    exact: bool | None,
+    on: Source | None,
+    search: dict[str, Any],
+) -> DesignReport:
+    drawn, statistics, rule = on_source(problem, on), problem.without_samples(), search.get("rule", DEFAULT_RULE)
+    if refine or exact:
+        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
+    is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
+    mesh, stage, progress = runner
+
+    def prepare_evaluation() -> ExactRate | None:
+        """The exact rate of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
+        plain = stage(no_precoding, statistics)()
+        stage(asymptotic_rates, statistics, [np.zeros(block.shape, complex) for block in plain], rule=rule)()
+        return stage(exact_rate, drawn, plain, key, mesh=mesh)() if is_exact else None
+
+    with progress("Designing"):
+        climb = stage(optimize, statistics, key, mesh=mesh, **search)
+        prepared = runner.in_background(prepare_evaluation)
+        solution = jax.device_get(climb())
+    precoders, plain_rate, notes = solution.precoders, float(solution.no_precoding_rate), _search_section(solution)
+    if refine:
+        with progress("Refining on the exact rate"):
+            precoders, refinement = _refined(drawn, precoders, jax.random.fold_in(key, 1))
+        notes += refinement
+
+    with progress("Evaluating"):
+        if plain := prepared():
+            notes += Section({"exact_no_precoding_rate": plain.weighted_sum_rate})
+        rates = jax.device_get(stage(asymptotic_rates, statistics, precoders, rule=rule)())
+        exact_rates = stage(exact_rate, drawn, precoders, key, mesh=mesh)() if is_exact else None
+        table = rate_section(drawn, rates, exact_rates, (plain_rate, plain and plain.weighted_sum_rate))
+    if exact_rates and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
+        notes += Section(
+            {}, ["The asymptotic rate is saturated, and no longer tells precoders apart: --refine may gain."]
+        )
+    verdict = {
+        "converged": bool(solution.converged & rates.converged),
+        "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
+    }
+    whole = fit_section(problem, not refine) + table + notes + Section(verdict)
+    return DesignReport(precoders, solution, whole.summary, str(whole))
+
+
+def _search_section(solution: Solution) -> Section:
+    if not solution.converged:
+        warnings.warn(solution.message, stacklevel=1)
+    summary = {
+        "no_precoding_rate": float(solution.no_precoding_rate),
+        "stop_reason": solution.message,
+        "steps": solution.steps,
+        "kkt_residual": solution.kkt_residual,
+        "multipliers": solution.multipliers,
+    }
+    line = f"The search took {solution.steps} steps and {solution.message} (KKT residual {solution.kkt_residual:.2g})."
+    return Section(summary, ["", line])
+
+
+def _refined(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple[Precoders, Section]:
+    found = jax.device_get(refine_design(problem, precoders, key))
+    summary = {
+        "refined": bool(found.improved),
+        "refinement_gain": found.gain,
+        "refinement_standard_error": found.gain_standard_error,
+    }
+    line = (
+        f"Refinement changed the exact rate by {found.gain:+.3f} ± {found.gain_standard_error:.3f} on unseen "
+        f"{'samples' if problem.has_samples else 'draws'}, so it is {'kept' if found.improved else 'not kept'}."
+    )
+    return found.precoders, Section(summary, [line])

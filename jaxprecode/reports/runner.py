@@ -1,0 +1,23 @@
+"""How a report's calls are made. The command line adds a cache on disk, and shows progress."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from jax.sharding import Mesh
+
+from jaxprecode.numerics import Result, in_this_precision
+
+
+class Runner(NamedTuple):
+    """`stage(function, *arguments, **settings)` gives that call, ready to run. `progress(label)` is a context."""
+
+    mesh: Mesh | None = None
+    stage: Callable[..., Callable[[], Any]] = functools.partial
+    progress: Callable[[str], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
+
+    def in_background(self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """Begin the work, and give a function that waits for it. Several devices take their programs in turn."""
+        return work if self.mesh else ThreadPoolExecutor(1).submit(in_this_precision(work)).result

@@ -1,0 +1,70 @@
+"""The rows of a study as a table, with the SNR that each scheme needs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxprecode.studies.ber import snr_at_ber
+from jaxprecode.studies.rates import snr_at_rate
+from jaxprecode.studies.rows import Row, by_scheme
+from jaxprecode.text import Section, table
+
+
+def sweep_section(rows: Sequence[Row], target: float) -> Section:
+    lines = [*_by_snr(rows, lambda row: f"{row['sum_rate']:.3f}"), f"{_kind(rows)} sum rates, in bit/s/Hz.", ""]
+    return Section({"target_rate": target}, lines) + _gains(snr_at_rate(rows, target), f"{target:g} bit/s/Hz")
+
+
+def region_section(rows: Sequence[Row]) -> Section:
+    cells = [
+        [
+            row["scheme"],
+            row["weight_1"],
+            row["decoded_last"],
+            *(f"{row[name]:.3f}" for name in ("rate_1", "rate_2", "sum_rate")),
+        ]
+        for row in rows
+    ]
+    lines = table(["scheme", "weight 1", "decoded last", "rate 1", "rate 2", "sum"], cells)
+    return Section({}, [*lines, f"{_kind(rows)} rates, in bit/s/Hz."])
+
+
+def ber_section(rows: Sequence[Row], target: float) -> Section:
+    def cell(row: Row) -> str:
+        if row["ber"]:
+            return f"{row['ber']:.1e} ({row['frame_errors']}/{row['frames']})"
+        return f"<{row['ber_high']:.1e} (0/{row['frames']})"
+
+    crossings = snr_at_ber(rows, target)
+    brackets = {scheme: [found.above, found.below] for scheme, found in crossings.items() if found}
+    snrs = {scheme: found and found.snr_db for scheme, found in crossings.items()}
+    lines = [
+        *_by_snr(rows, cell),
+        "BER, with failed and sent frames. < marks a 95 % bound where no error was seen.",
+        "",
+    ]
+    return Section({"target_ber": target, "snr_brackets": brackets}, lines) + _gains(snrs, f"BER {target:g}", brackets)
+
+
+def _kind(rows: Sequence[Row]) -> str:
+    return "Exact" if rows[0]["exact"] else "Asymptotic"
+
+
+def _by_snr(rows: Sequence[Row], cell: Callable[[Row], str]) -> list[str]:
+    curves = by_scheme(rows)
+    points = zip(*curves.values(), strict=True)
+    return table(["SNR dB", *curves], [[f"{point[0]['snr_db']:g}", *map(cell, point)] for point in points])
+
+
+def _gains(snrs: dict[str, Any], target: str, brackets: dict[str, list[float]] | None = None) -> Section:
+    """The SNR that each scheme needs for the target, and how much less FAP needs."""
+    fap = snrs.get("fap")
+    gains = {scheme: None if None in (snr, fap) else snr - fap for scheme, snr in snrs.items() if scheme != "fap"}
+    lines = [f"SNR for {target}:"]
+    for scheme, snr in snrs.items():
+        found = "not crossed in this range" if snr is None else f"{snr:.2f} dB"
+        if brackets and scheme in brackets:
+            found += " (between {:g} and {:g})".format(*brackets[scheme])
+        lines.append(
+            f"  {scheme}: {found}" + ("" if gains.get(scheme) is None else f"; FAP gains {gains[scheme]:.2f} dB")
+        )
+    return Section({"snr_at_target": snrs, "fap_gain_db": gains}, lines)
