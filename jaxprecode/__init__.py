@@ -3,6 +3,8 @@
 The public interface is the names here and in `jaxprecode.plots`. Other modules may change.
 """
 
+from jaxprecode.adaptation.adapt import adapt
+from jaxprecode.adaptation.plan import Plan
 from jaxprecode.asymptotic.proposition import proposition2, proposition2_as_printed
 from jaxprecode.asymptotic.rates import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from jaxprecode.design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
@@ -25,6 +27,7 @@ from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Problem, User
 from jaxprecode.parallel import device_mesh, map_batch
 from jaxprecode.receivers.detection import detect
+from jaxprecode.receivers.rates import ReceiverRate, receiver_rate
 from jaxprecode.reports.design import DesignReport, design_report
 from jaxprecode.studies.ber import ber_sweep, snr_at_ber
 from jaxprecode.studies.rates import rate_region, snr_at_rate, sweep
@@ -43,8 +46,10 @@ __all__ = [
     "InstantaneousDesign",
     "LdpcCode",
     "Link",
+    "Plan",
     "Problem",
     "Rates",
+    "ReceiverRate",
     "Refinement",
     "SavedDesign",
     "Sobol",
@@ -52,6 +57,7 @@ __all__ = [
     "Status",
     "User",
     "Verification",
+    "adapt",
     "asymptotic_rates",
     "ber_sweep",
     "constellation",
@@ -77,6 +83,7 @@ __all__ = [
     "proposition2",
     "proposition2_as_printed",
     "rate_region",
+    "receiver_rate",
     "refine",
     "save_design",
     "save_problem",

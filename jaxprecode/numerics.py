@@ -103,6 +103,17 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
 
 
+def regularised_factor(matrix: Complex[Array, "count m n"]) -> Complex[Array, "count n n"]:
+    """The upper triangular R with RᴴR = I + AᴴA, by a QR that keeps its digits at any SNR."""
+    count, _, size = matrix.shape
+    return jnp.linalg.qr(jnp.concatenate([matrix, jnp.broadcast_to(jnp.eye(size), (count, size, size))], 1), mode="r")
+
+
+def triangular_inverse(factor: Complex[Array, "*batch n n"], lower: bool) -> Complex[Array, "*batch n n"]:
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=lower)
+
+
 def real_vectors(vectors: Any) -> Any:
     """Complex columns (n, ...) as real ones (2n, ...): real parts above imaginary parts."""
     return vectors.__array_namespace__().concat([vectors.real, vectors.imag])

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxprecode.model.problem import Problem
-
 
 @dataclasses.dataclass(frozen=True)
 class Section:
@@ -19,10 +17,6 @@ class Section:
 
     def __str__(self) -> str:
         return "\n".join(self.lines)
-
-
-def source_name(problem: Problem) -> str:
-    return "samples" if problem.has_samples else "model"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.starts import allowed_entries
-from jaxprecode.model.draws import channel_dimensions, channels_from, even_uniform
+from jaxprecode.model.draws import even_channels
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import abs2, adjoint, compiled, epsilon, only_if
@@ -62,7 +62,7 @@ def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Comp
     """√P H U_T, with no more outputs than inputs."""
     users, rx, tx = system.coupling.shape
     count = 2 ** int(np.clip(20 - math.log2(rx * users * tx), 5, 12))
-    draws = channels_from(problem, even_uniform(key, channel_dimensions(problem), count))
+    draws = even_channels(problem, key, count)
     stacked = stack_padded([draw.reshape(count * rx, -1) for draw in draws])
     modal = jnp.sqrt(system.powers)[:, None, None] * (stacked @ system.u_tx)
     joint = jnp.swapaxes(modal, 0, 1).reshape(count, rx, users * tx)

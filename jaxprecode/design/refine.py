@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
@@ -19,11 +18,10 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.holdout import held_out, require_enough_samples
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import as_complex, compiled, replaced, select
+from jaxprecode.numerics import as_complex, compiled, select
 from jaxprecode.sums import joint
-
-_BLOCKS = 16  # neighbouring samples are alike, so whole blocks are held out: every fourth
 
 
 class Refinement(NamedTuple):
@@ -67,9 +65,7 @@ def refine(
     """
     joint.require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     problem = on_source(problem, on)
-    for number, user in enumerate(problem.users, 1):
-        if user.channel.samples is not None and len(user.channel.samples) < 4:
-            raise ValueError(f"user {number}: samples: at least 4 are needed to hold some out; refine on the model")
+    require_enough_samples(problem)
     if starts is None:
         starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
@@ -89,7 +85,7 @@ def _refine(
     start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
     system = System.of(problem)
     spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
-    seen, unseen = _part(problem, held_out=False), _part(problem, held_out=True)
+    seen, unseen = held_out(problem, every=4)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
 
     def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
@@ -124,14 +120,3 @@ def _refine(
     test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)
     improved = test.mean[1] > 2 * test.standard_error[1]
     return Refinement(select(improved, best, given), improved, test.mean[0], test.mean[1], test.standard_error[1])
-
-
-def _part(problem: Problem, held_out: bool) -> Problem:
-    users = []
-    for user in problem.users:
-        samples = user.channel.samples
-        if samples is not None:
-            block = np.arange(len(samples)) * min(_BLOCKS, len(samples)) // len(samples)
-            samples = samples[np.flatnonzero((block % 4 == 2) == held_out)]
-        users.append(replaced(user, channel=replaced(user.channel, samples=samples)))
-    return replaced(problem, users=tuple(users))

@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,3 +54,10 @@ def positive_count(value: Any, field: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(f"{field} must be a whole number of at least 1, not {value!r}")
     return int(value)
+
+
+def checked_choice(value: Any, choices: Sequence[Any], field: str) -> Any:
+    """`value`, if it is one of the `choices`."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{field} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value

@@ -27,6 +27,10 @@ def on_source(problem: Problem, on: Source | None) -> Problem:
     return problem.without_samples() if on == "model" else problem
 
 
+def source_name(problem: Problem) -> str:
+    return "samples" if problem.has_samples else "model"
+
+
 def channel_dimensions(problem: Problem) -> int:
     """How many uniform numbers `channels_from` needs for one draw."""
     modelled = [user.channel for user in problem.users if user.channel.samples is None]
@@ -58,6 +62,17 @@ def channels_from(
 def draw_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
     """`count` independent draws for each user."""
     return channels_from(problem, _to_uniform(jax.random.bits(key, (channel_dimensions(problem), count), jnp.uint32)))
+
+
+def even_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
+    """`count` evenly spread draws for each user, a power of two."""
+    return channels_from(problem, even_uniform(key, channel_dimensions(problem), count))
+
+
+def recorded_together(problem: Problem) -> int | None:
+    """The number of samples, if every user has that many."""
+    counts = _sample_counts(problem)
+    return counts[0] if len(counts) == 1 and all(user.channel.samples is not None for user in problem.users) else None
 
 
 def joint_channel(channels: Sequence[Array], precoders: Sequence[Any]) -> Complex[Array, "*count rx streams"]:

@@ -164,7 +164,7 @@ class Problem:
 
     def with_snr(self, snr_db: Any) -> Self:
         """Set the powers from one SNR, or one for each user: P = SNR · N_t N_r / E tr(H Hᴴ)."""
-        levels = [finite_array(level, "snr_db", 0, float) for level in self._each(snr_db, "snr_db")]
+        levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(self, snr_db, "snr_db")]
         if not is_traced(levels) and np.abs(levels).max() > 200:
             raise ValueError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
         gains = [user.channel.gain for user in self.users]
@@ -172,11 +172,11 @@ class Problem:
 
     def with_powers(self, powers: Any) -> Self:
         """Set one power for all, or one for each user."""
-        return self._with("power", self._each(powers, "powers"))
+        return self._with("power", for_each_user(self, powers, "powers"))
 
     def with_weights(self, weights: Any) -> Self:
         """Set one weight for each user."""
-        return self._with("weight", self._each(weights, "weights"))
+        return self._with("weight", for_each_user(self, weights, "weights"))
 
     def with_modulation(self, modulation: Modulation) -> Self:
         """Give every user this alphabet."""
@@ -189,19 +189,21 @@ class Problem:
         is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
         return jax.tree.map(lambda x: replaced(x, samples=None) if is_channel(x) else x, self, is_leaf=is_channel)
 
-    def _each(self, values: Any, field: str) -> list[Any]:
-        if not isinstance(values, Sequence) and np.ndim(values) == 0:
-            return [values] * len(self.users)
-        if len(values) != len(self.users):
-            raise ValueError(f"{field}: {len(values)} values for {len(self.users)} users")
-        return list(values)
-
     def _with(self, field: str, values: list[Any]) -> Self:
         users = []
         for number, (user, value) in enumerate(zip(self.users, values, strict=True), 1):
             with naming(f"user {number}"):
                 users.append(dataclasses.replace(user, **{field: value}))
         return type(self)(users)
+
+
+def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
+    """From one value for all, or one for each."""
+    if not isinstance(values, Sequence) and np.ndim(values) == 0:
+        return [values] * len(problem.users)
+    if len(values) != len(problem.users):
+        raise ValueError(f"{field}: {len(values)} values for {len(problem.users)} users")
+    return list(values)
 
 
 def require_room(users: int, rx: int) -> None:

@@ -11,15 +11,27 @@ from jaxprecode.model.constellations import Alphabet
 def bits_per_use(alphabet: Alphabet) -> int:
     for stream in alphabet:
         if stream.is_gaussian or stream.size & (stream.size - 1):
-            raise ValueError(f"modulation: a coded link needs 2, 4, 8, … points, which {stream.name} has not")
+            raise ValueError(f"modulation: bit labels need 2, 4, 8, … points, which {stream.name} has not")
     return sum(int(stream.bits) for stream in alphabet)
 
 
-def labels(bits: int) -> Float[Array, "2**bits bits"]:
+def label_bits(bits: int) -> Float[np.ndarray, "2**bits bits"]:
     """The bits of every index, most significant first."""
-    return jnp.asarray(np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1, float)
+    return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(float)
 
 
-def bit_llrs(labels: Array, mass: Float[Array, "*streams points uses"]) -> Float[Array, "*streams bits uses"]:
-    tiny = jnp.finfo(mass.dtype).tiny
-    return jnp.log((1 - labels).T @ mass + tiny) - jnp.log(labels.T @ mass + tiny)
+def bit_masses(mass: Float[Array, "*streams points uses"]) -> Float[Array, "2 *streams bits uses"]:
+    """The mass of the points at which each bit is zero, and that at which it is one."""
+    labels = jnp.asarray(label_bits(mass.shape[-2].bit_length() - 1))
+    return jnp.stack([(1 - labels).T @ mass, labels.T @ mass])
+
+
+def bit_llrs(masses: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
+    zero, one = jnp.log(masses + jnp.finfo(masses.dtype).tiny)
+    return zero - one
+
+
+def bit_information(masses: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
+    """One less the entropy of a bit's posterior. Its mean is I(bit; y)."""
+    shares = masses / masses.sum(axis=0, keepdims=True)
+    return jnp.sum(shares * jnp.log2(jnp.maximum(2 * shares, 1e-15)), axis=0)

@@ -1,4 +1,4 @@
-"""The linear MMSE filter."""
+"""The linear MMSE filter, alone or after cancelling the users already decoded: its detector and its SINRs."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,11 +6,27 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxprecode.model.constellations import Alphabet, Constellation
-from jaxprecode.numerics import abs2, adjoint, as_complex, epsilon
-from jaxprecode.receivers.bits import bit_llrs, labels
+from jaxprecode.numerics import abs2, adjoint, as_complex, epsilon, regularised_factor, triangular_inverse
+from jaxprecode.receivers.bits import bit_llrs, bit_masses, label_bits
+
+
+def capacities(
+    channel: Complex[Array, "count rx streams"], turns: Int[Array, " streams"] | None = None
+) -> Float[Array, "count streams"]:
+    """log(1 + SINR_i) = −log [(I + AᴴA)⁻¹]_ii.
+
+    With `turns`, a stream is free of those whose turn is higher. Sorted by turn, the streams that it does meet
+    are a leading block, so that one triangular factor serves them all.
+    """
+    if turns is None:
+        return -jnp.log(abs2(triangular_inverse(regularised_factor(channel), lower=False)).sum(axis=2))
+    order = jnp.argsort(turns, stable=True)
+    shares = abs2(triangular_inverse(regularised_factor(channel[..., order]), lower=False))
+    meets = turns[order][None, None] <= turns[order][None, :, None]
+    return -jnp.log(jnp.sum(shares * meets, axis=2))[:, jnp.argsort(order)]
 
 
 def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet) -> Array:
@@ -18,7 +34,7 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
     runs = _runs(alphabet)
     edges = np.cumsum([count * int(stream.bits) for stream, count in runs])[:-1]
     log_priors = [
-        -labels(int(stream.bits)) @ own.reshape(count, int(stream.bits), -1)
+        -jnp.asarray(label_bits(int(stream.bits))) @ own.reshape(count, int(stream.bits), -1)
         for (stream, count), own in zip(runs, jnp.split(priors, edges), strict=True)
     ]
     moments = [_soft_symbols(stream, log_prior) for (stream, _), log_prior in zip(runs, log_priors, strict=True)]
@@ -36,7 +52,7 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
         points, own = as_complex(stream.points)[None, :, None], np.s_[start : start + count, None]
         score = (2 * (points.conj() * matched.T[own]).real - gain.T[own] * abs2(points)) / noise.T[own] + log_prior
         mass = jnp.exp(score - score.max(axis=1, keepdims=True))
-        llrs.append(bit_llrs(labels(int(stream.bits)), mass).reshape(-1, len(channel)))
+        llrs.append(bit_llrs(bit_masses(mass)).reshape(-1, len(channel)))
         start += count
     return jnp.concatenate(llrs)
 

@@ -1,22 +1,46 @@
-"""Joint detection of all streams."""
+"""Joint detection of all streams, and then one pass of each decoder: its detector and its rate."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
 
 from jaxprecode.model.constellations import Alphabet
 from jaxprecode.numerics import adjoint
-from jaxprecode.receivers.bits import bit_llrs, bits_per_use, labels
-from jaxprecode.sums.joint import distances, signal_space
+from jaxprecode.receivers.bits import bit_information, bit_llrs, bit_masses, bits_per_use, label_bits
+from jaxprecode.sums import joint
 from jaxprecode.sums.kernels import split_point
 
 
 def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"], alphabet: Alphabet) -> Array:
+    """The LLR of every bit."""
     if channel.shape[1] > len(alphabet):
-        project = adjoint(signal_space(channel))
+        project = adjoint(joint.signal_space(channel))
         received, channel = (project @ received[..., None])[..., 0], project @ channel
     bits = bits_per_use(alphabet[: split_point(alphabet)])
-    first, second = labels(bits), labels(len(priors) - bits)
-    cost = distances(channel, alphabet, received) + (first @ priors[:bits])[:, None] + (second @ priors[bits:])[None]
-    mass = jnp.exp(cost.min(axis=(0, 1), keepdims=True) - cost)
-    return jnp.concatenate([bit_llrs(first, mass.sum(axis=1)), bit_llrs(second, mass.sum(axis=0))])
+    first, second = (jnp.asarray(label_bits(len(part))) @ part for part in (priors[:bits], priors[bits:]))
+    return bit_llrs(_masses(joint.distances(channel, alphabet, received) + first[:, None] + second[None]))
+
+
+def stream_rates(
+    channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
+) -> Float[Array, "count streams"]:
+    """Unbiased estimates of Σ_bits I(bit; y | H), or of I(d_i; y | H) for a Gaussian stream."""
+    rates = jnp.zeros((len(channel), len(alphabet)))
+    reduced, finite, _ = joint.finite_part(channel, alphabet)
+    if finite:
+        received = jnp.sum(reduced * sent[:, None], axis=2) + noise
+        bits = bit_information(_masses(joint.distances(reduced, finite, received)))
+        counts = [0 if stream.is_gaussian else int(stream.bits) for stream in alphabet]
+        rates = bits.T @ jnp.asarray(np.repeat(np.eye(len(alphabet)), counts, axis=0))
+    if gaussian := [index for index, stream in enumerate(alphabet) if stream.is_gaussian]:
+        # I(d_i; y) = I(d; y) − I(d; y | d_i)
+        kept = jnp.asarray(np.vstack([np.ones(len(alphabet)), 1 - np.eye(len(alphabet))[gaussian]]))
+        totals = lax.map(lambda mask: joint.information(channel * mask[None, None], alphabet, sent, noise), kept)
+        rates = rates.at[:, np.array(gaussian)].set((totals[:1] - totals[1:]).T)
+    return rates
+
+
+def _masses(cost: Float[Array, "first second uses"]) -> Float[Array, "2 bits uses"]:
+    mass = jnp.exp(lax.stop_gradient(cost.min(axis=(0, 1), keepdims=True)) - cost)
+    return jnp.concatenate([bit_masses(mass.sum(axis=1)), bit_masses(mass.sum(axis=0))], axis=1)

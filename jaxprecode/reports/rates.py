@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxprecode.asymptotic.rates import Rates
 from jaxprecode.exact.rates import ExactRate
+from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
-from jaxprecode.text import Section, source_name, table
+from jaxprecode.text import Section, table
 
 
 def rate_section(

@@ -13,7 +13,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import adjoint, as_complex, real_vectors
+from jaxprecode.numerics import adjoint, as_complex, real_vectors, regularised_factor
 from jaxprecode.sums.kernels import split_point
 
 
@@ -42,20 +42,31 @@ def information(
     channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
 ) -> Float[Array, " count"]:
     """An unbiased estimate of I(d; A d + v) in bits, from each draw."""
-    is_gaussian = np.array([stream.is_gaussian for stream in alphabet])
-    nats = jnp.zeros(len(channel))
-    if is_gaussian.any():
-        # Gaussian streams are coloured noise to the others, and are then decoded without them.
-        channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
-        alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
+    channel, alphabet, nats = finite_part(channel, alphabet)
     if alphabet:
-        channel = adjoint(signal_space(channel)) @ channel if channel.shape[1] > len(alphabet) else channel
         received = jnp.sum(channel * sent[:, None], axis=2) + noise
         log_mass = jnp.sum(real_vectors(noise.T) ** 2, axis=0)[None, None] - distances(channel, alphabet, received)
         mass = jnp.exp(log_mass)
         total = mass.sum(axis=(0, 1))
         nats += math.log(alphabet_size(alphabet)) - jnp.log(total) + jnp.sum(mass * log_mass, axis=(0, 1)) / total
     return nats / math.log(2)
+
+
+def finite_part(
+    channel: Complex[Array, "count rx streams"], alphabet: Alphabet
+) -> tuple[Complex[Array, "count outputs finite"], Alphabet, Float[Array, " count"]]:
+    """The streams with finite alphabets, with no more outputs than inputs; and the nats of the Gaussian ones.
+
+    Gaussian streams are coloured noise to the others, and are then decoded without them.
+    """
+    is_gaussian = np.array([stream.is_gaussian for stream in alphabet])
+    nats = jnp.zeros(len(channel))
+    if is_gaussian.any():
+        channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
+        alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
+    if channel.shape[1] > len(alphabet) > 0:
+        channel = adjoint(signal_space(channel)) @ channel
+    return channel, alphabet, nats
 
 
 def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, "count rx streams"]:
@@ -80,12 +91,10 @@ def distances(
 
 
 def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
-    """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ), by a QR that keeps its digits at any SNR."""
+    """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ)."""
     if channel.shape[2] == 0 and interference.shape[2] < interference.shape[1]:
         interference = adjoint(interference)  # the determinant is the same, and smaller
-    count, size, _ = interference.shape
-    identity = jnp.broadcast_to(jnp.eye(size), (count, size, size))
-    factor = jnp.linalg.qr(jnp.concatenate([adjoint(interference), identity], axis=1), mode="r")
+    factor = regularised_factor(adjoint(interference))
     if channel.shape[2]:
         channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
     return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)

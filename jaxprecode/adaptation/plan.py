@@ -1,0 +1,135 @@
+"""What `adapt` returns, and its report."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprecode.adaptation.choice import ranks
+from jaxprecode.adaptation.joint_scores import MOST_BITS
+from jaxprecode.model.draws import source_name
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.receivers.rates import Receiver, assumptions
+from jaxprecode.text import Section, table
+
+_LABELS = {
+    "no_precoding": "no precoding",
+    "best_ranks": "no precoding, best ranks",
+    "eigenbeams": "eigenbeams, best ranks",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """What each user sends. Rates are in bit/s/Hz, behind `receiver`.
+
+    Attributes:
+        problem: the users, with the chosen streams and modulations. Their powers are still the limits.
+        precoders: one (tx, streams) array for each. That of a silent user is one column of zeros.
+        user_rates: what to expect on channels that the search has not seen.
+        standard_error: of the Monte Carlo, in the sum.
+        optimism: how much higher the sum is on the samples that it was tuned on.
+        converged: whether the search came to rest.
+        baselines: simpler plans, each with its best modulations: "no_precoding" on all antennas, "best_ranks"
+            without precoding, and "eigenbeams" with their best ranks.
+    """
+
+    problem: Problem
+    precoders: Precoders
+    receiver: Receiver
+    objective: str
+    user_rates: Float[np.ndarray, " users"]
+    standard_error: float
+    optimism: float
+    converged: bool
+    baselines: dict[str, "Plan"] = dataclasses.field(default_factory=dict)
+
+    @property
+    def sum_rate(self) -> float:
+        return float(self.user_rates.sum())
+
+    @property
+    def weighted_sum_rate(self) -> float:
+        return float(self.user_rates @ [float(user.weight) for user in self.problem.users])
+
+    @property
+    def streams(self) -> tuple[int, ...]:
+        """Zero for a user who is best left silent."""
+        return tuple(int(ranks(np.asarray(block))) for block in self.precoders)
+
+    @property
+    def modulations(self) -> tuple[str | None, ...]:
+        pairs = zip(self.problem.users, self.streams, strict=True)
+        return tuple(user.modulation.name if streams else None for user, streams in pairs)
+
+    @property
+    def power_shares(self) -> tuple[float, ...]:
+        """The share of its power limit that each user spends."""
+        pairs = zip(self.problem.users, self.precoders, strict=True)
+        return tuple(float(np.linalg.norm(np.asarray(block)) ** 2 / (user.power or 1)) for user, block in pairs)
+
+    def __str__(self) -> str:
+        return str(plan_section(self))
+
+
+def plan_section(plan: Plan) -> Section:
+    users = plan.problem.users
+    columns: dict[str, list[Any]] = {
+        "user": list(range(1, len(users) + 1)),
+        "rx×tx": [f"{plan.problem.rx}×{user.channel.tx}" for user in users],
+        "SNR dB": [f"{user.snr_db:z.1f}" for user in users],
+        "weight": [f"{user.weight:g}" for user in users],
+        "streams": list(plan.streams),
+        "modulation": [name or "silent" for name in plan.modulations],
+        "power": [f"{share:.0%}" for share in plan.power_shares],
+        "rate": [f"{rate:.2f}" for rate in plan.user_rates],
+    }
+    lines = [
+        *table(list(columns), list(zip(*columns.values(), strict=True))),
+        "",
+        *_comparison(plan),
+        "",
+        *_notes(plan),
+    ]
+    summary = _figures(plan) | {
+        "receiver": plan.receiver,
+        "objective": plan.objective,
+        "on": source_name(plan.problem),
+        "converged": plan.converged,
+        "baselines": {name: _figures(baseline) for name, baseline in plan.baselines.items()},
+    }
+    return Section(summary, lines)
+
+
+def _figures(plan: Plan) -> dict[str, Any]:
+    names = ("sum_rate", "weighted_sum_rate", "user_rates", "standard_error", "optimism", "streams", "modulations")
+    return {name: getattr(plan, name) for name in (*names, "power_shares")}
+
+
+def _comparison(plan: Plan) -> list[str]:
+    plans = {"this plan": plan} | {_LABELS[name]: each for name, each in plan.baselines.items()}
+    weights = np.array([float(user.weight * (user.power > 0)) for user in plan.problem.users])
+    columns = {"sum": [each.sum_rate for each in plans.values()]}
+    if any(user.weight != 1 for user in plan.problem.users):
+        columns["weighted sum"] = [each.weighted_sum_rate for each in plans.values()]
+    if plan.objective == "fair":
+        columns["geometric mean"] = [np.prod(each.user_rates ** (weights / weights.sum())) for each in plans.values()]
+    rows = [[label, *(f"{figure:.2f}" for figure in row)] for label, *row in zip(plans, *columns.values(), strict=True)]
+    return table(["", *columns], rows)
+
+
+def _notes(plan: Plan) -> list[str]:
+    notes = [assumptions(plan.problem, plan.receiver, plan.standard_error), "Every row has its best modulations."]
+    if plan.problem.has_samples:
+        notes[-1] += f" The plan's sum leaves out {plan.optimism:.2f} that it owes to the samples it was tuned on."
+    if plan.receiver == "ml":
+        notes.append(
+            f"For ml the search keeps to cheap joint alphabets: {MOST_BITS} bits in a channel use, or "
+            f"{2**MOST_BITS} vectors. Where that is too few, lmmse or sic gives more."
+        )
+    if 0 in plan.streams and plan.objective == "sum":
+        notes.append("The weighted sum is highest with the silent users off. The objective fair leaves nobody silent.")
+    if not plan.converged:
+        notes.append("The search had not converged at its last step, so a better plan may exist.")
+    return notes

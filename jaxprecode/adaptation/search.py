@@ -1,0 +1,99 @@
+"""The two moves of the search: best responses among menus, and a climb of all free precoders at once."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprecode.adaptation.choice import Blocks, Choice, Menu, Scorer, best_of, ranks
+from jaxprecode.adaptation.menus import Handset
+from jaxprecode.numerics import epsilon
+
+_MOST_ROUNDS = 12
+_RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
+
+
+def best_responses(scorer: Scorer, choice: Choice, menu_of: Callable[[int, Choice], Menu]) -> Choice:
+    """Users take turns to do what is best for all, until none gains."""
+    users, unchanged = len(choice.blocks), 0
+    for turn in range(_MOST_ROUNDS * users):
+        found = scorer.respond(choice, turn % users, menu_of(turn % users, choice))
+        choice, unchanged = (found, 1) if found.score > choice.score + _least_gain() else (choice, unchanged + 1)
+        if unchanged == users:
+            break
+    return choice
+
+
+def from_menus(scorer: Scorer, menus: Sequence[Menu], starts: Sequence[Choice], most_responses: int = 0) -> Choice:
+    """The best of all combinations if that takes at most `most_responses`, or else best responses from each start."""
+    if math.prod(map(len, menus[1:])) <= most_responses:
+        others = (np.stack([menus[0][0], *blocks]) for blocks in itertools.product(*menus[1:]))
+        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, menus[0]) for blocks in others)
+    return best_of(best_responses(scorer, start, lambda user, _: menus[user]) for start in starts)
+
+
+def free_search(
+    scorer: Scorer,
+    choice: Choice,
+    handsets: Sequence[Handset],
+    modes: Sequence[np.ndarray],
+    steps: int,
+    tolerance: float,
+) -> tuple[Choice, bool]:
+    """Climb, and change ranks, in turn. The flag says whether both came to rest."""
+    for _ in range(_MOST_ROUNDS):
+        climbed, converged = climb(scorer, choice, handsets, steps, tolerance)
+        choice = best_responses(
+            scorer, climbed, lambda user, now: handsets[user].neighbours(now.blocks[user], modes[user])
+        )
+        if choice is climbed:
+            return choice, converged
+    return choice, False
+
+
+def climb(
+    scorer: Scorer, choice: Choice, handsets: Sequence[Handset], steps: int, tolerance: float
+) -> tuple[Choice, bool]:
+    """L-BFGS-B on a direction and an amplitude, for each user or each antenna. Less than full power can be best."""
+    from scipy.optimize import Bounds, minimize
+
+    if not np.isfinite(choice.score) or not ranks(choice.blocks).any():
+        return choice, True
+    per_antenna = handsets[0].per_antenna
+    axes = (2,) if per_antenna else (1, 2)
+    limits = np.array([handset.tx**-0.5 if per_antenna else 1 for handset in handsets])[:, None, None] / _RADIUS
+    rows = np.arange(choice.blocks.shape[1]) < np.array([handset.tx for handset in handsets])[:, None]
+    in_use = rows[..., None] & np.any(choice.blocks, axis=1, keepdims=True)
+
+    def lengths(blocks: Blocks) -> np.ndarray:
+        return np.sqrt(np.sum(np.abs(blocks) ** 2, axis=axes, keepdims=True)) + 1e-30
+
+    def unpacked(point: Float[np.ndarray, " n"]) -> tuple[Blocks, np.ndarray, np.ndarray]:
+        directions = np.zeros_like(choice.blocks)
+        directions[in_use] = point[amplitudes.size :].copy().view(complex)
+        size = lengths(directions)
+        return directions / size, size, point[: amplitudes.size].reshape(amplitudes.shape) * limits
+
+    def loss(point: Float[np.ndarray, " n"]) -> tuple[float, Float[np.ndarray, " n"]]:
+        directions, size, amplitude = unpacked(point)
+        value, gradient = scorer.slope(choice._replace(blocks=directions * np.maximum(amplitude, 1e-9)))
+        radial = np.sum(gradient * directions.conj(), axis=axes, keepdims=True).real
+        tangent = amplitude / size * (gradient - radial * directions)
+        slope = np.concatenate([(radial * limits).ravel(), tangent[in_use].view(float)])
+        return choice.score - value, -slope
+
+    nudged = choice.blocks + 1e-3 * in_use * (lengths(choice.blocks) < 1e-9)  # an idle antenna has no direction
+    amplitudes = np.minimum(lengths(nudged) / limits, _RADIUS)
+    start = np.concatenate([amplitudes.ravel(), (_RADIUS * nudged / lengths(nudged))[in_use].view(float)])
+    is_amplitude = np.arange(len(start)) < amplitudes.size
+    bounds = Bounds(np.where(is_amplitude, 0, -np.inf), np.where(is_amplitude, _RADIUS, np.inf))
+    options = {"maxiter": steps, "ftol": max(tolerance, 4 * epsilon()), "gtol": 1e-7, "maxls": 6, "maxcor": 20}
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    directions, _, amplitude = unpacked(found.x)
+    return best_of([choice, scorer.scored(directions * amplitude, choice.modulations)]), found.nit < steps
+
+
+def _least_gain() -> float:
+    return max(1e-7, 30 * epsilon())
