@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
-from jaxprecode.adaptation.choice import Blocks, Choice, Goal, Menu, best_of, ranks, with_block
+from jaxprecode.adaptation.choice import Blocks, Channels, Choice, Goal, Menu, best_of, ranks, with_block
 from jaxprecode.model.constellations import Constellation, all_vectors
 from jaxprecode.model.draws import complex_normal, even_uniform
 from jaxprecode.numerics import adjoint, compiled, real_vectors
