@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from typer import Argument, Option
 
-from jaxprecode.cli.options import values
+from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import say
 from jaxprecode.design.schemes import design_scheme
+from jaxprecode.files.gaps import levelling_notes
 from jaxprecode.files.paths import split_reference, writable
 from jaxprecode.files.problems import read_problem
 from jaxprecode.files.saved import load_precoders
@@ -42,12 +43,22 @@ class Input:
     weights: Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")] = None
     axes: Annotated[str | None, Option(metavar="NAMES", help='The axes of a sample array: "rx tx sample user".')] = None
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False
+    streams: Annotated[str | None, Option(metavar="LIST", help="One number, or one for each user: 1 or 2,1.")] = None
+    keep_gap: Annotated[
+        bool, Option("--keep-gap", help="The SNR is the strongest user's, and the others stay as far below it.")
+    ] = False
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
 
     def read(self, snr: str | None = None) -> Problem:
         """Read the problem, and say how, before any long work."""
+        problem = self.read_users(snr)
+        self.note(*group_notes(problem))
+        return problem
+
+    def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
+        """As `read`, with no word on per-group precoding."""
         weights = values(self.weights, "--weights")
         problem, notes = read_problem(
             self.sources,
@@ -55,9 +66,17 @@ class Input:
             self.modulation,
             [weights] if isinstance(weights, float) else weights,
             self.axes,
+            counts(self.streams, "--streams"),
+            self.keep_gap,
+            planned,
         )
-        self.note(*notes, *_group_notes(problem))
+        self.note(*notes)
         return problem
+
+    def note_levelled(self, problem: Problem) -> None:
+        """For a study, which sets the SNR itself: say what becomes of a gap between the users."""
+        kept = ["the SNR is that of the strongest user, and the others keep their gap to it"]
+        self.note(*(kept if self.keep_gap else levelling_notes(problem)))
 
     def note(self, *notes: str) -> None:
         self.notes += notes
@@ -84,7 +103,7 @@ class Input:
         say(text, is_result=True)
 
 
-def _group_notes(problem: Problem) -> list[str]:
+def group_notes(problem: Problem) -> list[str]:
     return [
         f"user {number}: the joint alphabet of {user.streams} streams is large, so it precodes per group of "
         f"{user.streams_per_group}; no precoding then means equal power on its eigenmodes"

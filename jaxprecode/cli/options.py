@@ -9,7 +9,7 @@ from typer import Option
 
 from jaxprecode.files.text import number
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array
+from jaxprecode.model.checks import finite_array, positive_count
 
 Snr = Annotated[str | None, Option(metavar="DB", help="One SNR, or one for each user: 5 or 5,-3.")]
 SnrGrid = Annotated[str, Option(metavar="DB", help="START:STEP:STOP, or a list: 0,5,10.")]
@@ -29,6 +29,15 @@ def values(text: str | None, flag: str) -> Any:
     if text is None:
         return None
     found = [_real(word, flag) for word in re.split(r"\s*[,;]\s*|\s+", text.strip(" []"))]
+    return found[0] if len(found) == 1 else found
+
+
+def counts(text: str | None, flag: str) -> Any:
+    """One whole number of at least 1, or a list of several."""
+    if text is None:
+        return None
+    given = np.atleast_1d(values(text, flag)).tolist()
+    found = [positive_count(int(value) if value.is_integer() else value, flag) for value in given]
     return found[0] if len(found) == 1 else found
 
 

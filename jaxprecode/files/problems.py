@@ -1,11 +1,15 @@
 """One way in for every kind of input."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxprecode.files.arrays import open_arrays
+from jaxprecode.files.gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.files.paths import PathLike, split_reference
 from jaxprecode.files.samples import Axes, read_samples
 from jaxprecode.files.saved import read_saved_problem
@@ -26,6 +30,8 @@ def load_problem(
     modulation: Modulation | None = None,
     weights: Any = None,
     axes: Axes = None,
+    streams: Any = None,
+    keep_gap: bool = False,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -36,40 +42,79 @@ def load_problem(
         modulation: every user's alphabet.
         weights: one for each user.
         axes: what the axes of a sample array mean, as in "rx tx sample user".
+        streams: one number for all, or one for each user.
+        keep_gap: whether `snr_db` is that of the strongest user, with the others as far below as they were.
+            Users from samples then have equal powers, so that their path loss stays.
 
     >>> load_problem("paper", snr_db=5).rx
     2
     """
-    problem, notes = read_problem(source, snr_db, modulation, weights, axes)
+    problem, notes = read_problem(source, snr_db, modulation, weights, axes, streams, keep_gap)
     for note in notes:
         _LOG.info("%s", note)
     return problem
 
 
 def read_problem(
-    source: PathLike | Sequence[PathLike], snr_db: Any, modulation: Modulation | None, weights: Any, axes: Axes
+    source: PathLike | Sequence[PathLike],
+    snr_db: Any,
+    modulation: Modulation | None,
+    weights: Any,
+    axes: Axes,
+    streams: Any = None,
+    keep_gap: bool = False,
+    planned: Problem | None = None,
 ) -> tuple[Problem, list[str]]:
-    """As `load_problem`, with the notes."""
+    """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = [_read_one(each, axes) for each in sources]
+    parts = [_read_one(each, axes, keep_gap) for each in sources]
+    notes = [note for part in parts for note in part.notes]
     with naming(", ".join(map(str, sources))):
-        problem = Problem(user for part, _ in parts for user in part.users)
-        problem = problem if modulation is None else problem.with_modulation(modulation)
+        sampled = [user for part in parts if part.is_samples for user in part.problem.users]
+        powered = iter(at_equal_powers(sampled) if keep_gap else sampled)
+        problem = Problem(next(powered) if part.is_samples else user for part in parts for user in part.problem.users)
+        problem = problem if planned is None else _as_planned(problem, planned)
+        problem = _sending(problem, modulation, streams)
         problem = problem if weights is None else problem.with_weights(weights)
-        problem = problem if snr_db is None else problem.with_snr(snr_db)
-    return problem, [note for _, notes in parts for note in notes]
+        result = problem if snr_db is None else problem.with_snr(snr_db, keep_gap=keep_gap)
+    if not keep_gap and np.ndim(snr_db) == 0:
+        notes += path_loss_notes(sampled) if planned is None else []
+        notes += levelling_notes(problem) if snr_db is not None else []
+    return result, notes
 
 
-def _read_one(source: PathLike, axes: Axes) -> tuple[Problem, list[str]]:
+def _as_planned(problem: Problem, planned: Problem) -> Problem:
+    found, wanted = ([user.channel.tx for user in each.users] for each in (problem, planned))
+    if found != wanted:
+        raise ValueError(f"its users have {found} transmit antennas, but those of the plan have {wanted}")
+    pairs = zip(problem.users, planned.users, strict=True)
+    return Problem(dataclasses.replace(plan, channel=user.channel) for user, plan in pairs)
+
+
+def _sending(problem: Problem, modulation: Modulation | None, streams: Any) -> Problem:
+    """Both at once, as the new alphabet may be too large for the old streams, or the other way round."""
+    if streams is not None:
+        problem = (problem if modulation is None else problem.with_modulation("gaussian")).with_streams(streams)
+    return problem if modulation is None else problem.with_modulation(modulation)
+
+
+class _Part(NamedTuple):
+    problem: Problem
+    notes: list[str]
+    is_samples: bool = False
+
+
+def _read_one(source: PathLike, axes: Axes, keep_gap: bool) -> _Part:
     if source == "paper":
-        return paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"]
+        return _Part(paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"])
     path, name = split_reference(source)
+    is_samples = False
     with naming(str(path)):
         if path.suffix.lower() == ".toml":
-            problem, notes = read_scenario(path, axes)
+            problem, notes = read_scenario(path, axes, keep_gap)
             notes.insert(0, "a scenario")
         else:
             with open_arrays(path) as variables:
@@ -77,5 +122,5 @@ def _read_one(source: PathLike, axes: Axes) -> tuple[Problem, list[str]]:
                     problem, notes = read_saved_problem(variables), ["saved statistics"]
                 else:
                     users, notes = read_samples(variables, name, axes)
-                    problem = Problem.from_samples(users)
-    return problem, [f"{path.name}: {note}" for note in notes]
+                    problem, is_samples = Problem.from_samples(users), True
+    return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxprecode.files.arrays import choose, did_you_mean, open_arrays
+from jaxprecode.files.gaps import at_equal_powers, path_loss_notes
 from jaxprecode.files.paths import split_reference
 from jaxprecode.files.samples import Axes, read_samples
 from jaxprecode.files.text import number, numbers, read_toml
@@ -33,7 +34,7 @@ _USER_KEYS = (
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm")
 
 
-def read_scenario(path: Path, axes: Axes) -> tuple[Problem, list[str]]:
+def read_scenario(path: Path, axes: Axes, keep_gap: bool = False) -> tuple[Problem, list[str]]:
     """The problem, and notes on how it was read. `axes` overrides the file's."""
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
@@ -48,7 +49,11 @@ def read_scenario(path: Path, axes: Axes) -> tuple[Problem, list[str]]:
             own = _with_defaults(_with_known_keys(table, _USER_KEYS), defaults)
             channels, read = _channels(own if axes is None else own | {"axes": axes}, path.parent)
             notes += [f"user {len(users) + 1}: {note}" for note in read]
-            users += [_user(own, channel, path.parent) for channel in channels]
+            added = [_user(own, channel, path.parent) for channel in channels]
+            if len(added) > 1 and _chosen(own, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
+                added = at_equal_powers(added) if keep_gap else added
+                notes += [] if keep_gap else path_loss_notes(added)
+            users += added
         require_room(len(users), users[-1].channel.rx)
         if not _chosen(own, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")

@@ -37,6 +37,16 @@ def no_precoding(problem: Problem) -> Precoders:
     return _no_precoding(problem.without_samples())
 
 
+def plain_precoders(problem: Problem) -> Precoders:
+    """B = √(P / streams) I for every user, grouped or not: what a handset sends when it does not precode."""
+    return _plain_precoders(problem.without_samples())
+
+
+@compiled()
+def _plain_precoders(problem: Problem) -> Precoders:
+    return tuple(safe_sqrt(user.power / user.streams) * _antennas(user) for user in problem.users)
+
+
 @compiled()
 def _no_precoding(problem: Problem) -> Precoders:
     return tuple(safe_sqrt(user.power / user.streams) * _plain(user) for user in problem.users)
@@ -46,4 +56,8 @@ def _plain(user: User) -> Complex[Array, "tx streams"]:
     channel = user.channel
     if user.is_grouped:
         return as_complex(channel.u_tx) @ stream_modes(channel.coupling, user.streams, user.streams_per_group)
-    return as_complex(np.eye(channel.tx)[:, np.arange(user.streams) % channel.tx])
+    return _antennas(user)
+
+
+def _antennas(user: User) -> Complex[Array, "tx streams"]:
+    return as_complex(np.eye(user.channel.tx)[:, np.arange(user.streams) % user.channel.tx])

@@ -162,12 +162,23 @@ class Problem:
     def has_samples(self) -> bool:
         return any(user.channel.samples is not None for user in self.users)
 
-    def with_snr(self, snr_db: Any) -> Self:
-        """Set the powers from one SNR, or one for each user: P = SNR · N_t N_r / E tr(H Hᴴ)."""
+    def with_snr(self, snr_db: Any, *, keep_gap: bool = False) -> Self:
+        """Set the powers from one SNR, or one for each user: P = SNR · N_t N_r / E tr(H Hᴴ).
+
+        With `keep_gap`, the one SNR is that of the strongest user, and all powers move by one factor.
+        """
+        if keep_gap and np.ndim(snr_db) != 0:
+            raise ValueError("snr_db: to keep the gap, give one SNR, that of the strongest user")
         levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(self, snr_db, "snr_db")]
         if not is_traced(levels) and np.abs(levels).max() > 200:
             raise ValueError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
         gains = [user.channel.gain for user in self.users]
+        if keep_gap:
+            snrs = [user.power * gain for user, gain in zip(self.users, gains, strict=True)]
+            strongest = jnp.max(jnp.asarray(snrs)) if is_traced(snrs) else max(snrs)
+            if not is_traced(strongest) and strongest == 0:
+                raise ValueError("every user's power is zero, so there is no gap to keep")
+            return self.with_powers([user.power / strongest * 10 ** (levels[0] / 10) for user in self.users])
         return self.with_powers([10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)])
 
     def with_powers(self, powers: Any) -> Self:
@@ -181,6 +192,10 @@ class Problem:
     def with_modulation(self, modulation: Modulation) -> Self:
         """Give every user this alphabet."""
         return self._with("modulation", [constellation(modulation)] * len(self.users))
+
+    def with_streams(self, streams: Any) -> Self:
+        """Set one number of streams for all, or one for each user."""
+        return self._with("streams", for_each_user(self, streams, "streams"))
 
     def without_samples(self) -> Self:
         """The statistics alone. Compiled code then neither copies the samples nor depends on their number."""
@@ -204,6 +219,12 @@ def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
     if len(values) != len(problem.users):
         raise ValueError(f"{field}: {len(values)} values for {len(problem.users)} users")
     return list(values)
+
+
+def snr_gap_db(problem: Problem) -> float:
+    """How far the strongest user's SNR is above the weakest's. It is infinite if only some users have power."""
+    snrs = [float(user.snr_db) for user in problem.users]
+    return max(snrs) - min(snrs) if max(snrs) > min(snrs) else 0.0
 
 
 def require_room(users: int, rx: int) -> None:
