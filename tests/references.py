@@ -1,12 +1,13 @@
 """Independent values to test against. Nothing here calls the package's numerics."""
 
+import functools
 import itertools
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, interpolate, special
 
 import jaxprecode as jp
 
@@ -71,3 +72,60 @@ def by_monte_carlo(channel, points, draws):
     bits = np.log2(len(vectors)) + log_posterior[np.arange(draws), sent] / np.log(2)
     error = vectors[sent] - np.exp(log_posterior) @ vectors
     return bits.mean(), bits.std() / np.sqrt(draws), error.T @ error.conj() / draws
+
+
+def model_draws(channel, count, seed=0):
+    fading = np.sqrt(channel.coupling)[None] * complex_normal(seed, count, *channel.coupling.shape)
+    return channel.u_rx @ fading @ channel.u_tx.conj().T
+
+
+def information_in(llrs, bits):
+    """Of each bit, from LLRs log P(0) / P(1) and the bits that were sent."""
+    return 1 - np.logaddexp(0, (2 * bits - 1) * llrs) / np.log(2)
+
+
+def bits_of(indices, size):
+    return np.array([list(map(int, np.binary_repr(index, int(np.log2(size))))) for index in range(size)])[indices]
+
+
+@functools.cache
+def bit_curve(points):
+    """Σ_bits I(bit; y) against the SNR, from the sent bits' LLRs on an even grid of noise. No points: Gaussian."""
+    if not points:
+        return lambda snr: np.log2(1 + snr)
+    points, levels, rates = np.array(points), np.arange(-30, 46, 1.5), []
+    noise = np.add.outer(np.linspace(-4, 4, 25), 1j * np.linspace(-4, 4, 25)).ravel()
+    density, bits = special.softmax(-(abs(noise) ** 2)), bits_of(np.arange(len(points)), len(points))
+    for amplitude in 10 ** (levels / 20):
+        received = np.add.outer(amplitude * points, noise)
+        likelihood = np.exp(-(abs(np.subtract.outer(received, amplitude * points)) ** 2)) + 1e-200
+        llrs = np.log(likelihood @ (1 - bits)) - np.log(likelihood @ bits)
+        rates.append(information_in(llrs, bits[:, None]).sum(axis=2).mean(axis=0) @ density)
+    spline = interpolate.CubicSpline(levels, rates)
+    return lambda snr: spline(10 * np.log10(np.clip(snr, 1e-3, 10**4.5))) * np.minimum(snr / 1e-3, 1)
+
+
+def filter_sinrs(own, others):
+    """Signal over the rest, at the output of the filter w = C⁻¹ a for each of a user's streams."""
+    heard = np.concatenate([own, *others], axis=2)
+    filters = np.linalg.solve(np.eye(own.shape[1]) + heard @ heard.conj().mT, own)
+    powers = abs(filters.conj().mT @ heard) ** 2
+    rest = np.sum(powers * (1 - np.eye(*powers.shape[1:])), axis=2) + np.sum(abs(filters) ** 2, axis=1)
+    return np.diagonal(powers, axis1=1, axis2=2) / (rest + 1e-300)
+
+
+def user_sinrs(channels, precoders, decoding_order=None):
+    """With an order, each user is rid of those before it."""
+    links = [h @ np.asarray(b) for h, b in zip(channels, precoders, strict=True)]
+    users = range(len(links))
+    left = [decoding_order[decoding_order.index(k) :] if decoding_order else users for k in users]
+    return [filter_sinrs(links[k], [links[j] for j in left[k] if j != k]) for k in users]
+
+
+def rate_at(sinrs, modulation):
+    return bit_curve(jp.constellation(modulation).points)(sinrs).sum(axis=1).mean()
+
+
+def filter_rates(problem, precoders, channels=None, decoding_order=None):
+    sinrs = user_sinrs(channels or [user.channel.samples for user in problem.users], precoders, decoding_order)
+    return np.array([rate_at(own, user.modulation) for own, user in zip(sinrs, problem.users, strict=True)])
