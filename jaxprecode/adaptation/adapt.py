@@ -88,7 +88,11 @@ def adapt(
     }
     # With few samples, a simpler plan can be the better one once each has lost its optimism.
     best = max(plans.values(), key=lambda plan: goal.of(plan.user_rates[order]))
-    return dataclasses.replace(best, baselines={name: plan for name, plan in plans.items() if name != "adapted"})
+    return dataclasses.replace(
+        best,
+        converged=found["adapted"].converged,
+        baselines={name: plan for name, plan in plans.items() if name != "adapted"},
+    )
 
 
 def _alphabets(modulations: Sequence[Modulation] | None, receiver: Receiver) -> list[Constellation]:

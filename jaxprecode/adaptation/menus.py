@@ -8,6 +8,7 @@ from jaxtyping import Complex
 
 from jaxprecode.adaptation.choice import Menu
 
+Padded = Complex[np.ndarray, "tx streams"]
 Matrix = Complex[np.ndarray, "tx rank"]
 
 
@@ -30,23 +31,42 @@ class Handset:
 
     def scattered(self, modes: Complex[np.ndarray, "tx tx"], rng: np.random.Generator, each: int) -> Menu:
         """Eigenbeams, and `each` random sets of beams of every rank. One may avoid the other users."""
-        noise = rng.normal(size=(each, self.tx, self.tx)) + 1j * rng.normal(size=(each, self.tx, self.tx))
-        bases = [modes, *np.linalg.qr(noise)[0]]
+        bases = [modes, *np.linalg.qr(_noise(rng, each, self.tx, self.tx))[0]]
         return self.menu(
             self.at_full_power(basis[:, :rank]) for rank in range(1, self.most_streams + 1) for basis in bases
         )
 
-    def neighbours(self, block: Complex[np.ndarray, "tx streams"], modes: Complex[np.ndarray, "tx tx"]) -> Menu:
+    def neighbours(self, block: Padded, modes: Complex[np.ndarray, "tx tx"]) -> Menu:
         """Eigenbeams, and the present beams with one fewer or one more."""
         own = block[: self.tx, np.any(block, axis=0)]
         rank, left = own.shape[1], np.linalg.svd(own)[0] if own.size else modes
         found = [np.delete(own, column, axis=1) for column in range(rank)] + [left[:, : max(rank - 1, 0)]]
-        if 0 < rank < self.most_streams:
-            size, free = np.linalg.norm(own) / np.sqrt(rank), left[:, rank:] @ left[:, rank:].conj().T @ modes
-            strongest = free[:, np.argmax(np.linalg.norm(free, axis=0) > 0.5 / np.sqrt(self.tx))]
-            found += [np.column_stack([own, size * beam / np.linalg.norm(beam)]) for beam in (strongest, left[:, -1])]
         changed = self.menu(self.at_full_power(matrix) for matrix in found if matrix.size)
-        return np.concatenate([self.beams(modes), changed[1:]])
+        return np.concatenate(
+            [self.beams(modes), changed[1:], [self.widened(block, modes, share) for share in (0.5, 1)]]
+        )
+
+    def widened(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], share: float) -> Padded:
+        """With one more stream if it may, on the strongest free mode, at this share of the others' amplitude."""
+        own = block[: self.tx, np.any(block, axis=0)]
+        rank = own.shape[1]
+        if rank in (0, self.most_streams):
+            return block if rank else self.beams(modes)[1]
+        unused = np.linalg.svd(own)[0][:, rank:]
+        free = unused @ unused.conj().T @ modes
+        lengths = np.linalg.norm(free, axis=0)
+        best = np.argmax(lengths > 0.7 * lengths.max())
+        beam = share * np.linalg.norm(own) / np.sqrt(rank) * free[:, best] / lengths[best]
+        return self.menu([self.at_full_power(np.column_stack([own, beam]))])[1]
+
+    def shaken(self, block: Padded, rng: np.random.Generator) -> Padded:
+        """Eigenbeams are saddle points. This moves the beams a little, and mixes their streams."""
+        own = block[: self.tx, np.any(block, axis=0)]
+        if not own.size:
+            return block
+        rank = own.shape[1]
+        rotation = np.linalg.qr(np.eye(rank) + 0.2 * _noise(rng, rank, rank))[0]
+        return self.menu([self.at_full_power(own @ rotation + 0.1 * _noise(rng, *own.shape) / np.sqrt(own.size))])[1]
 
     def at_full_power(self, matrix: Matrix) -> Matrix:
         if not self.per_antenna:
@@ -60,3 +80,7 @@ class Handset:
         for padded, matrix in zip(menu, entries, strict=True):
             padded[: matrix.shape[0], : matrix.shape[1]] = matrix
         return menu
+
+
+def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)

@@ -12,6 +12,7 @@ from jaxprecode.adaptation.menus import Handset
 from jaxprecode.numerics import epsilon
 
 _MOST_ROUNDS = 12
+_LOOKS = 4
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 
 
@@ -35,19 +36,30 @@ def from_menus(scorer: Scorer, menus: Sequence[Menu], starts: Sequence[Choice], 
 
 
 def free_search(
-    scorer: Scorer,
-    choice: Choice,
-    handsets: Sequence[Handset],
-    modes: Sequence[np.ndarray],
-    steps: int,
-    tolerance: float,
+    scorer: Scorer, choice: Choice, handsets: Sequence[Handset], modes: Sequence[np.ndarray], is_last: bool
 ) -> tuple[Choice, bool]:
     """Climb, and change ranks, in turn. The flag says whether both came to rest."""
+
+    def neighbours(user: int, now: Choice) -> Menu:
+        return handsets[user].neighbours(now.blocks[user], modes[user])
+
+    def looked_ahead(now: Choice) -> Choice:
+        """Another rank may gain only once the beams have followed, so the most promising ones get a short climb."""
+        changes = []
+        for user, step in itertools.product(range(len(handsets)), (-1, 1)):
+            menu = neighbours(user, now)
+            if len(menu := menu[ranks(menu) == ranks(now.blocks[user]) + step]):
+                changes.append(scorer.respond(now, user, menu))
+        for change in sorted(changes, key=lambda change: -change.score)[:_LOOKS]:
+            if (ahead := climb(scorer, change, handsets, 8, 1e-4)[0]).score > now.score + 1e-4:
+                return ahead
+        return now
+
     for _ in range(_MOST_ROUNDS):
-        climbed, converged = climb(scorer, choice, handsets, steps, tolerance)
-        choice = best_responses(
-            scorer, climbed, lambda user, now: handsets[user].neighbours(now.blocks[user], modes[user])
-        )
+        climbed, converged = climb(scorer, choice, handsets, *((200, 3e-6) if is_last else (30, 2e-5)))
+        choice = best_responses(scorer, climbed, neighbours)
+        if choice is climbed and is_last:
+            choice = looked_ahead(choice)
         if choice is climbed:
             return choice, converged
     return choice, False

@@ -94,16 +94,29 @@ def baselines(stage: Stage) -> dict[str, Choice]:
 
 
 def free_precoders(stage: Stage) -> tuple[dict[str, Choice], bool]:
+    """From eigenbeams, from beams that avoid the others, and from more streams, which a climb can thin out."""
     scorer, handsets, modes, rng, earlier = stage
     found = baselines(stage)
+
+    def climbed(choice: Choice, widen: bool = False) -> Choice:
+        blocks = [
+            handset.shaken(handset.widened(block, own, 0.6) if widen else block, rng)
+            for handset, block, own in zip(handsets, choice.blocks, modes, strict=True)
+        ]
+        return climb(
+            scorer, scorer.scored(np.stack(blocks), None if widen else choice.modulations), handsets, 15, 1e-4
+        )[0]
+
     if earlier:
         starts = [scorer.scored(each["adapted"].blocks, each["adapted"].modulations) for each in earlier]
-        best, converged = free_search(scorer, best_of([*starts, *found.values()]), handsets, modes, 200, 3e-6)
-        return found | {"adapted": best}, converged
-    menus = [handset.scattered(own, rng, 7) for handset, own in zip(handsets, modes, strict=True)]
-    scattered = best_responses(scorer, found["best_ranks"], lambda user, _: menus[user])
-    start = best_of(climb(scorer, start, handsets, 10, 1e-4)[0] for start in (found["eigenbeams"], scattered))
-    return found | {"adapted": free_search(scorer, start, handsets, modes, 30, 2e-5)[0]}, True
+    else:
+        menus = [handset.scattered(own, rng, 5) for handset, own in zip(handsets, modes, strict=True)]
+        scattered = best_responses(
+            scorer, best_of([found["best_ranks"], found["eigenbeams"]]), lambda user, _: menus[user]
+        )
+        starts = [climbed(found["eigenbeams"], widen=True), climbed(scattered)]
+    best, converged = free_search(scorer, best_of([*starts, *found.values()]), handsets, modes, bool(earlier))
+    return found | {"adapted": best}, converged
 
 
 def _nearest(blocks: np.ndarray, menus: Sequence[Menu]) -> np.ndarray:
