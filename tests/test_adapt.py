@@ -1,0 +1,147 @@
+"""Link adaptation, against a brute-force search and rates on fresh channels."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from references import complex_normal, filter_rates, model_draws, rate_at, user_sinrs
+
+import jaxprecode as jp
+
+KEY = jax.random.key(0)
+PAPER = jp.load_problem("paper", 10)
+MODULATIONS = ("qpsk", "16qam")
+
+
+def fresh(problem):
+    return [model_draws(user.channel, 40_000, [7, k]) for k, user in enumerate(problem.users)]
+
+
+def sampled(seed=0, snr_db=10, dead=False):
+    """Few samples of three and two antennas, at two. Their model has no direction to prefer."""
+    samples = [complex_normal([seed, tx], 32, 2, tx) for tx in (3, 2)]
+    if dead:
+        samples[0][:, :, 0], samples[1][:, 1] = 0, 0
+    return jp.Problem.from_samples(samples, snr_db=snr_db)
+
+
+def brute_force(problem, bases):
+    """The best weighted sum over all ranks and modulations, at full and equal power."""
+    channels, best = fresh(problem), 0
+    for ranks in itertools.product(range(3), repeat=2):
+        parts = zip(problem.users, bases, ranks, strict=True)
+        sinrs = user_sinrs(
+            channels, [basis[:, :rank] * np.sqrt(user.power / max(rank, 1)) for user, basis, rank in parts]
+        )
+        rates = [max(rate_at(own, name) for name in MODULATIONS) for own in sinrs]
+        best = max(best, np.dot(rates, problem.weights))
+    return best
+
+
+@pytest.mark.parametrize(("snr_db", "weights"), [(-5, (1, 1)), (15, (1, 2))])
+def test_no_worse_than_brute_force(snr_db, weights):
+    problem = PAPER.with_snr(snr_db).with_weights(weights)
+    plan = jp.adapt(problem, KEY, modulations=MODULATIONS)
+    rates = filter_rates(plan.problem, plan.precoders, fresh(problem))
+    np.testing.assert_allclose(plan.user_rates, rates, rtol=0.01)
+    modes = [user.channel.u_tx[:, np.argsort(-user.channel.coupling.sum(axis=0))] for user in problem.users]
+    for name, bases in (("eigenbeams", modes), ("best_ranks", [np.eye(2)] * 2)):
+        best = brute_force(problem, bases)
+        assert rates @ weights >= 0.999 * best
+        assert plan.weighted_sum_rate >= plan.baselines[name].weighted_sum_rate >= 0.99 * best
+
+
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_limits_hold_for_users_with_different_antennas(per_antenna):
+    problem = sampled(snr_db=(20, 5))
+    plan = jp.adapt(problem, KEY, modulations=("bpsk", "8psk"), max_streams=(3, 1), per_antenna=per_antenna)
+    for each in (plan, *plan.baselines.values()):
+        assert set(each.modulations) <= {"bpsk", "8psk", None}
+        assert each.streams[1] <= 1
+        for user, block in zip(problem.users, each.precoders, strict=True):
+            shares = np.sum(abs(np.asarray(block)) ** 2, axis=1) / user.power
+            assert len(shares) == user.channel.tx
+            assert (shares.max() * len(shares) if per_antenna else shares.sum()) <= 1 + 1e-9
+    assert plan.sum_rate + plan.optimism == pytest.approx(filter_rates(plan.problem, plan.precoders).sum(), abs=2e-3)
+
+
+def test_a_user_is_left_silent_unless_the_objective_is_fair():
+    problem = PAPER.with_snr(20).with_weights((0.05, 1))
+    plan, fair = (jp.adapt(problem, KEY, objective=name, modulations=MODULATIONS) for name in ("sum", "fair"))
+    assert (plan.streams[0], plan.modulations[0], plan.user_rates[0]) == (0, None, 0)
+    assert "silent" in str(plan)
+    assert fair.user_rates.min() > 0.1
+    assert plan.weighted_sum_rate > fair.weighted_sum_rate
+
+
+def test_few_samples_do_not_flatter_the_rate():
+    channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
+    for seed in range(16):
+        plan = jp.adapt(sampled(seed, 0), KEY, modulations=MODULATIONS)
+        true = filter_rates(plan.problem, plan.precoders, channels).sum()
+        reported.append(plan.sum_rate - true)
+        tuned.append(filter_rates(plan.problem, plan.precoders).sum() - true)
+    error = np.std(reported, ddof=1) / np.sqrt(len(reported))
+    assert abs(np.mean(reported)) < 2.5 * error < np.mean(tuned)
+
+
+def test_sic_plan_has_the_rates_of_its_receiver():
+    plan = jp.adapt(PAPER.with_weights((1, 1.2)), KEY, "sic", modulations=MODULATIONS)
+    np.testing.assert_allclose(
+        plan.user_rates, filter_rates(plan.problem, plan.precoders, fresh(PAPER), [0, 1]), rtol=0.01
+    )
+
+
+def test_ml_plan_has_the_rates_of_its_receiver():
+    plan = jp.adapt(PAPER.with_weights((1, 1.2)), KEY, "ml", modulations="qpsk")
+    found = jp.receiver_rate(plan.problem, plan.precoders, jax.random.key(1), "ml")
+    np.testing.assert_allclose(plan.user_rates, found.user_rates, atol=0.02)
+    assert "cheap joint alphabets" in str(plan)
+
+
+def test_a_second_snr_compiles_nothing(caplog):
+    first = jp.adapt(PAPER.with_snr(-10), KEY, modulations=MODULATIONS)
+    with jax.log_compiles():
+        second = jp.adapt(PAPER.with_snr(25), KEY, modulations=MODULATIONS)
+    assert first.modulations != second.modulations
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_extremes(double):
+    for snr_db, dead, silent in [(-40, False, False), (80, False, False), (80, True, False), (80, False, True)]:
+        problem = sampled(0, snr_db, dead)
+        problem = problem.with_powers([problem.users[0].power * (not silent), problem.users[1].power])
+        with jax.enable_x64(double):
+            plan = jp.adapt(problem, KEY, modulations=MODULATIONS)
+        assert plan.sum_rate + plan.optimism == pytest.approx(
+            filter_rates(plan.problem, plan.precoders).sum(), rel=0.01
+        )
+        assert plan.sum_rate > (7.9 if snr_db > 0 else 1e-4)
+        assert not (silent and plan.streams[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"receiver": "zf"}, "receiver"),
+        ({"objective": "best"}, "objective"),
+        ({"modulations": []}, "modulations is empty"),
+        ({"modulations": ["3psk"]}, "bit labels"),
+        ({"max_streams": 0}, "max_streams"),
+        ({"max_streams": [1, 1, 1]}, "3 values for 2 users"),
+        ({"on": "samples"}, "needs channel samples"),
+        ({"receiver": "ml", "objective": "fair", "modulations": "256qam"}, "too few for every user"),
+    ],
+)
+def test_refusals(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        jp.adapt(PAPER, KEY, **options)
+
+
+def test_refuses_to_be_traced_or_to_choose_for_nobody():
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(jp.adapt)(PAPER, KEY)
+    with pytest.raises(ValueError, match="nothing to choose"):
+        jp.adapt(PAPER.with_powers(0), KEY)
