@@ -36,14 +36,14 @@ class Handset:
             self.at_full_power(basis[:, :rank]) for rank in range(1, self.most_streams + 1) for basis in bases
         )
 
-    def neighbours(self, block: Padded, modes: Complex[np.ndarray, "tx tx"]) -> Menu:
-        """Eigenbeams, and the present beams with one fewer or one more."""
+    def neighbours(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], weak: bool = True) -> Menu:
+        """Eigenbeams, and the present beams with one fewer or one more, which may be `weak`."""
         own = block[: self.tx, np.any(block, axis=0)]
         rank, left = own.shape[1], np.linalg.svd(own)[0] if own.size else modes
         found = [np.delete(own, column, axis=1) for column in range(rank)] + [left[:, : max(rank - 1, 0)]]
         changed = self.menu(self.at_full_power(matrix) for matrix in found if matrix.size)
         return np.concatenate(
-            [self.beams(modes), changed[1:], [self.widened(block, modes, share) for share in (0.5, 1)]]
+            [self.beams(modes), changed[1:], [self.widened(block, modes, share) for share in (1, 0.5)[: 1 + weak]]]
         )
 
     def widened(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], share: float) -> Padded:

@@ -12,7 +12,7 @@ from jaxprecode.adaptation.menus import Handset
 from jaxprecode.numerics import epsilon
 
 _MOST_ROUNDS = 12
-_LOOKS = 4
+_LOOKS = 5
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 
 
@@ -47,11 +47,12 @@ def free_search(
         """Another rank may gain only once the beams have followed, so the most promising ones get a short climb."""
         changes = []
         for user, step in itertools.product(range(len(handsets)), (-1, 1)):
-            menu = neighbours(user, now)
+            # Only at equal power: a weak new stream looks best at first, and then fades away.
+            menu = handsets[user].neighbours(now.blocks[user], modes[user], weak=False)
             if len(menu := menu[ranks(menu) == ranks(now.blocks[user]) + step]):
                 changes.append(scorer.respond(now, user, menu))
         for change in sorted(changes, key=lambda change: -change.score)[:_LOOKS]:
-            if (ahead := climb(scorer, change, handsets, 8, 1e-4)[0]).score > now.score + 1e-4:
+            if (ahead := climb(scorer, change, handsets, 10, 1e-5)[0]).score > now.score + 1e-4:
                 return ahead
         return now
 

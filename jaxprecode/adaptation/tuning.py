@@ -100,11 +100,11 @@ def free_precoders(stage: Stage) -> tuple[dict[str, Choice], bool]:
 
     def climbed(choice: Choice, widen: bool = False) -> Choice:
         blocks = [
-            handset.shaken(handset.widened(block, own, 0.6) if widen else block, rng)
+            handset.shaken(handset.widened(block, own, 0.8) if widen else block, rng)
             for handset, block, own in zip(handsets, choice.blocks, modes, strict=True)
         ]
         return climb(
-            scorer, scorer.scored(np.stack(blocks), None if widen else choice.modulations), handsets, 15, 1e-4
+            scorer, scorer.scored(np.stack(blocks), None if widen else choice.modulations), handsets, 20, 1e-5
         )[0]
 
     if earlier:
