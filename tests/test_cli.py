@@ -11,6 +11,8 @@ from references import complex_normal
 import jaxprecode as jp
 from jaxprecode.cli import main
 from jaxprecode.cli.journal import Journal
+from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
+from jaxprecode.reports.runner import Runner
 
 
 @pytest.fixture
@@ -36,7 +38,77 @@ def test_a_saved_design_gives_its_rate_again(run):
     assert again["user_rates"] == pytest.approx(design["user_rates"], abs=1e-8)
     assert again["exact_standard_error"] < 0.005
     assert jp.load_design("design.mat").details["seed"] == 0
-    assert "no precoding" in run("design paper --snr 5")
+    behind = run("rate design.mat --precoders design.mat --receiver lmmse --json")
+    assert design["lmmse_user_rates"] == pytest.approx(behind["receiver_user_rates"], abs=0.02)
+    plain = run("rate design.mat --precoders none --receiver lmmse --json")
+    assert design["lmmse_no_precoding_rate"] == pytest.approx(plain["receiver_sum_rate"], abs=0.02)
+    report = run("design paper --snr 5")
+    assert "no precoding" in report
+    assert "need a joint receiver" in report
+
+
+def test_the_design_report_points_to_adapt_only_when_lmmse_loses():
+    problem = jp.load_problem("paper", 15)
+    plain = [np.sqrt(power / 2) * np.eye(2, dtype=complex) for power in problem.powers]
+    folded = [block[:, [0, 0]] for block in plain]  # no linear filter parts two streams on one antenna
+    good, bad = (quick_lmmse_rate(Runner(), problem, blocks, jax.random.key(0)) for blocks in (plain, folded))
+    assert "jaxprecode adapt" in str(lmmse_column(problem, bad, good).section)
+    assert "jaxprecode adapt" not in str(lmmse_column(problem, good, bad).section)
+
+
+def test_an_alphabet_without_bit_labels_has_no_lmmse_rate():
+    problem = jp.load_problem("paper", modulation=np.exp(2j * np.pi * np.arange(3) / 3))
+    found = quick_lmmse_rate(Runner(), problem, [np.eye(2) / 2] * 2, jax.random.key(0))
+    summary = lmmse_column(problem, found, found).section.summary
+    assert summary["lmmse_sum_rate"] is summary["lmmse_no_precoding_rate"] is None
+    assert "bit labels" in summary["lmmse_unavailable"]
+
+
+def test_behind_a_receiver_no_precoding_is_plain_for_grouped_users_too(run, tmp_path):
+    np.save("h.npy", complex_normal(0, 2, 100, 2, 2))
+    (tmp_path / "grouped.toml").write_text('[[users]]\nsamples = "h.npy"\ngroup_size = 1')
+    grouped = run("rate grouped.toml --precoders none --receiver lmmse --json")
+    assert grouped["sum_rate"] is None
+    assert "mixes the groups" in grouped["asymptotic_unavailable"]
+    expected = jp.receiver_rate(
+        problem := jp.load_problem("h.npy"), [np.sqrt(p / 2) * np.eye(2) for p in problem.powers], jax.random.key(0)
+    )
+    assert grouped["receiver_user_rates"] == pytest.approx(np.asarray(expected.user_rates), abs=1e-8)
+
+
+def test_a_saved_plan_brings_its_streams_modulations_and_powers(run):
+    plan = run("adapt paper --snr 12 --weights 1,0 --modulation 16qam --streams 2,1 --out plan.mat --json")
+    assert (plan["streams"][1], plan["modulations"]) == (0, ["16qam", None])
+    assert any("are replaced" in note for note in plan["input"])
+    again = run("rate paper --precoders plan.mat --json")
+    assert again["receiver_user_rates"] == pytest.approx(plan["user_rates"], abs=0.02)
+    assert "taken from the plan: streams, modulations, powers, weights" in again["input"]
+    assert run("rate paper --precoders plan.mat --snr 15 --json")["receiver_sum_rate"] > plan["sum_rate"] + 0.2
+    np.save("other.npy", complex_normal(0, 2, 100, 2, 1))
+    assert "transmit antennas" in run("rate other.npy --precoders plan.mat", status=2)
+
+
+def test_a_gap_is_kept_on_request_and_never_levelled_in_silence(run, tmp_path):
+    near = complex_normal(0, 100, 2, 2)
+    for name, samples in {"near": near, "far": near / 10, "both": [near, near / 10], "same": [near, near]}.items():
+        np.save(name, samples)
+    (tmp_path / "file.toml").write_text('[[users]]\nsamples = "both.npy"')
+    (tmp_path / "own.toml").write_text('samples = "near.npy"\n[[users]]\nsnr_db = 9\n[[users]]\nsnr_db = -11')
+    for source in ("both.npy", "near.npy far.npy", "file.toml", "own.toml"):
+        for flag, snrs in (("", [5, 5]), ("--keep-gap", [5, -15])):
+            report = run(f"fit {source} --snr 5 --streams 2,1 --out fit.npz {flag}")
+            assert ("by 20.0 dB" in report) == ("--keep-gap" in report) == (not flag)
+            users = jp.load_problem("fit.npz").users
+            assert [user.snr_db for user in users] == pytest.approx(snrs)
+            assert [user.streams for user in users] == [2, 1]
+    for source in ("same.npy", "own.toml", "both.npy --snr 5,0"):
+        assert "--keep-gap" not in run(f"fit {source} --out fit.npz")
+
+
+def test_the_gap_is_kept_under_jit():
+    problem = jp.load_problem("paper", [-7, 0])
+    powers = jax.jit(lambda problem, snr: problem.with_snr(snr, keep_gap=True).powers)(problem, 10.0)
+    assert np.asarray(powers) == pytest.approx(10 * np.asarray(problem.powers))
 
 
 def test_fit_says_how_it_read_and_points_to_refinement(run):
@@ -66,6 +138,12 @@ def test_verify_exits_with_1_on_the_printed_formula(run):
         ("design paper --snr nan", "--snr holds NaN"),
         ("design paper --modulation 64qam --refine", "joint alphabet"),
         ("rate paper --precoders wrong.npz", "wrong.npz: user 2: precoder must have shape"),
+        ("design paper --streams 1.5", "--streams must be a whole number"),
+        ("design paper --snr 1,2 --keep-gap", "give one SNR"),
+        ("adapt paper --fair --objective sum", "--objective and --fair disagree"),
+        ("adapt paper --modulations qpsk,17qam", "17qam"),
+        ("adapt paper --max-streams 1,1,1", "3 values for 2 users"),
+        ("rate paper --precoders none --modulation 64qam --receiver ml", "lmmse and sic work at any size"),
         ("fit wrong.npz --out wrong.npz", "would be overwritten"),
         ("sweep paper --snr=0:1e-9:30", "points in --snr: the limit"),
         ("sweep paper --snr=0:10:2", "START:STEP:STOP"),

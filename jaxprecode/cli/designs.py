@@ -9,16 +9,25 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, precoders_from
+from jaxprecode.cli.inputs import Input, is_plain, plan_in, precoders_from
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine, Noise
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.exact.rates import TOO_LARGE_ADVICE
 from jaxprecode.files.saved import SUFFIXES
 from jaxprecode.model.draws import on_source
+from jaxprecode.model.groups import plain_precoders
+from jaxprecode.model.problem import Precoders
+from jaxprecode.receivers.rates import Receiver
 from jaxprecode.reports.design import run_design
 from jaxprecode.reports.fit import fit_section
-from jaxprecode.reports.rates import rate_section
+from jaxprecode.reports.rates import (
+    asymptotic_column,
+    exact_column,
+    optional_asymptotic_column,
+    rate_section,
+    receiver_column,
+)
 from jaxprecode.reports.verification import verification_section
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.text import Section
@@ -61,19 +70,33 @@ def rate(
     standard_error: options.StandardError = 0.005,
     on: options.On = None,
     snr: options.Snr = None,
+    receiver: Annotated[Receiver | None, Option(help="Add the rate behind this receiver.")] = None,
 ) -> None:
-    """Report the rates of given precoders."""
-    runner, key = machine.start()
-    problem, rule = given.read(snr), noise.rule
+    """Report the rates of given precoders. A saved plan brings its streams, modulations, powers and receiver."""
+    (runner, key), rule, plan = machine.start(), noise.rule, plan_in(precoders)
+    blocks: Precoders = ()
+    if plan:
+        (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
+    elif receiver and is_plain(precoders):
+        problem = given.read_users(snr)
+        blocks = plain_precoders(problem)
+    else:
+        problem = given.read(snr)
     drawn = on_source(problem, on)
     if exact:
         require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
-    blocks = precoders_from(precoders, problem, key)
+    blocks = blocks or precoders_from(precoders, problem, key)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
-        rates = jp.asymptotic_rates(problem, blocks, rule)
-        exact_rates = jp.exact_rate(drawn, blocks, key, precision=standard_error, mesh=runner.mesh) if exact else None
-    given.report(rate_section(drawn, rates, exact_rates))
+        columns = [receiver_column(drawn, blocks, key, receiver, runner.mesh)] if receiver else []
+        if exact:
+            found = jp.exact_rate(drawn, blocks, key, precision=standard_error, mesh=runner.mesh)
+            columns.insert(0, exact_column(drawn, found))
+        if columns:
+            columns.insert(0, optional_asymptotic_column(problem, blocks, rule))
+        else:
+            columns = [asymptotic_column(jp.asymptotic_rates(problem, blocks, rule))]
+    given.report(rate_section(drawn, columns))
 
 
 def fit(
@@ -101,8 +124,12 @@ def verify(
 ) -> None:
     """Cross-check four gradients, and report the KKT conditions. Exits with 1 if the gradients disagree."""
     _, key = machine.start()
-    problem, rule = given.read(snr), noise.rule
-    blocks = random_precoders(problem, key) if precoders is None else precoders_from(precoders, problem, key)
+    rule = noise.rule
+    if plan := plan_in(precoders):
+        problem, blocks = given.read_planned(snr, plan)
+    else:
+        problem = given.read(snr)
+        blocks = random_precoders(problem, key) if precoders is None else precoders_from(precoders, problem, key)
     with progress("Comparing gradients"):
         others = (
             {"proposition2_as_printed": jp.proposition2_as_printed(problem, blocks, rule).gradient} if printed else {}

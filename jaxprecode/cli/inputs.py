@@ -18,7 +18,7 @@ from jaxprecode.design.schemes import design_scheme
 from jaxprecode.files.gaps import levelling_notes
 from jaxprecode.files.paths import split_reference, writable
 from jaxprecode.files.problems import read_problem
-from jaxprecode.files.saved import load_precoders
+from jaxprecode.files.saved import SavedDesign, load_plan, load_precoders
 from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.text import Section
@@ -51,10 +51,14 @@ class Input:
     def __post_init__(self) -> None:
         self.notes: list[str] = []
 
+    @property
+    def has_scenario(self) -> bool:
+        return any(split_reference(source)[0].suffix.lower() == ".toml" for source in self.sources)
+
     def read(self, snr: str | None = None) -> Problem:
         """Read the problem, and say how, before any long work."""
         problem = self.read_users(snr)
-        self.note(*group_notes(problem))
+        self.note(*_group_notes(problem))
         return problem
 
     def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
@@ -72,6 +76,19 @@ class Input:
         )
         self.note(*notes)
         return problem
+
+    def read_planned(self, snr: str | None, plan: SavedDesign) -> tuple[Problem, Precoders]:
+        """These channels, with users who send as the plan says."""
+        problem = self.read_users(snr, plan.problem)
+        flags = {"streams": self.streams, "modulations": self.modulation, "powers": snr, "weights": self.weights}
+        if taken := [name for name, flag in flags.items() if flag is None]:
+            self.note(f"taken from the plan: {', '.join(taken)}")
+        pairs = zip(problem.users, plan.problem.users, strict=True)
+        scales = [np.sqrt(user.power / planned.power) if planned.power else 1 for user, planned in pairs]
+        if not np.allclose(scales, 1):
+            self.note("the plan was made for another SNR: its precoders are scaled to spend the same share of power")
+        with naming("the plan"):
+            return problem, checked_precoders(problem, [s * b for s, b in zip(scales, plan.precoders, strict=True)])
 
     def note_levelled(self, problem: Problem) -> None:
         """For a study, which sets the SNR itself: say what becomes of a gap between the users."""
@@ -103,7 +120,7 @@ class Input:
         say(text, is_result=True)
 
 
-def group_notes(problem: Problem) -> list[str]:
+def _group_notes(problem: Problem) -> list[str]:
     return [
         f"user {number}: the joint alphabet of {user.streams} streams is large, so it precodes per group of "
         f"{user.streams_per_group}; no precoding then means equal power on its eigenmodes"
@@ -112,6 +129,15 @@ def group_notes(problem: Problem) -> list[str]:
         for number, user in enumerate(problem.users, 1)
         if user.is_grouped
     ]
+
+
+def plan_in(name: str | None) -> SavedDesign | None:
+    """The plan that --precoders names, if it names one."""
+    return None if name is None or name.lower() in _NAMED_PRECODERS else load_plan(name)
+
+
+def is_plain(name: str) -> bool:
+    return _NAMED_PRECODERS.get(name.lower()) == "np"
 
 
 def precoders_from(name: str, problem: Problem, key: jax.Array) -> Precoders:

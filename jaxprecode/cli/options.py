@@ -61,5 +61,10 @@ def names(text: str, every: tuple[str, ...]) -> list[str]:
     return list(every) if words == ["all"] else list(dict.fromkeys(words))
 
 
+def modulations(text: str) -> list[str]:
+    """Names with commas. A name may hold a space, as in "16 QAM"."""
+    return re.findall(r"(?:\d+\s+)?[^\s,;]+", text)
+
+
 def _real(word: str, flag: str) -> float:
     return float(finite_array(number(re.sub(r"(?i)\s*db$", "", word), flag), flag, 0, float))

@@ -19,6 +19,12 @@ from jaxprecode.numerics import Result, epsilon
 
 for _result in (jp.Solution, jp.Rates, jp.ExactRate):
     jax.export.register_namedtuple_serialization(_result, serialized_name=f"jaxprecode.{_result.__name__}")
+jax.export.register_pytree_node_serialization(
+    jp.ReceiverRate,
+    serialized_name="jaxprecode.ReceiverRate",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
 
 _LOADED: dict[Path, Any] = {}
 

@@ -1,5 +1,6 @@
 """Saved designs and statistics, in `.npz` or `.mat`. `docs/files.md` gives the format."""
 
+import contextlib
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat")
+PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
 
 class SavedDesign(NamedTuple):
@@ -47,6 +49,16 @@ def load_design(path: PathLike) -> SavedDesign:
         problem = read_saved_problem(variables)
         details = json.loads(_text(variables, "details"))
         return SavedDesign(problem, checked_precoders(problem, _precoders(variables)), details)
+
+
+def load_plan(path: PathLike) -> SavedDesign | None:
+    """The design, if `jaxprecode adapt` saved it. Any other file of arrays gives None."""
+    details = None
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        if "format_version" in variables:
+            with contextlib.suppress(ValueError, RecursionError):  # one's own file may have other details, or none
+                details = json.loads(_text(variables, "details"))
+    return load_design(path) if isinstance(details, dict) and PLAN_MARK.items() <= details.items() else None
 
 
 def load_precoders(path: PathLike) -> Precoders:

@@ -167,7 +167,7 @@ class Problem:
 
         With `keep_gap`, the one SNR is that of the strongest user, and all powers move by one factor.
         """
-        if keep_gap and np.ndim(snr_db) != 0:
+        if keep_gap and (isinstance(snr_db, Sequence) or np.ndim(snr_db) != 0):
             raise ValueError("snr_db: to keep the gap, give one SNR, that of the strongest user")
         levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(self, snr_db, "snr_db")]
         if not is_traced(levels) and np.abs(levels).max() > 200:

@@ -15,10 +15,12 @@ from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.solution import Solution
 from jaxprecode.exact.rates import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.groups import no_precoding, plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.receivers.rates import ReceiverRate
 from jaxprecode.reports.fit import fit_section
-from jaxprecode.reports.rates import rate_section
+from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
+from jaxprecode.reports.rates import asymptotic_column, exact_column, rate_section
 from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE
@@ -55,7 +57,7 @@ def design_report(
     mesh: Mesh | None = None,
     **search: Any,
 ) -> DesignReport:
-    """Run `optimize` with the settings `search`, and compare its design with no precoding.
+    """Run `optimize` with the settings `search`, and compare its design with no precoding, also behind LMMSE.
 
     `refine` continues on the exact rate, and `exact=False` leaves that rate out.
     """
@@ -77,11 +79,14 @@ def run_design(
     is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
     mesh, stage, progress = runner
 
-    def prepare_evaluation() -> ExactRate | None:
-        """The exact rate of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
+    def prepare_evaluation() -> tuple[ExactRate | None, ReceiverRate | None]:
+        """The rates of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
         plain = stage(no_precoding, statistics)()
         stage(asymptotic_rates, statistics, [np.zeros(block.shape, complex) for block in plain], rule=rule)()
-        return stage(exact_rate, drawn, plain, key, mesh=mesh)() if is_exact else None
+        joint = stage(exact_rate, drawn, plain, key, mesh=mesh)() if is_exact else None
+        if any(user.is_grouped for user in problem.users):
+            plain = stage(plain_precoders, statistics)()
+        return joint, quick_lmmse_rate(runner, drawn, plain, key)
 
     with progress("Designing"):
         climb = stage(optimize, statistics, key, mesh=mesh, **search)
@@ -94,12 +99,16 @@ def run_design(
         notes += refinement
 
     with progress("Evaluating"):
-        if plain := prepared():
-            notes += Section({"exact_no_precoding_rate": plain.weighted_sum_rate})
+        plain_exact, plain_lmmse = prepared()
         rates = jax.device_get(stage(asymptotic_rates, statistics, precoders, rule=rule)())
-        exact_rates = stage(exact_rate, drawn, precoders, key, mesh=mesh)() if is_exact else None
-        table = rate_section(drawn, rates, exact_rates, (plain_rate, plain and plain.weighted_sum_rate))
-    if exact_rates and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
+        columns = [asymptotic_column(rates, plain_rate)]
+        if plain_exact:
+            notes += Section({"exact_no_precoding_rate": plain_exact.weighted_sum_rate})
+            exact_rates = stage(exact_rate, drawn, precoders, key, mesh=mesh)()
+            columns.append(exact_column(drawn, exact_rates, plain_exact.weighted_sum_rate))
+        columns.append(lmmse_column(drawn, quick_lmmse_rate(runner, drawn, precoders, key), plain_lmmse))
+        table = rate_section(drawn, columns)
+    if is_exact and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
         notes += Section(
             {}, ["The asymptotic rate is saturated, and no longer tells precoders apart: --refine may gain."]
         )

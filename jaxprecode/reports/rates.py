@@ -1,29 +1,37 @@
 """The table of rates that `design` and `rate` print."""
 
+import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.rates import Rates
+from jaxprecode.asymptotic.rates import Rates, asymptotic_rates
+from jaxprecode.asymptotic.system import System, groups_are_separate
 from jaxprecode.exact.rates import ExactRate
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.numerics import compiled, replaced
+from jaxprecode.receivers.rates import Receiver, ReceiverRate, assumptions, receiver_rate
+from jaxprecode.sums.noise import NoiseRule
 from jaxprecode.text import Section, table
 
 
-def rate_section(
-    problem: Problem, rates: Rates, exact: ExactRate | None, plain: tuple[Any, Any] | None = None
-) -> Section:
-    """Each user's rate, their sums, and the gain over the `plain` weighted sum rates, asymptotic and exact."""
-    rates, exact = jax.device_get((rates, exact))
-    if not np.isfinite(rates.user_rates).all():
-        raise RuntimeError("the rates are not finite: the powers are beyond what this precision can hold")
-    summary: dict[str, Any] = rates._asdict() | {"sum_rate": rates.user_rates.sum()}
-    if not rates.converged:
-        warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
-    header = ["user", "rx×tx", "streams", "SNR dB", "weight", "asymptotic"]
+class Column(NamedTuple):
+    """One kind of rate. `plain` is its weighted sum without precoding, and `section` what goes below the table."""
+
+    title: str
+    rates: Rates | ExactRate | ReceiverRate | None
+    section: Section
+    plain: Any = None
+
+
+def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
+    """Each user's rate, their sums, and the gain over no precoding."""
     rows = [
         [
             k,
@@ -34,24 +42,82 @@ def rate_section(
         ]
         for k, user in enumerate(problem.users, 1)
     ]
-    totals = ["sum", "weighted sum"] + ["no precoding", "gain"] * bool(plain)
-    rows += [[label, "", "", "", ""] for label in totals]
-
-    def add_column(user_rates: Any, weighted: Any, baseline: Any) -> None:
-        figures = [*user_rates, user_rates.sum(), weighted] + ([baseline, weighted - baseline] if plain else [])
-        for row, figure in zip(rows, figures, strict=True):
-            row.append(f"{figure:.3f}")
-
-    add_column(rates.user_rates, rates.weighted_sum_rate, plain and plain[0])
-    caption = "Rates are in bit/s/Hz."
-    if exact:
-        header.append("exact")
-        add_column(exact.user_rates, exact.weighted_sum_rate, plain and float(plain[1]))
-        source = source_name(problem)
-        summary |= {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
-        caption += f" Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum."
-        if not exact.converged:
-            warnings.warn("the exact rate stopped short of its target standard error", stacklevel=1)
+    compares = any(column.plain is not None for column in columns)
+    rows += [[label, "", "", "", ""] for label in ["sum", "weighted sum"] + ["no precoding", "gain"] * compares]
+    for column in columns:
+        cells = ["n/a"] * len(rows)
+        if column.rates is not None:
+            user_rates, weighted = np.asarray(column.rates.user_rates), float(column.rates.weighted_sum_rate)
+            if not np.isfinite(user_rates).all():
+                raise RuntimeError("the rates are not finite: the powers are beyond what this precision can hold")
+            gain = [float(column.plain), weighted - float(column.plain)] if compares else []
+            cells = [f"{figure:.3f}" for figure in [*user_rates, user_rates.sum(), weighted, *gain]]
+        for row, cell in zip(rows, cells, strict=True):
+            row.append(cell)
     if all(user.weight == 1 for user in problem.users):
         del rows[len(problem.users) + 1]
-    return Section(summary, ["", *table(header, rows), caption])
+    header = ["user", "rx×tx", "streams", "SNR dB", "weight", *(column.title for column in columns)]
+    return sum((column.section for column in columns), Section({}, ["", *table(header, rows)]))
+
+
+def asymptotic_column(rates: Rates, plain: Any = None) -> Column:
+    rates = jax.device_get(rates)
+    if not rates.converged and np.isfinite(rates.user_rates).all():
+        warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
+    summary = rates._asdict() | {"sum_rate": rates.user_rates.sum()}
+    line = "Rates are in bit/s/Hz. Asymptotic ones are on the model, and need a joint receiver."
+    return Column("asymptotic", rates, Section(summary, [line]), plain)
+
+
+def optional_asymptotic_column(problem: Problem, precoders: Precoders, rule: NoiseRule) -> Column:
+    """Empty, with the reason, for precoders that the sum over groups does not cover."""
+    is_grouped = any(user.is_grouped for user in problem.users)
+    if not is_grouped or (separate := np.asarray(_separate(problem.without_samples(), precoders))).all():
+        return asymptotic_column(asymptotic_rates(problem, precoders, rule))
+    reason = f"it is summed per group of streams for user {np.argmin(separate) + 1}, whose precoder mixes the groups"
+    summary = dict.fromkeys((*Rates._fields, "sum_rate")) | {"asymptotic_unavailable": reason}
+    return Column("asymptotic", None, Section(summary, [f"The asymptotic rate is unavailable: {reason}."]))
+
+
+def exact_column(problem: Problem, exact: ExactRate, plain: Any = None) -> Column:
+    exact, source = jax.device_get(exact), source_name(problem)
+    if not exact.converged:
+        warnings.warn("the exact rate stopped short of its target standard error", stacklevel=1)
+    summary = {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
+    line = (
+        f"Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum, "
+        "and need a joint receiver."
+    )
+    return Column("exact", exact, Section(summary, [line]), plain)
+
+
+def receiver_column(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, receiver: Receiver, mesh: Mesh | None
+) -> Column:
+    senders, heard = _without_silent(problem, precoders) if receiver == "ml" else (problem, range(len(precoders)))
+    found = jax.device_get(receiver_rate(senders, [precoders[user] for user in heard], key, receiver, mesh=mesh))
+    by_user: dict[str, Any] = {
+        name: np.bincount(heard, getattr(found, name), len(precoders))
+        for name in ("user_rates", "user_standard_errors")
+    }
+    found = dataclasses.replace(found, **by_user)
+    summary = {"receiver": receiver} | receiver_figures(problem, found, "receiver")
+    line = f"Column {receiver}: {assumptions(problem, receiver, float(found.standard_error))}"
+    return Column(receiver, found, Section(summary, [line]))
+
+
+def receiver_figures(problem: Problem, found: ReceiverRate | None, prefix: str) -> dict[str, Any]:
+    figures = {field.name: found and getattr(found, field.name) for field in dataclasses.fields(ReceiverRate)}
+    return {f"{prefix}_{name}": value for name, value in (figures | {"on": source_name(problem)}).items()}
+
+
+def _without_silent(problem: Problem, precoders: Precoders) -> tuple[Problem, Sequence[int]]:
+    """The users who send, and their indices. The others would only enlarge the joint alphabet."""
+    heard = [user for user, block in enumerate(precoders) if np.any(block)] or [0]
+    return replaced(problem, users=tuple(problem.users[user] for user in heard)), heard
+
+
+@compiled()
+def _separate(problem: Problem, precoders: Precoders) -> jax.Array:
+    system = System.of(problem)
+    return groups_are_separate(system, system.to_modal(precoders))

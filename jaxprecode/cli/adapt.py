@@ -1,0 +1,73 @@
+"""The command that chooses ranks, modulations, precoders and powers."""
+
+import dataclasses
+import warnings
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxprecode as jp
+from jaxprecode.adaptation.adapt import Objective
+from jaxprecode.adaptation.plan import plan_section
+from jaxprecode.cli import options
+from jaxprecode.cli.inputs import Input
+from jaxprecode.cli.output import progress
+from jaxprecode.cli.shared import Machine
+from jaxprecode.files.saved import PLAN_MARK, SUFFIXES
+from jaxprecode.receivers.rates import Receiver
+from jaxprecode.text import Section
+
+
+def adapt(
+    given: Input,
+    machine: Machine,
+    out: Annotated[str | None, Option(metavar="FILE", help="Save the plan as .npz or .mat.")] = None,
+    receiver: Annotated[Receiver, Option(help="The receiver to design for.")] = "lmmse",
+    snr: options.Snr = None,
+    objective: Annotated[
+        Objective | None, Option(help="The weighted sum of rates (the default), or of their logarithms.")
+    ] = None,
+    fair: Annotated[bool, Option("--fair", help="Short for --objective fair, which leaves nobody silent.")] = False,
+    modulations: Annotated[
+        str | None, Option(metavar="LIST", help="Those to choose from. The default is qpsk,16qam,64qam,256qam.")
+    ] = None,
+    max_streams: Annotated[str | None, Option(metavar="LIST", help="One limit, or one for each user.")] = None,
+    per_antenna: Annotated[bool, Option("--per-antenna", help="Limit each antenna to its share of the power.")] = False,
+    on: options.On = None,
+) -> None:
+    """Choose streams, modulations, precoders and powers for a receiver.
+
+    Here --modulation and --streams are limits, like --modulations and --max-streams.
+    """
+    (runner, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    _, goal = _one_of({"--objective": objective, "--fair": "fair" if fair else None})
+    _, alphabets = _one_of({"--modulations": modulations, "--modulation": given.modulation})
+    rank_flag, ranks = _one_of({"--max-streams": max_streams, "--streams": given.streams})
+    settings: dict[str, Any] = {
+        "objective": goal or "sum",
+        "modulations": None if alphabets is None else options.modulations(alphabets),
+        "max_streams": options.counts(ranks, rank_flag),
+        "per_antenna": per_antenna,
+        "on": on,
+    }
+    given = dataclasses.replace(given, modulation=None, streams=None)
+    problem = given.read_users(snr)
+    if given.has_scenario or not all(user.channel.samples is not None for user in problem.users):
+        given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
+    with progress("Adapting"):
+        plan = jp.adapt(problem, key, receiver, mesh=runner.mesh, **settings)
+    if not plan.converged:
+        warnings.warn("the search did not converge", stacklevel=1)
+    section = plan_section(plan)
+    if path:
+        details = section.summary | machine.details | {"settings": settings, "input": given.notes} | PLAN_MARK
+        jp.save_design(path, plan.problem, plan.precoders, details)
+    given.report(Section({}, [""]) + section, path)
+
+
+def _one_of(flags: dict[str, Any]) -> tuple[str, Any]:
+    """The flag that was given, and its value, among flags that mean the same."""
+    used = {flag: value for flag, value in flags.items() if value is not None}
+    if len(set(used.values())) > 1:
+        raise ValueError(f"{' and '.join(used)} disagree: give one")
+    return next(iter((used or flags).items()))
