@@ -84,7 +84,7 @@ class Input:
         if taken := [name for name, flag in flags.items() if flag is None]:
             self.note(f"taken from the plan: {', '.join(taken)}")
         pairs = zip(problem.users, plan.problem.users, strict=True)
-        scales = [np.sqrt(user.power / planned.power) if planned.power else 1 for user, planned in pairs]
+        scales = [float(user.power / planned.power) ** 0.5 if planned.power else 1.0 for user, planned in pairs]
         if not np.allclose(scales, 1):
             self.note("the plan was made for another SNR: its precoders are scaled to spend the same share of power")
         with naming("the plan"):

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from jaxprecode.model.problem import Problem, User, snr_gap_db
 
@@ -13,7 +14,7 @@ _ADVICE = "--keep-gap (in Python, keep_gap=True) keeps the gap"
 
 def at_equal_powers(users: Sequence[User]) -> list[User]:
     """Users who had one SNR. The strongest keeps it, and the others fall by their path loss."""
-    power = min((user.power for user in users), default=0)
+    power: Any = min((user.power for user in users), default=0)
     return [dataclasses.replace(user, power=power) for user in users]
 
 
