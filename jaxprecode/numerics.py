@@ -103,15 +103,22 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
 
 
-def regularised_factor(matrix: Complex[Array, "count m n"]) -> Complex[Array, "count n n"]:
+def matrix_by_matrix(function: Callable[[Array], Array], matrices: Inexact[Array, "count m n"]) -> Array:
+    """Linear algebra on a batch. On a CPU, jaxlib 0.10 can deadlock when two batched LAPACK calls run at once."""
+    return jax.lax.platform_dependent(
+        matrices, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
+    )
+
+
+def regularised_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
     """The upper triangular R with RᴴR = I + AᴴA, by a QR that keeps its digits at any SNR."""
-    count, _, size = matrix.shape
-    return jnp.linalg.qr(jnp.concatenate([matrix, jnp.broadcast_to(jnp.eye(size), (count, size, size))], 1), mode="r")
+    return jnp.linalg.qr(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]), mode="r")
 
 
-def triangular_inverse(factor: Complex[Array, "*batch n n"], lower: bool) -> Complex[Array, "*batch n n"]:
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=lower)
+def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Array, "n n"]:
+    return jax.lax.linalg.triangular_solve(
+        factor, jnp.eye(len(factor), dtype=factor.dtype), left_side=True, lower=lower
+    )
 
 
 def real_vectors(vectors: Any) -> Any:

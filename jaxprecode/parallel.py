@@ -1,6 +1,8 @@
 """Batches spread over devices and hosts."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
+
+from jaxprecode.numerics import Result, in_this_precision
 
 
 def device_mesh() -> Mesh:
@@ -18,6 +22,13 @@ def device_mesh() -> Mesh:
 def prefers_batches() -> bool:
     """Whether to `vmap` iterative work. A CPU is quicker in turn, as then none waits for the slowest."""
     return jax.default_backend() != "cpu"
+
+
+def side_by_side(function: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
+    """`map` on two threads, for a loop on the host whose small kernels leave cores idle."""
+    with ThreadPoolExecutor(2) as pool:
+        calls = (in_this_precision(functools.partial(function, *each)) for each in zip(*arguments, strict=True))
+        return [future.result() for future in list(map(pool.submit, calls))]
 
 
 def map_batch(

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode.adaptation.choice import Blocks, Channels, Choice, Goal, Menu, ranks, with_block
-from jaxprecode.numerics import abs2, adjoint, compiled, full_precision, triangular_inverse
+from jaxprecode.numerics import abs2, adjoint, compiled, full_precision, matrix_by_matrix, triangular_inverse
 from jaxprecode.receivers.bit_rates import Tables, bit_rate
 
-Gram = Complex[Array, "count users tx users tx"]
+Gram = Complex[Array, "users tx users tx count"]
 _ENTRIES = 8  # of a menu, in one call
 
 
@@ -53,32 +53,35 @@ class LinearScorer:
 
 @compiled()
 def _gram(channels: Channels) -> Gram:
-    return jnp.einsum("nrkt,nrls->nktls", channels.conj(), channels)
+    return jnp.einsum("nrkt,nrls->ktlsn", channels.conj(), channels)
 
 
 @compiled("cancels")
 @functools.partial(jax.value_and_grad, has_aux=True)
 def goal_and_slope(blocks: Blocks, gram: Gram, tables: Tables, goal: Goal, cancels: bool) -> tuple[Array, Array]:
     users, _, streams = blocks.shape
-    errors = _errors(_precision(_half_precoded(gram, blocks), blocks), users if cancels else 1)
+    # AᴴA is Hermitian, so B and its adjoint have equal shares in the gradient, and one of them is enough.
+    frozen = lax.stop_gradient(blocks)
+    errors = _errors(_precision(_half_precoded(gram, frozen), 2 * blocks - frozen), users if cancels else 1)
     rates = _mean_rates(tables, errors.T.reshape(users, streams, -1))
     return goal.of(rates.max(axis=1)), rates
 
 
-def _half_precoded(gram: Gram, blocks: Blocks) -> Complex[Array, "count all_streams users tx"]:
+def _half_precoded(gram: Gram, blocks: Blocks) -> Complex[Array, "all_streams users tx count"]:
     """Aᴴ [H_1, …]."""
-    return jnp.einsum("kta,nktls->nkals", blocks.conj(), gram).reshape(len(gram), -1, *gram.shape[3:])
+    return jnp.einsum("kta,ktlsn->kalsn", blocks.conj(), gram).reshape(-1, *gram.shape[2:])
 
 
 def _precision(half: Array, blocks: Blocks) -> Complex[Array, "count all_streams all_streams"]:
     """I + AᴴA."""
-    count, size = half.shape[:2]
-    return jnp.eye(size)[None] + jnp.einsum("nils,lsb->nilb", half, blocks).reshape(count, size, size)
+    size, count = len(half), half.shape[-1]
+    return jnp.eye(size)[None] + jnp.einsum("ilsn,lsb->nilb", half, blocks).reshape(count, size, size)
 
 
 def _inverse_factors(precision: Array, turns: int) -> tuple[Array, Array]:
     """L⁻¹ for L Lᴴ = I + AᴴA; and the same with each column cut off after the streams of its own turn."""
-    inverse = triangular_inverse(lax.linalg.cholesky(precision, symmetrize_input=False), lower=True)
+    cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+    inverse = matrix_by_matrix(lambda matrix: triangular_inverse(cholesky(matrix), lower=True), precision)
     turn = np.arange(inverse.shape[-1]) * turns // inverse.shape[-1]
     return inverse, inverse if turns == 1 else inverse * (turn[None, :, None] <= turn[None, None])
 
@@ -115,12 +118,12 @@ def view_of_user(gram: Gram, others: Blocks, user: int, cancels: bool) -> View:
 
     With N = I + Bᴴ Q B, its own errors are diag N⁻¹, and the others' are e + diag(V B N⁻¹ Bᴴ Vᴴ).
     """
-    count, users, tx = gram.shape[:3]
+    users, tx, count = gram.shape[2:]
     turns, half = users if cancels else 1, _half_precoded(gram, others)
     inverse, cut = _inverse_factors(_precision(half, others), turns)
-    whitened = inverse @ half[:, :, user]
+    whitened = inverse @ jnp.moveaxis(half[:, user], -1, 0)
     by_turn = whitened.reshape(count, turns, -1, tx)
-    schur = gram[:, user, :, user][:, None] - jnp.cumsum(adjoint(by_turn) @ by_turn, axis=1)
+    schur = jnp.moveaxis(gram[user, :, user], -1, 0)[:, None] - jnp.cumsum(adjoint(by_turn) @ by_turn, axis=1)
     parts = schur, (adjoint(cut) @ whitened).reshape(by_turn.shape), abs2(cut).sum(axis=1).reshape(count, turns, -1)
     return tuple(jnp.moveaxis(part, 0, -1) for part in parts)  # type: ignore[return-value]
 

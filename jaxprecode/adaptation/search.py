@@ -12,7 +12,7 @@ from jaxprecode.adaptation.menus import Handset
 from jaxprecode.numerics import epsilon
 
 _MOST_ROUNDS = 12
-_LOOKS = 5
+_LOOKS = 4
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 
 
@@ -57,9 +57,9 @@ def free_search(
         return now
 
     for _ in range(_MOST_ROUNDS):
-        climbed, converged = climb(scorer, choice, handsets, *((200, 3e-6) if is_last else (30, 2e-5)))
+        climbed, converged = climb(scorer, choice, handsets, *((200, 3e-6) if is_last else (20, 3e-5)))
         choice = best_responses(scorer, climbed, neighbours)
-        if choice is climbed and is_last:
+        if choice is climbed and not is_last:
             choice = looked_ahead(choice)
         if choice is climbed:
             return choice, converged

@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, PRNGKeyArray
+from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode.adaptation.choice import Channels, Choice, Menu, Scorer, best_of, ranks
 from jaxprecode.adaptation.menus import Handset
 from jaxprecode.adaptation.search import best_responses, climb, free_search, from_menus
+from jaxprecode.model.channels import Channel
 from jaxprecode.model.draws import even_channels, recorded_together
 from jaxprecode.model.holdout import held_out
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import compiled, epsilon
+from jaxprecode.parallel import side_by_side
 
 
 class Tuned(NamedTuple):
@@ -55,31 +57,49 @@ def tune(
     scorer_on: Callable[[Channels], Scorer],
     search: Search,
 ) -> dict[str, Tuned]:
-    """What `search` finds, by name."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+    """What `search` finds, by name, from the simplest plan to the most finely tuned."""
     streams = len(handsets) * handsets[0].shape[0]
-    most = 2 ** int(np.clip(16 - 2 * math.log2(streams), 7, 11))
-    parts = zip(held_out(problem, every=2), jax.random.split(key), strict=True)
-    halves = [_channels(part, key, most, recorded_together(problem)) for part, key in parts]
-    scorers = [scorer_on(channels) for channels in halves]
-    earlier = [
-        search(Stage(scorer, handsets, _modes_of(channels, handsets), rng, []))[0]
-        for scorer, channels in zip(scorers, halves, strict=True)
-    ]
-    modes = [
-        np.asarray(user.channel.u_tx)[:, np.argsort(-np.sum(user.channel.coupling, axis=0), kind="stable")]
-        for user in problem.users
-    ]
-    found, converged = search(Stage(scorer_on(np.concatenate(halves)), handsets, modes, rng, earlier))
+    most, together = 2 ** int(np.clip(16 - 2 * math.log2(streams), 7, 11)), recorded_together(problem)
+    seeds = np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist())
 
-    def optimism(name: str) -> float:
-        """Twice the samples leave between 1/2 and 1/√2 of the halves' optimism. This takes the larger."""
-        if not problem.has_samples or not all(np.isfinite(each[name].score) for each in earlier):
-            return 0.0
-        rates = np.array([[scorer.rates(each[name]) @ scorer.goal.weights for scorer in scorers] for each in earlier])
-        return max(0.0, 1 - np.trace(rates[::-1]) / np.trace(rates)) / math.sqrt(2) if np.trace(rates) > 0 else 0.0
+    def searched(channels: Channels, seed: np.random.SeedSequence) -> tuple[Scorer, dict[str, Choice]]:
+        scorer = scorer_on(channels)
+        return scorer, search(Stage(scorer, handsets, _modes_of(channels, handsets), np.random.default_rng(seed), []))[
+            0
+        ]
 
-    return {name: Tuned(choice, optimism(name), converged) for name, choice in found.items()}
+    crossed = []  # for each split, the rates of each half's results on each half
+    for blocks in _splits(problem):
+        parts = zip(held_out(problem, 2, blocks), jax.random.split(key), strict=True)
+        halves = [_channels(part, key, most, together) for part, key in parts]
+        scorers, earlier = zip(*side_by_side(searched, halves, seeds.spawn(2)), strict=True)
+        crossed.append({name: _crossed(scorers, [each[name] for each in earlier]) for name in earlier[0]})
+    modes = [_eigenbeams(user.channel) for user in problem.users]
+    whole = Stage(scorer_on(np.concatenate(halves)), handsets, modes, np.random.default_rng(seeds), earlier)
+    (found, converged), tuned, optimism = search(whole), {}, 0.0
+    for name, choice in found.items():
+        rates = np.sum([split[name] for split in crossed], axis=0)
+        if problem.has_samples and np.trace(rates) > 0:
+            # Twice the samples leave between 1/2 and 1/√2 of the loss. A wider search is flattered no less.
+            optimism = max(optimism, (1 - np.trace(rates[::-1]) / np.trace(rates)) / math.sqrt(2))
+        tuned[name] = Tuned(choice, optimism, converged)
+    return tuned
+
+
+def _splits(problem: Problem) -> tuple[int, ...]:
+    """The blocks in each split. With few samples, one split says too little."""
+    counts = [len(user.channel.samples) for user in problem.users if user.channel.samples is not None]
+    return (2, 4, 8, 16) if counts and min(counts) < 256 else (16,)
+
+
+def _crossed(scorers: Sequence[Scorer], choices: Sequence[Choice]) -> Float[np.ndarray, "choices scorers"]:
+    if not all(np.isfinite(choice.score) for choice in choices):
+        return np.zeros((2, 2))
+    return np.array([[scorer.rates(choice) @ scorer.goal.weights for scorer in scorers] for choice in choices])
+
+
+def _eigenbeams(channel: Channel) -> Complex[np.ndarray, "tx tx"]:
+    return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
 
 
 def baselines(stage: Stage) -> dict[str, Choice]:

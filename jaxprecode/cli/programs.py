@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ jax.export.register_pytree_node_serialization(
 )
 
 _LOADED: dict[Path, Any] = {}
+_ONE_AT_A_TIME = threading.Lock()  # threads compile side by side, but see `matrix_by_matrix`
 
 
 def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) -> Callable[[], Result]:
@@ -42,7 +44,13 @@ def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) ->
     if path not in _LOADED:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves), **settings))
         _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
-    return functools.partial(_LOADED[path], *leaves)
+
+    def run() -> Result:
+        program = _LOADED[path].lower(*leaves).compile()
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(program(*leaves))
+
+    return run
 
 
 def _read(path: Path) -> bytearray | None:

@@ -13,7 +13,7 @@ from typer import Option
 from jaxprecode import __version__
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.programs import stored
-from jaxprecode.cli.runtime import configure
+from jaxprecode.cli.runtime import cache_folder, configure
 from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
 
@@ -33,7 +33,8 @@ class Machine:
 
     def start(self) -> tuple[Runner, PRNGKeyArray]:
         """Set JAX up. This comes before any array is made."""
-        return Runner(configure(self.device, self.precision), stored, progress), jax.random.key(self.seed)
+        mesh = configure(self.device, self.precision)
+        return Runner(mesh, stored, progress, mesh is None and cache_folder() is not None), jax.random.key(self.seed)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,6 @@ import numpy as np
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import replaced
 
-_BLOCKS = 16  # neighbouring samples are alike, so whole blocks are held out
-
 
 def require_enough_samples(problem: Problem) -> None:
     for number, user in enumerate(problem.users, 1):
@@ -14,15 +12,15 @@ def require_enough_samples(problem: Problem) -> None:
             raise ValueError(f"user {number}: samples: at least 4 are needed to hold some out; work on the model")
 
 
-def held_out(problem: Problem, every: int) -> tuple[Problem, Problem]:
-    """The problem without one block of samples in `every`, and with only those."""
+def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, Problem]:
+    """The problem without one block of samples in `every`, and with only those. Neighbours are often alike."""
 
     def part(is_held: bool) -> Problem:
         users = []
         for user in problem.users:
             samples = user.channel.samples
             if samples is not None:
-                block = np.arange(len(samples)) * min(_BLOCKS, len(samples)) // len(samples)
+                block = np.arange(len(samples)) * min(blocks, len(samples)) // len(samples)
                 order = np.argsort(block % every != every // 2, kind="stable")
                 samples = samples[np.split(order, [len(samples) // every])[not is_held]]
             users.append(replaced(user, channel=replaced(user.channel, samples=samples)))

@@ -9,7 +9,15 @@ from jax import Array
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode.model.constellations import Alphabet, Constellation
-from jaxprecode.numerics import abs2, adjoint, as_complex, epsilon, regularised_factor, triangular_inverse
+from jaxprecode.numerics import (
+    abs2,
+    adjoint,
+    as_complex,
+    epsilon,
+    matrix_by_matrix,
+    regularised_factor,
+    triangular_inverse,
+)
 from jaxprecode.receivers.bits import bit_llrs, bit_masses, label_bits
 
 
@@ -21,10 +29,14 @@ def capacities(
     With `turns`, a stream is free of those whose turn is higher. Sorted by turn, the streams that it does meet
     are a leading block, so that one triangular factor serves them all.
     """
+
+    def shares_of(channel: Array) -> Float[Array, "count streams streams"]:
+        return abs2(matrix_by_matrix(lambda a: triangular_inverse(regularised_factor(a), lower=False), channel))
+
     if turns is None:
-        return -jnp.log(abs2(triangular_inverse(regularised_factor(channel), lower=False)).sum(axis=2))
+        return -jnp.log(shares_of(channel).sum(axis=2))
     order = jnp.argsort(turns, stable=True)
-    shares = abs2(triangular_inverse(regularised_factor(channel[..., order]), lower=False))
+    shares = shares_of(channel[..., order])
     meets = turns[order][None, None] <= turns[order][None, :, None]
     return -jnp.log(jnp.sum(shares * meets, axis=2))[:, jnp.argsort(order)]
 

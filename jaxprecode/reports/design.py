@@ -77,7 +77,7 @@ def run_design(
     if refine or exact:
         require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
-    mesh, stage, progress = runner
+    mesh, stage, progress, _ = runner
 
     def prepare_evaluation() -> tuple[ExactRate | None, ReceiverRate | None]:
         """The rates of no precoding, and compiled code for the report, on the core that compiling leaves idle."""

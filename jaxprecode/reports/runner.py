@@ -17,7 +17,8 @@ class Runner(NamedTuple):
     mesh: Mesh | None = None
     stage: Callable[..., Callable[[], Any]] = functools.partial
     progress: Callable[[str], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
+    is_threaded: bool = False
 
     def in_background(self, work: Callable[[], Result]) -> Callable[[], Result]:
-        """Begin the work, and give a function that waits for it. Several devices take their programs in turn."""
-        return work if self.mesh else ThreadPoolExecutor(1).submit(in_this_precision(work)).result
+        """Begin the work, and give a function that waits for it. Only a `stage` that takes turns may do so."""
+        return ThreadPoolExecutor(1).submit(in_this_precision(work)).result if self.is_threaded else work

@@ -13,7 +13,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import adjoint, as_complex, real_vectors, regularised_factor
+from jaxprecode.numerics import adjoint, as_complex, matrix_by_matrix, real_vectors, regularised_factor
 from jaxprecode.sums.kernels import split_point
 
 
@@ -94,7 +94,7 @@ def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
     """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ)."""
     if channel.shape[2] == 0 and interference.shape[2] < interference.shape[1]:
         interference = adjoint(interference)  # the determinant is the same, and smaller
-    factor = regularised_factor(adjoint(interference))
+    factor = matrix_by_matrix(regularised_factor, adjoint(interference))
     if channel.shape[2]:
         channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
     return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)
