@@ -1,7 +1,8 @@
 """Batches spread over devices and hosts."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -22,6 +23,16 @@ def device_mesh() -> Mesh:
 def prefers_batches() -> bool:
     """Whether to `vmap` iterative work. A CPU is quicker in turn, as then none waits for the slowest."""
     return jax.default_backend() != "cpu"
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """For many small matrices. Idle BLAS threads spin, and take the cores from XLA's."""
+    import scipy.linalg  # noqa: F401 (loads the BLAS that jaxlib calls)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def side_by_side(function: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:

@@ -20,7 +20,7 @@ from jaxprecode.model.draws import even_channels, recorded_together
 from jaxprecode.model.holdout import held_out
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import compiled, epsilon
-from jaxprecode.parallel import side_by_side
+from jaxprecode.parallel import side_by_side, single_threaded_blas
 
 
 class Tuned(NamedTuple):
@@ -50,6 +50,7 @@ class Stage(NamedTuple):
 Search = Callable[[Stage], tuple[dict[str, Choice], bool]]
 
 
+@single_threaded_blas()
 def tune(
     problem: Problem,
     key: PRNGKeyArray,
