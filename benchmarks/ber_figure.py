@@ -2,29 +2,41 @@
 
 import jax
 import numpy as np
+from matplotlib.text import Text
 
 import jaxprecode as jp
 from benchmarks.timing import DOCS, Rows, once, unit
 from jaxprecode.plots import plot_ber, save_figure
+from jaxprecode.studies.rows import Row
 
 # Close together on each waterfall.
 SNRS = {
     "fap": [0, 2, 3, 4, *np.arange(4.3, 5.35, 0.1).round(1)],
     "np": [0, 2, 4, 5, 6, *np.arange(6.3, 7.15, 0.1).round(1)],
     "gp": [0, 2, 4, 6, 8, 10, 15, 20, 25, 30, 35, 40],
+    "eigenbeam": [0, 2, *np.arange(2.6, 3.45, 0.1).round(1)],
 }
 
 
 def rows() -> Rows:
-    paper, key = jp.load_problem("paper"), jax.random.key(0)
-    table, taken = once(
-        lambda: [
-            row for name, snrs in SNRS.items() for row in jp.ber_sweep(paper, snrs, key, schemes=[name], max_frames=600)
-        ]
-    )
+    table, taken = once(lambda: [row for scheme in SNRS for row in curve(scheme)])
     size = f"{len(table)} points, {sum(row['frames'] for row in table)} frames"
     yield f"the BER figure: {size}, with compiling", f"{taken / unit():.0f} units", "3000 units"
+    draw(table)
+
+
+def curve(scheme: str) -> list[Row]:
+    problem = jp.load_problem("paper")
+    if scheme == "eigenbeam":  # the same four code bits from each user in a channel use
+        problem = problem.with_streams(1).with_modulation("16qam")
+    return jp.ber_sweep(problem, SNRS[scheme], jax.random.key(0), schemes=[scheme], max_frames=600)
+
+
+def draw(table: list[Row]) -> None:
     jp.save_table(DOCS / "figures" / "ber.csv", table)
     figure = plot_ber(table)
-    figure.axes[0].set_xlim(-0.3, 10.3)
+    figure.axes[0].set_xlim(-0.3, 12.3)
+    for label in figure.findobj(Text):
+        if label.get_text() == "Eigenbeams":
+            label.set_text("One eigenbeam of 16-QAM")
     save_figure(DOCS / "figures" / "ber.png", figure)

@@ -20,6 +20,8 @@ _STYLES = {
     "mercury": ("Mercury/water-filling", "#E69F00", "D"),
     "gp": ("Gaussian design (GP)", "#D55E00", "s"),
     "np": ("No precoding (NP)", "#009E73", "^"),
+    "adapted": ("Adapted plan", "#000000", "X"),
+    "eigenbeam": ("Eigenbeams", "#882255", "h"),
     "gp_gaussian": ("GP, Gaussian inputs", "#444444", ""),
     "np_gaussian": ("NP, Gaussian inputs", "#AAAAAA", ""),
 }
@@ -27,18 +29,19 @@ _STYLES = {
 
 def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
     """Sum rate against SNR, with bars of two standard errors. Dotted lines are asymptotic."""
-    axes = axes or _new_axes()
+    axes, receiver = axes or _new_axes(), rows[0].get("receiver") if rows else None
     for scheme, curve in by_scheme(rows).items():
         snrs, style = _column(curve, "snr_db"), _style(scheme)
         axes.errorbar(snrs, _column(curve, "sum_rate"), 2 * np.nan_to_num(_column(curve, "standard_error")), **style)
-        if curve[0]["exact"] and style["marker"]:
+        if curve[0]["exact"] and style["marker"] and not receiver:
             axes.plot(snrs, _column(curve, "asymptotic_sum_rate"), ":", color=style["color"], linewidth=1)
     is_exact = any(row["exact"] for row in rows)
-    if is_exact:
+    if is_exact and not receiver:
         axes.errorbar([np.nan], [np.nan], linestyle=":", color="black", linewidth=1, label="Asymptotic")
     finite = [row["sum_rate"] for row in rows if not row["scheme"].endswith("_gaussian")]
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.3 * max(finite, default=np.inf) or 1))
-    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate (bit/s/Hz)", "upper left")
+    behind = f" behind {receiver.upper()}" if receiver else ""
+    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate{behind} (bit/s/Hz)", "upper left")
 
 
 def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:

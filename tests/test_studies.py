@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxprecode as jp
+from jaxprecode.plots import plot_sweep
 
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SNRS = [-10, -5, 0, 2.5, 5, 7.5, 10]
@@ -54,3 +55,76 @@ def test_the_region_has_both_corners_and_trades_rates():
     assert second["rate_1"] > first["rate_1"] + 0.1
     assert rows[-1]["rate_1"] >= max(row["rate_1"] for row in rows) - 0.01
     assert rows[0]["rate_2"] >= max(row["rate_2"] for row in rows) - 0.01
+
+
+def test_a_sweep_behind_lmmse_ranks_the_plans_above_fap():
+    rows = {row["scheme"]: row for row in jp.sweep(PAPER, [5], KEY, receiver="lmmse")}
+    assert all(row["receiver"] == "lmmse" and "asymptotic_sum_rate" not in row for row in rows.values())
+    adapted, eigenbeam, fap = (rows[scheme]["sum_rate"] for scheme in ("adapted", "eigenbeam", "fap"))
+    assert adapted >= eigenbeam > fap + 1
+    assert (rows["eigenbeam"]["streams_1"], rows["eigenbeam"]["streams_2"]) == (1, 1)
+    assert rows["adapted"]["modulation_1"] in ("16qam", "64qam")
+
+    # Gaussian streams behind the textbook filter, one at a time.
+    users = zip(PAPER.with_snr(5).users, jax.random.split(KEY), strict=True)
+    joint = np.concatenate([np.sqrt(u.power / 2) * np.asarray(u.channel.sample(key, 40000)) for u, key in users], 2)
+    expected = 0
+    for stream in range(4):
+        own, others = joint[:, :, [stream]], np.delete(joint, stream, 2)
+        filtered = np.linalg.solve(np.eye(2) + others @ others.conj().mT, own)
+        expected += np.log2(1 + (own.conj().mT @ filtered).real).mean()
+    assert rows["np_gaussian"]["sum_rate"] == pytest.approx(expected, abs=0.03)
+
+    axes = plot_sweep(list(rows.values())).axes[0]
+    assert "LMMSE" in axes.get_ylabel()
+    assert "Asymptotic" not in axes.get_legend_handles_labels()[1]
+
+
+def test_options_limit_the_plans():
+    options = {"modulations": ["qpsk"], "max_streams": [1, 2]}
+    (row,) = jp.sweep(PAPER, [30], KEY, schemes=["adapted"], receiver="lmmse", adapt_options=options)
+    assert (row["modulation_1"], row["streams_1"]) == ("qpsk", 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"schemes": ["adapted"]}, "need a receiver"),
+        ({"schemes": ["instantaneous"], "receiver": "sic"}, "takes no receiver"),
+        ({"receiver": "lmmse", "exact": False}, "no asymptotic rate"),
+        ({"receiver": "zf"}, "receiver"),
+        ({"receiver": "lmmse", "adapt_options": {"rank": 1}}, "adapt_options"),
+    ],
+)
+def test_a_sweep_refuses_what_a_receiver_cannot_rate(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        jp.sweep(PAPER, [0], KEY, **arguments)
+
+
+def test_a_gap_is_levelled_aloud_or_kept(caplog):
+    caplog.set_level("INFO", "jaxprecode")
+    apart = PAPER.with_snr([-2, -9])
+    (kept,) = jp.sweep(apart, [5], KEY, schemes=["np"], keep_gap=True)
+    assert not caplog.records
+    (levelled,) = jp.sweep(apart, [5], KEY, schemes=["np"])
+    assert "7.0 dB apart" in caplog.text
+    assert levelled["sum_rate"] == pytest.approx(TABLE["np"][SNRS.index(5)], abs=0.03)
+    wanted = PAPER.with_snr([5, -2])
+    assert kept["sum_rate"] == pytest.approx(
+        float(jp.exact_rate(wanted, jp.no_precoding(wanted), KEY).sum_rate), abs=0.03
+    )
+
+
+def test_one_eigenbeam_collects_the_largest_eigenvalue():
+    problem = PAPER.with_snr(5).with_streams(1)
+    for user, beam in zip(problem.users, jp.design_scheme("eigenbeam", problem, KEY).precoders, strict=True):
+        draws = np.asarray(user.channel.sample(KEY, 40000))
+        largest = np.linalg.eigvalsh((draws.conj().mT @ draws).mean(axis=0))[-1]
+        assert np.linalg.norm(beam) ** 2 == pytest.approx(user.power)
+        assert np.sum(abs(draws @ np.asarray(beam)) ** 2) / 40000 == pytest.approx(user.power * largest, rel=1e-3)
+
+
+def test_ber_keeps_a_gap_too():
+    link = jp.Link(jp.LdpcCode.ieee80216e(1200))
+    (row,) = jp.ber_sweep(PAPER.with_snr([0, -30]), [15], KEY, schemes=["np"], link=link, max_frames=8, keep_gap=True)
+    assert row["ber_1"] < 0.01 < 0.2 < row["ber_2"]

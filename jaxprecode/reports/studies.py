@@ -3,14 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxprecode.adaptation.joint_scores import MOST_BITS
+from jaxprecode.model.problem import Problem
+from jaxprecode.receivers.rates import assumptions
 from jaxprecode.studies.ber import snr_at_ber
 from jaxprecode.studies.rates import snr_at_rate
+from jaxprecode.studies.receivers import PLANNED_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
 from jaxprecode.text import Section, table
 
 
-def sweep_section(rows: Sequence[Row], target: float) -> Section:
-    lines = [*_by_snr(rows, lambda row: f"{row['sum_rate']:.3f}"), f"{_kind(rows)} sum rates, in bit/s/Hz.", ""]
+def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Section:
+    lines = [*_by_snr(rows, lambda row: f"{row['sum_rate']:.3f}"), *_sweep_caption(rows, problem), ""]
     return Section({"target_rate": target}, lines) + _gains(snr_at_rate(rows, target), f"{target:g} bit/s/Hz")
 
 
@@ -45,6 +49,19 @@ def ber_section(rows: Sequence[Row], target: float) -> Section:
     return Section({"target_ber": target, "snr_brackets": brackets}, lines) + _gains(snrs, f"BER {target:g}", brackets)
 
 
+def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
+    receiver = rows[0].get("receiver")
+    if receiver is None:
+        return [f"{_kind(rows)} sum rates, in bit/s/Hz. They need joint decoding: see --receiver."]
+    lines = [assumptions(problem, receiver, max(row["standard_error"] for row in rows))]
+    if planned := [scheme for scheme in by_scheme(rows) if scheme in PLANNED_SCHEMES]:
+        limit = f", up to {MOST_BITS} bits in a channel use" if receiver == "ml" else ""
+        lines.append(f"Streams and modulations are chosen at each SNR for {' and '.join(planned)}{limit}.")
+    if any(user.is_grouped for user in problem.users) and {"fap", "refined"} & by_scheme(rows).keys():
+        lines.append("FAP precodes per group of streams.")
+    return lines
+
+
 def _kind(rows: Sequence[Row]) -> str:
     return "Exact" if rows[0]["exact"] else "Asymptotic"
 
@@ -64,7 +81,7 @@ def _gains(snrs: dict[str, Any], target: str, brackets: dict[str, list[float]] |
         found = "not crossed in this range" if snr is None else f"{snr:.2f} dB"
         if brackets and scheme in brackets:
             found += " (between {:g} and {:g})".format(*brackets[scheme])
-        lines.append(
-            f"  {scheme}: {found}" + ("" if gains.get(scheme) is None else f"; FAP gains {gains[scheme]:.2f} dB")
-        )
+        if (gain := gains.get(scheme)) is not None:
+            found += f"; FAP {'loses' if gain < 0 else 'gains'} {abs(gain):.2f} dB"
+        lines.append(f"  {scheme}: {found}")
     return Section({"snr_at_target": snrs, "fap_gain_db": gains}, lines)

@@ -15,7 +15,7 @@ from jaxprecode.link.simulation import Link, check_link, simulate_link
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
-from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect
+from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, snr_setter
 
 DEFAULT_BER_SCHEMES = ("fap", "np", "gp")
 _FRAMES_PER_CALL = 8
@@ -44,6 +44,7 @@ def ber_sweep(
     done: Sequence[Row] = (),
     on_row: OnRow = None,
     on_frames: Callable[[Row, int], None] | None = None,
+    keep_gap: bool = False,
 ) -> list[Row]:
     """Simulate each scheme at each SNR, until `frame_errors` frames have failed or `max_frames` are sent.
 
@@ -53,10 +54,10 @@ def ber_sweep(
     check_link(problem, link)
     positive_count(frame_errors, "frame_errors")
     positive_count(max_frames, "max_frames")
-    design_key, link_key = jax.random.split(key)
+    (design_key, link_key), problem_at = jax.random.split(key), snr_setter(problem, keep_gap)
 
     def measure(point: Row) -> Row:
-        at_snr = problem.with_snr(point["snr_db"])
+        at_snr = problem_at(point["snr_db"])
         design = design_scheme(point["scheme"], at_snr, design_key)
         point_key = jax.random.fold_in(link_key, round(1000 * point["snr_db"]) % 2**31)
         batches: list[np.ndarray] = []

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,10 +18,12 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
-from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user
+from jaxprecode.receivers.rates import Receiver
+from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes
+from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user, snr_setter
 from jaxprecode.sums.joint import require_joint_sum
 
-SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous")
+SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 
@@ -31,13 +33,16 @@ def sweep(
     snrs_db: Any,
     key: PRNGKeyArray,
     *,
-    schemes: Sequence[str] = DEFAULT_SWEEP_SCHEMES,
+    schemes: Sequence[str] | None = None,
     exact: bool | None = None,
     precision: float = 0.005,
     on: Source | None = None,
     mesh: Mesh | None = None,
     done: Sequence[Row] = (),
     on_row: OnRow = None,
+    receiver: Receiver | None = None,
+    keep_gap: bool = False,
+    adapt_options: Mapping[str, Any] | None = None,
 ) -> list[Row]:
     """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
 
@@ -45,25 +50,55 @@ def sweep(
         problem: the users. Each SNR sets all their powers.
         snrs_db: the SNRs.
         key: is used at every point, so that curves are smooth and a row depends on no other.
-        schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs; and
-            "instantaneous", which designs for each channel draw.
+        schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs;
+            "instantaneous", which designs for each channel draw and takes no receiver; and "adapted", the plan
+            of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
+            The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
         exact: whether `sum_rate` is exact, or asymptotic. The default is exact wherever that is cheap.
-        precision: the standard error of exact rates.
+        precision: the standard error of exact rates without a receiver.
         on: the source of channels for exact rates.
         mesh: devices to share the Monte Carlo among.
         done: rows of an interrupted call, which are not computed again.
         on_row: is called with each new row.
+        receiver: as in `receiver_rate`. Without one, the rates are those of joint decoding.
+        keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
+        adapt_options: further keyword arguments for `adapt`, such as `max_streams` and `modulations`.
     """
-    schemes, problem = checked_schemes(schemes, SWEEP_SCHEMES), on_source(problem, on)
-    is_exact = _is_exact(problem, schemes, exact)
+    schemes = checked_schemes(sweep_schemes(receiver) if schemes is None else schemes, SWEEP_SCHEMES)
+    problem, snrs = on_source(problem, on), checked_snrs(snrs_db)
+    problem_at = snr_setter(problem, keep_gap)
+    if receiver is None:
+        if "adapted" in schemes or adapt_options:
+            raise ValueError("the scheme adapted and its options need a receiver: lmmse, sic or ml")
+        measure = _measure_jointly(problem_at, key, _is_exact(problem, schemes, exact), precision, mesh)
+    else:
+        if exact is not None and not exact:
+            raise ValueError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
+        require_schemes(problem, schemes, receiver, adapt_options or {})
+        measure = measure_behind(receiver, problem_at, key, adapt_options or {}, mesh)
+    behind = {"receiver": receiver} if receiver else {}
+    points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, schemes)]
+    return collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
+
+
+def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, ...]:
+    """The default schemes, or `every` one, of those that can be rated behind this receiver."""
+    if receiver is None:
+        return tuple(name for name in SWEEP_SCHEMES if name != "adapted") if every else DEFAULT_SWEEP_SCHEMES
+    return (*PLANNED_SCHEMES, *DEFAULT_SWEEP_SCHEMES, *(["refined"] if every else []))
+
+
+def _measure_jointly(
+    problem_at: Callable[[float], Problem], key: PRNGKeyArray, is_exact: bool, precision: float, mesh: Mesh | None
+) -> Callable[[Row], Row]:
     design_key, rate_key = jax.random.split(key)
 
     @functools.lru_cache(maxsize=len(SWEEP_SCHEMES))
     def designed(scheme: str, snr_db: float) -> Design:
-        return design_scheme(scheme, problem.with_snr(snr_db), design_key)
+        return design_scheme(scheme, problem_at(snr_db), design_key)
 
     def measure(point: Row) -> Row:
-        scheme, at_snr = point["scheme"], problem.with_snr(point["snr_db"])
+        scheme, at_snr = point["scheme"], problem_at(point["snr_db"])
         if scheme == "instantaneous":
             found = instantaneous_rate(
                 at_snr, designed("fap", point["snr_db"]).precoders, rate_key, precision=precision, mesh=mesh
@@ -74,8 +109,7 @@ def sweep(
         design = designed(scheme.removesuffix("_gaussian"), point["snr_db"])
         return _columns(at_snr, design, rate_key, is_exact, precision, mesh)
 
-    points = [{"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(checked_snrs(snrs_db), schemes)]
-    return collect(points, measure, done, on_row)
+    return measure
 
 
 def rate_region(

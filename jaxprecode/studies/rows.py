@@ -1,5 +1,6 @@
 """What the studies share: one row for each point, kept as soon as it is finished."""
 
+import logging
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
+from jaxprecode.model.problem import Problem, snr_gap_db
 
 Row = dict[str, Any]
 OnRow = Callable[[Row], None] | None
@@ -39,6 +41,15 @@ def checked_schemes(schemes: Sequence[str], known: Sequence[str]) -> list[str]:
         if name not in known:
             raise ValueError(f"schemes: unknown scheme {name!r}; choose from {', '.join(known)}")
     return names
+
+
+def snr_setter(problem: Problem, keep_gap: bool) -> Callable[[float], Problem]:
+    """The problem at each SNR of a study. The log says once if that levels the users."""
+    if not keep_gap and (gap := snr_gap_db(problem)) >= 0.05:
+        logging.getLogger("jaxprecode").info(
+            "the users' SNRs are %.1f dB apart, but each point sets them all to one; keep_gap=True keeps the gap", gap
+        )
+    return lambda snr_db: problem.with_snr(snr_db, keep_gap=keep_gap)
 
 
 def per_user(column: str, values: Any) -> Row:
