@@ -1,6 +1,6 @@
 """The tables of docs/benchmarks.md, each between a marker with its name and an end marker."""
 
-NAMES = ("kernels", "designs", "startup", "scaling", "studies", "link", "ber_figure")
+NAMES = ("kernels", "designs", "adaptation", "startup", "scaling", "studies", "link", "ber_figure")
 
 
 def with_table(page: str, name: str, table: str) -> str:

@@ -1,5 +1,6 @@
 """Seeded channels and problems to time."""
 
+import jax
 import numpy as np
 
 import jaxprecode as jp
@@ -25,3 +26,10 @@ def correlated(
         coupling = rng.exponential(size=(rx, tx)) * np.outer(np.geomspace(1, 0.05, rx), np.geomspace(1, 0.05, tx))
         built.append(jp.User(jp.Channel(*bases, coupling), modulation, group_size=group_size))
     return jp.Problem(built).with_snr(snr_db)
+
+
+def sampled(users: int, rx: int, tx: int, snr_db: float, count: int) -> jp.Problem:
+    """Users given by `count` samples of the `correlated` channels."""
+    channels = [user.channel for user in correlated(users, rx, tx, "qpsk", snr_db).users]
+    samples = [np.asarray(channel.sample(jax.random.key(k), count)) for k, channel in enumerate(channels)]
+    return jp.Problem.from_samples(samples, snr_db=snr_db)

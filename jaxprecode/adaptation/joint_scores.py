@@ -1,6 +1,5 @@
 """Rates behind joint ML detection, with the joint alphabet as data."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -94,9 +93,9 @@ def _draws(channels: Complex[Any, "count rx users tx"], key: PRNGKeyArray) -> tu
     """Channels with no more outputs than inputs, a uniform number that picks the sent vector, and noise."""
     count, rx, users, tx = channels.shape
     if rx > users * tx:
-        channels = matrix_by_matrix(
-            functools.partial(jnp.linalg.qr, mode="r"), channels.reshape(count, rx, -1)
-        ).reshape(count, -1, users, tx)
+        channels = matrix_by_matrix(lambda h: jnp.linalg.qr(h, mode="r"), channels.reshape(count, rx, -1)).reshape(
+            count, -1, users, tx
+        )
     uniform = even_uniform(key, 2 + 2 * channels.shape[1], _DRAWS)
     return channels[(uniform[0] * count).astype(int)], uniform[1], complex_normal(uniform[2:]).T
 

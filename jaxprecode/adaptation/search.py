@@ -12,7 +12,8 @@ from jaxprecode.adaptation.menus import Handset
 from jaxprecode.numerics import epsilon
 
 _MOST_ROUNDS = 12
-_LOOKS = 4
+_LOOKS = 5
+FEW_USERS = 8  # among more, one user's summit is too small a share of the sum to repay a wider search
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 
 
@@ -59,7 +60,7 @@ def free_search(
     for _ in range(_MOST_ROUNDS):
         climbed, converged = climb(scorer, choice, handsets, *((200, 3e-6) if is_last else (20, 3e-5)))
         choice = best_responses(scorer, climbed, neighbours)
-        if choice is climbed and not is_last:
+        if choice is climbed and not is_last and len(handsets) <= FEW_USERS:
             choice = looked_ahead(choice)
         if choice is climbed:
             return choice, converged

@@ -14,13 +14,15 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode.adaptation.choice import Channels, Choice, Menu, Scorer, best_of, ranks
 from jaxprecode.adaptation.menus import Handset
-from jaxprecode.adaptation.search import best_responses, climb, free_search, from_menus
+from jaxprecode.adaptation.search import FEW_USERS, best_responses, climb, free_search, from_menus
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.draws import even_channels, recorded_together
 from jaxprecode.model.holdout import held_out
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import compiled, epsilon
 from jaxprecode.parallel import side_by_side, single_threaded_blas
+
+_RUGGED = 0.002  # where random beams gain this share over eigenbeams, there are many summits to try
 
 
 class Tuned(NamedTuple):
@@ -128,15 +130,28 @@ def free_precoders(stage: Stage) -> tuple[dict[str, Choice], bool]:
             scorer, scorer.scored(np.stack(blocks), None if widen else choice.modulations), handsets, 20, 1e-5
         )[0]
 
+    def scattered(choice: Choice) -> Choice:
+        menus = [handset.scattered(own, rng, 5) for handset, own in zip(handsets, modes, strict=True)]
+        return best_responses(scorer, choice, lambda user, _: menus[user])
+
+    finalists = 1
     if earlier:
         starts = [scorer.scored(each["adapted"].blocks, each["adapted"].modulations) for each in earlier]
     else:
-        menus = [handset.scattered(own, rng, 5) for handset, own in zip(handsets, modes, strict=True)]
-        scattered = best_responses(
-            scorer, best_of([found["best_ranks"], found["eigenbeams"]]), lambda user, _: menus[user]
-        )
-        starts = [climbed(found["eigenbeams"], widen=True), climbed(scattered)]
-    best, converged = free_search(scorer, best_of([*starts, *found.values()]), handsets, modes, bool(earlier))
+        simple = best_of([found["best_ranks"], found["eigenbeams"]])
+        starts = [climbed(found["eigenbeams"], widen=True), climbed(first := scattered(simple))]
+        if first.score > simple.score + _RUGGED and len(handsets) <= FEW_USERS:
+            single = scorer.scored(
+                np.stack([handset.beams(own)[1] for handset, own in zip(handsets, modes, strict=True)])
+            )
+            further = [climbed(single), found["no_precoding"], single]
+            starts, finalists = starts + [climbed(scattered(start)) for start in further], 3
+    # The best start of each set of ranks, the better ones first.
+    rising = sorted([*starts, best_of(found.values())], key=lambda choice: choice.score)
+    distinct = {tuple(ranks(choice.blocks)): choice for choice in rising}
+    kept = sorted(distinct.values(), key=lambda choice: -choice.score)[:finalists]
+    ends = [free_search(scorer, start, handsets, modes, bool(earlier)) for start in kept]
+    best, converged = max(ends, key=lambda end: end[0].score)
     return found | {"adapted": best}, converged
 
 

@@ -1,0 +1,30 @@
+"""`adapt` behind LMMSE, with default settings."""
+
+import jax
+
+import jaxprecode as jp
+from benchmarks.problems import sampled
+from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
+
+KEY = jax.random.key(0)
+
+
+def rows() -> Rows:
+    small = sampled(4, 16, 4, 0, 500)
+    plan, first = once(lambda: jp.adapt(small, KEY))
+    taken, one = seconds(lambda: jp.adapt(small, KEY), 3), unit()
+    rates = f"{plan.sum_rate:.2f} bit/s/Hz (NP {plan.baselines['no_precoding'].sum_rate:.2f})"
+    yield (
+        "four users, 16×4, 500 samples",
+        f"{taken / one:.1f} units, and {(first - taken) / one:.0f} to compile; {rates}",
+        "",
+    )
+    more = sampled(4, 16, 4, 0, 5000)
+    yield "ten times the samples", f"{seconds(lambda: jp.adapt(more, KEY), 3) / taken:.1f}× the time", ""
+    large = sampled(16, 64, 4, 0, 2000)
+    _, taken = once(lambda: jp.adapt(large, KEY))
+    yield (
+        "sixteen users, 64×4, 2000 samples",
+        f"{taken / unit():.0f} units with compiling, {peak_gigabytes():.2f} GB",
+        "",
+    )
