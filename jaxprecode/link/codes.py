@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Int, UInt8, UInt32
 
+from jaxprecode.link import nr_code
 from jaxprecode.link.graph import Graph
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
@@ -34,21 +35,26 @@ _IEEE_80216E = """
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LdpcCode:
-    """A code. Build one with `ieee80216e`, `from_parity_checks` or `jaxprecode.load_code`.
+    """A code. Build one with `ieee80216e`, `nr`, `from_parity_checks` or `jaxprecode.load_code`.
 
     Attributes:
-        data_places: where the data bits stand in a codeword.
+        data_places: where the data bits stand in a codeword, before any rate matching.
+        rate_matching: which bits of a codeword are sent, or None if each is sent once.
     """
 
     graph: Graph
     data_places: Int[np.ndarray, " data"]
     parity_places: Int[np.ndarray, " parity"]
-    generator: UInt32[np.ndarray, "parity packed"] | None  # the 802.16e code needs none
+    generator: UInt32[np.ndarray, "parity packed"] | None  # the standards' codes need none
     z: int = dataclasses.field(metadata={"static": True})
+    rate_matching: nr_code.RateMatching | None = None
 
     @classmethod
     def ieee80216e(cls, length: int = 9600) -> Self:
-        """The rate-1/2 code of IEEE 802.16e, at any length divisible by 24."""
+        """The rate-1/2 code of IEEE 802.16e, at any length divisible by 24.
+
+        The standard stops at 2304 bits. Longer codes, such as the default of 9600, extend its rule for the shifts.
+        """
         limits.require_at_most(positive_count(length, "length"), limits.CODE_LENGTH, "bits in a codeword")
         if length % 24:
             raise ValueError(f"length must be divisible by 24, as {24 * (length // 24 + 1)} is; not {length}")
@@ -56,6 +62,19 @@ class LdpcCode:
         (rows, columns), z = np.nonzero(base >= 0), length // 24
         data, parity = np.split(np.arange(length), 2)
         return cls(Graph.of(rows, columns, base[rows, columns] * z // 96, z), data, parity, None, z)
+
+    @classmethod
+    def nr(cls, data_length: int, length: int, *, base_graph: int | None = None) -> Self:
+        """One code block of 5G NR (TS 38.212), which sends `data_length` bits, at most 8448, in `length` bits.
+
+        Rate matching is that of redundancy version 0, and repeats bits once all are sent. There is no CRC and no
+        bit interleaver. `base_graph` is 1 or 2, and by default the standard's choice. Belief propagation needs
+        about `data_length + z` sent bits to recover the punctured ones, which bounds the useful rate of short codes.
+        """
+        data_length, length = positive_count(data_length, "data_length"), positive_count(length, "length")
+        limits.require_at_most(length, limits.CODE_LENGTH, "bits in a codeword")
+        graph, parity, z, rate_matching = nr_code.build(data_length, length, base_graph)
+        return cls(graph, np.arange(data_length), parity, None, z, rate_matching)
 
     @classmethod
     def from_parity_checks(cls, matrix: Any) -> Self:
@@ -80,6 +99,9 @@ class LdpcCode:
 
     @property
     def length(self) -> int:
+        """The bits that are sent."""
+        if self.rate_matching is not None:
+            return len(self.rate_matching.sent_places)
         return self.data_length + len(self.parity_places)
 
     @property
@@ -87,7 +109,7 @@ class LdpcCode:
         return len(self.data_places)
 
     def encode(self, data: Any) -> UInt8[Array, "*words length"]:
-        """Codewords for bits of shape (..., data_length). It takes linear time for the 802.16e code."""
+        """Codewords for bits of shape (..., data_length). It takes linear time for the standards' codes."""
         if np.shape(data)[-1:] != (self.data_length,):
             raise ValueError(
                 f"data must have {self.data_length} bits on its last axis, but its shape is {np.shape(data)}"
@@ -100,6 +122,8 @@ class LdpcCode:
 @jax.jit
 def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "*words length"]:
     def encode_word(word: Array) -> Array:
+        if code.rate_matching is not None:
+            return nr_code.encode(code.graph, code.z, code.rate_matching, word)
         if code.generator is None:
             return jnp.concatenate([word, _accumulate(code, word)])
         parity = _multiply(code.generator, word)

@@ -21,10 +21,11 @@ CheckRule = Literal["sum-product", "min-sum"]
 Messages = tuple[Float[Array, "*words degree checks z"], ...]
 _MIN_SUM_FACTOR = 0.8
 _LARGEST_LLR = 1e4
+_KNOWN_ZERO = 1e30  # the LLR of filler bits and of padding, which no message outweighs
 
 
 class Decoded(NamedTuple):
-    """The data bits, the posterior LLR of every code bit, and whether each word satisfies its checks."""
+    """The data bits, the posterior LLR of every sent bit, and whether each word satisfies its checks."""
 
     data: UInt8[Array, "*words data"]
     llrs: Float[Array, "*words length"]
@@ -69,13 +70,13 @@ def propagate(
     graph, update = code.graph, _sum_product if check_rule == "sum-product" else _min_sum
 
     def decode_word(word: tuple[Array, Messages]) -> tuple[Decoded, Messages]:
-        channel = jnp.clip(word[0].astype(jnp.float32), -_LARGEST_LLR, _LARGEST_LLR).reshape(-1, code.z)
+        channel = _before_rate_matching(code, jnp.clip(word[0].astype(jnp.float32), -_LARGEST_LLR, _LARGEST_LLR))
 
         def believe(count: Array, messages: Messages) -> _State:
             edges = jnp.concatenate([group.reshape(-1, code.z) for group in messages])
             sums = [functools.reduce(operator.add, taps.read(edges)) for taps in graph.variables]
             totals = channel + jnp.concatenate(sums)[graph.variable_places]
-            return _State(count, messages, totals, tuple(taps.read(totals) for taps in graph.checks))
+            return _State(count, messages, totals, tuple(taps.read(totals, _KNOWN_ZERO) for taps in graph.checks))
 
         def iterate(state: _State) -> _State:
             pairs = zip(state.at_checks, state.messages, strict=True)
@@ -86,9 +87,8 @@ def propagate(
 
         last = lax.while_loop(unfinished, iterate, believe(jnp.array(0), word[1]))
         posterior = last.totals.ravel()
-        return Decoded(
-            (posterior[code.data_places] < 0).astype(jnp.uint8), posterior, _is_codeword(last)
-        ), last.messages
+        sent = posterior if code.rate_matching is None else posterior[code.rate_matching.sent_places]
+        return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), sent, _is_codeword(last)), last.messages
 
     # On a CPU, one word at a time stays in the cache.
     return map_batch(decode_word, (llrs, messages), vectorize=prefers_batches())
@@ -99,6 +99,14 @@ class _State(NamedTuple):
     messages: Messages
     totals: Float[Array, "blocks z"]
     at_checks: Messages  # the totals, edge by edge
+
+
+def _before_rate_matching(code: LdpcCode, llrs: Float[Array, " length"]) -> Float[Array, "blocks z"]:
+    """Punctured bits are erased, and the copies of a repeated bit add up."""
+    if code.rate_matching is not None:
+        known = jnp.where(code.rate_matching.is_filler, _KNOWN_ZERO, 0).astype(llrs.dtype)
+        llrs = known.at[code.rate_matching.sent_places].add(llrs)
+    return llrs.reshape(-1, code.z)
 
 
 def _is_codeword(state: _State) -> Bool[Array, ""]:

@@ -3,6 +3,7 @@
 Values have the axes (block, z). Following an edge rotates a block, which is one contiguous copy.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,17 @@ from jaxtyping import Int, Shaped
 
 
 class Taps(NamedTuple):
-    """For nodes of one degree: the block that each edge reads, and its rotation."""
+    """For nodes of one degree: the block that each edge reads, and its rotation.
+
+    An edge that only pads its node to that degree reads the block after the last.
+    """
 
     blocks: Int[Array, "degree nodes"]
     shifts: Int[Array, "degree nodes"]
 
-    def read(self, values: Shaped[Array, "blocks z"]) -> Shaped[Array, "degree nodes z"]:
+    def read(self, values: Shaped[Array, "blocks z"], padding: float = 0) -> Shaped[Array, "degree nodes z"]:
         z = values.shape[1]
+        values = jnp.concatenate([values, jnp.full((1, z), padding, values.dtype)])
         doubled = jnp.concatenate([values, values], axis=1).ravel()
         starts = (2 * z * self.blocks + self.shifts)[..., None]
         axes = lax.GatherDimensionNumbers(offset_dims=(2,), collapsed_slice_dims=(), start_index_map=(0,))
@@ -27,7 +32,7 @@ class Taps(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """Nodes are gathered by degree, so that no work is spent on padding."""
+    """Nodes are gathered by degree, so that little work is spent on padding."""
 
     checks: tuple[Taps, ...]  # into the variable blocks
     variables: tuple[Taps, ...]  # into the edges, numbered in the order of `checks`
@@ -35,11 +40,18 @@ class Graph(NamedTuple):
     variable_places: Int[np.ndarray, " columns"]
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, shifts: np.ndarray, z: int) -> "Graph":
-        """From each edge's block row, block column and shift. Every row and column must have an edge."""
-        check_edges, check_places = _by_degree(rows)
-        variable_edges, variable_places = _by_degree(columns)
-        numbers = np.argsort(np.concatenate([edges.ravel() for edges in check_edges]))
+    def of(
+        cls, rows: np.ndarray, columns: np.ndarray, shifts: np.ndarray, z: int, groups: int | None = None
+    ) -> "Graph":
+        """From each edge's block row, block column and shift. Every row and column must have an edge.
+
+        Each degree is compiled apart, so nodes are padded to at most `groups` degrees on either side.
+        """
+        check_edges, check_places = _by_degree(rows, groups)
+        variable_edges, variable_places = _by_degree(columns, groups)
+        listed = np.concatenate([edges.ravel() for edges in check_edges])
+        numbers = np.append(np.argsort(listed)[: len(rows)], len(listed))
+        columns, shifts = np.append(columns, len(variable_places)), np.append(shifts, 0)
         graph = cls(
             tuple(Taps(columns[edges], shifts[edges]) for edges in check_edges),
             tuple(Taps(numbers[edges], -shifts[edges] % z) for edges in variable_edges),
@@ -54,9 +66,24 @@ class Graph(NamedTuple):
         return jnp.concatenate(sums)[self.check_places]
 
 
-def _by_degree(nodes: Int[np.ndarray, " edges"]) -> tuple[list[np.ndarray], np.ndarray]:
-    """A (degree, nodes) table of edges for each degree, and each node's place among the tables' columns."""
+def _by_degree(nodes: Int[np.ndarray, " edges"], groups: int | None) -> tuple[list[np.ndarray], np.ndarray]:
+    """A (degree, nodes) table of edges for each degree, and each node's place among the tables' columns.
+
+    Padding is the edge after the last.
+    """
     degrees, order = np.bincount(nodes), np.argsort(nodes, kind="stable")
-    first = np.cumsum(degrees) - degrees
-    tables = [order[first[degrees == degree][None] + np.arange(degree)[:, None]] for degree in np.unique(degrees)]
-    return tables, np.argsort(np.argsort(degrees, kind="stable"))
+    first, padded = np.cumsum(degrees) - degrees, _padded(degrees, groups)
+    tables = []
+    for degree in np.unique(padded):
+        members, turns = padded == degree, np.arange(degree)[:, None]
+        tables.append(np.where(turns < degrees[members], order.take(first[members] + turns, mode="clip"), len(nodes)))
+    return tables, np.argsort(np.argsort(padded, kind="stable"))
+
+
+def _padded(degrees: Int[np.ndarray, " nodes"], groups: int | None) -> Int[np.ndarray, " nodes"]:
+    """The degrees, raised as little as can be so that at most `groups` differ."""
+    *lower, highest = np.unique(degrees)
+    if groups is None or len(lower) < groups:
+        return degrees
+    choices = (np.array([*kept, highest]) for kept in itertools.combinations(lower, groups - 1))
+    return min((kept[np.searchsorted(kept, degrees)] for kept in choices), key=np.sum)
