@@ -5,6 +5,7 @@ The public interface is the names here and in `jaxprecode.plots`. Other modules 
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
+from jaxprecode.adaptation.simulation import simulate_plan
 from jaxprecode.asymptotic.proposition import proposition2, proposition2_as_printed
 from jaxprecode.asymptotic.rates import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from jaxprecode.design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
@@ -89,6 +90,7 @@ __all__ = [
     "save_problem",
     "save_table",
     "simulate_link",
+    "simulate_plan",
     "snr_at_ber",
     "snr_at_rate",
     "sweep",

@@ -1,6 +1,7 @@
 """What `adapt` returns, and its report."""
 
 import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Float
 
 from jaxprecode.adaptation.choice import ranks
 from jaxprecode.adaptation.joint_scores import MOST_BITS
+from jaxprecode.adaptation.mcs import TABLES
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.rates import Receiver, assumptions
@@ -17,7 +19,27 @@ _LABELS = {
     "no_precoding": "no precoding",
     "best_ranks": "no precoding, best ranks",
     "eigenbeams": "eigenbeams, best ranks",
+    "codebook_alone": "codebook, each user alone",
+    "free": "free precoders",
 }
+
+
+class Baselines(Mapping[str, "Plan"]):
+    """Plans by name. One that is given as a function is made when it is first asked for."""
+
+    def __init__(self, plans: Mapping[str, "Plan | Callable[[], Plan]"]) -> None:
+        self._plans = dict(plans)
+
+    def __getitem__(self, name: str) -> "Plan":
+        plan = self._plans[name]
+        self._plans[name] = plan = plan() if callable(plan) else plan
+        return plan
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._plans)
+
+    def __len__(self) -> int:
+        return len(self._plans)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,8 +53,12 @@ class Plan:
         standard_error: of the Monte Carlo, in the sum.
         optimism: how much higher the sum is on the samples that it was tuned on.
         converged: whether the search came to rest.
-        baselines: simpler plans, each with its best modulations: "no_precoding" on all antennas, "best_ranks"
-            without precoding, and "eigenbeams" with their best ranks.
+        tpmi: with a codebook, each user's entry among those of its rank. It is None for silence or one antenna.
+        mcs: each user's index in `mcs_table`, for a block error rate of 10 %, or None if no entry fits. Its
+            modulation can be lower than the one with the best rate, as the tables pair each with high code rates.
+        baselines: other plans, each with its best modulations: "no_precoding" on all antennas, "best_ranks"
+            without precoding, and "eigenbeams" with their best ranks. With a codebook, the last two give way to
+            "codebook_alone", where each user chooses for itself, and "free", which is searched for on first use.
     """
 
     problem: Problem
@@ -43,7 +69,10 @@ class Plan:
     standard_error: float
     optimism: float
     converged: bool
-    baselines: dict[str, "Plan"] = dataclasses.field(default_factory=dict)
+    tpmi: tuple[int | None, ...] | None = None
+    mcs: tuple[int | None, ...] = ()
+    mcs_table: int = 2
+    baselines: Mapping[str, "Plan"] = dataclasses.field(default_factory=dict)
 
     @property
     def sum_rate(self) -> float:
@@ -85,6 +114,13 @@ def plan_section(plan: Plan) -> Section:
         "power": [f"{share:.0%}" for share in plan.power_shares],
         "rate": [f"{rate:.2f}" for rate in plan.user_rates],
     }
+    if plan.tpmi:
+        columns["TPMI"] = ["-" if tpmi is None else tpmi for tpmi in plan.tpmi]
+    if plan.mcs:
+        entries = [None if index is None else TABLES[plan.mcs_table][index] for index in plan.mcs]
+        columns["MCS"] = [
+            f"{each.index} ({each.modulation}, {each.code_rate:.2f})" if each else "none" for each in entries
+        ]
     lines = [
         *table(list(columns), list(zip(*columns.values(), strict=True))),
         "",
@@ -97,14 +133,27 @@ def plan_section(plan: Plan) -> Section:
         "objective": plan.objective,
         "on": source_name(plan.problem),
         "converged": plan.converged,
+        "mcs": plan.mcs,
+        "mcs_table": plan.mcs_table,
         "baselines": {name: _figures(baseline) for name, baseline in plan.baselines.items()},
     }
+    if plan.tpmi:
+        summary |= {"codebook": "nr"} | _codebook_shares(plan)
     return Section(summary, lines)
+
+
+def _codebook_shares(plan: Plan) -> dict[str, float | None]:
+    def ratio(name: str) -> float | None:
+        other = plan.baselines[name].weighted_sum_rate if name in plan.baselines else 0
+        return plan.weighted_sum_rate / other if other else None
+
+    free, alone = ratio("free"), ratio("codebook_alone")
+    return {"loss_against_free": free and 1 - free, "gain_over_alone": alone and alone - 1}
 
 
 def _figures(plan: Plan) -> dict[str, Any]:
     names = ("sum_rate", "weighted_sum_rate", "user_rates", "standard_error", "optimism", "streams", "modulations")
-    return {name: getattr(plan, name) for name in (*names, "power_shares")}
+    return {name: getattr(plan, name) for name in (*names, "power_shares", *["tpmi"] * bool(plan.tpmi))}
 
 
 def _comparison(plan: Plan) -> list[str]:
@@ -123,6 +172,19 @@ def _notes(plan: Plan) -> list[str]:
     notes = [assumptions(plan.problem, plan.receiver, plan.standard_error), "Every row has its best modulations."]
     if plan.problem.has_samples:
         notes[-1] += f" The plan's sum leaves out {plan.optimism:.2f} that it owes to the samples it was tuned on."
+    if plan.tpmi:
+        phrases = (
+            "The codebook loses {:z.1%} against free precoders.",
+            "Choosing together gains {:z.1%} over choosing alone.",
+        )
+        shares = zip(phrases, _codebook_shares(plan).values(), strict=True)
+        notes.append(" ".join(phrase.format(share) for phrase, share in shares if share is not None))
+    if plan.mcs:
+        notes.append(
+            f"The MCS (modulation, code rate) is from table {plan.mcs_table} of TS 38.214, for at most 10 % BLER."
+        )
+    if any(index is None and streams for index, streams in zip(plan.mcs, plan.streams, strict=False)):
+        notes.append("A sender without an MCS has too low a rate for every entry of the modulations allowed.")
     if plan.receiver == "ml":
         notes.append(
             f"For ml the search keeps to cheap joint alphabets: {MOST_BITS} bits in a channel use, or "

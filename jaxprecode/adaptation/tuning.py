@@ -10,19 +10,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float, PRNGKeyArray
+from jaxtyping import Complex, PRNGKeyArray
 
-from jaxprecode.adaptation.choice import Channels, Choice, Menu, Scorer, best_of, ranks
+from jaxprecode.adaptation.choice import Channels, Choice, Menu, Scorer, ranks
 from jaxprecode.adaptation.menus import Handset
-from jaxprecode.adaptation.search import FEW_USERS, best_responses, climb, free_search, from_menus
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.draws import even_channels, recorded_together
 from jaxprecode.model.holdout import held_out
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import compiled, epsilon
 from jaxprecode.parallel import side_by_side, single_threaded_blas
-
-_RUGGED = 0.002  # where random beams gain this share over eigenbeams, there are many summits to try
 
 
 class Tuned(NamedTuple):
@@ -71,20 +68,20 @@ def tune(
             0
         ]
 
-    crossed = []  # for each split, the rates of each half's results on each half
+    losses = []
     for blocks in _splits(problem):
         parts = zip(held_out(problem, 2, blocks), jax.random.split(key), strict=True)
         halves = [_channels(part, key, most, together) for part, key in parts]
         scorers, earlier = zip(*side_by_side(searched, halves, seeds.spawn(2)), strict=True)
-        crossed.append({name: _crossed(scorers, [each[name] for each in earlier]) for name in earlier[0]})
+        losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
     modes = [_eigenbeams(user.channel) for user in problem.users]
     whole = Stage(scorer_on(np.concatenate(halves)), handsets, modes, np.random.default_rng(seeds), earlier)
     (found, converged), tuned, optimism = search(whole), {}, 0.0
     for name, choice in found.items():
-        rates = np.sum([split[name] for split in crossed], axis=0)
-        if problem.has_samples and np.trace(rates) > 0:
-            # Twice the samples leave between 1/2 and 1/√2 of the loss. A wider search is flattered no less.
-            optimism = max(optimism, (1 - np.trace(rates[::-1]) / np.trace(rates)) / math.sqrt(2))
+        # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be
+        # the one whose loss happened to be underrated; and a wider search is flattered no less than a narrower one.
+        if problem.has_samples:
+            optimism = max(optimism, *(split[name] / math.sqrt(2) for split in losses))
         tuned[name] = Tuned(choice, optimism, converged)
     return tuned
 
@@ -95,64 +92,16 @@ def _splits(problem: Problem) -> tuple[int, ...]:
     return (2, 4, 8, 16) if counts and min(counts) < 256 else (16,)
 
 
-def _crossed(scorers: Sequence[Scorer], choices: Sequence[Choice]) -> Float[np.ndarray, "choices scorers"]:
+def _loss(scorers: Sequence[Scorer], choices: Sequence[Choice]) -> float:
+    """The share of their rate that the halves' results lose on each other's samples."""
     if not all(np.isfinite(choice.score) for choice in choices):
-        return np.zeros((2, 2))
-    return np.array([[scorer.rates(choice) @ scorer.goal.weights for scorer in scorers] for choice in choices])
+        return 0
+    rates = np.array([[scorer.rates(choice) @ scorer.goal.weights for scorer in scorers] for choice in choices])
+    return 1 - np.trace(rates[::-1]) / np.trace(rates) if np.trace(rates) > 0 else 0
 
 
 def _eigenbeams(channel: Channel) -> Complex[np.ndarray, "tx tx"]:
     return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
-
-
-def baselines(stage: Stage) -> dict[str, Choice]:
-    """No precoding on all antennas; and the best ranks, without precoding and on eigenbeams."""
-    antennas = [handset.antennas() for handset in stage.handsets]
-    beams = [handset.beams(modes) for handset, modes in zip(stage.handsets, stage.modes, strict=True)]
-    found = {"no_precoding": stage.scorer.scored(np.stack([menu[-1] for menu in antennas]))}
-    for name, menus in (("best_ranks", antennas), ("eigenbeams", beams)):
-        found[name] = from_menus(stage.scorer, menus, stage.starts(name, menus), 9)
-    found["best_ranks"] = best_of([found["best_ranks"], found["no_precoding"]])
-    return found
-
-
-def free_precoders(stage: Stage) -> tuple[dict[str, Choice], bool]:
-    """From eigenbeams, from beams that avoid the others, and from more streams, which a climb can thin out."""
-    scorer, handsets, modes, rng, earlier = stage
-    found = baselines(stage)
-
-    def climbed(choice: Choice, widen: bool = False) -> Choice:
-        blocks = [
-            handset.shaken(handset.widened(block, own, 0.8) if widen else block, rng)
-            for handset, block, own in zip(handsets, choice.blocks, modes, strict=True)
-        ]
-        return climb(
-            scorer, scorer.scored(np.stack(blocks), None if widen else choice.modulations), handsets, 20, 1e-5
-        )[0]
-
-    def scattered(choice: Choice) -> Choice:
-        menus = [handset.scattered(own, rng, 5) for handset, own in zip(handsets, modes, strict=True)]
-        return best_responses(scorer, choice, lambda user, _: menus[user])
-
-    finalists = 1
-    if earlier:
-        starts = [scorer.scored(each["adapted"].blocks, each["adapted"].modulations) for each in earlier]
-    else:
-        simple = best_of([found["best_ranks"], found["eigenbeams"]])
-        starts = [climbed(found["eigenbeams"], widen=True), climbed(first := scattered(simple))]
-        if first.score > simple.score + _RUGGED and len(handsets) <= FEW_USERS:
-            single = scorer.scored(
-                np.stack([handset.beams(own)[1] for handset, own in zip(handsets, modes, strict=True)])
-            )
-            further = [climbed(single), found["no_precoding"], single]
-            starts, finalists = starts + [climbed(scattered(start)) for start in further], 3
-    # The best start of each set of ranks, the better ones first.
-    rising = sorted([*starts, best_of(found.values())], key=lambda choice: choice.score)
-    distinct = {tuple(ranks(choice.blocks)): choice for choice in rising}
-    kept = sorted(distinct.values(), key=lambda choice: -choice.score)[:finalists]
-    ends = [free_search(scorer, start, handsets, modes, bool(earlier)) for start in kept]
-    best, converged = max(ends, key=lambda end: end[0].score)
-    return found | {"adapted": best}, converged
 
 
 def _nearest(blocks: np.ndarray, menus: Sequence[Menu]) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import warnings
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
+import jax
 from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.adaptation.adapt import Objective
 from jaxprecode.adaptation.plan import plan_section
+from jaxprecode.adaptation.simulation import simulation_section
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import progress
@@ -29,10 +31,18 @@ def adapt(
     ] = None,
     fair: Annotated[bool, Option("--fair", help="Short for --objective fair, which leaves nobody silent.")] = False,
     modulations: Annotated[
-        str | None, Option(metavar="LIST", help="Those to choose from. The default is qpsk,16qam,64qam,256qam.")
+        str | None, Option(metavar="LIST", help="Those to choose from. The default is those of the MCS table.")
     ] = None,
     max_streams: Annotated[str | None, Option(metavar="LIST", help="One limit, or one for each user.")] = None,
     per_antenna: Annotated[bool, Option("--per-antenna", help="Limit each antenna to its share of the power.")] = False,
+    codebook: Annotated[Literal["nr"] | None, Option(help="Keep to 5G NR's uplink codebook.")] = None,
+    coherence: Annotated[
+        str, Option(metavar="LIST", help="The codebook's subset: full, partial or non; or one for each user.")
+    ] = "full",
+    full_power: Annotated[bool, Option("--full-power", help="Raise entries with idle ports to full power.")] = False,
+    mcs_table: Annotated[int, Option(min=1, max=2, metavar="N", help="Of TS 38.214: 1 ends at 64-QAM.")] = 2,
+    simulate: Annotated[bool, Option("--simulate", help="Send the plan through the coded link.")] = False,
+    blocks: Annotated[int, Option(min=1, metavar="N", help="Codewords of each user to simulate.")] = 100,
     on: options.On = None,
 ) -> None:
     """Choose streams, modulations, precoders and powers for a receiver.
@@ -48,6 +58,10 @@ def adapt(
         "modulations": None if alphabets is None else options.modulations(alphabets),
         "max_streams": options.counts(ranks, rank_flag),
         "per_antenna": per_antenna,
+        "codebook": codebook,
+        "coherence": subsets if len(subsets := coherence.replace(",", " ").split()) != 1 else subsets[0],
+        "full_power": full_power,
+        "mcs_table": mcs_table,
         "on": on,
     }
     given = dataclasses.replace(given, modulation=None, streams=None)
@@ -56,9 +70,13 @@ def adapt(
         given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
     with progress("Adapting"):
         plan = jp.adapt(problem, key, receiver, mesh=runner.mesh, **settings)
+        section = plan_section(plan)
     if not plan.converged:
         warnings.warn("the search did not converge", stacklevel=1)
-    section = plan_section(plan)
+    if simulate:
+        with progress("Simulating"):
+            found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
+        section += simulation_section(plan, found)
     if path:
         details = section.summary | machine.details | {"settings": settings, "input": given.notes} | PLAN_MARK
         jp.save_design(path, plan.problem, plan.precoders, details)

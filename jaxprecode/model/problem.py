@@ -214,7 +214,7 @@ class Problem:
 
 def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
     """From one value for all, or one for each."""
-    if not isinstance(values, Sequence) and np.ndim(values) == 0:
+    if isinstance(values, str) or (not isinstance(values, Sequence) and np.ndim(values) == 0):
         return [values] * len(problem.users)
     if len(values) != len(problem.users):
         raise ValueError(f"{field}: {len(values)} values for {len(problem.users)} users")
