@@ -12,7 +12,10 @@ from jaxtyping import Complex, Float
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 
-_KNOWN = "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points"
+_KNOWN = (
+    "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points; "
+    "for the labels of 5G NR, add -nr to bpsk, qpsk or a QAM"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +63,15 @@ def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:
 def constellation(modulation: Modulation) -> Constellation:
     """The alphabet with this name, Gray-labelled, or with these points, scaled to unit energy.
 
+    A QAM has two labellings of the same points. Both are Gray, and give the same rates.
+
+    - "16qam", "64qam", "256qam": the first half of the bits picks the real part, and the second the imaginary
+      part. Each half counts down from the highest level in the reflected Gray code: 00, 01, 11, 10 are 3, 1, −1, −3.
+    - "16qam-nr", "64qam-nr", "256qam-nr": TS 38.211, section 5.1, which Sionna follows. Bits 0, 2, … pick the real
+      part, and bits 1, 3, … the imaginary part. On each axis 01, 00, 10, 11 are 3, 1, −1, −3.
+
+    "qpsk-nr" is "qpsk". "bpsk-nr" is ±(1 + j)/√2, where "bpsk" is ±1.
+
     >>> constellation("16-QAM").bits
     4.0
     """
@@ -74,6 +86,7 @@ def _named(text: str) -> Constellation:
     name = re.sub(r"[\s_\-‐-―−]", "", text.lower())
     if name in ("gaussian", "gauss"):
         return Constellation("gaussian", ())
+    is_nr, name = name.endswith("nr"), name.removesuffix("nr")
     name = {"bpsk": "2psk", "qpsk": "4qam"}.get(name, name)
     match = re.fullmatch(r"([0-9]{1,9})(psk|pam|qam)|(psk|pam|qam)([0-9]{1,9})", name)
     if not match:
@@ -82,6 +95,10 @@ def _named(text: str) -> Constellation:
     limits.require_at_most(size, limits.CONSTELLATION_POINTS, f"points in modulation {text!r}")
     if size < 2 or (family == "qam" and size not in (4, 16, 64, 256)):
         raise ValueError(f"modulation {text!r} is not built in; choose {_KNOWN}")
+    if is_nr and (size, family) not in ((4, "qam"), (4, "psk")):
+        if family != "qam" and (size, family) != (2, "psk"):
+            raise ValueError(f"modulation {text!r} is not in 5G NR; choose {_KNOWN}")
+        return _normalised("bpsk-nr", (1 + 1j) * _pam(2)) if size == 2 else _nr_qam(size)
     if size == 2:
         return _normalised("bpsk", _pam(2))
     if family == "pam":
@@ -90,6 +107,16 @@ def _named(text: str) -> Constellation:
         return _normalised(f"{size}psk", _gray_labelled(np.exp(2j * np.pi * np.arange(size) / size)))
     levels = _pam(math.isqrt(size))
     return _normalised("qpsk" if size == 4 else f"{size}qam", np.add.outer(levels, 1j * levels).ravel())
+
+
+def _nr_qam(size: int) -> Constellation:
+    """The first two bits pick the quadrant. Each further pair picks the inner or outer half of what is left."""
+    bits = size.bit_length() - 1
+    signs = 1 - 2 * (np.arange(size)[:, None] >> np.arange(bits)[::-1] & 1).reshape(size, -1, 2)
+    levels = signs[:, -1]
+    for depth in range(1, bits // 2):
+        levels = signs[:, -1 - depth] * (2**depth - levels)
+    return _normalised(f"{size}qam-nr", levels[:, 0] + 1j * levels[:, 1])
 
 
 def _from_points(points: Complex[np.ndarray, " size"]) -> Constellation:

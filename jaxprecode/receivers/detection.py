@@ -23,12 +23,13 @@ _CHUNK_ELEMENTS = 2**17
 def detect(
     received: Any, channel: Any, modulation: Modulation, priors: Any = None, detector: Detector | None = None
 ) -> Float[Array, "uses bits"]:
-    """Extrinsic LLRs of every stream's Gray-labelled bits, for unit noise.
+    """Extrinsic LLRs of every stream's bits, for unit noise.
 
     Args:
         received: y, of shape (uses, rx).
         channel: A = [H_1 B_1, …], of shape (uses, rx, streams).
-        modulation: the alphabet of every stream.
+        modulation: the alphabet of every stream, with its labels. Symbols mapped as in 5G NR or by Sionna need a
+            name such as "16qam-nr": see `constellation`.
         priors: LLRs of shape (uses, bits), stream by stream. The default is none.
         detector: "map", or "lmmse" with soft cancellation. The default is MAP up to 4096 joint vectors.
     """
@@ -42,6 +43,8 @@ def detect(
 
 
 def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
+    if detector == "sic":  # type: ignore[comparison-overlap]
+        raise ValueError("detector 'sic' subtracts decoded codewords, so it needs the codes: use Link(detector='sic')")
     if detector not in (None, "map", "lmmse"):
         raise ValueError(f"detector must be 'map' or 'lmmse', not {detector!r}")
     if detector == "map":

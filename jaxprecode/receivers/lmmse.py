@@ -1,11 +1,13 @@
 """The linear MMSE filter, alone or after cancelling the users already decoded: its detector and its SINRs."""
 
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode.model.constellations import Alphabet, Constellation
@@ -46,37 +48,99 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
     runs = _runs(alphabet)
     edges = np.cumsum([count * int(stream.bits) for stream, count in runs])[:-1]
     log_priors = [
-        -jnp.asarray(label_bits(int(stream.bits))) @ own.reshape(count, int(stream.bits), -1)
+        _log_prior(stream, own.reshape(count, int(stream.bits), -1))
         for (stream, count), own in zip(runs, jnp.split(priors, edges), strict=True)
     ]
     moments = [_soft_symbols(stream, log_prior) for (stream, _), log_prior in zip(runs, log_priors, strict=True)]
     mean, variance = (jnp.concatenate(parts).T for parts in zip(*moments, strict=True))
 
     gram, identity = adjoint(channel) @ channel, jnp.eye(len(alphabet))[None]
-    inverse = jnp.linalg.inv(identity + gram * variance[:, None])
+    inverse = matrix_by_matrix(jnp.linalg.inv, identity + gram * variance[:, None])
     residual = adjoint(channel) @ (received[..., None] - channel @ mean[..., None])
     gain = jnp.sum(inverse * jnp.swapaxes(gram, 1, 2), axis=2).real
     matched = gain * mean + (inverse @ residual)[..., 0]
-    noise = jnp.maximum(jnp.diagonal(inverse, axis1=1, axis2=2).real, epsilon() ** 2)
+    noise = jnp.diagonal(inverse, axis1=1, axis2=2).real
 
     llrs, start = [], 0
     for (stream, count), log_prior in zip(runs, log_priors, strict=True):
-        points, own = as_complex(stream.points)[None, :, None], np.s_[start : start + count, None]
-        score = (2 * (points.conj() * matched.T[own]).real - gain.T[own] * abs2(points)) / noise.T[own] + log_prior
-        mass = jnp.exp(score - score.max(axis=1, keepdims=True))
-        llrs.append(bit_llrs(bit_masses(mass)).reshape(-1, len(channel)))
+        own = np.s_[start : start + count]
+        llrs.append(_demap(stream, matched.T[own], gain.T[own], noise.T[own], log_prior))
         start += count
     return jnp.concatenate(llrs)
+
+
+class Successive(NamedTuple):
+    """Every stream's filter, for when the streams of higher turns have been subtracted."""
+
+    outputs: Complex[Array, "uses streams"]  # with nothing subtracted
+    leaks: Complex[Array, "uses streams streams"]  # what each output holds of the streams of higher turns
+    errors: Float[Array, "uses streams"]  # 1 / (1 + SINR)
+
+    @classmethod
+    def of(cls, received: Complex[Array, "uses rx"], channel: Complex[Array, "uses rx streams"], turns: Array) -> Self:
+        """Sorted by turn, I + AᴴA = RᴴR. With D the diagonal blocks of R⁻¹, the filters are D R⁻ᴴ Aᴴ."""
+        order = jnp.argsort(turns, stable=True)
+        is_together, back = turns[order][None] == turns[order][:, None], jnp.argsort(order)
+
+        def filters(joined: Complex[Array, "rx streams+1"]) -> Complex[Array, "streams streams+2"]:
+            factor = regularised_factor(joined)[:-1]  # R beside R⁻ᴴ Aᴴ y
+            blocks = triangular_inverse(factor[:, :-1] * is_together, lower=False)
+            return jnp.concatenate([blocks @ factor, abs2(blocks).sum(axis=1, keepdims=True)], axis=1)
+
+        found = matrix_by_matrix(filters, jnp.concatenate([channel[..., order], received[..., None]], axis=2))[:, back]
+        return cls(found[..., -2], found[..., back], found[..., -1].real)
+
+    def llrs(
+        self, decided: Complex[Array, "uses streams"], first: Array, count: int, stream: Constellation
+    ) -> Float[Array, "uses bits"]:
+        """Of the `count` streams from `first` on. `decided` holds the symbols of higher turns, and else zeros."""
+        outputs, leaks, errors = (lax.dynamic_slice_in_dim(part, first, count, axis=1) for part in self)
+        return _demap(stream, (outputs - jnp.sum(leaks * decided[:, None], axis=2)).T, 1 - errors.T, errors.T).T
 
 
 def _runs(alphabet: Alphabet) -> Sequence[tuple[Constellation, int]]:
     return [(stream, len(list(run))) for stream, run in itertools.groupby(alphabet)]
 
 
+@functools.lru_cache(maxsize=32)
+def _parts(stream: Constellation) -> tuple[Complex[np.ndarray, "parts points"], Int[np.ndarray, "parts bits"]]:
+    """Orthogonal alphabets whose sum is this one, and the bits that label each. 256-QAM is 2 × 16 points."""
+    points, labels = np.array(stream.points), label_bits(int(stream.bits))
+    values, bits = 2 ** np.arange(int(stream.bits))[::-1], np.arange(int(stream.bits))
+    axes = np.stack([points.real, 1j * points.imag])
+    moves = np.abs(axes[:, np.arange(stream.size)[None] ^ values[:, None]] - axes[:, None]).max(axis=2) > 1e-12
+    if np.any(moves[0] == moves[1]) or 2 * moves[0].sum() != len(bits):
+        return points[None], bits[None]
+    levels = [axis[~labels[:, ~own].any(axis=1)] for axis, own in zip(axes, moves, strict=True)]
+    return np.stack(levels), np.stack([bits[own] for own in moves])
+
+
+def _log_prior(
+    stream: Constellation, priors: Float[Array, "streams bits uses"]
+) -> Float[Array, "streams parts points uses"]:
+    bits = _parts(stream)[1]
+    return -jnp.asarray(label_bits(bits.shape[1])) @ priors[:, bits]
+
+
 def _soft_symbols(
-    stream: Constellation, log_prior: Float[Array, "streams points uses"]
+    stream: Constellation, log_prior: Float[Array, "streams parts points uses"]
 ) -> tuple[Complex[Array, "streams uses"], Array]:
-    mass = jnp.exp(log_prior - log_prior.max(axis=1, keepdims=True))
-    mass, points = mass / mass.sum(axis=1, keepdims=True), as_complex(stream.points)[None, :, None]
-    mean = jnp.sum(mass * points, axis=1)
-    return mean, jnp.sum(mass * abs2(points - mean[:, None]), axis=1)
+    mass = jnp.exp(log_prior - log_prior.max(axis=2, keepdims=True))
+    mass, points = mass / mass.sum(axis=2, keepdims=True), as_complex(_parts(stream)[0])[None, ..., None]
+    means = jnp.sum(mass * points, axis=2)
+    return means.sum(axis=1), jnp.sum(mass * abs2(points - means[:, :, None]), axis=(1, 2))
+
+
+def _demap(
+    stream: Constellation,
+    matched: Complex[Array, "streams uses"],
+    gain: Float[Array, "streams uses"],
+    noise: Float[Array, "streams uses"],
+    log_prior: Array | float = 0.0,
+) -> Float[Array, "bits uses"]:
+    """LLRs of d, where matched = gain × d + Gaussian noise of variance gain × noise."""
+    (levels, bits), wide = _parts(stream), np.s_[:, None, None]
+    points, noise = as_complex(levels)[None, ..., None], jnp.maximum(noise, epsilon() ** 2)
+    score = (2 * (points.conj() * matched[wide]).real - gain[wide] * abs2(points)) / noise[wide] + log_prior
+    llrs = bit_llrs(bit_masses(jnp.exp(score - score.max(axis=2, keepdims=True))))
+    return llrs.reshape(len(matched), bits.size, -1)[:, np.argsort(bits.ravel())].reshape(-1, matched.shape[1])
