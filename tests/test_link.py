@@ -1,4 +1,5 @@
 import itertools
+import json
 
 import jax
 import numpy as np
@@ -7,7 +8,9 @@ from references import QPSK, complex_normal
 from scipy import special
 
 import jaxprecode as jp
+from jaxprecode.cli import main
 from jaxprecode.link.codes import _IEEE_80216E
+from jaxprecode.receivers.lmmse import Successive
 from jaxprecode.studies.ber import error_rates
 
 KEY, SHORT = jax.random.key(0), jp.Link(jp.LdpcCode.ieee80216e(960))
@@ -136,6 +139,91 @@ def test_unlike_users_share_a_frame_on_block_fading_with_lmmse():
     assert clean.data_bits.tolist() == [960, 480]
     assert not clean.bit_errors.any()
     assert noisy.bit_errors.all()
+
+
+@pytest.mark.parametrize("name", ["64qam", "256qam-nr", "bpsk-nr"])
+def test_lmmse_on_one_stream_is_the_exact_posterior(name):
+    points = np.array(jp.constellation(name).points)
+    bits = np.array(list(itertools.product((0, 1), repeat=int(np.log2(len(points))))))
+    channel, received = 2 * complex_normal(0, 9, 1, 1), complex_normal(1, 9, 1)
+    priors = 2 * complex_normal(2, 9, bits.shape[1]).real
+    mass = np.exp(-(abs(received - channel[:, 0] * points) ** 2) - priors @ bits.T)
+    expected = np.log(mass @ (1 - bits) / (mass @ bits)) - priors
+    np.testing.assert_allclose(jp.detect(received, channel, name, priors, "lmmse"), expected, atol=1e-9)
+
+
+def test_cancellation_matches_the_textbook_filter():
+    channel, received, turns = complex_normal(0, 6, 4, 5), complex_normal(1, 6, 4), np.array([2, 1, 1, 0, 2])
+    decided = complex_normal(2, 6, 5) * (turns > 1)
+    found = jax.jit(Successive.of)(received, channel, turns).llrs(decided, 1, 2, jp.constellation("qpsk"))
+    for a, y, known, llrs in zip(channel, received, decided, np.asarray(found), strict=True):
+        for stream, others in ((1, [2, 3]), (2, [1, 3])):
+            noise = np.eye(4) + a[:, others] @ a[:, others].conj().T
+            matched = np.sqrt(8) * a[:, stream].conj() @ np.linalg.solve(noise, y - a @ known)
+            np.testing.assert_allclose(llrs[2 * stream - 2 : 2 * stream], [matched.real, matched.imag], atol=1e-9)
+
+
+def test_cancellation_follows_the_weights_and_its_errors_propagate():
+    # On one antenna, each user drowns the weaker ones. The first and the last share a code, built twice.
+    codes = [jp.LdpcCode.ieee80216e(length) for length in (480, 240, 480)]
+
+    def failed(powers, weights, detector="sic"):
+        channels = [jp.Channel.iid(1, 1)] * 3
+        problem = jp.Problem(list(map(jp.User, channels, ["qpsk"] * 3, powers, weights)))
+        found = jp.simulate_link(problem, jp.no_precoding(problem), KEY, 2, jp.Link(codes, detector=detector, rounds=1))
+        assert found.data_bits.tolist() == [240] * 3
+        return found.bit_errors.any(axis=0).tolist()
+
+    assert failed([1e2, 1e4, 1e6], [1, 1, 1]) == [False] * 3
+    assert failed([1e4, 1e6, 1e2], [2, 1, 3]) == [False] * 3
+    assert failed([1e2, 1e4, 1e6], [1, 1, 1], "lmmse") == [True, True, False]
+    # The second user goes too early. A genie would still clear the way for the first.
+    assert failed([1e2, 1e4, 1e6], [3, 1, 2]) == [True, True, False]
+
+
+def test_a_link_refuses_what_it_cannot_do():
+    problem = jp.load_problem("paper")
+    for link, message in (
+        (jp.Link([SHORT.code]), "each of the 2 users, not 1"),
+        (jp.Link("nr"), "must be an LdpcCode"),
+        (jp.Link(detector="zf"), "'lmmse' or 'sic'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jp.simulate_link(problem, jp.no_precoding(problem), KEY, 1, link)
+    with pytest.raises(ValueError, match="needs the codes"):
+        jp.detect(np.ones((1, 1)), np.ones((1, 1, 1)), "qpsk", detector="sic")
+
+
+def run_ber(capsys, flags):
+    with pytest.raises(SystemExit) as stop:
+        main(f"ber paper --schemes np --max-frames 2 {flags}".split())
+    return stop.value.code, *capsys.readouterr()
+
+
+def test_ber_gives_each_user_its_own_nr_rate(capsys):
+    status, out, err = run_ber(capsys, "--code nr --code-rate 2/3,0.2 --length 480 --detector sic --snr=-10,25 --json")
+    assert status == 0, err
+    report = json.loads(out)
+    assert (report["detector"], report["code"]["data_lengths"]) == ("sic", [320, 96])
+    assert [row["fer"] for row in report["rows"]] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--code-rate 0.5", "needs --code nr"),
+        ("--code nr --code-rate 3/2", "between 0 and 1"),
+        ("--code nr --code-rate 1/0", "between 0 and 1"),
+        ("--code nr --code-rate half", "not a number"),
+        ("--code nr --code-rate .5,.5,.5", "3 values for 2 users"),
+        ("--code nr --code-rate 0.9 --length 9600", "at most 8448"),
+        ("--detector sic --rounds 3", "decodes each user once"),
+    ],
+)
+def test_ber_refuses_bad_codes(capsys, flags, message):
+    status, _, err = run_ber(capsys, flags)
+    assert status == 2
+    assert message in err
 
 
 def test_intervals_count_frames_not_bits():

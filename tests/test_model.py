@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -6,13 +8,50 @@ from references import complex_normal, random_channel
 import jaxprecode as jp
 
 
-@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk", "16psk", "4pam", "8pam", "16qam", "64qam", "256qam"])
+@pytest.mark.parametrize(
+    "name", ["bpsk", "qpsk", "8psk", "16psk", "4pam", "8pam", "16qam", "64qam", "256qam", "64qam-nr"]
+)
 def test_alphabets_have_unit_energy_and_gray_labels(name):
     points = np.array(jp.constellation(name).points)
     assert abs(points.mean()) < 1e-12
     assert np.mean(abs(points) ** 2) == pytest.approx(1)
     distances = abs(np.subtract.outer(points, points)) + 9 * np.eye(len(points))
     assert all(int(a ^ b).bit_count() == 1 for a, b in np.argwhere(distances < distances.min() + 1e-9))
+
+
+NR_POINTS = {  # TS 38.211, section 5.1, with s = 1 − 2b
+    "BPSK-NR": (1, lambda s: (s[0] + 1j * s[0]) / 2**0.5),
+    "qpsk-nr": (2, lambda s: (s[0] + 1j * s[1]) / 2**0.5),
+    "16qam-nr": (4, lambda s: (s[0] * (2 - s[2]) + 1j * s[1] * (2 - s[3])) / 10**0.5),
+    "64-QAM NR": (6, lambda s: (s[0] * (4 - s[2] * (2 - s[4])) + 1j * s[1] * (4 - s[3] * (2 - s[5]))) / 42**0.5),
+    "256qam_nr": (
+        8,
+        lambda s: (
+            (s[0] * (8 - s[2] * (4 - s[4] * (2 - s[6]))) + 1j * s[1] * (8 - s[3] * (4 - s[5] * (2 - s[7])))) / 170**0.5
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("name", NR_POINTS)
+def test_nr_labels_follow_the_standard_and_survive_saving(tmp_path, name, suffix):
+    (bits, formula), path = NR_POINTS[name], tmp_path / f"problem{suffix}"
+    jp.save_problem(path, jp.Problem([jp.User(jp.Channel.iid(2, 1), name)]))
+    expected = [formula(signs) for signs in itertools.product((1, -1), repeat=bits)]
+    np.testing.assert_allclose(jp.constellation(name).points, expected, atol=1e-14)
+    np.testing.assert_allclose(jp.load_problem(path).users[0].modulation.points, expected, atol=1e-14)
+
+
+def test_default_labels_split_the_bits_in_halves():
+    points = np.array(jp.constellation("16qam").points) * 10**0.5
+    np.testing.assert_allclose(points[[0b0000, 0b0001, 0b0111, 0b1110]], [3 + 3j, 3 + 1j, 1 - 1j, -1 - 3j])
+
+
+@pytest.mark.parametrize("name", ["8psk-nr", "4pam-nr", "32qam-nr", "gaussian-nr", "nr"])
+def test_nr_has_only_its_own_modulations(name):
+    with pytest.raises(ValueError, match="add -nr to bpsk, qpsk or a QAM"):
+        jp.constellation(name)
 
 
 def test_own_points_are_scaled():

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from jaxprecode import __version__
-from jaxprecode.cli import adapt, designs, studies
+from jaxprecode.cli import adapt, ber, designs, studies
 from jaxprecode.cli.output import say
 from jaxprecode.cli.shared import with_groups
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (designs.design, adapt.adapt, designs.rate, designs.fit, designs.verify, studies.sweep, studies.ber):
+for _command in (designs.design, adapt.adapt, designs.rate, designs.fit, designs.verify, studies.sweep, ber.ber):
     app.command()(with_groups(_command))
 app.command()(with_groups(studies.region, "weights"))
 

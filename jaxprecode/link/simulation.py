@@ -33,7 +33,8 @@ class Link:
     """The settings of a coded link.
 
     Attributes:
-        code: every user's code, or a sequence with one for each user. The default is IEEE 802.16e with n = 9600.
+        code: every user's code, or a sequence with one for each user. The default is IEEE 802.16e with
+            n = 9600, which extends it past the standard's 2304.
         block_length: channel uses for each draw of the channel. 1 is fast fading.
         detector: "map", "lmmse" or "sic". The default is MAP up to 4096 joint vectors. "sic" is LMMSE that
             decodes one user at a time and subtracts its decisions, right or wrong. The lowest weight goes first,
@@ -100,7 +101,7 @@ def check_link(problem: Problem, link: Link) -> None:
 
 
 def user_codes(problem: Problem, link: Link) -> tuple[LdpcCode, ...]:
-    codes = link.code if isinstance(link.code, tuple) else (link.code,) * len(problem.users)
+    codes: tuple[Any, ...] = link.code if isinstance(link.code, tuple) else (link.code,) * len(problem.users)
     if not all(isinstance(code, LdpcCode) for code in codes):
         raise ValueError("code must be an LdpcCode, or a sequence with one for each user")
     if len(codes) != len(problem.users):
