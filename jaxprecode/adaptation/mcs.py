@@ -29,11 +29,12 @@ _CODEWORDS = {2: 1, 4: 1, 6: 2, 8: 2}
 # By bits per symbol and code rate × 1024: how far the rate per code bit must exceed the code rate.
 # `python -m benchmarks.mcs_margins` measures them, for the lengths above.
 _MARGINS: dict[int, dict[float, float]] = {
-    2: {120: 0.04, 679: 0.09},
-    4: {340: 0.08, 658: 0.08},
-    6: {438: 0.09, 948: 0.05},
-    8: {682.5: 0.08, 948: 0.05},
+    2: {120: 0.051, 251: 0.066, 449: 0.081, 679: 0.078},
+    4: {340: 0.069, 490: 0.066, 658: 0.069},
+    6: {438: 0.081, 616: 0.072, 772: 0.060, 948: 0.033},
+    8: {682.5: 0.063, 797: 0.051, 948: 0.030},
 }
+_GUARD = 0.005  # for the entries between those measured, and for blocks of many codewords
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Mcs:
         """The least bit-wise rate of a stream at which this entry is chosen."""
         measured = _MARGINS[self.bits]
         margin = np.interp(1024 * self.code_rate, list(measured), list(measured.values()))
-        return self.bits * (self.code_rate + float(margin))
+        return self.bits * (self.code_rate + float(margin) + _GUARD)
 
 
 def _entries(code_rates: Mapping[int, tuple[float, ...]]) -> tuple[Mcs, ...]:
