@@ -21,6 +21,7 @@ CheckRule = Literal["sum-product", "min-sum"]
 Messages = tuple[Float[Array, "*words degree checks z"], ...]
 _MIN_SUM_FACTOR = 0.8
 _LARGEST_LLR = 1e4
+_LARGEST_ODDS = 1e7  # beyond which float32 cannot tell a tanh from one
 _KNOWN_ZERO = 1e30  # the LLR of filler bits and of padding, which no message outweighs
 
 
@@ -111,7 +112,7 @@ def _before_rate_matching(code: LdpcCode, llrs: Float[Array, " length"]) -> Floa
 
 def _is_codeword(state: _State) -> Bool[Array, ""]:
     """An erased bit has the sign zero and satisfies no check, so silence does not pass as the zero word."""
-    signs = [functools.reduce(operator.mul, jnp.sign(totals)) for totals in state.at_checks]
+    signs = [jnp.sign(totals).prod(axis=0) for totals in state.at_checks]
     return jnp.concatenate(signs).min() > 0
 
 
@@ -126,8 +127,9 @@ def _sum_product(incoming: Float[Array, "degree checks z"]) -> Array:
     """2 atanh of the product of the other edges' tanh(m / 2)."""
     soft = jnp.tanh(incoming / 2)
     soft = jnp.where(jnp.abs(soft) < 1e-12, 1e-12, soft)
-    others = jnp.clip(functools.reduce(operator.mul, soft)[None] / soft, -1 + 2e-7, 1 - 2e-7)
-    return jnp.log((1 + others) / (1 - others))
+    # A reduction is computed once for a check. XLA would repeat a chain of products for each of its edges.
+    product = soft.prod(axis=0, keepdims=True)
+    return jnp.log(jnp.clip(jnp.abs((soft + product) / (soft - product)), 1 / _LARGEST_ODDS, _LARGEST_ODDS))
 
 
 def _min_sum(incoming: Float[Array, "degree checks z"]) -> Array:
