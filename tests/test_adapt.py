@@ -8,6 +8,8 @@ import pytest
 from references import complex_normal, filter_rates, model_draws, rate_at, user_sinrs
 
 import jaxprecode as jp
+from jaxprecode.adaptation.codebook import Codebook, entries
+from jaxprecode.adaptation.menus import Handset
 
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 10)
@@ -145,3 +147,49 @@ def test_refuses_to_be_traced_or_to_choose_for_nobody():
         jax.jit(jp.adapt)(PAPER, KEY)
     with pytest.raises(ValueError, match="nothing to choose"):
         jp.adapt(PAPER.with_powers(0), KEY)
+
+
+@pytest.mark.parametrize(("coherence", "full_power"), [("full", False), ("non", False), ("non", True)])
+def test_the_codebook_choice_is_the_exhaustive_optimum(coherence, full_power):
+    """The two-port tables of TS 38.211, written out."""
+    beams = [[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]]
+    book = {(1, tpmi): np.array(beam)[:, None] / np.sqrt(2) for tpmi, beam in enumerate(beams)}
+    book |= {(2, 0): np.eye(2) / np.sqrt(2), (2, 1): np.array([[1, 1], [1, -1]]) / 2}
+    book |= {(2, 2): np.array([[1, 1], [1j, -1j]]) / 2}
+    if coherence == "non":
+        book = {name: book[name] for name in ((1, 0), (1, 1), (2, 0))}
+    if full_power:
+        book = {name: matrix / np.linalg.norm(matrix) for name, matrix in book.items()}
+    channels, powers = [draws[:4000] for draws in fresh(PAPER)], np.sqrt(np.asarray(PAPER.powers))
+
+    def sum_rate(names):
+        sinrs = user_sinrs(channels, [book[name] * power for name, power in zip(names, powers, strict=True)])
+        return sum(max(rate_at(own, name) for name in MODULATIONS) for own in sinrs)
+
+    plan = jp.adapt(PAPER, KEY, codebook="nr", modulations=MODULATIONS, coherence=coherence, full_power=full_power)
+    chosen = list(zip(plan.streams, plan.tpmi, strict=True))
+    for name, power, precoder in zip(chosen, powers, plan.precoders, strict=True):
+        np.testing.assert_allclose(precoder, book[name] * power)
+    assert sum_rate(chosen) >= 0.998 * max(map(sum_rate, itertools.product(book, repeat=2)))
+    assert plan.baselines["free"].sum_rate >= plan.sum_rate >= plan.baselines["codebook_alone"].sum_rate
+    assert "over choosing alone" in str(plan)
+
+
+def test_the_four_port_codebook_has_the_standards_entries_powers_and_subsets():
+    assert [len(entries(4, layers)) for layers in (1, 2, 3, 4)] == [28, 22, 7, 5]
+    np.testing.assert_allclose(entries(4, 1)[27].ravel(), np.array([1, -1j, -1j, -1]) / 2)
+    np.testing.assert_allclose(entries(4, 3)[0], np.eye(4)[:, :3] / 2)
+    for matrix in (matrix for layers in (1, 2, 3, 4) for matrix in entries(4, layers)):
+        gram = matrix.conj().T @ matrix
+        np.testing.assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-12)
+        assert set(np.sum(abs(matrix) ** 2, axis=1).round(9)) <= {0, 0.25}
+    for coherence, counts in (("non", [4, 6, 1, 1]), ("partial", [12, 14, 3, 3])):
+        menu = Codebook(Handset(4, 4, False, (4, 4)), coherence, False).menu()
+        assert np.bincount(menu.any(axis=1).sum(axis=1)).tolist() == [1, *counts]
+
+
+def test_the_codebook_refuses_other_sizes_and_stray_options():
+    with pytest.raises(ValueError, match="user 1: has 3 transmit antennas"):
+        jp.adapt(sampled(), KEY, codebook="nr")
+    with pytest.raises(ValueError, match="belong to a codebook"):
+        jp.adapt(PAPER, KEY, full_power=True)

@@ -49,6 +49,9 @@ class Scorer(Protocol):
     def slope(self, choice: Choice) -> tuple[float, Blocks]:
         """The goal, and its gradient in the real and imaginary parts, as one complex array."""
 
+    def alone(self, user: int, menu: Menu) -> Complex[np.ndarray, "tx streams"]:
+        """The best entry for this user, if it had the receiver to itself."""
+
     def respond(self, choice: Choice, user: int, menu: Menu) -> Choice:
         """The best entry for this user, while the others keep their precoders."""
 

@@ -67,4 +67,4 @@ def entries(ports: int, layers: int) -> list[Complex[np.ndarray, "ports layers"]
     """W for each TPMI. No port gets more than its share of the power, so one that is idle wastes it."""
     words = _ENTRIES[ports, layers].split() if ports > 1 else ["+"]
     signs = [np.array([[_VALUES[sign] for sign in column] for column in word.split("|")], complex).T for word in words]
-    return [matrix / np.sqrt(max(ports, np.count_nonzero(matrix))) for matrix in signs]
+    return [matrix / np.sqrt(max(ports, int(np.count_nonzero(matrix)))) for matrix in signs]

@@ -47,6 +47,10 @@ class JointScorer:
         value, gradient = jax.device_get(goal_and_slope(choice.blocks, self.goal, *self._alphabet(choice), self.draws))
         return float(value), gradient.conj()
 
+    def alone(self, user: int, menu: Menu) -> Complex[np.ndarray, "tx streams"]:
+        users = len(self.goal.weights)
+        return self.respond(Choice(np.stack([menu[0]] * users), np.zeros(users, int)), user, menu).blocks[user]
+
     def respond(self, choice: Choice, user: int, menu: Menu) -> Choice:
         """Each entry climbs the modulations for as long as that gains."""
         best = choice._replace(score=-np.inf)

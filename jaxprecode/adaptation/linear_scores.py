@@ -38,14 +38,20 @@ class LinearScorer:
         )
         return float(value), gradient.conj()
 
+    def alone(self, user: int, menu: Menu) -> Complex[np.ndarray, "tx streams"]:
+        rates = self._of_entries(_lone_view(self.gram, user, menu.shape[2]), 0, menu)
+        return menu[np.argmax(rates.max(axis=(1, 2)) * (1 - 1e-9 * np.arange(len(menu))))]
+
     def respond(self, choice: Choice, user: int, menu: Menu) -> Choice:
         others = with_block(choice.blocks, user, 0 * menu[0])
-        view = view_of_user(self.gram, others, user, self.cancels)
-        groups = np.resize(menu, (-(-len(menu) // _ENTRIES), _ENTRIES, *menu.shape[1:]))
-        rates = np.concatenate([rates_of_entries(view, user, group, self.tables) for group in groups])[: len(menu)]
+        rates = self._of_entries(view_of_user(self.gram, others, user, self.cancels), user, menu)
         scores = self.goal.score(rates.max(axis=2), ranks(others).sum() + ranks(menu))
         best = np.nanargmax(scores)
         return Choice(with_block(others, user, menu[best]), rates[best].argmax(axis=1), scores[best])
+
+    def _of_entries(self, view: "View", user: int, menu: Menu) -> Float[np.ndarray, "entries users modulations"]:
+        groups = np.resize(menu, (-(-len(menu) // _ENTRIES), _ENTRIES, *menu.shape[1:]))
+        return np.concatenate([rates_of_entries(view, user, group, self.tables) for group in groups])[: len(menu)]
 
     def _every_rate(self, blocks: Blocks) -> Float[np.ndarray, "users modulations"]:
         return np.asarray(goal_and_slope(blocks, self.gram, self.tables, self.goal, self.cancels)[0][1])
@@ -126,6 +132,12 @@ def view_of_user(gram: Gram, others: Blocks, user: int, cancels: bool) -> View:
     schur = jnp.moveaxis(gram[user, :, user], -1, 0)[:, None] - jnp.cumsum(adjoint(by_turn) @ by_turn, axis=1)
     parts = schur, (adjoint(cut) @ whitened).reshape(by_turn.shape), abs2(cut).sum(axis=1).reshape(count, turns, -1)
     return tuple(jnp.moveaxis(part, 0, -1) for part in parts)  # type: ignore[return-value]
+
+
+@compiled("streams")
+def _lone_view(gram: Gram, user: int, streams: int) -> View:
+    tx, count = gram.shape[3:]
+    return gram[user, :, user][None], jnp.zeros((1, streams, tx, count), gram.dtype), jnp.ones((1, streams, count))
 
 
 @compiled()

@@ -8,7 +8,7 @@ from jaxprecode.adaptation.choice import Choice, Menu, best_of, ranks
 from jaxprecode.adaptation.search import FEW_USERS, best_responses, climb, free_search, from_menus
 from jaxprecode.adaptation.tuning import Stage
 
-_RUGGED = 0.002  # where random beams gain this share over eigenbeams, there are many summits to try
+_RUGGED = 0.002  # where starts end this share of the rate apart, there are many summits to try
 
 
 def _baselines(stage: Stage) -> dict[str, Choice]:
@@ -65,10 +65,16 @@ def from_codebook(menus: Sequence[Menu], most_responses: int, stage: Stage) -> t
     """Each user's best entry as if it had the receiver to itself, and the best for all together."""
     scorer = stage.scorer
     plain = scorer.scored(np.stack([handset.antennas()[-1] for handset in stage.handsets]))
-    silence = Choice(0 * plain.blocks, 0 * plain.modulations)
-    alone = scorer.scored(
-        np.stack([scorer.respond(silence, user, menu).blocks[user] for user, menu in enumerate(menus)])
-    )
-    starts = [best_of([alone, *stage.starts("adapted", menus)])] if stage.earlier else [alone]
-    together = from_menus(scorer, menus, starts, most_responses if stage.earlier else 0)
+    alone = scorer.scored(np.stack([scorer.alone(user, menu) for user, menu in enumerate(menus)]))
+
+    def single_beams() -> Choice:
+        return scorer.scored(np.stack([stage.rng.choice(menu[ranks(menu) == 1]) for menu in menus]))
+
+    if stage.earlier:
+        together = from_menus(scorer, menus, [best_of([alone, *stage.starts("adapted", menus)])], most_responses)
+    else:
+        ends = [from_menus(scorer, menus, [start]) for start in (alone, single_beams())]
+        if abs(ends[0].score - ends[1].score) > _RUGGED / 10:
+            ends.append(from_menus(scorer, menus, [single_beams() for _ in range(6 if len(menus) <= FEW_USERS else 1)]))
+        together = best_of(ends)
     return {"no_precoding": plain, "codebook_alone": alone, "adapted": together}, True

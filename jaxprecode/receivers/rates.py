@@ -109,7 +109,7 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
 @compiled("cancels", "draws", "mesh")
 def linear_rate(
     problem: Problem,
-    precoders: Precoders,
+    precoders: Sequence[Any],
     tables: Tables,
     key: PRNGKeyArray,
     cancels: bool,
