@@ -68,8 +68,8 @@ class LdpcCode:
         """One code block of 5G NR (TS 38.212), which sends `data_length` bits, at most 8448, in `length` bits.
 
         Rate matching is that of redundancy version 0, and repeats bits once all are sent. There is no CRC and no
-        bit interleaver. `base_graph` is 1 or 2, and by default the standard's choice. Belief propagation needs
-        about `data_length + z` sent bits to recover the punctured ones, which bounds the useful rate of short codes.
+        bit interleaver. `base_graph` is 1 or 2, and by default the standard's choice. Above a rate of about 0.9,
+        a short code may send too little parity for belief propagation to recover the punctured bits at any SNR.
         """
         data_length, length = positive_count(data_length, "data_length"), positive_count(length, "length")
         limits.require_at_most(length, limits.CODE_LENGTH, "bits in a codeword")
