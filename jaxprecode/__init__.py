@@ -13,6 +13,7 @@ from jaxprecode.design.optimize import optimize
 from jaxprecode.design.refine import Refinement, refine
 from jaxprecode.design.schemes import Design, design_scheme
 from jaxprecode.design.solution import Solution, Status
+from jaxprecode.exact.bounds import RateBounds, rate_bounds
 from jaxprecode.exact.rates import ExactRate, exact_rate
 from jaxprecode.files.alist import load_code
 from jaxprecode.files.problems import load_problem
@@ -49,6 +50,7 @@ __all__ = [
     "Link",
     "Plan",
     "Problem",
+    "RateBounds",
     "Rates",
     "ReceiverRate",
     "Refinement",
@@ -83,6 +85,7 @@ __all__ = [
     "optimize",
     "proposition2",
     "proposition2_as_printed",
+    "rate_bounds",
     "rate_region",
     "receiver_rate",
     "refine",

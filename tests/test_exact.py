@@ -47,7 +47,9 @@ def test_gaussian_input_on_rayleigh_fading_matches_the_closed_form():
     assert found.sum_rate == approx(np.exp(0.2) * special.exp1(0.2) / np.log(2), abs=4 * found.standard_error)
 
 
-def test_a_large_joint_alphabet_is_refused_with_advice():
-    problem = jp.Problem([jp.User(jp.Channel.iid(8, 4))] * 3)
-    with pytest.raises(ValueError, match="16,777,216 vectors .* 65,536. Use the asymptotic rate"):
-        jp.exact_rate(problem, [np.eye(4) / 2] * 3, KEY)
+def test_a_large_joint_alphabet_gets_the_middle_of_the_bounds():
+    """Nine users on orthogonal channels, so that the rate is a sum of scalar ones."""
+    users = [jp.User(jp.Channel.fit(np.tile(np.eye(9)[:, [k]], (30, 1, 1))), "qpsk", 2) for k in range(9)]
+    found = jp.exact_rate(jp.Problem(users), [np.sqrt([[2.0]])] * 9, KEY)
+    assert found.standard_error < 0.04
+    assert found.sum_rate == approx(18 * bpsk_by_quadrature(1)[0], abs=4 * found.standard_error)

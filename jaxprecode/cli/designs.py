@@ -13,7 +13,7 @@ from jaxprecode.cli.inputs import Input, is_plain, plan_in, precoders_from
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine, Noise
 from jaxprecode.design.starts import random_precoders
-from jaxprecode.exact.rates import TOO_LARGE_ADVICE
+from jaxprecode.exact.rates import bounds_for, needs_bounds
 from jaxprecode.files.saved import SUFFIXES
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.groups import plain_precoders
@@ -29,7 +29,6 @@ from jaxprecode.reports.rates import (
     receiver_column,
 )
 from jaxprecode.reports.verification import verification_section
-from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -67,7 +66,7 @@ def rate(
     machine: Machine,
     precoders: Annotated[str, Option(metavar="FILE", help=_PRECODERS_HELP)],
     exact: Annotated[bool, Option("--exact", help="Add the exact rate, by Monte Carlo.")] = False,
-    standard_error: options.StandardError = 0.005,
+    standard_error: options.StandardError = None,
     on: options.On = None,
     snr: options.Snr = None,
     receiver: Annotated[Receiver | None, Option(help="Add the rate behind this receiver.")] = None,
@@ -77,21 +76,21 @@ def rate(
     blocks: Precoders = ()
     if plan:
         (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
-    elif receiver and is_plain(precoders):
+    elif (receiver or exact) and is_plain(precoders):
         problem = given.read_users(snr)
         blocks = plain_precoders(problem)
     else:
         problem = given.read(snr)
     drawn = on_source(problem, on)
-    if exact:
-        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
     blocks = blocks or precoders_from(precoders, problem, key)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
         columns = [receiver_column(drawn, blocks, key, receiver, runner.mesh)] if receiver else []
         if exact:
-            found = jp.exact_rate(drawn, blocks, key, precision=standard_error, mesh=runner.mesh)
-            columns.insert(0, exact_column(drawn, found))
+            true_rate = bounds_for if needs_bounds(problem) else jp.exact_rate
+            columns.insert(
+                0, exact_column(drawn, true_rate(drawn, blocks, key, precision=standard_error, mesh=runner.mesh))
+            )
         if columns:
             columns.insert(0, optional_asymptotic_column(problem, blocks, rule))
         else:

@@ -38,7 +38,11 @@ class Input:
         ),
     ]
     modulation: Annotated[
-        str | None, Option(metavar="NAME", help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian. 16qam-nr etc. have NR's labels.",
+        ),
     ] = None
     weights: Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")] = None
     axes: Annotated[str | None, Option(metavar="NAMES", help='The axes of a sample array: "rx tx sample user".')] = None

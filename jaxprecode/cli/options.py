@@ -17,9 +17,14 @@ On = Annotated[
     Literal["model", "samples"] | None,
     Option(help="Where channels are drawn from. The default is the samples, if any."),
 ]
-StandardError = Annotated[float, Option(min=0, metavar="BITS", help="The target for exact rates.")]
+StandardError = Annotated[
+    float | None, Option(min=0, metavar="BITS", help="The target for exact rates: 0.005, or 0.025 for bounds.")
+]
 Exact = Annotated[
-    bool | None, Option("--exact/--no-exact", help="Give exact rates. The default is: where they are cheap.")
+    bool | None,
+    Option(
+        "--exact/--no-exact", help="Give exact rates. The default is always for design, and where cheap for studies."
+    ),
 ]
 Schemes = Annotated[str, Option(metavar="LIST", help="Names with commas, or: all.")]
 

@@ -13,7 +13,7 @@ from jaxprecode.asymptotic.system import System
 from jaxprecode.design.landscape import Point, Spheres
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.exact.averages import average
-from jaxprecode.exact.rates import TOO_LARGE_ADVICE, batch_size, prefix_rates
+from jaxprecode.exact.rates import batch_size, prefix_rates
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import alphabet_size
@@ -63,7 +63,7 @@ def refine(
         starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
     """
-    joint.require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
+    require_refinable(problem)
     problem = on_source(problem, on)
     require_enough_samples(problem)
     if starts is None:
@@ -71,6 +71,10 @@ def refine(
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(steps, "steps"), limits.STEPS, "steps")
     return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer)
+
+
+def require_refinable(problem: Problem) -> None:
+    joint.require_joint_sum(problem.alphabet, "Refinement needs the full sum; `adapt` tunes on samples at any size")
 
 
 @compiled("steps", "starts", "optimizer")

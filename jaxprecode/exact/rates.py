@@ -11,6 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode.exact.averages import average
+from jaxprecode.exact.bounds import RateBounds, rate_bounds
+from jaxprecode.model import limits
 from jaxprecode.model.checks import nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
@@ -19,7 +21,7 @@ from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.numerics import compiled
 from jaxprecode.sums import joint
 
-TOO_LARGE_ADVICE = "Use the asymptotic rate, which is close to the exact one for large arrays"
+_PRECISION = 0.005
 _CHUNK_ELEMENTS = 2**18
 
 
@@ -47,30 +49,62 @@ def exact_rate(
     precoders: Sequence[Any],
     key: PRNGKeyArray,
     *,
-    precision: Any = 0.005,
+    precision: Any = None,
     max_draws: int = 2**22,
     on: Source | None = None,
     mesh: Mesh | None = None,
 ) -> ExactRate:
-    """E_H I(d; y | H) over the joint alphabet of all users, which may hold up to 65,536 vectors.
+    """E_H I(d; y | H) by a sum over the joint alphabet of all users.
+
+    Above 65,536 vectors it is the middle of `rate_bounds`, and each error includes half of their gap.
 
     Args:
         problem: the users.
         precoders: one (tx, streams) array for each.
         key: draws channels, symbols and noise.
         precision: the standard error to reach, in bit/s/Hz, for the sum and for the heaviest user's weight.
+            The default is 0.005, or that of `rate_bounds`.
         max_draws: stop at the end of the round that passes this many channel uses.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
     """
-    joint.require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
-    precision = nonnegative_array(precision, "precision", 0)
+    if needs_bounds(problem):
+        return middle_of(
+            bounds_for(problem, precoders, key, precision=precision, max_draws=max_draws, on=on, mesh=mesh)
+        )
+    precision = nonnegative_array(_PRECISION if precision is None else precision, "precision", 0)
     most = min(positive_count(max_draws, "max_draws"), 2**30)
     return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
 
 
+def needs_bounds(problem: Problem) -> bool:
+    return alphabet_size(problem.alphabet) > limits.JOINT_ALPHABET
+
+
+def bounds_for(
+    problem: Problem, precoders: Sequence[Any], key: PRNGKeyArray, *, precision: Any, **settings: Any
+) -> RateBounds:
+    """Bounds whose middle has this error, if one is given. That also buys a larger budget."""
+    if precision is not None:
+        settings |= {"precision": nonnegative_array(precision, "precision", 0) / 1.5, "budget": 10.0}
+    return rate_bounds(problem, precoders, key, **settings)
+
+
+def middle_of(bounds: RateBounds) -> ExactRate:
+    def middle(lower: Array, upper: Array, error: Array) -> tuple[Array, Array]:
+        return (lower + upper) / 2, error + (upper - lower) / 2
+
+    return ExactRate(
+        *middle(bounds.lower, bounds.upper, bounds.standard_error),
+        *middle(bounds.weighted_lower, bounds.weighted_upper, bounds.weighted_standard_error),
+        *middle(bounds.user_lower, bounds.user_upper, bounds.user_standard_errors),
+        bounds.draws,
+        bounds.converged,
+    )
+
+
 def exact_is_cheap(problem: Problem) -> bool:
-    """Whether the exact rate takes seconds at most, so that reports include it unasked."""
+    """Whether the exact rate takes seconds at most, so that studies use it unasked."""
     inputs = sum(user.channel.tx for user in problem.users)
     return alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
 

@@ -12,17 +12,19 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.asymptotic.rates import asymptotic_rates
 from jaxprecode.design.optimize import optimize
 from jaxprecode.design.refine import refine as refine_design
+from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.solution import Solution
-from jaxprecode.exact.rates import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
+from jaxprecode.exact.bounds import RateBounds
+from jaxprecode.exact.rates import ExactRate, needs_bounds
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import no_precoding, plain_precoders
+from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.rates import ReceiverRate
 from jaxprecode.reports.fit import fit_section
 from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
-from jaxprecode.reports.rates import asymptotic_column, exact_column, rate_section
+from jaxprecode.reports.rates import asymptotic_column, rate_section
 from jaxprecode.reports.runner import Runner
-from jaxprecode.sums.joint import require_joint_sum
+from jaxprecode.reports.truth import UNCHECKED, is_quick, true_rate, truth_column
 from jaxprecode.sums.noise import DEFAULT_RULE
 from jaxprecode.text import Section
 
@@ -59,7 +61,8 @@ def design_report(
 ) -> DesignReport:
     """Run `optimize` with the settings `search`, and compare its design with no precoding, also behind LMMSE.
 
-    `refine` continues on the exact rate, and `exact=False` leaves that rate out.
+    `refine` continues on the exact rate. That rate comes in a short budget; `exact=True` gives it a full one,
+    and `exact=False` leaves it out.
     """
     return run_design(Runner(mesh), problem, key, refine, exact, on, search)
 
@@ -74,18 +77,17 @@ def run_design(
     search: dict[str, Any],
 ) -> DesignReport:
     drawn, statistics, rule = on_source(problem, on), problem.without_samples(), search.get("rule", DEFAULT_RULE)
-    if refine or exact:
-        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
-    is_exact = exact or (exact is None and (refine or exact_is_cheap(problem)))
+    if refine:
+        require_refinable(problem)
+    is_asked = bool(exact or (exact is None and refine))
+    is_exact = is_asked or (exact is None and is_quick(drawn))
     mesh, stage, progress, _ = runner
 
-    def prepare_evaluation() -> tuple[ExactRate | None, ReceiverRate | None]:
+    def prepare_evaluation() -> tuple[ExactRate | RateBounds | None, ReceiverRate | None]:
         """The rates of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
-        plain = stage(no_precoding, statistics)()
+        plain = stage(plain_precoders, statistics)()
         stage(asymptotic_rates, statistics, [np.zeros(block.shape, complex) for block in plain], rule=rule)()
-        joint = stage(exact_rate, drawn, plain, key, mesh=mesh)() if is_exact else None
-        if any(user.is_grouped for user in problem.users):
-            plain = stage(plain_precoders, statistics)()
+        joint = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
         return joint, quick_lmmse_rate(runner, drawn, plain, key)
 
     with progress("Designing"):
@@ -103,12 +105,13 @@ def run_design(
         rates = jax.device_get(stage(asymptotic_rates, statistics, precoders, rule=rule)())
         columns = [asymptotic_column(rates, plain_rate)]
         if plain_exact:
-            notes += Section({"exact_no_precoding_rate": plain_exact.weighted_sum_rate})
-            exact_rates = stage(exact_rate, drawn, precoders, key, mesh=mesh)()
-            columns.append(exact_column(drawn, exact_rates, plain_exact.weighted_sum_rate))
+            found = true_rate(runner, drawn, precoders, key, is_asked)
+            columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
+        elif exact is None:
+            notes += UNCHECKED
         columns.append(lmmse_column(drawn, quick_lmmse_rate(runner, drawn, precoders, key), plain_lmmse))
         table = rate_section(drawn, columns)
-    if is_exact and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
+    if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
         notes += Section(
             {}, ["The asymptotic rate is saturated, and no longer tells precoders apart: --refine may gain."]
         )

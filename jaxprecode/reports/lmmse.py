@@ -36,7 +36,9 @@ def lmmse_column(problem: Problem, found: ReceiverRate | None, plain: ReceiverRa
     error = f" (±{found.standard_error:.3f} in the sum)" if found.standard_error else ""
     lines = [f"Column lmmse is on the {source_name(problem)}{error}, behind an LMMSE filter and bit-wise decoders."]
     if any(user.is_grouped for user in problem.users):
-        lines.append("There, no precoding is one antenna for each stream, also for users who precode per group.")
+        lines.append(
+            "Except in the asymptotic column, no precoding is one antenna for each stream, also for grouped users."
+        )
     if found.weighted_sum_rate < plain.weighted_sum_rate - _LAST_DIGIT:
         lines.append(
             "Behind LMMSE this design is worse than no precoding. `jaxprecode adapt` designs for that receiver."

@@ -12,7 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.rates import Rates, asymptotic_rates
 from jaxprecode.asymptotic.system import System, groups_are_separate
-from jaxprecode.exact.rates import ExactRate
+from jaxprecode.exact.bounds import RateBounds
+from jaxprecode.exact.rates import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import compiled, replaced
@@ -79,16 +80,23 @@ def optional_asymptotic_column(problem: Problem, precoders: Precoders, rule: Noi
     return Column("asymptotic", None, Section(summary, [f"The asymptotic rate is unavailable: {reason}."]))
 
 
-def exact_column(problem: Problem, exact: ExactRate, plain: Any = None) -> Column:
-    exact, source = jax.device_get(exact), source_name(problem)
-    if not exact.converged:
-        warnings.warn("the exact rate stopped short of its target standard error", stacklevel=1)
+def exact_column(problem: Problem, found: ExactRate | RateBounds, plain: Any = None, warns: bool = True) -> Column:
+    found, source = jax.device_get(found), source_name(problem)
+    exact = middle_of(found) if isinstance(found, RateBounds) else found
+    if warns and not exact.converged:
+        warnings.warn("the exact rate stopped at its budget, short of its target standard error", stacklevel=1)
     summary = {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
-    line = (
+    lines = [
         f"Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum, "
         "and need a joint receiver."
-    )
-    return Column("exact", exact, Section(summary, [line]), plain)
+    ]
+    if isinstance(found, RateBounds):
+        summary |= {"exact_lower": found.lower, "exact_upper": found.upper}
+        lines.append(
+            f"They are the middle of two bounds: the sum lies between {found.lower:.2f} and {found.upper:.2f} "
+            f"(±{found.standard_error:.2f})."
+        )
+    return Column("exact", exact, Section(summary, lines), plain)
 
 
 def receiver_column(

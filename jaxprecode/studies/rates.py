@@ -12,8 +12,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.rates import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
+from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import SCHEMES, Design, design_scheme
-from jaxprecode.exact.rates import TOO_LARGE_ADVICE, ExactRate, exact_is_cheap, exact_rate
+from jaxprecode.exact.rates import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
@@ -21,7 +22,6 @@ from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.rates import Receiver
 from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user, snr_setter
-from jaxprecode.sums.joint import require_joint_sum
 
 SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
@@ -35,7 +35,7 @@ def sweep(
     *,
     schemes: Sequence[str] | None = None,
     exact: bool | None = None,
-    precision: float = 0.005,
+    precision: float | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
     done: Sequence[Row] = (),
@@ -89,7 +89,11 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, 
 
 
 def _measure_jointly(
-    problem_at: Callable[[float], Problem], key: PRNGKeyArray, is_exact: bool, precision: float, mesh: Mesh | None
+    problem_at: Callable[[float], Problem],
+    key: PRNGKeyArray,
+    is_exact: bool,
+    precision: float | None,
+    mesh: Mesh | None,
 ) -> Callable[[Row], Row]:
     design_key, rate_key = jax.random.split(key)
 
@@ -119,7 +123,7 @@ def rate_region(
     points: int = 11,
     schemes: Sequence[str] = DEFAULT_REGION_SCHEMES,
     exact: bool | None = None,
-    precision: float = 0.005,
+    precision: float | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
     done: Sequence[Row] = (),
@@ -185,13 +189,13 @@ def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> b
     """Also refuses, before any work, what the schemes cannot do."""
     if "instantaneous" in schemes:
         require_instantaneous(problem)
-    if exact or "refined" in schemes:
-        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
+    if "refined" in schemes:
+        require_refinable(problem)
     return exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes if exact is None else exact
 
 
 def _columns(
-    problem: Problem, design: Design, key: PRNGKeyArray, is_exact: bool, precision: float, mesh: Mesh | None
+    problem: Problem, design: Design, key: PRNGKeyArray, is_exact: bool, precision: float | None, mesh: Mesh | None
 ) -> Row:
     rates = asymptotic_rates(problem, design.precoders)
     asymptotic = {

@@ -11,14 +11,13 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
+from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import Design, design_scheme
-from jaxprecode.exact.rates import TOO_LARGE_ADVICE
 from jaxprecode.model.checks import checked_choice, naming
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.rates import Receiver, receiver_rate, require_receiver
 from jaxprecode.studies.rows import Row, per_user
-from jaxprecode.sums.joint import require_joint_sum
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")
 
@@ -36,7 +35,7 @@ def require_schemes(
             "schemes: instantaneous designs and rates each draw for joint decoding, so it takes no receiver"
         )
     if "refined" in schemes:
-        require_joint_sum(problem.alphabet, TOO_LARGE_ADVICE)
+        require_refinable(problem)
     for scheme in schemes:
         if scheme not in PLANNED_SCHEMES:
             with naming(f"scheme {scheme}"):

@@ -1,0 +1,284 @@
+"""The true rate at any size, between a lower and an upper bound."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxprecode.exact.averages import Average
+from jaxprecode.exact.particles import Branches, Tree, log_sums, triangular
+from jaxprecode.model import limits
+from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.draws import (
+    Source,
+    channel_dimensions,
+    channels_from,
+    complex_normal,
+    even_uniform,
+    joint_channel,
+    on_source,
+)
+from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.numerics import abs2, as_complex, compiled, matrix_by_matrix, select
+from jaxprecode.parallel import map_batch
+
+PRECISION = 0.025
+_WORK = 6e6  # in a budget of one. A unit of work is about a microsecond on two cores
+_BATCHES = 16  # in a round
+_FEWEST_PARTICLES = 32
+_CHUNK_ELEMENTS = 2**16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RateBounds:
+    """Bounds in bit/s/Hz. They hold for their means, so each is good to its standard error.
+
+    Attributes:
+        lower, upper: on the sum rate.
+        standard_error: the larger of those two bounds'. Likewise for the weighted sum and for each user.
+        user_lower, user_upper: under successive decoding from the lowest weight up.
+        draws: the channel uses that were averaged.
+        particles: the most that any sum took.
+        converged: whether the target was reached. If not, the budget ran out: the bounds still hold.
+    """
+
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    weighted_lower: Float[Array, ""]
+    weighted_upper: Float[Array, ""]
+    weighted_standard_error: Float[Array, ""]
+    user_lower: Float[Array, " users"]
+    user_upper: Float[Array, " users"]
+    user_standard_errors: Float[Array, " users"]
+    draws: Int[Array, ""]
+    particles: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+    @property
+    def message(self) -> str:
+        return (
+            "reached the target precision" if self.converged else "stopped at the budget, short of the target precision"
+        )
+
+
+def rate_bounds(
+    problem: Problem,
+    precoders: Sequence[Any],
+    key: PRNGKeyArray,
+    *,
+    precision: Any = PRECISION,
+    budget: Any = 1.0,
+    max_particles: int = 512,
+    max_draws: int = 2**22,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+) -> RateBounds:
+    """Enclose E_H I(d; y | H), the rate of joint decoding, at any size and for any precoders.
+
+    It adds draws, which shrink the standard errors, and particles, which close the gap.
+
+    Args:
+        problem: the users.
+        precoders: one (tx, streams) array for each.
+        key: draws channels, symbols, noise and particles.
+        precision: the target for the gap and the standard error, for the sum and for the heaviest user's weight.
+        budget: the most work. One is a few seconds on two cores. It counts operations, so results repeat.
+        max_particles: rounded down to a power of two.
+        max_draws: stop at the end of the round that passes this many channel uses.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the draws among. The result does not depend on it.
+    """
+    limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
+    limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
+    targets = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)
+    most, draws = 2 ** int(math.log2(max_particles)), min(positive_count(max_draws, "max_draws"), 2**30)
+    return _rate_bounds(on_source(problem, on), checked_precoders(problem, precoders), key, *targets, draws, most, mesh)
+
+
+def least_budget(problem: Problem) -> float:
+    """What the two rounds cost that every call takes."""
+    return 2 * _BATCHES * _batch_size(problem) * _least_work(problem) / _WORK
+
+
+class _State(NamedTuple):
+    total: Average  # of the two bounds on the sum, the weighted sum and each user, and of each prefix's gap
+    levels: Int[Array, " prefixes"]  # of particles
+    slopes: Float[Array, " prefixes"]  # on the control variate
+    rounds: Int[Array, ""]
+    spent: Float[Array, ""]
+
+
+@compiled("most", "mesh")
+def _rate_bounds(
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    precision: Array,
+    budget: Array,
+    max_draws: int,
+    most: int,
+    mesh: Mesh | None,
+) -> RateBounds:
+    prefixes, users, size = Prefixes.of(problem.weights), len(problem.users), _batch_size(problem)
+    swarms = sorted({min(_FEWEST_PARTICLES * 4**level, most) for level in range(8)})
+    streams = prefixes.members @ jnp.array([user.streams for user in problem.users], float)
+    targets = precision * jnp.stack([1, problem.weights.max()])
+
+    def cost(levels: Array) -> Array:
+        """Of a round."""
+        return _BATCHES * size * _work(problem, jnp.array(swarms)[levels] @ streams) / _WORK
+
+    def parts(values: Array) -> tuple[Array, Array]:
+        return values[:-users].reshape(2, -1), values[-users:]
+
+    def reached(total: Average) -> tuple[Array, Array]:
+        (lower, upper), errors = parts(total.mean)[0], parts(total.standard_error)[0]
+        return jnp.all(errors[:, :2] <= targets[None]), jnp.all((upper - lower)[:2] <= targets)
+
+    def add_round(state: _State) -> _State:
+        def of_batch(index: Array) -> Array:
+            return _batch(problem, precoders, jax.random.fold_in(key, index), swarms, state.levels)
+
+        batches = map_batch(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh, vectorize=False)
+        bounds, control = batches[..., :2], batches[..., 2:]
+        lower, upper = jnp.moveaxis(bounds - state.slopes[None, :, None] * control, 2, 0)
+        total = state.total.with_batches(
+            jnp.concatenate([_side(prefixes, lower, upper), _side(prefixes, upper, lower), upper - lower], axis=1)
+        )
+        spent, gaps, gap_errors = state.spent + cost(state.levels), parts(total.mean)[1], parts(total.standard_error)[1]
+        is_wide = (
+            gaps - jnp.where(reached(total)[0], 0, gap_errors / 2) > jnp.where(prefixes.steps > 0, 0.9, 3) * precision
+        )
+        wanted = jnp.minimum(state.levels + is_wide, len(swarms) - 1)
+        # More particles mean a fresh start, which pays only if the rest of the budget can then show a narrower interval.
+        scatter = parts(total.standard_error)[0][0, 0] * jnp.sqrt(total.batches / _BATCHES)
+        before, after = (jnp.maximum(budget - spent, 0) / cost(levels) for levels in (state.levels, wanted))
+        narrower = gaps.max() / 3 + 2 * scatter / jnp.sqrt(after) < gaps.max() + 2 * scatter / jnp.sqrt(
+            before + total.batches / _BATCHES
+        )
+        grows = jnp.any(wanted > state.levels) & (after >= 1) & (narrower | (scatter / jnp.sqrt(after) < precision))
+        # The first round only fits the slopes, so that they are independent of the draws that they correct.
+        is_first = state.rounds == 0
+        slopes = jnp.where(is_first, _slopes(bounds[..., 0], control[..., 0]), state.slopes)
+        return _State(
+            select(is_first | grows, nothing, total),
+            jnp.where(grows, wanted, state.levels),
+            slopes,
+            state.rounds + 1,
+            spent,
+        )
+
+    def unfinished(state: _State) -> Array:
+        has_room = (state.spent + cost(state.levels) <= budget) & (state.total.batches * size < max_draws)
+        is_precise, is_tight = reached(state.total)
+        return (state.total.batches == 0) | (has_room & ~(is_precise & is_tight))
+
+    nothing = Average(jnp.array(0, int), *jnp.zeros((2, 3 * users + 4)))
+    last = lax.while_loop(
+        unfinished,
+        add_round,
+        _State(nothing, jnp.zeros(users, int), jnp.zeros(users), jnp.array(0, int), jnp.zeros(())),
+    )
+    bits = jnp.asarray(problem.bits_sent, float)
+    ceiling = jnp.concatenate(
+        [jnp.stack([bits.sum(), jnp.sum(jnp.where(problem.weights > 0, bits * problem.weights, 0))]), bits]
+    )
+    lower, upper = jnp.sort(jnp.clip(parts(last.total.mean)[0], 0, ceiling[None]), axis=0)
+    error = parts(last.total.standard_error)[0].max(axis=0)
+    triples = (part[index] for index in (0, 1, slice(2, None)) for part in (lower, upper, error))
+    return RateBounds(
+        *triples,
+        last.total.batches * size,
+        jnp.array(swarms)[last.levels.max()],
+        jnp.all(jnp.stack(reached(last.total))),
+    )  # type: ignore[call-arg]
+
+
+def _side(prefixes: Prefixes, own: Float[Array, "batches prefixes"], other: Float[Array, "batches prefixes"]) -> Array:
+    """One side's sum, weighted sum and users. A user's rate is a difference, and so takes one bound of each side."""
+    users = (own - jnp.pad(other[:, :-1], ((0, 0), (1, 0))))[:, prefixes.places]
+    return jnp.concatenate([own[:, -1:], (own @ prefixes.steps)[:, None], users], axis=1)
+
+
+def _slopes(values: Float[Array, "batches prefixes"], control: Float[Array, "batches prefixes"]) -> Array:
+    """s(sent) has mean zero, and is nearly all of the scatter at low SNR, but none of it at high SNR."""
+    control -= control.mean(axis=0, keepdims=True)
+    return jnp.clip(jnp.sum(values * control, axis=0) / (jnp.sum(control**2, axis=0) + 1e-20), 0, 1)
+
+
+def _batch(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, swarms: Sequence[int], levels: Array
+) -> Float[Array, "prefixes 3"]:
+    """The means of both bounds and of s(sent), in bits."""
+    draw_key, swarm_key = jax.random.split(key)
+    channel, sent, noise = _draw(problem, precoders, draw_key)
+    branches, (count, _, streams) = Branches.of(problem.alphabet), channel.shape
+    sizes = jnp.array([stream.size for stream in problem.alphabet])
+
+    def with_swarm(particles: int, tree: Tree, summed: Array) -> Array:
+        size = min(count, max(2 ** int(math.log2(max(_CHUNK_ELEMENTS // (particles * streams), 1))), 1))
+        chunks = jax.tree.map(lambda x: jnp.swapaxes(x.reshape(streams, -1, size, *x.shape[2:]), 0, 1), tree)
+        keys = jax.random.split(swarm_key, count // size)
+        return lax.map(lambda chunk: log_sums(chunk[0], branches, summed, particles, chunk[1]), (chunks, keys)).mean(
+            axis=(0, 2)
+        )
+
+    def of_prefix(prefix: tuple[Array, Array]) -> Array:
+        members, level = prefix
+        own = channel * members[problem.stream_owners][None, None]
+        is_summed = jnp.any(own != 0, axis=(0, 1)) & (sizes > 0)
+        tree, summed = triangular(own, sent, noise, is_summed), is_summed.sum()
+        in_tree = (jnp.arange(streams) >= streams - summed)[:, None]
+        gaussian = (
+            jnp.where(in_tree, 0, 2 * jnp.log(jnp.diagonal(tree.factor, axis1=0, axis2=2).real.T)).sum(axis=0).mean()
+        )
+        sums = lax.switch(level, [functools.partial(with_swarm, particles) for particles in swarms], tree, summed)
+        control = jnp.sum(in_tree * (abs2(tree.sent) - abs2(tree.offsets)), axis=0).mean()
+        return jnp.append(gaussian + jnp.log(jnp.where(is_summed, sizes, 1)).sum() - sums, control) / math.log(2)
+
+    return lax.map(of_prefix, (Prefixes.of(problem.weights).members, levels))
+
+
+def _draw(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+    """Channels A with no more outputs than streams, sent vectors and noise, evenly spread."""
+    streams = len(problem.alphabet)
+    edges = np.cumsum([2 * min(problem.rx, streams), 2 * streams, channel_dimensions(problem)])
+    noise, picks, fading = jnp.split(even_uniform(key, int(edges[-1]), _batch_size(problem)), edges[:-1])
+    channel = joint_channel(channels_from(problem, fading), precoders)
+    if problem.rx > streams:
+        channel = matrix_by_matrix(lambda matrix: jnp.linalg.qr(matrix, mode="r"), channel)
+    sizes = np.array([stream.size for stream in problem.alphabet])[:, None]
+    points = as_complex([np.resize(stream.points or 0, max(sizes.max(), 1)) for stream in problem.alphabet])
+    finite = jnp.take_along_axis(points, (picks[::2] * sizes).astype(int), axis=1)
+    return channel, jnp.where(sizes > 0, finite, complex_normal(picks)).T, complex_normal(noise).T
+
+
+def _work(problem: Problem, particle_streams: Any) -> Any:
+    """Of one draw: its channel, a triangle for each prefix, and the particles."""
+    streams, (_, steps, width) = len(problem.alphabet), Branches.of(problem.alphabet).points.shape
+    inputs = sum(user.channel.tx for user in problem.users)
+    triangles = len(problem.users) * streams**2 * (min(problem.rx, streams) + streams + 16)
+    return (
+        0.001 * problem.rx * inputs * (problem.rx + streams)
+        + 0.002 * triangles
+        + 0.007 * particle_streams * steps * (streams + 2 * width)
+    )
+
+
+def _least_work(problem: Problem) -> float:
+    return _work(problem, _FEWEST_PARTICLES * len(problem.alphabet) * (len(problem.users) + 1) / 2)
+
+
+def _batch_size(problem: Problem) -> int:
+    return 2 ** int(np.clip(math.log2(2e4 / _least_work(problem)), 0, 5))

@@ -1,0 +1,212 @@
+"""Sequential Monte Carlo for the sum over the joint alphabet, at a cost polynomial in the streams.
+
+With RᴴR = I + AᴴA and z = R⁻ᴴ Aᴴ y, the score of a vector is s(d) = Σ_i (|d_i|² − |z_i − Σ_{j≥i} R_ij d_j|²), and
+
+    I = log M + E[s(sent) − log Z],    Z = Σ_d exp s(d)
+
+Particles grow from the last stream to the first. `docs/maths.md` says why two runs enclose I.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
+
+from jaxprecode.model.constellations import Alphabet, Constellation
+from jaxprecode.numerics import abs2, as_complex
+
+_REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
+_BLOCK = 32  # of a running sum
+
+
+class Branches(NamedTuple):
+    """The choices at each step of each stream. A large QAM takes two steps, one for each axis."""
+
+    points: Complex[np.ndarray, "streams steps choices"]
+    is_point: Bool[np.ndarray, "streams steps choices"]  # false for padding
+    axes: Float[np.ndarray, "streams steps 2"]  # whether the step settles the real and the imaginary part
+
+    @classmethod
+    def of(cls, alphabet: Alphabet) -> "Branches":
+        splits = any(stream.size > 4 and _levels(stream) for stream in alphabet)
+        steps = [_steps(stream, splits) for stream in alphabet]
+        sizes = np.array([[len(points) for points, _ in each] for each in steps])
+        width = 2 ** math.ceil(math.log2(sizes.max()))
+        points = [[np.pad(points, (0, width - len(points))) for points, _ in each] for each in steps]
+        axes = np.array([[axes for _, axes in each] for each in steps], float)
+        return cls(np.array(points, complex), np.arange(width) < sizes[..., None], axes)
+
+
+class Tree(NamedTuple):
+    """Channel uses in triangular form, with each one's streams in an order of its own."""
+
+    factor: Complex[Array, "streams count streams"]  # R, row by row
+    offsets: Complex[Array, "streams count"]  # z − R sent
+    sent: Complex[Array, "streams count"]
+    order: Int[Array, "streams count"]
+
+
+def triangular(
+    channel: Complex[Array, "count outputs streams"], sent: Array, noise: Array, is_summed: Bool[Array, " streams"]
+) -> Tree:
+    """Gram–Schmidt on [A; I], weakest column first, so that the particles meet the clearest streams first.
+
+    Streams that are not summed over come before all others, which integrates them out as Gaussian.
+    """
+    count, _, streams = channel.shape
+    identity = jnp.broadcast_to(jnp.eye(streams), (count, streams, streams))
+    columns = jnp.concatenate([jnp.swapaxes(channel, 1, 2), identity], axis=2)
+    # Noise and symbols ride along as one more column. Unlike y, it keeps its digits at any SNR.
+    columns = jnp.concatenate([columns, jnp.concatenate([noise, -sent], axis=1)[:, None]], axis=1)
+
+    def eliminate(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        columns, is_left = state
+        squares = abs2(columns[:, :streams]).sum(axis=2)
+        pivot = jnp.argmin(jnp.where(is_left, squares * is_summed[None], jnp.inf), axis=1)
+        unit = columns[jnp.arange(count), pivot] * lax.rsqrt(squares[jnp.arange(count), pivot])[:, None]
+        row = jnp.einsum("csr,cr->cs", columns, unit.conj())
+        return (columns - row[..., None] * unit[:, None], is_left & (jnp.arange(streams)[None] != pivot[:, None])), (
+            row,
+            pivot,
+        )
+
+    _, (rows, order) = lax.scan(eliminate, (columns, jnp.ones((count, streams), bool)), length=streams)
+    factor = jnp.take_along_axis(rows[..., :streams], order.T[None], axis=2)
+    return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order)
+
+
+class _Swarm(NamedTuple):
+    """The first axis holds the run that must keep the sent vector, and then the free one."""
+
+    errors: Complex[Array, "2 count particles streams"]  # sent − d, for the streams so far
+    log_weights: Float[Array, "2 count particles"]  # relative to the sent vector's score
+    sent_at: Int[Array, "2 count"]  # the particle that follows the sent vector, or −1
+
+
+def log_sums(
+    tree: Tree, branches: Branches, summed: Int[Array, ""], particles: int, key: PRNGKeyArray
+) -> Float[Array, "2 count"]:
+    """log Z − s(sent) over the last `summed` streams: an estimate that is too large on average, and one too small."""
+    streams, count = tree.order.shape
+    steps, width = branches.points.shape[1:]
+    uniform = jax.random.uniform(key, (streams * steps, 2, count))
+
+    def grow(turn: Array, swarm: _Swarm) -> _Swarm:
+        stream, step = streams - 1 - turn // steps, turn % steps
+        points, is_point, axes = (jnp.asarray(table)[tree.order[stream], step] for table in branches)
+        row, offset, sent = tree.factor[stream], tree.offsets[stream], tree.sent[stream]
+
+        def settled(values: Array) -> Array:
+            shape = (count, *[1] * (values.ndim - 1))
+            return lax.complex(values.real * axes[:, 0].reshape(shape), values.imag * axes[:, 1].reshape(shape))
+
+        changes = settled(sent[:, None] - as_complex(points))
+        own = abs2(points) + (abs2(settled(offset)) - abs2(settled(sent)))[:, None]
+        residual = jax.vmap(lambda errors: settled(offset[:, None] + jnp.einsum("cps,cs->cp", errors, row)))(
+            swarm.errors
+        )
+        misses = abs2(residual[..., None] + (row[:, stream].real[:, None] * changes)[None, :, None])
+        scores = swarm.log_weights[..., None] + jnp.where(is_point, own, -jnp.inf)[None, :, None] - misses
+        right = jnp.argmin(jnp.where(is_point, abs2(changes), jnp.inf), axis=1)
+        sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right[None])
+        kept, log_weights, sent_at = _thinned(scores.reshape(2, count, -1), sent_at, particles, uniform[turn])
+        errors = _gathered(swarm.errors, kept // width)
+        added = _gathered(jnp.stack([changes, changes]), kept % width)
+        return _Swarm(
+            errors + added[..., None] * (jnp.arange(streams) == stream)[None, None, None], log_weights, sent_at
+        )
+
+    root = jnp.full((2, count, particles), -jnp.inf, float).at[..., 0].set(0)
+    first = _Swarm(jnp.zeros((*root.shape, streams), tree.sent.dtype), root, jnp.zeros((2, count), int))
+    last = lax.fori_loop(0, summed * steps, grow, first)
+    # The sent vector's own term is known. In the free run it replaces its estimate, which a lost path would zero.
+    others = jnp.where(jnp.arange(particles)[None] == last.sent_at[1][:, None], -jnp.inf, last.log_weights[1])
+    return jnp.stack(
+        [jax.nn.logsumexp(last.log_weights[0], axis=1), jnp.logaddexp(0, jax.nn.logsumexp(others, axis=1))]
+    )
+
+
+def _thinned(
+    scores: Float[Array, "2 count candidates"],
+    sent_at: Int[Array, "2 count"],
+    particles: int,
+    uniform: Float[Array, "2 count"],
+) -> tuple[Array, Array, Array]:
+    """Keep each candidate once at most, with the chance min(1, c w), and divide its weight by that chance.
+
+    One comb of evenly spaced teeth picks them all. If it misses the sent vector in the first run, it is drawn
+    again among the positions that hit it, which is the conditional form of this scheme.
+    """
+    top = scores.max(axis=2, keepdims=True)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    weights = lax.optimization_barrier(jnp.exp(scores - top))
+    places = particles * (1 - 1e-5)
+    scale = places / (weights.sum(axis=2, keepdims=True) + 1e-30)
+    for _ in range(_REFINEMENTS):  # c rises towards the value that fills every place, and never passes it
+        is_sure = scale * weights >= 1
+        room = places - jnp.sum(is_sure, axis=2, keepdims=True, dtype=float)
+        scale = jnp.maximum(scale, room / (jnp.where(is_sure, 0, weights).sum(axis=2, keepdims=True) + 1e-30))
+    ends = _running_sum(jnp.minimum(scale * weights, 1))
+
+    place = jnp.maximum(sent_at, 0)[..., None]
+    end, chance = _gathered(ends, place)[..., 0], jnp.minimum(scale * _gathered(weights, place), 1)[..., 0]
+    is_hit = (end - uniform[:1]) % 1 < chance
+    is_forced = ~is_hit & jnp.array([[True], [False]])
+    comb = jnp.where(is_forced, (end - chance * uniform[1:]) % 1, uniform[:1])
+    slot = jnp.clip(jnp.floor(jnp.where(is_forced, end - chance * uniform[1:], end - comb)), 0, particles - 1).astype(
+        int
+    )
+    slot = jnp.where((sent_at >= 0) & (is_hit | is_forced), slot, -1)
+
+    teeth, is_sent = (
+        comb[..., None] + jnp.arange(particles)[None, None],
+        jnp.arange(particles)[None, None] == slot[..., None],
+    )
+    kept = jnp.where(is_sent, place, _first_above(ends, teeth))
+    log_weights = jnp.maximum(_gathered(scores, kept), top - jnp.log(scale))
+    return kept, jnp.where(is_sent | (teeth < ends[..., -1:]), log_weights, -jnp.inf), slot
+
+
+def _gathered(values: Array, indices: Int[Array, "2 count picks"]) -> Array:
+    starts = values.shape[2] * jnp.arange(math.prod(values.shape[:2]), dtype=jnp.int32).reshape(*values.shape[:2], 1)
+    return (
+        values.reshape(-1, *values.shape[3:])
+        .at[starts + indices.astype(jnp.int32)]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def _first_above(ends: Float[Array, "2 count candidates"], teeth: Float[Array, "2 count particles"]) -> Array:
+    """By bisection, as the number of candidates is a power of two."""
+
+    def halve(index: Array, step: Array) -> tuple[Array, None]:
+        return index + step * (_gathered(ends, index + step - 1) <= teeth), None
+
+    steps = 2 ** jnp.arange(ends.shape[2].bit_length() - 1, dtype=jnp.int32)[::-1]
+    return lax.scan(halve, jnp.zeros(teeth.shape, jnp.int32), steps)[0]
+
+
+def _running_sum(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """Products with a triangle are far quicker than `cumsum` on a CPU."""
+    size = min(values.shape[-1], _BLOCK)
+    sums = (values.reshape(-1, size) @ jnp.tri(size).T).reshape(*values.shape[:-1], -1, size)
+    if size < values.shape[-1]:
+        sums += (_running_sum(sums[..., -1]) - sums[..., -1])[..., None]
+    return sums.reshape(values.shape)
+
+
+def _levels(stream: Constellation) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values on each axis, if the alphabet is all their pairs."""
+    points = np.array(stream.points, complex)
+    real, imaginary = (part[np.unique(part.round(12), return_index=True)[1]] for part in (points.real, points.imag))
+    return (real, imaginary) if 0 < len(points) == len(real) * len(imaginary) else None
+
+
+def _steps(stream: Constellation, splits: bool) -> list[tuple[np.ndarray, tuple[int, int]]]:
+    if splits and (levels := _levels(stream)):
+        return [(levels[0], (1, 0)), (1j * levels[1], (0, 1))]
+    return [(np.array(stream.points or [0]), (1, 1)), (np.zeros(1), (0, 0))][: 1 + splits]
