@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 from benchmarks import timing
-from benchmarks.page import NAMES, with_table
+from benchmarks.page import NAMES, page_of, with_table
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def run(name: str) -> None:
         lines.append(f"| {' | '.join(row)} |")
         print(lines[-1], flush=True)
     table = "\n".join([*lines, "", timing.machine()])
-    page = timing.DOCS / "benchmarks.md"
+    page = timing.DOCS / page_of(name)
     page.write_text(with_table(page.read_text("utf-8"), name, table), "utf-8")
 
 

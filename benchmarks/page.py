@@ -1,6 +1,22 @@
 """The tables of docs/benchmarks.md, each between a marker with its name and an end marker."""
 
-NAMES = ("kernels", "designs", "adaptation", "startup", "scaling", "studies", "link", "ber_figure")
+NAMES = (
+    "kernels",
+    "designs",
+    "adaptation",
+    "startup",
+    "scaling",
+    "studies",
+    "bounds",
+    "asymptotic_error",
+    "link",
+    "nr_decoder",
+    "ber_figure",
+)
+
+
+def page_of(name: str) -> str:
+    return "results.md" if name == "asymptotic_error" else "benchmarks.md"
 
 
 def with_table(page: str, name: str, table: str) -> str:

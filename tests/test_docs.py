@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import jaxprecode as jp
-from benchmarks.page import NAMES, with_table
+from benchmarks.page import NAMES, page_of, with_table
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,7 +47,7 @@ def test_a_benchmark_rewrites_only_its_own_table():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_benchmark_has_one_table(name):
-    section = (ROOT / "docs" / "benchmarks.md").read_text().split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
+    section = (ROOT / "docs" / page_of(name)).read_text().split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
     assert section.count("| what |") == 1
 
 

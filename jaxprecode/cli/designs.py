@@ -76,7 +76,7 @@ def rate(
     blocks: Precoders = ()
     if plan:
         (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
-    elif (receiver or exact) and is_plain(precoders):
+    elif receiver and is_plain(precoders):
         problem = given.read_users(snr)
         blocks = plain_precoders(problem)
     else:
@@ -87,9 +87,10 @@ def rate(
         warnings.filterwarnings("ignore", ".*over its")  # said once already
         columns = [receiver_column(drawn, blocks, key, receiver, runner.mesh)] if receiver else []
         if exact:
+            sent = plain_precoders(problem) if is_plain(precoders) else blocks
             true_rate = bounds_for if needs_bounds(problem) else jp.exact_rate
             columns.insert(
-                0, exact_column(drawn, true_rate(drawn, blocks, key, precision=standard_error, mesh=runner.mesh))
+                0, exact_column(drawn, true_rate(drawn, sent, key, precision=standard_error, mesh=runner.mesh))
             )
         if columns:
             columns.insert(0, optional_asymptotic_column(problem, blocks, rule))

@@ -19,7 +19,6 @@ from jaxprecode.studies.rates import DEFAULT_REGION_SCHEMES, region_weightings, 
 from jaxprecode.studies.receivers import PLANNED_SCHEMES
 
 _REGION_DEFAULT = ",".join(DEFAULT_REGION_SCHEMES)
-_STANDARD_ERROR = 0.005
 
 
 def sweep(
@@ -35,7 +34,7 @@ def sweep(
         float | None, Option(metavar="BITS", help="Where to compare SNRs. The default is half the bits sent.")
     ] = None,
     exact: options.Exact = None,
-    standard_error: options.StandardError = _STANDARD_ERROR,
+    standard_error: options.StandardError = None,
     on: options.On = None,
     receiver: Annotated[
         Receiver | None, Option(help="Rate behind it, and add adapted and eigenbeam. The default is joint decoding.")
@@ -47,7 +46,7 @@ def sweep(
     names = sweep_schemes(receiver) if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
     if target_rate is not None:
         require_positive(target_rate, "--target-rate")
-    if receiver and standard_error != _STANDARD_ERROR:
+    if receiver and standard_error is not None:
         raise ValueError("--standard-error and --receiver exclude each other: a receiver's rate has fixed draws")
     problem = given.read_users(None) if receiver else given.read()
     given.note_levelled(problem)
@@ -71,7 +70,7 @@ def region(
     points: Annotated[int, Option(min=1, metavar="N", help="Weightings of the two users.")] = 11,
     schemes: options.Schemes = _REGION_DEFAULT,
     exact: options.Exact = None,
-    standard_error: options.StandardError = _STANDARD_ERROR,
+    standard_error: options.StandardError = None,
     on: options.On = None,
 ) -> None:
     """The rate region of two users."""

@@ -161,7 +161,7 @@ def _rate_bounds(
             gaps - jnp.where(reached(total)[0], 0, gap_errors / 2) > jnp.where(prefixes.steps > 0, 0.9, 3) * precision
         )
         wanted = jnp.minimum(state.levels + is_wide, len(swarms) - 1)
-        # More particles mean a fresh start, which pays only if the rest of the budget can then show a narrower interval.
+        # More particles mean a fresh start, which pays only if the budget left can then show a narrower interval.
         scatter = parts(total.standard_error)[0][0, 0] * jnp.sqrt(total.batches / _BATCHES)
         before, after = (jnp.maximum(budget - spent, 0) / cost(levels) for levels in (state.levels, wanted))
         narrower = gaps.max() / 3 + 2 * scatter / jnp.sqrt(after) < gaps.max() + 2 * scatter / jnp.sqrt(

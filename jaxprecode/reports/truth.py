@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.rates import Rates
@@ -14,7 +15,7 @@ from jaxprecode.reports.runner import Runner
 from jaxprecode.text import Section
 
 _SHORT_BUDGET = 0.3
-_FAR = 0.03  # of the true rate
+_FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
 UNCHECKED = Section(
     {"exact_sum_rate": None, "exact_unchecked": True},
     ["The rate is unchecked: the true one would take long here, and can differ by much. --exact computes it."],
@@ -44,7 +45,12 @@ def truth_column(
     gain = float(true.weighted_sum_rate - base.weighted_sum_rate)
     error = float(true.weighted_standard_error**2 + base.weighted_standard_error**2) ** 0.5
     excess, doubts = float(asymptotic.weighted_sum_rate - true.weighted_sum_rate), []
-    if abs(excess) > _FAR * true.weighted_sum_rate + 2 * true.weighted_standard_error:
+    bits = _FAR_BITS * max(float(user.weight) for user in problem.users)
+    if (
+        abs(excess)
+        > np.clip(bits, _FAR * true.weighted_sum_rate, _VERY_FAR * true.weighted_sum_rate)
+        + 2 * true.weighted_standard_error
+    ):
         side = "above" if excess > 0 else "below"
         doubts.append(f"the asymptotic rate is {abs(excess):.2f} bit/s/Hz {side} the true one; go by the column exact")
     if gain <= 2 * error:

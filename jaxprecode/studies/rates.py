@@ -18,6 +18,7 @@ from jaxprecode.exact.rates import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.rates import Receiver
 from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes
@@ -111,7 +112,7 @@ def _measure_jointly(
         if scheme.endswith("_gaussian"):
             at_snr = at_snr.with_modulation("gaussian")
         design = designed(scheme.removesuffix("_gaussian"), point["snr_db"])
-        return _columns(at_snr, design, rate_key, is_exact, precision, mesh)
+        return _columns(at_snr, design, rate_key, is_exact, precision, mesh, point["scheme"] == "np")
 
     return measure
 
@@ -147,7 +148,9 @@ def rate_region(
         weights = np.array([point["weight_1"], point["weight_2"]])
         design = designed(point["scheme"], *weights)
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
-        return _columns(problem.with_weights(weights), design, rate_key, is_exact, precision, mesh)
+        return _columns(
+            problem.with_weights(weights), design, rate_key, is_exact, precision, mesh, point["scheme"] == "np"
+        )
 
     snr_db = (
         round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9) if problem.powers.any() else None
@@ -195,8 +198,15 @@ def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> b
 
 
 def _columns(
-    problem: Problem, design: Design, key: PRNGKeyArray, is_exact: bool, precision: float | None, mesh: Mesh | None
+    problem: Problem,
+    design: Design,
+    key: PRNGKeyArray,
+    is_exact: bool,
+    precision: float | None,
+    mesh: Mesh | None,
+    is_plain: bool,
 ) -> Row:
+    """Without precoding, a grouped user's asymptotic rate is that of its eigenmodes, and its exact one is not."""
     rates = asymptotic_rates(problem, design.precoders)
     asymptotic = {
         "sum_rate": float(rates.user_rates.sum()),
@@ -204,7 +214,11 @@ def _columns(
         **per_user("rate", rates.user_rates),
     }
     if is_exact:
-        row = _exact_columns(exact_rate(problem, design.precoders, key, precision=precision, mesh=mesh))
+        row = _exact_columns(
+            exact_rate(
+                problem, plain_precoders(problem) if is_plain else design.precoders, key, precision=precision, mesh=mesh
+            )
+        )
     else:
         row = {"exact": False, "standard_error": None, **asymptotic, "converged": True}
     row["converged"] &= bool(design.converged & rates.converged)
