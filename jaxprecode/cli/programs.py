@@ -20,12 +20,13 @@ from jaxprecode.numerics import Result, epsilon
 
 for _result in (jp.Solution, jp.Rates, jp.ExactRate):
     jax.export.register_namedtuple_serialization(_result, serialized_name=f"jaxprecode.{_result.__name__}")
-jax.export.register_pytree_node_serialization(
-    jp.ReceiverRate,
-    serialized_name="jaxprecode.ReceiverRate",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: (),
-)
+for _record in (jp.ReceiverRate, jp.RateBounds):
+    jax.export.register_pytree_node_serialization(
+        _record,
+        serialized_name=f"jaxprecode.{_record.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
 
 _LOADED: dict[Path, Any] = {}
 _ONE_AT_A_TIME = threading.Lock()  # threads compile side by side, but see `matrix_by_matrix`

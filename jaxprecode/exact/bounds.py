@@ -32,7 +32,7 @@ from jaxprecode.numerics import abs2, as_complex, compiled, matrix_by_matrix, se
 from jaxprecode.parallel import map_batch
 
 PRECISION = 0.025
-_WORK = 6e6  # in a budget of one. A unit of work is about a microsecond on two cores
+_WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
 _BATCHES = 16  # in a round
 _FEWEST_PARTICLES = 32
 _CHUNK_ELEMENTS = 2**16
