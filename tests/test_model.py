@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import jax
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from references import complex_normal, random_channel
 
 import jaxprecode as jp
+from jaxprecode.reports.fit import fit_section
 
 
 @pytest.mark.parametrize(
@@ -77,6 +79,44 @@ def test_fit_recovers_the_coupling_and_reports_its_quality():
     line_of_sight = jp.fit_quality(jp.Channel.fit(draws + np.sqrt(18) * np.eye(3, 2)))
     assert line_of_sight.mean_power == pytest.approx(36 / 42.7, abs=0.01)
     assert line_of_sight.explained < 0.7
+
+
+def turning_ray(share, count=2000, rx=4, tx=2):
+    phases = np.exp(2j * np.pi * np.arange(count) / count)
+    ray = np.multiply.outer(phases, np.exp(1j * np.outer(np.arange(rx), np.arange(tx))))
+    return np.sqrt(share) * ray + np.sqrt(1 - share) * complex_normal(0, count, rx, tx)
+
+
+@pytest.mark.parametrize(("share", "shape"), [(0.4, (2000, 4, 2)), (0.8, (5000, 1, 1)), (0.9, (64, 32, 4))])
+def test_fit_finds_a_ray_whose_phase_turns(share, shape):
+    fit = jp.fit_quality(jp.Channel.fit(1e-6 * turning_ray(share, *shape)))
+    explained, mean_power = fit
+    assert mean_power < 0.01
+    assert fit.steady_power == pytest.approx(share, abs=0.03)
+    assert pickle.loads(pickle.dumps(fit)).steady_power == fit.steady_power
+    assert fit._asdict() == {"explained": explained, "mean_power": mean_power}
+
+
+def test_fit_finds_a_ray_beside_a_stronger_one_that_fades():
+    samples = np.stack([np.exp(1j * np.arange(2000)), np.sqrt(2) * complex_normal(0, 2000)], axis=1)[..., None]
+    assert jp.fit_quality(jp.Channel.fit(samples)).steady_power == pytest.approx(1 / 3, abs=0.03)
+
+
+@pytest.mark.parametrize("count", [30, 200, 2000])
+def test_rayleigh_fading_has_no_steady_ray_however_correlated(count):
+    for seed in range(20):
+        rank_one = np.multiply.outer(complex_normal(seed, count), complex_normal(99, 4, 2))
+        for samples in (rank_one, complex_normal(seed, count, 4, 2)):
+            assert jp.fit_quality(jp.Channel.fit(samples)).steady_power < 0.25
+
+
+@pytest.mark.parametrize(("share", "users", "warns"), [(0.8, 4, True), (0.8, 5, True), (0.1, 4, False)])
+def test_the_report_warns_of_a_turning_ray_and_advises_only_what_runs(share, users, warns):
+    section = fit_section(jp.Problem.from_samples([turning_ray(share)] * users))
+    values, lines = section.summary, section.lines
+    assert values["fit"][0]["steady_power"] == pytest.approx(share, abs=0.03)
+    assert ("line of sight" in lines[-1]) == ("`adapt`" in lines[-1]) == warns
+    assert ("--refine" in lines[-1]) == (warns and 16**users <= 65_536)
 
 
 def test_snr_follows_the_papers_formula():

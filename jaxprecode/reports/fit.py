@@ -1,10 +1,12 @@
 """How well the statistics describe the samples."""
 
+from jaxprecode.model import limits
+from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.fit_quality import fit_quality
 from jaxprecode.model.problem import Problem
 from jaxprecode.text import Section
 
-_LINE_OF_SIGHT = 0.25  # the mean's share of the power, from which the model misleads
+_LINE_OF_SIGHT = 0.25  # a steady ray's share of the power, from which the model misleads
 
 
 def fit_section(problem: Problem, advise_refining: bool = True) -> Section:
@@ -16,12 +18,24 @@ def fit_section(problem: Problem, advise_refining: bool = True) -> Section:
     }
     lines = [
         f"User {number}: the model fits {fit.explained:.0%} of the correlation; "
-        f"the mean holds {fit.mean_power:.0%} of the power."
+        f"the mean holds {fit.mean_power:.0%} of the power, and a steady ray {fit.steady_power:.0%}."
         for number, fit in fits.items()
     ]
-    if advise_refining and any(fit.mean_power > _LINE_OF_SIGHT for fit in fits.values()):
+    if advise_refining and any(fit.steady_power > _LINE_OF_SIGHT for fit in fits.values()):
         lines.append(
-            "A strong mean (line of sight) is outside the model, so asymptotic rates mislead here. "
-            "Use the exact rate, and `design --refine`, which tunes on the samples."
+            "A strong steady ray (line of sight) is outside the model, so asymptotic rates mislead here. "
+            + _advice(problem)
         )
-    return Section({"fit": [{"user": number, **fit._asdict()} for number, fit in fits.items()]}, lines)
+    rows = [{"user": number, **fit._asdict(), "steady_power": fit.steady_power} for number, fit in fits.items()]
+    return Section({"fit": rows}, lines)
+
+
+def _advice(problem: Problem) -> str:
+    """Name only the commands that take a problem of this size."""
+    antennas = len(problem.users) * max(user.channel.tx for user in problem.users)
+    takes_it = {
+        "`design --refine`": alphabet_size(problem.alphabet) <= limits.JOINT_ALPHABET,
+        "`adapt`": antennas <= limits.ADAPTED_ANTENNAS,
+    }
+    commands = " or ".join(name for name, fits in takes_it.items() if fits)
+    return f"Go by the true rate, and tune on the samples with {commands}." if commands else "Go by the true rate."
