@@ -12,6 +12,7 @@ NAMES = (
     "link",
     "nr_decoder",
     "ber_figure",
+    "adaptation_figure",
 )
 
 

@@ -74,7 +74,7 @@ def refine(
 
 
 def require_refinable(problem: Problem) -> None:
-    joint.require_joint_sum(problem.alphabet, "Refinement needs the full sum; `adapt` tunes on samples at any size")
+    joint.require_joint_sum(problem.alphabet, "Refinement needs the full sum; `adapt` tunes on samples without it")
 
 
 @compiled("steps", "starts", "optimizer")

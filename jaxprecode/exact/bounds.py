@@ -68,7 +68,9 @@ class RateBounds:
     @property
     def message(self) -> str:
         return (
-            "reached the target precision" if self.converged else "stopped at the budget, short of the target precision"
+            "reached the target precision"
+            if self.converged
+            else "stopped at the budget, short of the target precision: raise budget, max_particles or max_draws"
         )
 
 
