@@ -13,16 +13,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxprecode.numerics import Result, in_this_precision
+from jaxprecode.platforms import prefers_batches
 
 
 def device_mesh() -> Mesh:
     """A mesh of every device, on every host that `jax.distributed` has joined."""
     return Mesh(np.array(jax.devices()), ("batch",))
-
-
-def prefers_batches() -> bool:
-    """Whether to `vmap` iterative work. A CPU is quicker in turn, as then none waits for the slowest."""
-    return jax.default_backend() != "cpu"
 
 
 @contextlib.contextmanager
@@ -71,3 +67,10 @@ def map_batch(
         return jax.tree.map(lambda x: x[:size], sharded(jax.tree.map(lambda x: x[members], batch)))
 
     return run_padded(batch)
+
+
+def map_evenly(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None) -> PyTree:
+    """For members that each fill a CPU's cache: in turn there, and sixteen at a time elsewhere."""
+    if prefers_batches() and mesh is None:
+        return jax.lax.map(function, batch, batch_size=16)
+    return map_batch(function, batch, mesh, vectorize=False)

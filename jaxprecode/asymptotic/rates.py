@@ -12,12 +12,16 @@ from jaxtyping import Bool, Float
 
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, FixedPoint
-from jaxprecode.asymptotic.system import Modal, System, groups_are_separate
+from jaxprecode.asymptotic.system import Modal, System, can_be_summed
 from jaxprecode.model.checks import positive_count
+from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, is_traced
-from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
+from jaxprecode.numerics import is_traced
+from jaxprecode.platforms import compiled_by_platform
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
+
+_COSTLY_FROM = 4096  # vectors in a constellation sum
 
 
 class Rates(NamedTuple):
@@ -84,7 +88,16 @@ def objective(
 
     def solve(members: Array) -> FixedPoint:
         own = frozen_modal * members[:, None, None]
-        return fixed_point.solve(frozen_system, own, coarse, tolerance, max_iterations)
+        if not isinstance(rule, Sobol) or max(alphabet_size(kind.alphabet) for kind in system.kinds) < _COSTLY_FROM:
+            return fixed_point.solve(frozen_system, own, coarse, tolerance, max_iterations)
+
+        def run_stage(stage: Array, found: FixedPoint) -> FixedPoint:
+            """The right solution is sought on very few nodes, and only then made precise."""
+            staged = Staged((Thinned(rule, 1 / 64, 512), Thinned(rule, 1 / 8, 2048)), stage)
+            allowed = jnp.where(stage == 0, max(tolerance, 1e-3), tolerance)
+            return fixed_point.solve(frozen_system, own, staged, allowed, max_iterations, (stage > 0, found.errors))
+
+        return lax.fori_loop(0, 2, run_stage, fixed_point.unsolved(own))
 
     def evaluate(members: Array, errors: Array) -> fixed_point.Evaluation:
         own = modal * members[:, None, None]
@@ -134,22 +147,22 @@ def _checked(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_it
 def _solved(problem: Problem, precoders: Precoders, *settings: Any) -> tuple[System, Objective, Array]:
     system = System.of(problem)
     modal = system.to_modal(precoders)
-    return system, objective(system, modal, *settings), groups_are_separate(system, modal)
+    return system, objective(system, modal, *settings), can_be_summed(system, modal)
 
 
-@compiled("rule", "max_iterations")
+@compiled_by_platform("rule", "max_iterations")
 def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     _, found, separate = _solved(problem, precoders, rule, max_iterations)
     return found.rate * _one_or_nan(found, separate), found.converged, separate
 
 
-@compiled("rule", "max_iterations")
+@compiled_by_platform("rule", "max_iterations")
 def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     system, found, separate = _solved(problem, precoders, rule, max_iterations)
     return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
 
 
-@compiled("rule", "max_iterations")
+@compiled_by_platform("rule", "max_iterations")
 def _asymptotic_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     system, found, separate = _solved(problem, precoders, rule, max_iterations, True)
     # Integration error can carry a rate just past its bounds.
@@ -173,5 +186,5 @@ def _require_separate(separate: Bool[Array, " users"]) -> None:
     if not is_traced(separate) and not np.all(separate):
         raise ValueError(
             f"user {np.argmin(separate) + 1}: precoder mixes groups of streams on one transmit eigenmode, but this "
-            "user's rate is summed per group. Use a per-group design, or fewer streams, or a larger group_size"
+            "user's rate is summed per group. Use a design from optimize, a larger group_size, or rate_bounds"
         )

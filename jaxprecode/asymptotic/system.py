@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jaxprecode.model.constellations import Alphabet
+from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import (
     Tree,
@@ -26,13 +26,16 @@ from jaxprecode.numerics import (
     compiled,
     epsilon,
     full_precision,
+    only_if,
     safe_sqrt,
+    select,
 )
-from jaxprecode.sums.information import batch_width, estimate, nodes_for
+from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
 
 Modal = Complex[Array, "users tx streams"]
 PerMode = Float[Array, "users tx"]
+_MOST_ON_AN_AXIS = 4096  # vectors: four streams of 64-QAM
 
 
 class Kind(NamedTuple):
@@ -42,10 +45,21 @@ class Kind(NamedTuple):
     tx: int
     streams: int
     users: tuple[int, ...]
+    on_axes: bool = False  # X is real, and `alphabet` the PAM on each of a QAM's two axes
+    may_mix: bool = False  # the groups were not asked for, and a real X may mix them
 
     @property
     def groups(self) -> int:
         return -(-self.streams // len(self.alphabet))
+
+    def real_form(self, ungrouped: bool) -> "Kind":
+        """With a real X, a square QAM's two axes are two equal problems, each with the root of the vectors."""
+        axis = axis_alphabet(self.alphabet[0])
+        if axis is None:
+            return self
+        return self._replace(
+            alphabet=(axis,) * (self.streams if ungrouped else len(self.alphabet)), on_axes=True, may_mix=False
+        )
 
     def pick(self, values: Array) -> Array:
         """These users' share of an array over all users."""
@@ -66,9 +80,11 @@ class System:
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
-        members: dict[tuple[Alphabet, int, int], list[int]] = {}
+        members: dict[tuple[Alphabet, int, int, bool], list[int]] = {}
         for index, user in enumerate(problem.users):
-            shape = ((user.modulation,) * user.streams_per_group, user.channel.tx, user.streams)
+            axis = axis_alphabet(user.modulation) if user.is_grouped and user.group_size is None else None
+            may_mix = axis is not None and axis.size**user.streams <= _MOST_ON_AN_AXIS
+            shape = ((user.modulation,) * user.streams_per_group, user.channel.tx, user.streams, may_mix)
             members.setdefault(shape, []).append(index)
         channels = [user.channel for user in problem.users]
         return cls(
@@ -77,8 +93,16 @@ class System:
             stack_padded([channel.coupling for channel in channels]).astype(float),
             problem.weights,
             problem.powers,
-            tuple(Kind(*shape, tuple(users)) for shape, users in members.items()),
+            tuple(Kind(*shape[:3], tuple(users), may_mix=shape[3]) for shape, users in members.items()),
         )
+
+    def on_axes(self) -> "System":
+        """For a search among real X, with the users for whom a complex one would cost much and gain little."""
+        is_large = [kind.may_mix or alphabet_size(kind.alphabet) > 256 for kind in self.kinds]
+        kinds = (
+            kind.real_form(kind.may_mix) if large else kind for kind, large in zip(self.kinds, is_large, strict=True)
+        )
+        return dataclasses.replace(self, kinds=tuple(kinds))
 
     @full_precision
     def to_modal(self, precoders: Sequence[Any]) -> Modal:
@@ -122,7 +146,9 @@ def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]
 @compiled("kinds")
 def transmit(kinds: tuple[Kind, ...], modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
     """The constellation sums of every user."""
-    return in_user_order(kinds, [_transmit_kind(kind, modal, gains, rule) for kind in kinds])
+    return in_user_order(
+        kinds, [(_transmit_mixable if kind.may_mix else _transmit_kind)(kind, modal, gains, rule) for kind in kinds]
+    )
 
 
 def in_user_order(kinds: tuple[Kind, ...], parts: list[Tree]) -> Tree:
@@ -133,29 +159,47 @@ def in_user_order(kinds: tuple[Kind, ...], parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
 
-def groups_are_separate(system: System, modal: Modal) -> Bool[Array, " users"]:
-    """Whether no two groups of a user share an eigenmode, as the sum over groups assumes."""
-    separate = jnp.ones(len(modal), bool)
+def can_be_summed(system: System, modal: Modal) -> Bool[Array, " users"]:
+    """Whether no two groups of a user share an eigenmode, as the sum over groups assumes; or else X is real."""
+    valid = jnp.ones(len(modal), bool)
     for kind in system.kinds:
         if kind.groups > 1:
-            power = abs2(_by_group(kind, modal)).sum(axis=3)
-            shared = jnp.sum(power.sum(axis=1) - power.max(axis=1), axis=1)
-            separate = separate.at[np.array(kind.users)].set(shared <= 1e-6 * power.sum(axis=(1, 2)))
-    return separate
+            own = kind.pick(modal)
+            is_real = jnp.sum(own.imag**2, axis=(1, 2)) <= 1e-6 * abs2(own).sum(axis=(1, 2))
+            valid = valid.at[np.array(kind.users)].set(~mixes_groups(kind, modal) | (kind.may_mix & is_real))
+    return valid
+
+
+def mixes_groups(kind: Kind, modal: Modal) -> Bool[Array, " own"]:
+    power = abs2(_by_group(kind, modal)).sum(axis=3)
+    return jnp.sum(power.sum(axis=1) - power.max(axis=1), axis=1) > 1e-6 * power.sum(axis=(1, 2))
+
+
+def _transmit_mixable(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
+    """Per group for the users who keep their groups apart, and on the axes for the others."""
+    mixes, own = mixes_groups(kind, modal), kind.pick(modal)
+    silent = Transmitters(jnp.zeros(len(own)), jnp.zeros(own.shape[:2]), jnp.zeros_like(own))
+    grouped = only_if(jnp.any(~mixes), lambda: _transmit_kind(kind, modal, gains, rule), silent)
+    whole = only_if(jnp.any(mixes), lambda: _transmit_kind(kind.real_form(True), modal, gains, rule), silent)
+    return jax.vmap(select)(mixes, whole, grouped)
 
 
 def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
-    nodes = nodes_for(kind.alphabet, rule, kind.groups)
+    nodes = nodes_for(kind.alphabet, rule, kind.groups * (1 + 3 * kind.on_axes))
     blocks = _by_group(kind, modal)
     users, groups, tx, size = blocks.shape
 
     def one_group(member: tuple[Array, Array, Array]) -> Transmitters:
         block, gain, phase = member
-        found = estimate(safe_sqrt(gain)[:, None] * block, kind.alphabet, nodes, phase)
+        if kind.on_axes:
+            block = block.real
+        found = (estimate_on_axes if kind.on_axes else estimate)(
+            safe_sqrt(gain)[:, None] * block, kind.alphabet, nodes, phase
+        )
         along_modes = block @ found.modes
         shaped = along_modes @ found.modal_mmse
         errors = jnp.sum(shaped * along_modes.conj(), axis=1).real
-        return Transmitters(found.information, errors, shaped @ adjoint(found.modes))
+        return Transmitters(found.information, errors, as_complex(shaped @ adjoint(found.modes)))
 
     def unless_silent(member: tuple[Array, Array, Array]) -> Transmitters:
         silent = Transmitters(jnp.zeros(()), jnp.zeros(tx), jnp.zeros_like(member[0]))

@@ -43,13 +43,17 @@ def design(
     method: Annotated[Literal["lbfgs", "paper"], Option(help="paper is Algorithm 1.")] = "lbfgs",
     starts: Annotated[int | None, Option(min=1, metavar="N", help="Ascents to begin.")] = None,
     max_steps: Annotated[int, Option(min=1, metavar="N", help="From each start.")] = 500,
+    full_search: Annotated[bool, Option("--full-search", help="Search complex precoders for large QAM too.")] = False,
     refine: Annotated[bool, Option("--refine", help="Continue on the exact rate.")] = False,
     exact: options.Exact = None,
     on: options.On = None,
 ) -> None:
     """Design precoders, and report their rates."""
     (runner, key), path = machine.start(), given.output_path(out, SUFFIXES)
-    problem, search = given.read(snr), {"method": method, "starts": starts, "max_steps": max_steps, "rule": noise.rule}
+    problem, search = (
+        given.read(snr),
+        {"method": method, "starts": starts, "max_steps": max_steps, "rule": noise.rule, "full_search": full_search},
+    )
     found = run_design(runner, problem, key, refine, exact, on, search)
     if path:
         settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details}

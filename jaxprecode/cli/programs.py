@@ -17,6 +17,7 @@ import jaxprecode as jp
 from jaxprecode.cli.runtime import cache_folder
 from jaxprecode.files.paths import replacing
 from jaxprecode.numerics import Result, epsilon
+from jaxprecode.platforms import for_default_backend
 
 for _result in (jp.Solution, jp.Rates, jp.ExactRate):
     jax.export.register_namedtuple_serialization(_result, serialized_name=f"jaxprecode.{_result.__name__}")
@@ -44,7 +45,8 @@ def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) ->
     path = folder / f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.program"
     if path not in _LOADED:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves), **settings))
-        _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
+        with for_default_backend():
+            _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
 
     def run() -> Result:
         program = _LOADED[path].lower(*leaves).compile()

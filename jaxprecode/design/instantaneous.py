@@ -24,8 +24,9 @@ from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_sour
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
-from jaxprecode.numerics import adjoint, as_complex, compiled, take
-from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.numerics import adjoint, as_complex, take
+from jaxprecode.parallel import map_batch
+from jaxprecode.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
@@ -122,7 +123,7 @@ def require_instantaneous(problem: Problem) -> None:
         raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
 
 
-@compiled("starts")
+@compiled_by_platform("starts")
 def _instantaneous_design(
     problem: Problem, channels: Sequence[Array], key: PRNGKeyArray, starts: int
 ) -> InstantaneousDesign:
@@ -132,7 +133,7 @@ def _instantaneous_design(
     return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
 
 
-@compiled("draws", "mesh")
+@compiled_by_platform("draws", "mesh")
 def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def of_draw(index: Array) -> tuple[Array, Array]:
         channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)

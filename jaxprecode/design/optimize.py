@@ -1,5 +1,6 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -22,8 +23,9 @@ from jaxprecode.model.checks import nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, only_if, select, take
-from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.numerics import only_if, select, stack, take
+from jaxprecode.parallel import map_batch
+from jaxprecode.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
@@ -37,6 +39,7 @@ class _Settings(NamedTuple):
     max_steps: int
     rule: NoiseRule
     mesh: Mesh | None
+    on_axes: bool
 
 
 def optimize(
@@ -50,19 +53,24 @@ def optimize(
     tolerance: Any = _TOLERANCE,
     rule: NoiseRule = DEFAULT_RULE,
     mesh: Mesh | None = None,
+    full_search: bool = False,
 ) -> Solution:
     """Maximise the asymptotic WSR subject to tr(B_k B_kᴴ) ≤ P_k. The result is no worse than no precoding.
 
     Args:
         problem: the users.
         key: draws the random starts.
-        method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser.
+        method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser. Each new optimiser object compiles anew,
+            so make it once.
         starts: how many ascents to begin. The default is 16 for small problems, and otherwise 4.
         initial: precoders to use as the first start.
         max_steps: the most steps from one start. A step of Algorithm 1 is a sweep over the users.
         tolerance: stop when the last steps gain less than this, in bit/s/Hz of the heaviest user.
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
         mesh: devices to share the starts among.
+        full_search: whether to search all complex precoders for square QAM above 256 vectors, too. By default
+            U_Tᴴ B is kept real there, which is many times quicker and loses about 0.1 %. Another `method`, or
+            `initial` precoders, imply it.
     """
     if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
         raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
@@ -70,7 +78,9 @@ def optimize(
         starts = _default_starts(problem, method)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
-    settings = _Settings(method, starts, max_steps, checked_rule(rule), mesh)
+    settings = _Settings(
+        method, starts, max_steps, checked_rule(rule), mesh, method == "lbfgs" and initial is None and not full_search
+    )
     given = None if initial is None else checked_precoders(problem, initial)
     return _optimize(
         problem.without_samples(), key, given, nonnegative_array(tolerance, "tolerance", 0), False, settings
@@ -79,7 +89,7 @@ def optimize(
 
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule = DEFAULT_RULE) -> Solution:
     """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
-    settings = _Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, checked_rule(rule), None)
+    settings = _Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, checked_rule(rule), None, True)
     return _optimize(
         problem.without_samples(), key, None, nonnegative_array(_TOLERANCE, "tolerance", 0), True, settings
     )
@@ -95,7 +105,7 @@ def _is_small(problem: Problem) -> bool:
     return max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
 
 
-@compiled("settings")
+@compiled_by_platform("settings")
 def _optimize(
     problem: Problem,
     key: PRNGKeyArray,
@@ -104,7 +114,17 @@ def _optimize(
     diagonal: Any,
     settings: _Settings,
 ) -> Solution:
-    system = System.of(problem)
+    design = functools.partial(_design, settings)
+    if not prefers_batches() and settings.mesh is None:  # under a caller's vmap too, a CPU takes the problems in turn
+        design = jax.custom_batching.sequential_vmap(design)
+    return design(problem, key, initial, tolerance, diagonal)
+
+
+def _design(
+    settings: _Settings, problem: Problem, key: PRNGKeyArray, initial: Precoders | None, tolerance: Array, diagonal: Any
+) -> Solution:
+    general = System.of(problem)
+    system = general.on_axes() if settings.on_axes else general
     allowed, plain = allowed_entries(system, diagonal), system.to_modal(no_precoding(problem))
     starts = draw_starts(system, key, settings.starts)
     if initial is not None:
@@ -115,7 +135,10 @@ def _optimize(
     best = _search(system, allowed, starts, tolerance, settings, _is_small(problem) and prefers_batches())
 
     candidates = jnp.stack([best.modal, plain])
-    found = lax.map(lambda modal: objective(system, modal, settings.rule), candidates)
+    if system.kinds == general.kinds:
+        found = lax.map(lambda modal: objective(system, modal, settings.rule), candidates)
+    else:
+        found = stack([objective(system, best.modal, settings.rule), objective(general, plain, settings.rule)])
     # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
     gains = found.rate[0] > found.rate[1] + tolerance * jnp.minimum(found.rate[1], system.weights.max())
     winner = jnp.where(diagonal | gains | ~found.converged[1], 0, 1)
@@ -136,7 +159,7 @@ def _optimize(
 def _search(
     system: System, allowed: Array, starts: Array, tolerance: Array, settings: _Settings, vectorize: bool
 ) -> Climb:
-    method, _, max_steps, rule, mesh = settings
+    method, _, max_steps, rule, mesh, _ = settings
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
     few, many = (
         Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256),

@@ -1,6 +1,8 @@
 """The proposed design and its baselines, behind one interface."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxtyping import Bool, PRNGKeyArray
 from jaxprecode.design.gaussian import gaussian_design
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
-from jaxprecode.model.draws import Source
+from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import no_precoding, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import as_complex, compiled, safe_sqrt
@@ -41,11 +43,26 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         return Design(_eigenbeams(problem.without_samples()), jnp.array(True))
     if scheme == "gp":
         return Design(*gaussian_design(problem.without_samples(), key))
-    solution = (mercury_waterfilling if scheme == "mercury" else optimize)(problem, key)
     if scheme == "refined":
-        refined = refine(problem, solution.precoders, jax.random.fold_in(key, 1), on=on)
-        return Design(refined.precoders, solution.converged)
+        return _refined(design_scheme("fap", problem, key), on_source(problem, on), key)
+    solution = (mercury_waterfilling if scheme == "mercury" else optimize)(problem, key)
     return Design(solution.precoders, solution.converged)
+
+
+def designer(problem_at: Callable[[Any], Problem], key: PRNGKeyArray) -> Callable[[str, Any], Design]:
+    """`design_scheme` for the points of a study. Each design is made once, and "refined" goes on from "fap"."""
+
+    @functools.cache
+    def designed(scheme: str, point: Any) -> Design:
+        if scheme == "refined":
+            return _refined(designed("fap", point), problem_at(point), key)
+        return design_scheme(scheme, problem_at(point), key)
+
+    return designed
+
+
+def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:
+    return design._replace(precoders=refine(problem, design.precoders, jax.random.fold_in(key, 1)).precoders)
 
 
 @compiled()

@@ -1,6 +1,7 @@
 """Where the ascents begin, and which entries of the modal precoders they may use."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ from jaxprecode.asymptotic.system import Kind, System, in_user_order, padded
 from jaxprecode.design.landscape import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.numerics import as_complex
 
 # Start by start, the power on each eigenmode is its gain to one of these powers.
 _TILTS = (0.0, 2.0, 0.0, 0.5, 1.0, -0.5, 4.0, 0.25)
@@ -34,6 +36,7 @@ def draw_starts(system: System, key: PRNGKeyArray, count: int) -> Complex[Array,
 
     def draw(index: Array, key: PRNGKeyArray) -> Array:
         def one_user(kind: Kind, coupling: Array, noise: Array) -> Array:
+            noise = as_complex(math.sqrt(2) * noise.real) if kind.on_axes else noise
             size, streams, gains = len(kind.alphabet), kind.streams, coupling.sum(axis=0)
             mixing = jnp.linalg.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
             mixing = jnp.where(index == 0, jnp.eye(streams), mixing)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxprecode.parallel import map_batch
+from jaxprecode.parallel import map_evenly
 
 _BATCHES_PER_ROUND = 32
 
@@ -43,7 +43,7 @@ def average(
 
     def add_round(total: Average) -> Average:
         indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
-        values = map_batch(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh, vectorize=False)
+        values = map_evenly(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh)
         return total.with_batches(values)
 
     def unfinished(total: Average) -> Array:

@@ -28,8 +28,9 @@ from jaxprecode.model.draws import (
 )
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import abs2, as_complex, compiled, matrix_by_matrix, select
-from jaxprecode.parallel import map_batch
+from jaxprecode.numerics import abs2, as_complex, matrix_by_matrix, select
+from jaxprecode.parallel import map_evenly
+from jaxprecode.platforms import compiled_by_platform
 
 PRECISION = 0.025
 _WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
@@ -121,7 +122,7 @@ class _State(NamedTuple):
     spent: Float[Array, ""]
 
 
-@compiled("most", "mesh")
+@compiled_by_platform("most", "mesh")
 def _rate_bounds(
     problem: Problem,
     precoders: Precoders,
@@ -152,7 +153,7 @@ def _rate_bounds(
         def of_batch(index: Array) -> Array:
             return _batch(problem, precoders, jax.random.fold_in(key, index), swarms, state.levels)
 
-        batches = map_batch(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh, vectorize=False)
+        batches = map_evenly(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh)
         bounds, control = batches[..., :2], batches[..., 2:]
         lower, upper = jnp.moveaxis(bounds - state.slopes[None, :, None] * control, 2, 0)
         total = state.total.with_batches(

@@ -18,7 +18,7 @@ from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled
+from jaxprecode.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.sums import joint
 
 _PRECISION = 0.005
@@ -122,7 +122,7 @@ def prefix_rates(
     """The weighted sum rate, and the mean information of each prefix of users given the symbols of the others."""
     channel, alphabet = joint_channel(draws.channels, precoders), problem.alphabet
     count = len(channel)
-    chunks = max(count // 2 ** int(math.log2(max(_CHUNK_ELEMENTS // alphabet_size(alphabet), 16))), 1)
+    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
 
     def of_prefix(members: Array) -> tuple[Array, Array]:
         parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
@@ -134,7 +134,7 @@ def prefix_rates(
     return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
 
 
-@compiled("mesh")
+@compiled_by_platform("mesh")
 def _exact_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
 ) -> ExactRate:

@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float, UInt8
 
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import positive_count
-from jaxprecode.numerics import compiled, is_traced
-from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.numerics import is_traced
+from jaxprecode.parallel import map_batch
+from jaxprecode.platforms import compiled_by_platform, prefers_batches
 
 CheckRule = Literal["sum-product", "min-sum"]
 Messages = tuple[Float[Array, "*words degree checks z"], ...]
@@ -116,7 +117,7 @@ def _is_codeword(state: _State) -> Bool[Array, ""]:
     return jnp.concatenate(signs).min() > 0
 
 
-@compiled("check_rule", "stop_early")
+@compiled_by_platform("check_rule", "stop_early")
 def _decode(code: LdpcCode, llrs: Array, iterations: int, check_rule: CheckRule, stop_early: bool) -> Decoded:
     words = llrs.reshape(-1, code.length)
     found, _ = propagate(code, words, no_messages(code, len(words)), iterations, check_rule, stop_early)

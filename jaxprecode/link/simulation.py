@@ -19,8 +19,9 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import compiled, is_traced, replaced
-from jaxprecode.parallel import map_batch, prefers_batches
+from jaxprecode.numerics import is_traced, replaced
+from jaxprecode.parallel import map_batch
+from jaxprecode.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.receivers import detection
 
 LinkDetector = Literal["map", "lmmse", "sic"]
@@ -129,7 +130,7 @@ def _distinct(codes: Sequence[LdpcCode]) -> tuple[tuple[LdpcCode, ...], tuple[in
     return tuple(codes[k] for k in kept), tuple(map(kept.index, firsts))
 
 
-@compiled("frames", "code_of", "mesh")
+@compiled_by_platform("frames", "code_of", "mesh")
 def _simulate(
     problem: Problem,
     precoders: Precoders,

@@ -140,3 +140,9 @@ def _gray_labelled(points: np.ndarray) -> np.ndarray:
 
 def _normalised(name: str, points: np.ndarray) -> Constellation:
     return Constellation(name, tuple(map(complex, points / np.sqrt(np.mean(np.abs(points) ** 2)))))
+
+
+def axis_alphabet(alphabet: Constellation) -> Constellation | None:
+    """The PAM that a square QAM from 16 points up has on each axis, with unit energy."""
+    side = math.isqrt(alphabet.size)
+    return _named(f"{side}pam") if alphabet.name.removesuffix("-nr") == f"{side * side}qam" and side >= 4 else None

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import as_complex, compiled
+from jaxprecode.numerics import as_complex
+from jaxprecode.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.receivers import lmmse, ml
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums.joint import require_joint_sum
@@ -52,13 +53,13 @@ def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
     return detector or ("map" if alphabet_size(alphabet) <= _MAP_UP_TO else "lmmse")
 
 
-@compiled("alphabet", "detector")
+@compiled_by_platform("alphabet", "detector")
 def extrinsic(
     received: Array, channel: Array, priors: Array, alphabet: Alphabet, detector: Detector
 ) -> Float[Array, "uses bits"]:
     uses = len(channel)
     cost = alphabet_size(alphabet) if detector == "map" else len(alphabet) * max(channel.shape[1:])
-    chunks = -(-uses // max(_CHUNK_ELEMENTS // cost, 16))
+    chunks = -(-uses // max(chunk_elements(_CHUNK_ELEMENTS) // cost, 16))
 
     def in_chunks(values: Array) -> Array:
         padding = [(0, -uses % chunks)] + [(0, 0)] * (values.ndim - 1)

@@ -18,8 +18,9 @@ from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import as_complex, compiled
-from jaxprecode.parallel import map_batch
+from jaxprecode.numerics import as_complex
+from jaxprecode.parallel import map_evenly
+from jaxprecode.platforms import compiled_by_platform
 from jaxprecode.receivers import lmmse, ml
 from jaxprecode.receivers.bit_rates import Tables, bit_rate, tables_of
 from jaxprecode.receivers.bits import bits_per_use
@@ -106,7 +107,7 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
         joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
 
 
-@compiled("cancels", "draws", "mesh")
+@compiled_by_platform("cancels", "draws", "mesh")
 def linear_rate(
     problem: Problem,
     precoders: Sequence[Any],
@@ -139,12 +140,12 @@ def linear_rate(
         rates = stream_rates([as_complex(user.channel.samples)[indices % count] for user in problem.users])
         return jnp.sum(rates * (indices < count)[:, None], axis=0) / count
 
-    sums = map_batch(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh, vectorize=False)
+    sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = _by_user(problem, sums.sum(axis=0))
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates))
 
 
-@compiled("draws", "mesh")
+@compiled_by_platform("draws", "mesh")
 def _ml_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
 ) -> ReceiverRate:
@@ -173,7 +174,7 @@ def _sampled(
     of_batch = jax.checkpoint(
         lambda index: _by_user(problem, stream_rates(jax.random.fold_in(key, index), size).mean(axis=0))
     )
-    batches = map_batch(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh, vectorize=False)
+    batches = map_evenly(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
     rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
     errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors)

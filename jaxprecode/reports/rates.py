@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.rates import Rates, asymptotic_rates
-from jaxprecode.asymptotic.system import System, groups_are_separate
+from jaxprecode.asymptotic.system import System, can_be_summed
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.rates import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
@@ -128,4 +128,4 @@ def _without_silent(problem: Problem, precoders: Precoders) -> tuple[Problem, Se
 @compiled()
 def _separate(problem: Problem, precoders: Precoders) -> jax.Array:
     system = System.of(problem)
-    return groups_are_separate(system, system.to_modal(precoders))
+    return can_be_summed(system, system.to_modal(precoders))

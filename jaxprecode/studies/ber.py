@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxprecode.design.schemes import SCHEMES, design_scheme
+from jaxprecode.design.schemes import SCHEMES, designer
 from jaxprecode.link.simulation import Link, check_link, simulate_link
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.draws import Source, on_source
@@ -55,10 +55,11 @@ def ber_sweep(
     positive_count(frame_errors, "frame_errors")
     positive_count(max_frames, "max_frames")
     (design_key, link_key), problem_at = jax.random.split(key), snr_setter(problem, keep_gap)
+    designed = designer(problem_at, design_key)
 
     def measure(point: Row) -> Row:
         at_snr = problem_at(point["snr_db"])
-        design = design_scheme(point["scheme"], at_snr, design_key)
+        design = designed(point["scheme"], point["snr_db"])
         point_key = jax.random.fold_in(link_key, round(1000 * point["snr_db"]) % 2**31)
         batches: list[np.ndarray] = []
         failed, size = 0, min(_FRAMES_PER_CALL, max_frames)

@@ -1,6 +1,5 @@
 """Rates against SNR, and the two-user rate region."""
 
-import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.asymptotic.rates import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import SCHEMES, Design, design_scheme
+from jaxprecode.design.schemes import SCHEMES, Design, designer
 from jaxprecode.exact.rates import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
@@ -26,6 +25,7 @@ from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, chec
 
 SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
+_BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 
 
@@ -98,9 +98,7 @@ def _measure_jointly(
 ) -> Callable[[Row], Row]:
     design_key, rate_key = jax.random.split(key)
 
-    @functools.lru_cache(maxsize=len(SWEEP_SCHEMES))
-    def designed(scheme: str, snr_db: float) -> Design:
-        return design_scheme(scheme, problem_at(snr_db), design_key)
+    designed = designer(problem_at, design_key)
 
     def measure(point: Row) -> Row:
         scheme, at_snr = point["scheme"], problem_at(point["snr_db"])
@@ -140,13 +138,11 @@ def rate_region(
     is_exact = _is_exact(problem, schemes, exact)
     design_key, rate_key = jax.random.split(key)
 
-    @functools.lru_cache(maxsize=1)  # the two corners share a design
-    def designed(scheme: str, *weights: float) -> Design:
-        return design_scheme(scheme, problem.with_weights(np.array(weights)), design_key)
+    designed = designer(problem.with_weights, design_key)
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
-        design = designed(point["scheme"], *weights)
+        design = designed(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
         return _columns(
             problem.with_weights(weights), design, rate_key, is_exact, precision, mesh, point["scheme"] == "np"

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import Design, design_scheme
+from jaxprecode.design.schemes import Design, designer
 from jaxprecode.model.checks import checked_choice, naming
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Problem
@@ -51,6 +51,7 @@ def measure_behind(
 ) -> Callable[[Row], Row]:
     """What gives a point its columns."""
     design_key, rate_key = jax.random.split(key)
+    designed = designer(problem_at, design_key)
 
     @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
     def planned(snr_db: float) -> Plan:
@@ -65,10 +66,7 @@ def measure_behind(
                 raise ValueError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
             return _plan_columns(planned(snr_db).baselines["eigenbeams"])
         problem, name = problem_at(snr_db), scheme.removesuffix("_gaussian")
-        if name == "np":
-            design = Design(plain_precoders(problem), jax.numpy.array(True))
-        else:
-            design = design_scheme(name, problem, design_key)
+        design = Design(plain_precoders(problem), jax.numpy.array(True)) if name == "np" else designed(name, snr_db)
         found = receiver_rate(_sending(scheme, problem), design.precoders, rate_key, receiver, mesh=mesh)
         errors = per_user("standard_error", found.user_standard_errors)
         return _rate_columns(found) | errors | {"converged": bool(design.converged)}

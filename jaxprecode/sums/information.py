@@ -12,7 +12,8 @@ from jaxtyping import Complex, Float
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import adjoint, anywhere, as_complex, compiled, epsilon, full_precision, real_matrix
+from jaxprecode.numerics import adjoint, anywhere, as_complex, epsilon, full_precision, real_matrix
+from jaxprecode.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
@@ -75,13 +76,30 @@ def estimate(
     return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, lax.complex(xx + yy, yx - xy))
 
 
+def estimate_on_axes(
+    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, phase: Any = 1.0
+) -> Estimate:
+    """As `estimate`, for a real A and the square QAM that has this PAM on each axis, at half of the energy."""
+    assert nodes is not None
+    root, modes = _hermitian_root(channel)
+    real_parts = nodes._replace(sent=nodes.sent[: len(axis)], noise=nodes.noise[: len(axis)])
+    entropy, moments = _average(
+        root / math.sqrt(2), axis, real_parts, modes.T, len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
+    )
+    return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments)
+
+
 def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) -> Nodes | None:
     return None if alphabet[0].is_gaussian else rule.build(alphabet, groups)
 
 
 def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
     """How many estimates to `vmap` at once, for speed and bounded memory."""
-    return 64 if nodes is None else max(1, _CHUNK_ELEMENTS // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
+    return (
+        64
+        if nodes is None
+        else max(1, chunk_elements(_CHUNK_ELEMENTS) // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
+    )
 
 
 def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
@@ -92,7 +110,7 @@ def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
     return matrix, alphabet
 
 
-@compiled("alphabet", "rule")
+@compiled_by_platform("alphabet", "rule")
 def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> Array:
     """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
     found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO)
@@ -151,7 +169,7 @@ def _rows(alphabet: Alphabet) -> int:
 
 def _chunk_size(alphabet: Alphabet, nodes: Nodes) -> int:
     """A power of two."""
-    most = max(_CHUNK_ELEMENTS // _rows(alphabet), _SHORTEST_CHUNK)
+    most = max(chunk_elements(_CHUNK_ELEMENTS) // _rows(alphabet), _SHORTEST_CHUNK)
     return min(
         2 ** int(math.log2(most)), nodes.span.grain if nodes.span else 2 ** math.ceil(math.log2(len(nodes.weights)))
     )
@@ -184,8 +202,8 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
     first, second = kernels.half(channel, alphabet, 0, split), kernels.half(channel, alphabet, split, streams)
 
     def pruned() -> tuple[Array, Array]:
-        columns = lax.stop_gradient(channel[:, np.r_[:split, streams : streams + split]])
-        complement = jnp.linalg.qr(columns, mode="complete")[0][:, 2 * split :].T
+        columns = lax.stop_gradient(channel[:, np.flatnonzero(np.arange(len(channel)) % streams < split)])
+        complement = jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].T
         return average_with(kernels.pruned_kernel(first, second, complement))
 
     too_wide = anywhere(~kernels.factorises_safely(first, second))

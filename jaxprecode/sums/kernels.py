@@ -47,7 +47,8 @@ def split_point(alphabet: Alphabet) -> int:
 
 def half(channel: Float[Array, "outputs 2*streams"], alphabet: Alphabet, start: int, stop: int) -> Half:
     padding = ((start, len(alphabet) - stop), (0, 0))
-    vectors = jnp.asarray(real_vectors(np.pad(all_vectors(alphabet[start:stop]), padding)))
+    # A channel without columns for imaginary parts belongs to a real alphabet.
+    vectors = jnp.asarray(real_vectors(np.pad(all_vectors(alphabet[start:stop]), padding))[: channel.shape[1]])
     return Half(vectors, channel @ vectors)
 
 

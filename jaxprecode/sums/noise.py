@@ -141,6 +141,8 @@ def _sobol_nodes(alphabet: Alphabet, log2_count: int, seed: int) -> Nodes:
     streams = len(alphabet)
     sequence = qmc.Sobol(3 * streams, bits=30, rng=np.random.default_rng(seed))
     uniform = sequence.random_base2(log2_count).T + 2.0**-31  # never 0, whose quantile is infinite
+    if not any(np.imag(stream.points).any() for stream in alphabet):  # the best dimensions go to the real parts
+        uniform = uniform[np.r_[np.c_[:streams, 2 * streams : 3 * streams].ravel(), streams : 2 * streams]]
     noise = ndtri(uniform[: 2 * streams]) / math.sqrt(2)
     sent = [
         np.array(stream.points)[(row * stream.size).astype(int)]

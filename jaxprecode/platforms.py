@@ -1,0 +1,55 @@
+"""Programs in two forms: in turn and in cache-sized chunks for a CPU, batched and in large chunks for the rest."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxprecode.numerics import Arguments, Result, compiled, is_traced
+
+_FORM = jax.make_user_context(default_value=None)  # part of the key of every traced program
+_LARGER_CHUNKS = 64
+
+
+def in_form(batched: bool) -> contextlib.AbstractContextManager[Any]:
+    """Trace only this form, where the platform is known. Either runs anywhere, with equal results."""
+    return _FORM("batched" if batched else "in turn")
+
+
+def for_default_backend() -> contextlib.AbstractContextManager[Any]:
+    return in_form(jax.default_backend() != "cpu" if _FORM.value is None else prefers_batches())
+
+
+def prefers_batches() -> bool:
+    """Whether to `vmap` iterative work. A CPU is quicker in turn, as then none waits for the slowest."""
+    return _FORM.value == "batched"
+
+
+def chunk_elements(on_cpu: int) -> int:
+    return on_cpu * (_LARGER_CHUNKS if prefers_batches() else 1)
+
+
+def compiled_by_platform(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """As `compiled`. Inside a caller's `jit` or export both forms are traced, and the compiler keeps one."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        jitted = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            def form(batched: bool) -> Result:
+                with in_form(batched):
+                    return jitted(*args, **kwargs)
+
+            if _FORM.value is not None:
+                return jitted(*args, **kwargs)
+            if is_traced(args, kwargs, jax.device_put(0)):
+                return lax.platform_dependent(cpu=lambda: form(False), default=lambda: form(True))
+            return form(jax.default_backend() != "cpu")
+
+        return call
+
+    return decorate
