@@ -131,6 +131,12 @@ def real_matrix(matrix: Complex[Array, "m n ..."]) -> Float[Array, "2*m 2*n ..."
     return jnp.concatenate([real_vectors(matrix), real_vectors(1j * matrix)], axis=1)
 
 
+def complex_moments(moments: Float[Array, "2*n 2*n"]) -> Complex[Array, "n n"]:
+    """Σ x xᴴ, from the Σ r rᵀ of the same vectors as `real_vectors`."""
+    (xx, xy), (yx, yy) = (jnp.split(rows, 2, axis=1) for rows in jnp.split(moments, 2))
+    return jax.lax.complex(xx + yy, yx - xy)
+
+
 def stack(trees: Sequence[Tree]) -> Tree:
     """Pytrees of one structure as one pytree with a leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -24,17 +24,23 @@ from jaxprecode.numerics import (
     as_complex,
     bounded_vmap,
     compiled,
+    complex_moments,
     epsilon,
     full_precision,
     only_if,
+    real_matrix,
+    real_vectors,
     safe_sqrt,
     select,
+    triangular_inverse,
 )
+from jaxprecode.platforms import prefers_batches
 from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
 
 Modal = Complex[Array, "users tx streams"]
 PerMode = Float[Array, "users tx"]
+_BLOCK = 16
 _MOST_ON_AN_AXIS = 4096  # vectors: four streams of 64-QAM
 
 
@@ -131,16 +137,32 @@ def stack_padded(matrices: Sequence[Any]) -> Array:
 def receive(system: System, errors: PerMode) -> tuple[PerMode, Float[Array, ""]]:
     """The gains t_k = G_kᵀ γ_k, and log det(I + R), for R = Σ U_R diag(G_k ψ_k) U_Rᴴ."""
     users, rx, _ = system.coupling.shape
-    bases = jnp.swapaxes(system.u_rx, 0, 1).reshape(rx, users * rx)
+    bases = real_vectors(jnp.swapaxes(system.u_rx, 0, 1).reshape(rx, users * rx))  # real products are far quicker
     loads = jnp.sum(system.coupling * errors[:, None], axis=2).reshape(1, -1)
-    interference = (bases * loads) @ adjoint(bases)
+    interference = complex_moments((bases * loads) @ bases.T)
     # Where rounding in R exceeds the noise, it stands in for the noise, so that I + R stays positive.
     noise = lax.stop_gradient(jnp.maximum(1, 4 * epsilon() * loads.sum()))
-    identity = jnp.eye(rx, dtype=bases.dtype)
-    factor = jnp.linalg.cholesky(noise * identity + interference)
-    whitened = jax.scipy.linalg.solve_triangular(factor, identity, lower=True) @ bases
-    gamma = abs2(whitened).sum(axis=0).reshape(users, rx, 1)
-    return jnp.sum(system.coupling * gamma, axis=1), 2 * jnp.log(jnp.diag(factor).real).sum()
+    inverse, log_det = _inverse_factor(noise * jnp.eye(rx) + interference)
+    gamma = jnp.sum((real_matrix(inverse) @ bases) ** 2, axis=0).reshape(users, rx, 1)
+    return jnp.sum(system.coupling * gamma, axis=1), log_det
+
+
+def _inverse_factor(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, "n n"], Float[Array, ""]]:
+    """L⁻¹ for the Cholesky factor L, and log det.
+
+    At middle sizes LAPACK wakes threads of its own, which then spin and slow XLA's. Its blocks stay below those.
+    """
+    size = len(matrix)
+    if prefers_batches() or not _BLOCK < size <= 4 * _BLOCK:
+        factor = jnp.linalg.cholesky(matrix)
+        return triangular_inverse(factor, lower=True), 2 * jnp.log(jnp.diag(factor).real).sum()
+    half = size // 2
+    first, first_log = _inverse_factor(matrix[:half, :half])
+    below = matrix[half:, :half] @ adjoint(first)
+    second, second_log = _inverse_factor(matrix[half:, half:] - below @ adjoint(below))
+    return jnp.block(
+        [[first, jnp.zeros((half, size - half))], [-second @ below @ first, second]]
+    ), first_log + second_log
 
 
 @compiled("kinds")

@@ -30,7 +30,8 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinne
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
-_EXPLORING_STEPS = 40
+_EXPLORING_STEPS, _SCOUTS = 40, 6
+_SAME_SUMMIT, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
 
 
 class _Settings(NamedTuple):
@@ -40,6 +41,7 @@ class _Settings(NamedTuple):
     rule: NoiseRule
     mesh: Mesh | None
     on_axes: bool
+    scouts: int = _SCOUTS  # the starts that always climb
 
 
 def optimize(
@@ -62,7 +64,7 @@ def optimize(
         key: draws the random starts.
         method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser. Each new optimiser object compiles anew,
             so make it once.
-        starts: how many ascents to begin. The default is 16 for small problems, and otherwise 4.
+        starts: how many ascents to begin. The default is 4, or for small problems 6 to 16, as needed.
         initial: precoders to use as the first start.
         max_steps: the most steps from one start. A step of Algorithm 1 is a sweep over the users.
         tolerance: stop when the last steps gain less than this, in bit/s/Hz of the heaviest user.
@@ -74,12 +76,19 @@ def optimize(
     """
     if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
         raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
+    scouts = _SCOUTS if starts is None else starts
     if starts is None:
         starts = _default_starts(problem, method)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
     settings = _Settings(
-        method, starts, max_steps, checked_rule(rule), mesh, method == "lbfgs" and initial is None and not full_search
+        method,
+        starts,
+        max_steps,
+        checked_rule(rule),
+        mesh,
+        method == "lbfgs" and initial is None and not full_search,
+        scouts,
     )
     given = None if initial is None else checked_precoders(problem, initial)
     return _optimize(
@@ -132,7 +141,8 @@ def _design(
     # The rate does not depend on a user without weight, who therefore keeps the plain precoder.
     starts = jnp.where(system.weights[None, :, None, None] > 0, starts * allowed[None], plain[None])
     starts = jax.vmap(at_full_power, (0, None))(starts, system.powers)
-    best = _search(system, allowed, starts, tolerance, settings, _is_small(problem) and prefers_batches())
+    ceiling = jnp.sum(jnp.where(system.weights > 0, system.weights * problem.bits_sent, 0))
+    best = _search(system, allowed, starts, tolerance, ceiling, settings, _is_small(problem) and prefers_batches())
 
     candidates = jnp.stack([best.modal, plain])
     if system.kinds == general.kinds:
@@ -157,9 +167,15 @@ def _design(
 
 
 def _search(
-    system: System, allowed: Array, starts: Array, tolerance: Array, settings: _Settings, vectorize: bool
+    system: System,
+    allowed: Array,
+    starts: Array,
+    tolerance: Array,
+    ceiling: Array,
+    settings: _Settings,
+    vectorize: bool,
 ) -> Climb:
-    method, _, max_steps, rule, mesh, _ = settings
+    method, _, max_steps, rule, mesh, *_ = settings
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
     few, many = (
         Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256),
@@ -183,23 +199,28 @@ def _search(
         return take(climbs, 0)
 
     # With the largest alphabets, a second finalist costs far more time than it gains rate.
-    finalists = 2 if max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096 else 1
+    has_second = max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096
+    places, scouts = jnp.arange(len(starts)), min(settings.scouts, len(starts))
 
     def run_stage(stage: Array, climbs: Climb) -> Climb:
-        """Every start climbs on few nodes, and only the best go on with many."""
-        is_early = stage == 0
+        """The scouts climb on few nodes, then the other starts if they are needed, and last the best on many."""
+        is_early = stage < 2
         slack = jnp.where(is_early, 10, 1)
-        landscape = asymptotic_landscape(system, allowed, Staged((few, many), stage), 3e-4 * slack)
+        landscape = asymptotic_landscape(system, allowed, Staged((few, many), stage // 2), 1e-3 * slack)
+        # Near saturation there are many summits. Elsewhere, one that several starts reach is taken as the highest.
+        is_settled = (climbs.rate > (1 - _SAME_SUMMIT) * climbs.rate[0]).sum() >= 3
+        is_settled &= climbs.rate[0] < _NEAR_SATURATION * ceiling
+        goes_on = jnp.stack([places < scouts, (places >= scouts) & ~is_settled, places <= (has_second & ~is_settled)])
 
         def go_on(entry: tuple[Array, Climb]) -> Climb:
-            place, climb = entry
+            is_due, climb = entry
             steps = jnp.where(is_early, min(_EXPLORING_STEPS, max_steps // 2), max_steps - climb.steps)
             start = Climb.begin(climb.modal, max_steps)._replace(limit=steps)
-            is_kept, dropped = is_early | (place < finalists), climb._replace(rate=-jnp.inf * jnp.ones(()))
-            ended = only_if(is_kept, lambda: lbfgs.ascend(landscape, start, slack * tolerance).after(climb), dropped)
-            return select(is_kept, ended, dropped)
+            idle = climb._replace(rate=jnp.where(is_early, climb.rate, -jnp.inf))
+            ended = only_if(is_due, lambda: lbfgs.ascend(landscape, start, slack * tolerance).after(climb), idle)
+            return select(is_due, ended, idle)
 
-        return ranked(go_on, (jnp.arange(len(starts)), climbs))
+        return ranked(go_on, (goes_on[stage], climbs))
 
     begun = jax.vmap(lambda start: Climb.begin(start, max_steps)._replace(steps=jnp.array(0, int)))(starts)
-    return take(lax.fori_loop(0, 2, run_stage, begun), 0)
+    return take(lax.fori_loop(0, 3, run_stage, begun), 0)

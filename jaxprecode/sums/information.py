@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import adjoint, anywhere, as_complex, epsilon, full_precision, real_matrix
+from jaxprecode.numerics import adjoint, anywhere, as_complex, complex_moments, epsilon, full_precision, real_matrix
 from jaxprecode.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
@@ -72,8 +72,7 @@ def estimate(
         return _gaussian_estimate(root @ modes, modes)
     is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
     entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct)
-    (xx, xy), (yx, yy) = (jnp.split(rows, 2, axis=1) for rows in jnp.split(moments, 2))
-    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, lax.complex(xx + yy, yx - xy))
+    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, complex_moments(moments))
 
 
 def estimate_on_axes(
