@@ -1,6 +1,6 @@
 """`python -m jaxprecode`."""
 
-from jaxprecode.cli import main
+from jaxprecode.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -14,9 +14,9 @@ _FORM = jax.make_user_context(default_value=None)  # part of the key of every tr
 _LARGER_CHUNKS = 64
 
 
-def in_form(batched: bool) -> contextlib.AbstractContextManager[Any]:
-    """Trace only this form, where the platform is known. Either runs anywhere, with equal results."""
-    return _FORM("batched" if batched else "in turn")
+def in_form(batched: bool | None) -> contextlib.AbstractContextManager[Any]:
+    """Trace only this form, or with None both. Either runs anywhere, with equal results."""
+    return _FORM(None if batched is None else "batched" if batched else "in turn")
 
 
 def for_default_backend() -> contextlib.AbstractContextManager[Any]:

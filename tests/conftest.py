@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxprecode.platforms import in_form
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests spend most of their time compiling, on workers that already fill the cores.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
@@ -23,4 +25,11 @@ def shared_compilation_cache(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(folder))
         patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_form():
+    """Tracing a GPU's programs too would cost minutes. The tests of devices and the notebooks do so."""
+    with in_form(False):
         yield

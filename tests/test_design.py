@@ -132,3 +132,22 @@ def test_a_known_channel_with_gaussian_input_is_water_filled():
     level = (2 + 1 / 4 + 1) / 2
     assert design.converged
     assert design.weighted_sum_rate == approx(np.log2(4 * level * level), abs=1e-3)
+
+
+def test_square_qam_is_designed_on_its_axes_and_rated_as_by_the_full_sum():
+    problem = jp.Problem([jp.User(random_channel(0, 4, 3), "16qam")]).with_snr(8)
+    solution = jp.optimize(problem, KEY)
+    assert np.abs((problem.users[0].channel.u_tx.conj().T @ solution.precoders[0]).imag).max() < 1e-9
+    assert solution.weighted_sum_rate == approx(jp.weighted_sum_rate(problem, solution.precoders), abs=0.01)
+    assert solution.weighted_sum_rate > solution.no_precoding_rate + 0.05
+
+
+def test_a_real_precoder_may_mix_automatic_groups_and_a_complex_one_may_not():
+    """Nearly the same precoder takes the sum over groups, or that on the axes."""
+    problem = jp.Problem([jp.User(random_channel(0, 4, 3), "64qam")]).with_snr(15)
+    grouped, basis = np.asarray(jp.no_precoding(problem)[0]), problem.users[0].channel.u_tx
+    nudge = 0.003 * np.linalg.norm(grouped) * basis @ (1 - np.abs(basis.conj().T @ grouped).round(9).astype(bool))
+    rates = [jp.weighted_sum_rate(problem, [0.999 * grouped + size * nudge]) for size in (0, 1)]
+    assert 0 < abs(rates[0] - rates[1]) < 0.01
+    with pytest.raises(ValueError, match="mixes groups"):
+        jp.weighted_sum_rate(problem, [0.999 * grouped + 1j * nudge])

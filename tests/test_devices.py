@@ -11,8 +11,13 @@ import pytest
 import sharded_work
 
 import jaxprecode as jp
+from jaxprecode.adaptation import linear_scores
+from jaxprecode.adaptation.choice import Goal
+from jaxprecode.platforms import compiled_by_platform, in_form, prefers_batches
+from jaxprecode.receivers.bit_rates import tables_of
 
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
+SHORT = jp.Link(jp.LdpcCode.ieee80216e(480))
 
 
 @pytest.fixture(scope="module")
@@ -41,22 +46,54 @@ def test_sharded_results_equal_those_of_one_device(on_one_device, hosts):
             np.testing.assert_allclose(value, on_one_device[name], rtol=1e-9)
 
 
+PROGRAMS = {
+    "rate": jp.weighted_sum_rate,
+    "optimiser": lambda problem, _: jp.optimize(problem, KEY).weighted_sum_rate,
+    "exact": lambda problem, precoders: jp.exact_rate(problem, precoders, KEY).user_rates,
+    "link": lambda problem, precoders: jp.simulate_link(problem, precoders, KEY, 5, SHORT).bit_errors,
+    "receiver": lambda problem, precoders: jp.receiver_rate(problem, precoders, KEY, "sic", draws=256).user_rates,
+    "bounds": lambda problem, precoders: jp.rate_bounds(problem, precoders, KEY, max_particles=4, budget=0).user_lower,
+}
+
+
+def search_step(problem, precoders):
+    """The kernels that `adapt` calls from the host."""
+    blocks, gram = jax.numpy.stack(precoders), linear_scores._gram(jax.numpy.ones((8, 2, 2, 2), complex))
+    tables, goal = tables_of([jp.constellation("qpsk")]), Goal(np.ones(2), False)
+    view = linear_scores.view_of_user(gram, blocks, 0, True)
+    return linear_scores.goal_and_slope(blocks, gram, tables, goal, True), linear_scores.rates_of_entries(
+        view, 0, blocks, tables
+    )
+
+
 @pytest.mark.parametrize(
     "function",
-    [
-        jp.weighted_sum_rate,
-        jax.grad(jp.weighted_sum_rate, 1),
-        lambda problem, _: jp.optimize(problem, KEY),
-        lambda problem, precoders: jp.exact_rate(problem, precoders, KEY),
-        lambda problem, precoders: jp.simulate_link(problem, precoders, KEY, 4),
-    ],
-    ids=["rate", "gradient", "optimiser", "exact", "link"],
+    [*PROGRAMS.values(), jax.grad(jp.weighted_sum_rate, 1), search_step],
+    ids=[*PROGRAMS, "gradient", "adapt"],
 )
 def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function):
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), in_form(None):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(PAPER, jp.no_precoding(PAPER)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
     assert "callback" not in text
     assert "lapack" not in text
+
+
+def test_the_platform_that_is_compiled_for_chooses_the_form():
+    marked = compiled_by_platform()(lambda x: x * (12345.0 if prefers_batches() else 54321.0))
+    with in_form(None):
+        cpu, cuda = (
+            jax.export.export(jax.jit(marked), platforms=[name])(1.0).mlir_module() for name in ("cpu", "cuda")
+        )
+        assert marked(1.0) == jax.jit(marked)(1.0) == jax.grad(marked)(1.0) == 54321
+    assert ("1.2345" in cuda, "5.4321" in cuda, "1.2345" in cpu) == (True, False, False)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_batched_form_gives_equal_results_on_a_cpu(name):
+    arguments = PAPER.with_snr(5), jax.device_get(jp.no_precoding(PAPER.with_snr(5)))
+    in_turn = PROGRAMS[name](*arguments)
+    with in_form(True):
+        np.testing.assert_allclose(PROGRAMS[name](*arguments), in_turn, rtol=1e-6)

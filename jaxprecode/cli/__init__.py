@@ -1,5 +1,7 @@
 """The command line."""
 
+import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -30,6 +32,21 @@ def _common(version: bool = typer.Option(False, "--version", help="Show the vers
     if version:
         print(f"jaxprecode {__version__}")
         raise typer.Exit
+
+
+def run() -> None:
+    """`main` as a process of its own, which need not collect JAX's many objects, nor take them apart at its end."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    try:
+        main()
+    except SystemExit as stop:
+        if not isinstance(stop.code, int):
+            raise
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(stop.code)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -46,14 +46,23 @@ def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) ->
     if path not in _LOADED:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves), **settings))
         with for_default_backend():
-            _LOADED[path] = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call)
+            lowered = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call).lower(*shapes)
+        _LOADED[path] = functools.cache(lambda: _compiled(lowered))
 
     def run() -> Result:
-        program = _LOADED[path].lower(*leaves).compile()
+        program = _LOADED[path]()
         with _ONE_AT_A_TIME:
             return jax.block_until_ready(program(*leaves))
 
     return run
+
+
+def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """XLA's older CPU emitters compile and run these programs sooner. Later releases no longer have them."""
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()
 
 
 def _read(path: Path) -> bytearray | None:

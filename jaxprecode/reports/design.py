@@ -86,7 +86,7 @@ def run_design(
     def prepare_evaluation() -> tuple[ExactRate | RateBounds | None, ReceiverRate | None]:
         """The rates of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
         plain = stage(plain_precoders, statistics)()
-        stage(asymptotic_rates, statistics, [np.zeros(block.shape, complex) for block in plain], rule=rule)()
+        stage(asymptotic_rates, statistics, tuple(np.zeros(block.shape, complex) for block in plain), rule=rule)()
         joint = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
         return joint, quick_lmmse_rate(runner, drawn, plain, key)
 

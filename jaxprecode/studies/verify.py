@@ -13,7 +13,7 @@ from jaxtyping import Complex
 from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
 from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.rates import kkt_gradient, weighted_sum_rate
-from jaxprecode.asymptotic.system import System
+from jaxprecode.asymptotic.system import System, mixes_groups
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.numerics import epsilon
@@ -94,7 +94,7 @@ def verify(
             )
     tolerances = dict.fromkeys(errors, tolerance)
 
-    directions = _directions(problem)
+    directions = _directions(problem, blocks)
     slopes = np.array([_central_difference(problem, blocks, rule, direction) for direction in directions])
     misses = slopes - (directions.conj() @ reference).real
     errors["finite_differences"] = float(np.linalg.norm(misses)) * math.sqrt(2 * len(reference) / len(misses)) / scale
@@ -133,14 +133,21 @@ def _another(rule: NoiseRule) -> NoiseRule:
     return dataclasses.replace(rule, seed=rule.seed + 1) if isinstance(rule, Sobol) else DEFAULT_RULE
 
 
-def _directions(problem: Problem) -> Complex[np.ndarray, "directions entries"]:
-    """Unit vectors: every real and imaginary entry, or a few random ones that keep groups apart."""
+def _directions(problem: Problem, blocks: Any) -> Complex[np.ndarray, "directions entries"]:
+    """Unit vectors: every real and imaginary entry, or a few random ones that keep groups apart or X real."""
     entries = sum(user.channel.tx * user.streams for user in problem.users)
     if entries <= _MOST_ENTRIES and not any(user.is_grouped for user in problem.users):
         return np.concatenate([np.eye(entries), 1j * np.eye(entries)])
     system = System.of(problem)
     allowed = allowed_entries(system, jnp.array(False))
     noise = jax.random.normal(jax.random.key(0), (_DIRECTIONS, *allowed.shape), jnp.result_type(complex))
+    for kind in system.kinds:
+        if kind.may_mix:
+            users = np.array(kind.users)[np.asarray(mixes_groups(kind, system.to_modal(blocks)))]
+            allowed, noise = (
+                allowed.at[users, : kind.tx, : kind.streams].set(True),
+                noise.at[:, users].set(noise[:, users].real),
+            )
     rows = np.array(
         [np.concatenate([np.ravel(block) for block in system.from_modal(modal * allowed)]) for modal in noise]
     )

@@ -17,6 +17,9 @@ from jaxtyping import Bool, Float
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.numerics import anywhere, epsilon, real_vectors
 
+_NEGLIGIBLE = 14  # nats below the sent vector: a millionth of its mass, far less than any noise rule resolves
+_PARTS = 8
+
 
 class Posterior(NamedTuple):
     entropy: Float[Array, " nodes"]
@@ -68,7 +71,7 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
     """
     log_cross = _log_cross(first, second)
     cross = jnp.exp(log_cross)
-    cross_times_log = cross * log_cross
+    cross_times_log, turned = cross * log_cross, lax.optimization_barrier(cross.T)
 
     def log_factor(part: Half, received: Array) -> Array:
         exponent = 2 * part.signals.T @ received - jnp.sum(part.signals**2, axis=0)[:, None]
@@ -77,7 +80,7 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
     def kernel(received: Array, noise: Array) -> Posterior:
         log_u, log_w = log_factor(first, received), log_factor(second, received)
         u, w = jnp.exp(log_u), jnp.exp(log_w)
-        mass_a, mass_b = u * (cross @ w), w * (cross.T @ u)
+        mass_a, mass_b = u * (cross @ w), w * (turned @ u)
         exponent = jnp.sum(mass_a * log_u + u * (cross_times_log @ w), axis=0) + jnp.sum(mass_b * log_w, axis=0)
         (mass, moment_a), (_, moment_b) = first.weigh(mass_a), second.weigh(mass_b)
         return _normalise(_Sums(mass, exponent, moment_a + moment_b))
@@ -100,14 +103,21 @@ def pruned_kernel(first: Half, second: Half, complement: Float[Array, "n outputs
     vector: an ill-conditioned A costs more steps, never accuracy.
     """
     size = second.vectors.shape[1]
-    margin = -0.75 * math.log(epsilon()) + 3
     running_count = jnp.tri(size, dtype=jnp.float32)  # a product is far quicker than `cumsum` on a CPU
 
     def kernel(received: Array, noise: Array) -> Posterior:
+        """Nodes with equally many candidates go together, as each part takes the steps of its slowest."""
         reference = jnp.sum(noise**2, axis=0)
         bound = squared_distances(complement @ second.signals, complement @ received)
-        rank = running_count @ (bound < reference[None] + margin).astype(jnp.float32)
+        rank = running_count @ (bound < reference[None] + _NEGLIGIBLE).astype(jnp.float32)
+        order = jnp.argsort(rank[-1])
+        parts = order.reshape(math.gcd(len(order), _PARTS), -1)
+        found = lax.map(lambda part: of_part(received[:, part], reference[part], rank[:, part]), parts)
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., jnp.argsort(order)], found
+        )
 
+    def of_part(received: Array, reference: Array, rank: Array) -> Posterior:
         @jax.checkpoint
         def add_candidate(sums: _Sums, step: Array) -> _Sums:
             index = jnp.sum((rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)

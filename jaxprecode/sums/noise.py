@@ -57,6 +57,8 @@ class Sobol:
         count = _default_count(alphabet)
         if groups is not None:  # a rate takes only one pass over all its nodes, and so can afford more
             count = min(max(2 * count, 8192, groups * count), 2**17)
+        elif len(alphabet) == 4 and alphabet_size(alphabet) > 4096:  # so dense a sum is smooth in the noise
+            count //= 2
         count = self.nodes or count
         return _sobol_nodes(alphabet, math.ceil(math.log2(count)), self.seed)
 
