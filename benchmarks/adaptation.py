@@ -17,16 +17,14 @@ def rows() -> Rows:
     yield (
         "four users, 16×4, 500 samples",
         f"{taken / one:.1f} units, and {(first - taken) / one:.0f} to compile; {rates}",
-        "",
     )
     chosen = seconds(lambda: jp.adapt(small, KEY, codebook="nr"))
-    yield "the same with the NR codebook, without the search for free precoders", f"{chosen / unit():.1f} units", ""
+    yield "the same with the NR codebook, without the search for free precoders", f"{chosen / unit():.1f} units"
     more = sampled(4, 16, 4, 0, 5000)
-    yield "ten times the samples", f"{seconds(lambda: jp.adapt(more, KEY), 3) / taken:.1f}× the time", ""
+    yield "ten times the samples", f"{seconds(lambda: jp.adapt(more, KEY), 3) / taken:.1f}× the time"
     large = sampled(16, 64, 4, 0, 2000)
     _, taken = once(lambda: jp.adapt(large, KEY))
     yield (
         "sixteen users, 64×4, 2000 samples",
         f"{taken / unit():.0f} units with compiling, {peak_gigabytes():.2f} GB",
-        "",
     )

@@ -27,7 +27,7 @@ CURVES = {
 def rows() -> Rows:
     table, taken = once(lambda: [point(snr_db) for snr_db in SNRS])
     size = f"{len(SNRS)} SNRs, {len(SIMULATED)} of them simulated"
-    yield f"the adaptation figure: {size}, with compiling", f"{taken / unit():.0f} units", ""
+    yield f"the adaptation figure: {size}, with compiling", f"{taken / unit():.0f} units"
     draw(table)
 
 

@@ -21,6 +21,6 @@ def compared(problem: jp.Problem) -> str:
 def rows() -> Rows:
     for name in ("qpsk", "8psk", "16qam"):
         for snr in (0, 10):
-            yield f"four users, 4×4, {name}, {snr} dB", compared(correlated(4, 4, 4, name, snr)), ""
+            yield f"four users, 4×4, {name}, {snr} dB", compared(correlated(4, 4, 4, name, snr))
     for size in (2, 4, 8):
-        yield f"two users, {2 * size}×{size}, qpsk, 5 dB", compared(correlated(2, 2 * size, size, "qpsk", 5)), ""
+        yield f"two users, {2 * size}×{size}, qpsk, 5 dB", compared(correlated(2, 2 * size, size, "qpsk", 5))

@@ -21,7 +21,7 @@ SNRS = {
 def rows() -> Rows:
     table, taken = once(lambda: [row for scheme in SNRS for row in curve(scheme)])
     size = f"{len(table)} points, {sum(row['frames'] for row in table)} frames"
-    yield f"the BER figure: {size}, with compiling", f"{taken / unit():.0f} units", "3000 units"
+    yield f"the BER figure: {size}, with compiling", f"{taken / unit():.0f} units"
     draw(table)
 
 

@@ -22,5 +22,5 @@ def rows() -> Rows:
         arguments = problem, jp.no_precoding(problem), KEY
         found, taken = once(functools.partial(jax.jit(jp.rate_bounds).lower(*arguments).compile(), *arguments))
         interval = f"{found.lower:.3f} to {found.upper:.3f} (±{found.standard_error:.3f})"
-        yield what, f"{taken / unit():.0f} units; {interval}; {found.message}", ""
-    yield "peak memory of the process, after these", f"{peak_gigabytes():.2f} GB", ""
+        yield what, f"{taken / unit():.0f} units; {interval}; {found.message}"
+    yield "peak memory of the process, after these", f"{peak_gigabytes():.2f} GB"

@@ -6,13 +6,16 @@ import jaxprecode as jp
 from benchmarks import literal
 from benchmarks.problems import correlated
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
+from jaxprecode.numerics import stack
+from jaxprecode.platforms import for_default_backend
 
 KEY = jax.random.key(0)
 
 
 def timed(problem: jp.Problem) -> str:
-    design, compiling = once(lambda: jax.jit(jp.optimize).lower(problem, KEY).compile())
-    one, (solution, taken) = unit(), once(lambda: design(problem, KEY))
+    with for_default_backend():
+        design, compiling = once(lambda: jax.jit(jp.optimize).lower(problem, KEY).compile())
+    solution, taken, one = design(problem, KEY), seconds(lambda: design(problem, KEY), 3), unit()
     assert solution.converged
     rates = f"{solution.weighted_sum_rate:.2f} bit/s/Hz (NP {solution.no_precoding_rate:.2f})"
     return f"{taken / one:.3g} units, and {compiling / one:.0f} to compile; {rates}"
@@ -20,21 +23,26 @@ def timed(problem: jp.Problem) -> str:
 
 def rows() -> Rows:
     paper = jp.load_problem("paper", snr_db=5)
-    yield "`paper`, 5 dB", timed(paper), "2.5 units"
-    for name, snr, target in (("qpsk", -8, 15), ("8psk", -4, 50), ("16qam", -1, 200)):
-        yield f"four users, 64×4, {name}, {snr} dB", timed(correlated(4, 64, 4, name, snr)), f"{target} units"
-    yield "peak memory of the process, after these", f"{peak_gigabytes():.2f} GB", "2 GB"
-    yield "one user, 32×32, 16qam in groups of two, 10 dB", timed(correlated(1, 32, 32, "16qam", 10)), "100 units"
-    yield "two users, 4×2, 256qam, 15 dB", timed(correlated(2, 4, 2, "256qam", 15)), ""
+    yield "`paper`, 5 dB", timed(paper)
+    for name, snr in (("qpsk", -8), ("8psk", -4), ("16qam", -1), ("64qam", 3)):
+        yield f"four users, 64×4, {name}, {snr} dB", timed(correlated(4, 64, 4, name, snr))
+    yield "peak memory of the process, after these", f"{peak_gigabytes():.2f} GB"
+    yield "one user, 32×32, 16qam in groups of two, 10 dB", timed(correlated(1, 32, 32, "16qam", 10))
+    yield "two users, 4×2, 256qam, 15 dB", timed(correlated(2, 4, 2, "256qam", 15))
 
     for snr in (-8, -2):
         full, grouped = (jp.optimize(correlated(4, 64, 4, "qpsk", snr, size), KEY) for size in (4, 2))
         rates = (
             f"{grouped.weighted_sum_rate:.2f} against {full.weighted_sum_rate:.2f} (NP {full.no_precoding_rate:.2f})"
         )
-        yield f"groups of two against the full design, four users, 64×4, qpsk, {snr} dB", rates, ""
+        yield f"groups of two against the full design, four users, 64×4, qpsk, {snr} dB", rates
+
+    cells = [paper.with_snr(snr) for snr in range(8)]
+    batch, mapped = stack(cells), jax.jit(jax.vmap(jp.optimize, (0, None)))
+    ratio = seconds(lambda: mapped(batch, KEY)) / seconds(lambda: [jp.optimize(cell, KEY) for cell in cells])
+    yield "`jax.vmap(optimize)` over eight SNRs of `paper`, against a loop", f"{ratio:.2f}× the time"
 
     ours, rate = seconds(lambda: jp.optimize(paper, KEY)), float(jp.optimize(paper, KEY).weighted_sum_rate)
     reached, theirs = once(lambda: literal.algorithm1(paper, rate - 0.005))
     measured = f"{theirs / ours:.0f}× ({rate:.3f} against {reached:.3f} bit/s/Hz)"
-    yield "`paper`, against one start of Algorithm 1 on the literal sum", measured, "100×"
+    yield "`paper`, against one start of Algorithm 1 on the literal sum", measured

@@ -28,10 +28,10 @@ def rows() -> Rows:
         decode = lambda: jp.decode(code, llrs, stop_early=False).data  # noqa: E731
         detect = lambda: jp.detect(received, channel, "qpsk", priors) + priors  # noqa: E731
         (decoding, decided), (detecting, posterior) = ((seconds(work), np.asarray(work())) for work in (decode, detect))
-    yield "the decoder: n = 9600, 30 iterations, no early stop", f"{llrs.size / decoding / 1e6:.1f} Mbit/s coded", ""
-    yield "the MAP detector: four QPSK streams, with priors", f"{USES / detecting:,.0f} vectors/s", ""
+    yield "the decoder: n = 9600, 30 iterations, no early stop", f"{llrs.size / decoding / 1e6:.1f} Mbit/s coded"
+    yield "the MAP detector: four QPSK streams, with priors", f"{USES / detecting:,.0f} vectors/s"
     if importlib.util.find_spec("sionna") is None:
-        yield "against Sionna", "not run: `sionna-no-rt` is not installed", "10×"
+        yield "against Sionna", "not run: `sionna-no-rt` is not installed"
         return
 
     peer = f"Sionna {importlib.metadata.version('sionna-no-rt')}"
@@ -39,9 +39,9 @@ def rows() -> Rows:
     errors = (
         f"BER {np.mean(decided != data):.4f} against {np.mean(decode()[:, : code.data_length] != data):.4f} at 1 dB"
     )
-    yield f"the decoder against {peer}", f"{seconds(decode, 2) / decoding:.0f}× ({errors})", "10×"
+    yield f"the decoder against {peer}", f"{seconds(decode, 2) / decoding:.0f}× ({errors})"
     apart = f"LLRs within {np.abs(detect() - posterior).max():.0e}"
-    yield f"the detector against {peer}", f"{seconds(detect, 2) / detecting:.0f}× ({apart})", "10×"
+    yield f"the detector against {peer}", f"{seconds(detect, 2) / detecting:.0f}× ({apart})"
 
 
 def sionna_decoder(code: jp.LdpcCode, llrs: np.ndarray) -> Callable[[], Any]:

@@ -19,7 +19,7 @@ WORDS = 8 * BATCH
 
 def rows() -> Rows:
     if importlib.util.find_spec("sionna") is None:
-        yield "the NR decoder against Sionna", "not run: `sionna-no-rt` is not installed", ""
+        yield "the NR decoder against Sionna", "not run: `sionna-no-rt` is not installed"
         return
     peer = f"Sionna {importlib.metadata.version('sionna-no-rt')}"
     for data_length, length, snrs_db in CODES:
@@ -39,10 +39,9 @@ def compare(code: jp.LdpcCode, snrs_db: tuple[float, float], peer: str) -> Rows:
     yield (
         f"{what}: SNR at a BLER of 10 %",
         f"{here - there:+.3f} dB ({here:.2f} against {there:.2f}; {WORDS} words)",
-        "",
     )
     batch = llrs[0][:BATCH]
-    yield f"{what}: speed", f"{seconds(lambda: theirs(batch), 3) / seconds(lambda: ours(batch)):.0f}×", ""
+    yield f"{what}: speed", f"{seconds(lambda: theirs(batch), 3) / seconds(lambda: ours(batch)):.0f}×"
 
 
 def block_error_rate(decode: Decoder, llrs: np.ndarray, data: np.ndarray) -> float:

@@ -11,9 +11,8 @@ NAMES = (
     "asymptotic_error",
     "link",
     "nr_decoder",
-    "ber_figure",
-    "adaptation_figure",
 )
+FIGURES = ("ber_figure", "adaptation_figure")  # they draw, and have no table
 
 
 def page_of(name: str) -> str:

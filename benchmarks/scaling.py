@@ -26,11 +26,9 @@ def rows() -> Rows:
     yield (
         "from 4 to 40 users, 64 antennas",
         growth.format(*costs(correlated(40, 64, 4, "qpsk", -12)) / base),
-        "12×, 12×, 1.5×",
     )
     yield (
         "from 64 to 640 antennas, 4 users",
         growth.format(*costs(correlated(4, 640, 4, "qpsk", -22)) / base),
-        "1000×, 100×",
     )
-    yield "from equal to distinct weights, 4 users", growth.format(*costs(small.with_weights([4, 3, 2, 1])) / base), ""
+    yield "from equal to distinct weights, 4 users", growth.format(*costs(small.with_weights([4, 3, 2, 1])) / base)

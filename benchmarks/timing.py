@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 jax.config.update("jax_enable_x64", True)
 
-Rows = Iterator[tuple[str, str, str]]  # what, measured, target
+Rows = Iterator[tuple[str, str]]  # what, measured
 DOCS = Path(__file__).parent.parent / "docs"
 UNIT_FLOPS = 2 * 2048**3
 _UNITS: list[float] = []
