@@ -71,7 +71,7 @@ def optimize(
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
         mesh: devices to share the starts among.
         full_search: whether to search all complex precoders for square QAM above 256 vectors, too. By default
-            U_Tᴴ B is kept real there, which is many times quicker and loses about 0.1 %. Another `method`, or
+            U_Tᴴ B is kept real there, which is many times quicker and loses under 0.2 %. Another `method`, or
             `initial` precoders, imply it.
     """
     if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
