@@ -11,6 +11,7 @@ import typer
 
 from jaxprecode import __version__
 from jaxprecode.cli import adapt, ber, designs, studies
+from jaxprecode.cli.caches import dropped_damaged_entry
 from jaxprecode.cli.output import say
 from jaxprecode.cli.shared import with_groups
 
@@ -67,4 +68,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}")
+    if not dropped_damaged_entry(str(message)):
+        say(f"Warning: {message}")

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +15,7 @@ import jax.export
 import numpy as np
 
 import jaxprecode as jp
-from jaxprecode.cli.runtime import cache_folder
+from jaxprecode.cli.caches import cache_folder
 from jaxprecode.files.paths import replacing
 from jaxprecode.numerics import Result, epsilon
 from jaxprecode.platforms import for_default_backend
@@ -41,12 +42,27 @@ def stored(function: Callable[..., Result], *arguments: Any, **settings: Any) ->
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf)) for leaf in leaves]
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    identity = (function.__name__, settings, structure, shapes, epsilon(), jax.default_backend(), _code_stamp())
+    identity = (
+        function.__name__,
+        settings,
+        structure,
+        shapes,
+        epsilon(),
+        _flags(),
+        jax.default_backend(),
+        _code_stamp(),
+    )
     path = folder / f"{function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.program"
     if path not in _LOADED:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves), **settings))
         with for_default_backend():
-            lowered = jax.jit(jax.export.deserialize(_read(path) or _write(path, flat, shapes)).call).lower(*shapes)
+            exported = jax.export.deserialize(_read(path) or _write(path, flat, shapes))
+
+        def call(*leaves: jax.Array) -> Any:
+            return exported.call(*leaves)
+
+        call.__name__ = f"stored_{function.__name__}"  # names its entries in JAX's cache
+        lowered = jax.jit(call).lower(*shapes)
         _LOADED[path] = functools.cache(lambda: _compiled(lowered))
 
     def run() -> Result:
@@ -78,6 +94,11 @@ def _write(path: Path, function: Any, shapes: list[jax.ShapeDtypeStruct]) -> byt
     with contextlib.suppress(ValueError), replacing(path) as file:  # a full disk only costs time
         file.write(hashlib.sha256(program).digest() + program)
     return program
+
+
+def _flags() -> list[tuple[str, str]]:
+    """JAX's settings, as some change what a trace gives: `jax_threefry_partitionable` the random numbers."""
+    return sorted((name, repr(value)) for name, value in jax.config.values.items() if not re.search("cache|_log", name))
 
 
 @functools.cache

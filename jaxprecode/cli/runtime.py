@@ -1,13 +1,21 @@
 """JAX's settings for a command: device, precision and the compilation cache."""
 
-import contextlib
-import os
-from pathlib import Path
+import sys
 
 import jax
 from jax.sharding import Mesh
 
+from jaxprecode.cli.caches import cache_folder, trim
 from jaxprecode.parallel import device_mesh
+
+_CUDA_ADVICE = (
+    "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "
+    'pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
+)
+_GPU_ADVICE = {
+    "win32": "It has no GPU support on native Windows: use WSL 2, or --device cpu",
+    "darwin": "There is no CUDA on macOS: use --device cpu",
+}
 
 
 def configure(device: str | None, precision: str) -> Mesh | None:
@@ -19,20 +27,10 @@ def configure(device: str | None, precision: str) -> Mesh | None:
         try:
             jax.devices("gpu")
         except RuntimeError:
-            raise ValueError(
-                "--device gpu: JAX finds no GPU. With an NVIDIA driver in place, install the cuda extra from the "
-                'checkout: pip install ".[cuda]"'
-            ) from None
-    if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+            raise ValueError(f"--device gpu: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
+    if folder := cache_folder():
+        trim(folder)
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return device_mesh() if jax.device_count() > 1 else None
-
-
-def cache_folder() -> Path | None:
-    """The user's own cache, or None where it cannot be written."""
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxprecode"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return folder if os.access(folder, os.W_OK) else None
-    return None

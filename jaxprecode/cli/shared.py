@@ -11,9 +11,10 @@ from jaxtyping import PRNGKeyArray
 from typer import Option
 
 from jaxprecode import __version__
+from jaxprecode.cli.caches import cache_folder
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.programs import stored
-from jaxprecode.cli.runtime import cache_folder, configure
+from jaxprecode.cli.runtime import configure
 from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
 
