@@ -1,41 +1,131 @@
 """The variables of HDF5 files, and of MAT files of version 7.3, which are HDF5 with the axes reversed."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import h5py
 import numpy as np
 
-from jaxprecode.files.variables import Variable
-from jaxprecode.model import limits
+from jaxprecode.files.containers import EMPTY, Budget, Elements, MatlabVariables, Node, flattened, matlab_object
+from jaxprecode.files.variables import Refusal, Variable, damage_explained, unusable
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_NUMBER_CLASSES = {"", "double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_MOST_LINKS = 16  # in one path, as in HDF5 itself
+_ELSEWHERE = "lies in another file, which is never opened from this one. Name that file itself"
 
 
-def hdf5_variables(file: h5py.File, is_matlab: bool) -> dict[str, Variable]:
-    """Datasets by their path. Links to other files are not followed."""
-    found = {}
+def hdf5_variables(file: h5py.File, is_matlab: bool) -> Mapping[str, Variable]:
+    if is_matlab:
+        return MatlabVariables({name: _root(file[name], True) for name in _members(file) if not name.startswith("#")})
+    return _Datasets(file)
 
-    def visit(name: str, item: Any) -> None:
+
+class _Datasets(Mapping[str, Variable]):
+    """Datasets by their path. Soft links are found but not listed, or one array would count as several."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self.listed: dict[str, Variable] = {}
+        file.visititems(self._add)
+
+    def _add(self, name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            found[name.replace("/", ".") if is_matlab else name] = _variable(
-                item, is_matlab or "MATLAB_class" in item.attrs
-            )
+            self.listed |= flattened(name, _root(item, False))
 
-    file.visititems(visit)
-    return found
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.listed)
+
+    def __len__(self) -> int:
+        return len(self.listed)
+
+    def __getitem__(self, name: str) -> Variable:
+        if name in self.listed:
+            return self.listed[name]
+        with damage_explained():
+            item = _followed(self.file, name)
+            found = flattened(name, _root(item, False)) if isinstance(item, h5py.Dataset) else {}
+        return found[name]
 
 
-def _variable(dataset: Any, is_matlab: bool, may_be_cell: bool = True) -> Variable:
-    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.external or dataset.is_virtual:
-        return Variable("other", (), lambda: None)
-    shape = dataset.shape[::-1] if is_matlab else dataset.shape
-    matlab_class = np.bytes_(dataset.attrs.get("MATLAB_class", b""))
-    if matlab_class == b"cell" and may_be_cell and h5py.check_ref_dtype(dataset.dtype) and dataset.size <= limits.USERS:
-        cells = tuple(_variable(dataset.file[reference], True, False) for reference in dataset[()].ravel())
-        return Variable("cell", shape, lambda: None, True, cells)
-    if matlab_class == b"char":
-        return Variable("text", shape, lambda: "".join(map(chr, dataset[()].ravel())), True)
+def _followed(file: h5py.File, path: str) -> Any:
+    """The item at a path, or None. It goes link by link, since HDF5 would follow a soft link out of the file."""
+    item, steps, links = file, path.split("/"), 0
+    while steps:
+        step = steps.pop(0)
+        if step in ("", "."):
+            continue
+        link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            item = item[step]
+        elif isinstance(link, h5py.SoftLink):
+            if (links := links + 1) > _MOST_LINKS:
+                raise Refusal(f"{path}: its links form a cycle, or are more than {_MOST_LINKS}. Name the array itself")
+            item, steps = file if link.path.startswith("/") else item, link.path.split("/") + steps
+        elif link is not None:
+            raise Refusal(f"{path} {_ELSEWHERE}")
+        elif links:
+            raise Refusal(f"{path}: the link leads to {step!r}, which is not in the file")
+        else:
+            return None
+    return item
+
+
+def _members(group: Any) -> list[str]:
+    return [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+
+
+def _root(item: Any, is_matlab: bool) -> Node:
+    try:
+        with damage_explained():
+            return _node(item, is_matlab or "MATLAB_class" in item.attrs, Budget(), 0)
+    except Refusal as error:  # it may lie beside a sound channel, so the error waits until it is asked for
+        return unusable(f"unreadable: {error}", str(error))
+
+
+def _node(item: Any, is_matlab: bool, budget: Budget, depth: int) -> Node:
+    matlab_class = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode(errors="replace")
+    if "MATLAB_sparse" in item.attrs:
+        return matlab_object("sparse matrix")
+    if "MATLAB_empty" in item.attrs:
+        return EMPTY if depth else unusable("empty", "is empty")
+    if matlab_class not in _NUMBER_CLASSES | {"cell", "struct", "char"}:
+        return matlab_object(matlab_class.replace("function_handle", "function handle"))
+    if isinstance(item, h5py.Group):
+        return _struct(item, budget, depth)
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return unusable("empty", "is empty")
+    if item.external or item.is_virtual:
+        return unusable("in another file", _ELSEWHERE)
+    if is_matlab and h5py.check_ref_dtype(item.dtype):
+        budget.spend(item.size, depth)
+        file = item.file
+        return Elements(item.shape[::-1], [_node(file[each], True, budget, depth + 1) for each in item[()].ravel()])
+    if matlab_class == "char":
+        return Variable("text", item.shape[::-1], lambda: "".join(map(chr, item[()].ravel())), True)
+    return _numbers(item, is_matlab)
+
+
+def _struct(group: Any, budget: Budget, depth: int) -> Node:
+    """A struct array keeps each field as references without a class, one for each element."""
+    budget.spend(len(group), depth)
+    fields = {name: _node(group[name], True, budget, depth + 1) for name in _members(group)}
+    columns = {
+        name: node
+        for name, node in fields.items()
+        if isinstance(node, Elements) and isinstance(group[name], h5py.Dataset)
+        if "MATLAB_class" not in group[name].attrs
+    }
+    if not columns or len(columns) < len(fields):
+        return fields
+    rows = zip(*(column.items for column in columns.values()), strict=True)
+    return Elements(next(iter(columns.values())).shape, [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def _numbers(dataset: Any, is_matlab: bool) -> Variable:
     fields = tuple(name.lower() for name in dataset.dtype.names or ())
+    if not (dataset.dtype.kind in "iufc" or fields in _COMPLEX_FIELDS) or dataset.dtype.itemsize > 32:
+        return unusable("not plain numbers", f"holds {str(dataset.dtype)[:100]}. Save it as real or complex numbers")
 
     def read() -> np.ndarray:
         values = np.asarray(dataset[()])
@@ -44,7 +134,4 @@ def _variable(dataset: Any, is_matlab: bool, may_be_cell: bool = True) -> Variab
             values = values[real] + 1j * values[imaginary]
         return values.T if is_matlab else values
 
-    is_numeric = (dataset.dtype.kind in "iufc" or fields in _COMPLEX_FIELDS) and dataset.dtype.itemsize <= 32
-    return Variable(
-        "numbers" if is_numeric and "MATLAB_empty" not in dataset.attrs else "other", shape, read, is_matlab
-    )
+    return Variable("numbers", dataset.shape[::-1] if is_matlab else dataset.shape, read, is_matlab)

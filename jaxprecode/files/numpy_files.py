@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxprecode.files.variables import Refusal, Variable
+from jaxprecode.files.variables import Refusal, Variable, unusable
 
 
 def npy_variables(path: Path) -> dict[str, Variable]:
@@ -40,4 +40,13 @@ def _variable(opener: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:
         return str(values) if dtype.kind == "U" else values
 
     is_text = dtype.kind == "U" and shape == () and dtype.itemsize < 2**26
-    return Variable("numbers" if dtype.kind in "iufc" else "text" if is_text else "other", shape, read)
+    if dtype.kind in "iufc" or is_text:
+        return Variable("text" if is_text else "numbers", shape, read)
+    if dtype.hasobject:
+        return unusable(
+            "Python objects",
+            "holds Python objects, such as a dict or arrays of unequal shapes, and pickles are never loaded. "
+            "Save plain arrays, one for each user if their shapes differ: np.savez('channels.npz', H1=H1, H2=H2)",
+        )
+    label = {"b": "logical", "U": "strings", "S": "strings", "V": "records"}.get(dtype.kind, "not plain numbers")
+    return unusable(label, f"holds {str(dtype)[:100]}, not plain numbers. Save it as a real or complex array")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,8 +20,9 @@ class Variable:
     reader: Callable[[], Any]
     is_matlab: bool = False
     cells: tuple["Variable", ...] = ()
+    label: str = "not plain numbers"  # how a listing shows the kind "other", whose reader raises the cause
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(cell.size for cell in self.cells) if self.kind == "cell" else math.prod(self.shape)
 
@@ -28,19 +30,26 @@ class Variable:
         limits.require_at_most(16 * self.size, limits.ARRAY_BYTES, "bytes as complex numbers", "Use fewer samples")
 
     def read(self) -> Any:
-        if self.kind == "other":
-            raise ValueError("holds no plain numbers; objects and pickles are never loaded")
         self.require_room()
         with damage_explained():
             return self.reader()
 
     def __str__(self) -> str:
         sizes = "×".join(map(str, self.shape)) or "scalar"
-        return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": "not plain numbers"}[self.kind]
+        return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": self.label}[self.kind]
 
 
 class Refusal(ValueError):
     """An error that already names its cause."""
+
+
+def unusable(label: str, cause: str) -> Variable:
+    """A variable that is listed, and refused only if it is read."""
+
+    def refuse() -> None:
+        raise Refusal(cause)
+
+    return Variable("other", (), refuse, label=label)
 
 
 @contextlib.contextmanager
