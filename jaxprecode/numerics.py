@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
+from jaxprecode import loops
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -40,7 +42,7 @@ def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
 
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with these static arguments, in `full_precision`."""
-    return lambda function: jax.jit(full_precision(function), static_argnames=static)
+    return lambda function: jax.jit(loops.varying_as_its_arguments(full_precision(function)), static_argnames=static)
 
 
 def checked_pytree(cls: type[Tree]) -> type[Tree]:
@@ -177,4 +179,4 @@ def _anywhere_in_batch(size: int, batched: list[bool], condition: Bool[Array, " 
 
 def only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Skip work that is not needed. Under `vmap` all members compute if one needs to."""
-    return jax.lax.cond(anywhere(condition), compute, lambda: otherwise)
+    return loops.cond(anywhere(condition), compute, lambda: otherwise)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxprecode.numerics import Result, in_this_precision
+from jaxprecode.numerics import Result, in_this_precision, is_traced, take
 from jaxprecode.platforms import prefers_batches
 
 
@@ -50,23 +50,32 @@ def map_batch(
     def run(share: PyTree) -> PyTree:
         return jax.vmap(function)(share) if vectorize else jax.lax.map(function, share)
 
-    if mesh is None or mesh.size == 1:
+    current = jax.sharding.get_abstract_mesh()
+    if mesh is None or mesh.size == 1 or current.manual_axes:  # a caller's shard_map has shared the work already
         return run(batch)
+    if not current.empty and current.size != mesh.size:
+        raise ValueError(f"mesh has {mesh.size} devices, but that of jax.set_mesh has {current.size}: pass that one")
+    # JAX allows no mesh but the one that is set. Without one, automatic axes keep the mesh out of the results' types.
+    devices = Mesh(mesh.devices, mesh.axis_names) if current.empty else current
+    axes, count = devices.axis_names, mesh.size
 
-    def run_and_gather(share: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: jax.lax.all_gather(x, mesh.axis_names, tiled=True), run(share))
-
-    sharded = jax.shard_map(
-        run_and_gather, mesh=mesh, in_specs=PartitionSpec(mesh.axis_names), out_specs=PartitionSpec(), check_vma=False
-    )
-
-    @jax.jit
-    def run_padded(batch: PyTree) -> PyTree:
+    def run_share(batch: PyTree) -> PyTree:
         size = len(jax.tree.leaves(batch)[0])
-        members = jnp.arange(size + -size % mesh.size) % size
-        return jax.tree.map(lambda x: x[:size], sharded(jax.tree.map(lambda x: x[members], batch)))
+        width = -(-size // count)
+        share = take(batch, (jax.lax.axis_index(axes) * width + jnp.arange(width)) % size)
+        return jax.tree.map(lambda x: jax.lax.all_gather(x, axes, tiled=True)[:size], run(share))
 
-    return run_padded(batch)
+    whole = PartitionSpec()
+    sharded = jax.shard_map(run_share, mesh=devices, in_specs=whole, out_specs=whole, check_vma=False)
+    return jax.jit(sharded)(jax.tree.map(_on_every_device, batch))
+
+
+def _on_every_device(values: Any) -> Any:
+    """Gather an array that is split along explicit axes."""
+    sharding = jax.typeof(values).sharding
+    if not any(sharding.spec):
+        return values
+    return jax.reshard(values, (sharding if is_traced(values) else values.sharding).update(spec=PartitionSpec()))
 
 
 def map_evenly(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None) -> PyTree:

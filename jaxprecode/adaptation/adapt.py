@@ -21,7 +21,7 @@ from jaxprecode.adaptation.rating import Rater
 from jaxprecode.adaptation.strategies import free_precoders, from_codebook
 from jaxprecode.adaptation.tuning import Search, tune
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_choice, positive_count
+from jaxprecode.model.checks import checked_choice, checked_key, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import require_enough_samples
@@ -70,6 +70,7 @@ def adapt(
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the last evaluations among.
     """
+    key = checked_key(key)
     if is_traced(problem, key):
         raise ValueError("adapt chooses the shapes of its result, so it cannot run under jit, vmap or grad")
     checked_choice(receiver, get_args(Receiver), "receiver")

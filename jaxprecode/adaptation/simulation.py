@@ -11,7 +11,7 @@ from jaxprecode.adaptation.mcs import FRAME_USES, TABLES, Mcs
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.simulation import Link, simulate_link
-from jaxprecode.model.checks import positive_count
+from jaxprecode.model.checks import checked_key, positive_count
 from jaxprecode.model.constellations import constellation
 from jaxprecode.model.draws import source_name
 from jaxprecode.numerics import replaced
@@ -44,6 +44,7 @@ def simulate_plan(plan: Plan, key: PRNGKeyArray, blocks: int = 100, *, mesh: Mes
 
     `mesh` shares the blocks among devices, with the same result.
     """
+    key = checked_key(key)
     blocks = positive_count(blocks, "blocks")
     senders = {user: TABLES[plan.mcs_table][index] for user, index in enumerate(plan.mcs) if index is not None}
     lost = _lost_blocks(plan, senders, key, blocks, mesh) if senders else {}

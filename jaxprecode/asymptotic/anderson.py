@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxprecode import loops
 from jaxprecode.numerics import epsilon, full_precision
 
 _MEMORY = 4
@@ -64,7 +65,7 @@ def iterate(
 
     history = jnp.zeros((_MEMORY, len(start)))
     first = _State(Iterate(start, extra, jnp.array(False)), start, 0 * start, history, history, jnp.array(0))
-    return lax.while_loop(unfinished, advance, first).last
+    return loops.while_loop(unfinished, advance, first).last
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxprecode import loops
 from jaxprecode.asymptotic import anderson
 from jaxprecode.asymptotic.system import Modal, PerMode, System, receive, transmit
 from jaxprecode.numerics import abs2, epsilon, select
@@ -96,7 +97,7 @@ def solve(
         return index + 1, jnp.where((index == 1) & apart, 2 + mixed, count), best
 
     first = (jnp.array(0), jnp.where(is_warm, 1, 2), unsolved(modal))
-    return lax.while_loop(lambda state: state[0] < state[1], try_start, first)[2]
+    return loops.while_loop(lambda state: state[0] < state[1], try_start, first)[2]
 
 
 def unsolved(modal: Modal) -> FixedPoint:

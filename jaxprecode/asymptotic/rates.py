@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxprecode import loops
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, FixedPoint
 from jaxprecode.asymptotic.system import Modal, System, can_be_summed
@@ -97,7 +98,7 @@ def objective(
             allowed = jnp.where(stage == 0, max(tolerance, 1e-3), tolerance)
             return fixed_point.solve(frozen_system, own, staged, allowed, max_iterations, (stage > 0, found.errors))
 
-        return lax.fori_loop(0, 2, run_stage, fixed_point.unsolved(own))
+        return loops.fori_loop(0, 2, run_stage, fixed_point.unsolved(own))
 
     def evaluate(members: Array, errors: Array) -> fixed_point.Evaluation:
         own = modal * members[:, None, None]
@@ -120,7 +121,7 @@ def sum_in_bits(
     system: System, modal: Modal, term: Callable[..., Any], blank: Any, *inputs: Any, every: Any = False
 ) -> tuple[tuple[Array, Modal], tuple[Any, Array]]:
     """The WSR and its gradient, from a `term` that gives ((f, ∂f), (anything to keep, converged)) in nats."""
-    nothing = ((jnp.zeros(()), jnp.zeros_like(modal)), (blank, jnp.array(True)))
+    nothing = loops.varying(((jnp.zeros(()), jnp.zeros_like(modal)), (blank, jnp.array(True))))
     every = every | (_is_differentiated(system.weights) > 0)
     (rate, gradient), (kept, converged) = Prefixes.of(system.weights).weighted_sum(term, nothing, *inputs, every=every)
     return (rate / math.log(2), gradient / math.log(2)), (kept, converged.all() & jnp.isfinite(rate))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
+from jaxprecode import loops
 from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.numerics import (
@@ -225,7 +226,7 @@ def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) ->
 
     def unless_silent(member: tuple[Array, Array, Array]) -> Transmitters:
         silent = Transmitters(jnp.zeros(()), jnp.zeros(tx), jnp.zeros_like(member[0]))
-        return lax.cond(anywhere(jnp.any(member[0] != 0)), one_group, lambda _: silent, member)
+        return loops.cond(anywhere(jnp.any(member[0] != 0)), one_group, lambda _: silent, member)
 
     # Golden-angle phases keep the groups' integration errors from adding up.
     phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
+from jaxprecode import loops
 from jaxprecode.asymptotic.system import Modal
 from jaxprecode.design.landscape import Landscape, at_full_power
 from jaxprecode.design.solution import RUNNING, Climb
@@ -56,7 +57,7 @@ def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, s
         )
 
     first = _State(Climb.begin(start, max_steps), 0 * start, 0 * start, jnp.array(0, int), jnp.ones(()))
-    return lax.while_loop(lambda state: state.climb.status == RUNNING, turn, first).climb
+    return loops.while_loop(lambda state: state.climb.status == RUNNING, turn, first).climb
 
 
 def _into_ball(modal: Modal, powers: Float[Array, " users"]) -> Modal:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
+from jaxprecode import loops
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.draws import even_channels
@@ -47,13 +48,13 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
         return shares.at[user].set(jnp.where(curvature.max() > 0, filled, shares[user]))
 
     def sweep(state: _State) -> _State:
-        shares = lax.fori_loop(0, len(state.shares), update_user, state.shares)
+        shares = loops.fori_loop(0, len(state.shares), update_user, state.shares)
         change = jnp.abs(shares - state.shares) / jnp.maximum(shares + state.shares, 1e-30)
         return _State(shares, change.max(), state.sweeps + 1)
 
     tolerance = max(1e-4, epsilon() ** 0.4)
     first = _State(usable / usable.sum(axis=1, keepdims=True, dtype=float), jnp.array(jnp.inf, float), jnp.array(0))
-    last = lax.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
+    last = loops.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
     amplitudes = jnp.sqrt(last.shares * system.powers[:, None])
     return system.from_modal(amplitudes[..., None] * modes), last.change <= tolerance
 

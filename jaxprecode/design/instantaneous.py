@@ -18,7 +18,7 @@ from jaxprecode.design.solution import Climb, has_converged
 from jaxprecode.exact.rates import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import finite_array, naming, positive_count
+from jaxprecode.model.checks import checked_key, finite_array, naming, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
@@ -62,6 +62,7 @@ def instantaneous_design(
         powers: one for all, or one for each user. `weights` likewise.
         starts: how many ascents, the first from no precoding.
     """
+    key = checked_key(key)
     is_list = isinstance(modulation, list | tuple) and all(isinstance(m, str | Constellation) for m in modulation)
     alphabets: Any = modulation if is_list else [modulation] * len(channels)
     if len(alphabets) != len(channels):
@@ -92,6 +93,7 @@ def instantaneous_rate(
     It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
     Each channel's design starts from them, and once more at random.
     """
+    key = checked_key(key)
     require_instantaneous(problem)
     limits.require_at_most(positive_count(draws, "draws"), limits.STEPS, "draws")
     base_key, gain_key = jax.random.split(key)

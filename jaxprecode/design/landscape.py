@@ -51,6 +51,10 @@ class Spheres(NamedTuple):
         """`tolerance` is in bits of the heaviest user, or relative where the rate is under one such bit."""
         return tolerance * jnp.minimum(jnp.abs(rate), self.weights.max())
 
+    def is_steep(self, slope: Point, rate: Array) -> Bool[Array, ""]:
+        """Whether a user's slope is more than integration error leaves at a summit."""
+        return jnp.sqrt(jnp.sum((slope * self._radii()[None]) ** 2, axis=(0, 2, 3)).max()) > 0.03 * jnp.abs(rate)
+
     def _radii(self) -> Float[Array, "users 1 1"]:
         """A user's curvature grows with its weight. Spheres of radius √μ even that out."""
         return jnp.sqrt(jnp.maximum(self.weights / self.weights.max(), 1e-3))[:, None, None]

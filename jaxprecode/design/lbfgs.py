@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxprecode import loops
 from jaxprecode.design.landscape import Landscape, Point, Probe
 from jaxprecode.design.solution import RUNNING, Climb, Status
 from jaxprecode.numerics import select
@@ -68,7 +69,7 @@ def ascend(landscape: Landscape, start: Climb, tolerance: Any) -> Climb:
         return select(at_summit, _State(select(misled, first, search), misled, ~misled), climbing)
 
     unconfirmed = _State(first, jnp.array(False), jnp.array(False))
-    return lax.while_loop(lambda state: ~state.is_confirmed, turn, unconfirmed).search.climb
+    return loops.while_loop(lambda state: ~state.is_confirmed, turn, unconfirmed).search.climb
 
 
 def _advance(landscape: Landscape, search: _Search, trial: Point, found: Probe, tolerance: Any) -> _Search:

@@ -6,20 +6,21 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode import loops
 from jaxprecode.asymptotic.kkt import kkt_conditions
 from jaxprecode.asymptotic.rates import objective
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design import algorithm1, lbfgs, optax_ascent
-from jaxprecode.design.landscape import asymptotic_landscape, at_full_power
-from jaxprecode.design.solution import Climb, Solution, Status
+from jaxprecode.design.landscape import Spheres, asymptotic_landscape, at_full_power
+from jaxprecode.design.optimizers import Optimizer, is_optimizer
+from jaxprecode.design.solution import Climb, Solution, Status, has_converged
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.model import limits
-from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.checks import checked_key, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
@@ -28,7 +29,7 @@ from jaxprecode.parallel import map_batch
 from jaxprecode.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 
-Method: TypeAlias = Literal["lbfgs", "paper"] | optax.GradientTransformation
+Method: TypeAlias = Literal["lbfgs", "paper"] | Optimizer
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _EXPLORING_STEPS, _SCOUTS = 40, 6
 _SAME_SUMMIT, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
@@ -74,7 +75,8 @@ def optimize(
             U_Tᴴ B is kept real there, which is many times quicker and loses under 0.2 %. Another `method`, or
             `initial` precoders, imply it.
     """
-    if not isinstance(method, optax.GradientTransformation) and method not in ("lbfgs", "paper"):
+    key = checked_key(key)
+    if not is_optimizer(method) and method not in ("lbfgs", "paper"):
         raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
     scouts = _SCOUTS if starts is None else starts
     if starts is None:
@@ -154,6 +156,10 @@ def _design(
     winner = jnp.where(diagonal | gains | ~found.converged[1], 0, 1)
     modal, final = take((candidates, found), winner)
     conditions = kkt_conditions(system, modal, jnp.where(diagonal, allowed, 1) * final.gradient)
+    spheres = Spheres(system.powers, system.weights)
+    slope = spheres.slope(spheres.to_point(best.modal), found.gradient[0] * allowed)
+    never_moved = (best.steps == 0) | (best.rate == best.history[0])
+    best = best.stuck_if(never_moved & has_converged(best.status) & spheres.is_steep(slope, best.rate))
     return Solution(
         system.from_modal(modal),
         final.rate,
@@ -223,4 +229,4 @@ def _search(
         return ranked(go_on, (goes_on[stage], climbs))
 
     begun = jax.vmap(lambda start: Climb.begin(start, max_steps)._replace(steps=jnp.array(0, int)))(starts)
-    return take(lax.fori_loop(0, 3, run_stage, begun), 0)
+    return take(loops.fori_loop(0, 3, run_stage, begun), 0)

@@ -9,13 +9,15 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode import loops
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design.landscape import Point, Spheres
+from jaxprecode.design.optimizers import Optimizer, Walker, is_optimizer
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.rates import batch_size, prefix_rates
 from jaxprecode.model import limits
-from jaxprecode.model.checks import positive_count
+from jaxprecode.model.checks import checked_key, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import held_out, require_enough_samples
@@ -50,7 +52,7 @@ def refine(
     on: Source | None = None,
     steps: int = 300,
     starts: int | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
 ) -> Refinement:
     """Continue from `precoders` on the exact rate. It helps small arrays, high SNR and line of sight.
 
@@ -63,6 +65,9 @@ def refine(
         starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
     """
+    key = checked_key(key)
+    if optimizer is not None and not is_optimizer(optimizer):
+        raise ValueError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)
     problem = on_source(problem, on)
     require_enough_samples(problem)
@@ -84,13 +89,14 @@ def _refine(
     key: PRNGKeyArray,
     steps: int,
     starts: int,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
 ) -> Refinement:
     start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
     system = System.of(problem)
     spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
     seen, unseen = held_out(problem, every=4)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
+    ceiling = jnp.sum(system.weights * problem.bits_sent)
 
     def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
         return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
@@ -99,14 +105,15 @@ def _refine(
         return system.from_modal(spheres.to_modal(point * allowed[None]))
 
     def train(start: Array) -> Precoders:
-        def step(state: tuple[Point, optax.OptState], key: PRNGKeyArray) -> tuple[Any, None]:
-            point, inner = state
-            slope = jax.grad(lambda point: rate(seen, precoders_at(point), key, min(batch_size(problem), 256)))(point)
-            update, inner = optimizer.update(-slope, inner, point)
-            return (spheres.project(point + update), inner), None
+        def step(walker: Walker, key: PRNGKeyArray) -> tuple[Walker, None]:
+            def shortfall(point: Point) -> Array:
+                return ceiling - rate(seen, precoders_at(point), key, min(batch_size(problem), 256))
 
-        point = spheres.to_point(start * allowed)
-        return precoders_at(lax.scan(step, (point, optimizer.init(point)), jax.random.split(train_key, steps))[0][0])
+            value, gradient = jax.value_and_grad(shortfall)(walker.point)
+            return walker.stepped(optimizer, spheres, value, gradient, shortfall)[0], None
+
+        first = Walker.begin(optimizer, spheres.to_point(start * allowed))
+        return precoders_at(loops.scan(step, first, jax.random.split(train_key, steps))[0].point)
 
     def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
         """The first candidate's rate and the others' gains over it, on common draws."""

@@ -12,6 +12,7 @@ from jaxtyping import Bool, PRNGKeyArray
 from jaxprecode.design.gaussian import gaussian_design
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
+from jaxprecode.model.checks import checked_key
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import no_precoding, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
@@ -35,6 +36,7 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     - "np": no precoding.
     - "eigenbeam": equal power on each user's `streams` strongest transmit eigenmodes.
     """
+    key = checked_key(key)
     if scheme not in SCHEMES:
         raise ValueError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     if scheme == "np":

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NO_ASCENT = 1
     STEP_LIMIT = 2
     FIXED_POINT_FAILED = 3
+    NEVER_MOVED = 4
 
 
 _MESSAGES = {
@@ -25,6 +26,8 @@ _MESSAGES = {
     Status.NO_ASCENT: "converged: no step gains more than the noise rule can resolve",
     Status.STEP_LIMIT: "not converged: the rate was still rising at the last step; raise max_steps",
     Status.FIXED_POINT_FAILED: "not converged: a fixed point failed; compute in float64",
+    Status.NEVER_MOVED: "not converged: the search never moved up from its start, which is not stationary; "
+    "change the optimiser or its step size",
 }
 
 
@@ -104,3 +107,8 @@ class Climb(NamedTuple):
         reasons = [failed, small_gain, jnp.asarray(no_ascent), self.steps >= self.limit]
         codes = [Status.FIXED_POINT_FAILED, Status.SMALL_GAIN, Status.NO_ASCENT, Status.STEP_LIMIT]
         return self._replace(status=jnp.select(reasons, list(map(int, codes)), RUNNING).astype(int))
+
+    def stuck_if(self, is_stuck: Array) -> "Climb":
+        """With the status of a search that never moved, unless a fixed point failed."""
+        is_stuck &= self.status != int(Status.FIXED_POINT_FAILED)
+        return self._replace(status=jnp.where(is_stuck, int(Status.NEVER_MOVED), self.status))

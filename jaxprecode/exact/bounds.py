@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxprecode.exact.averages import Average
 from jaxprecode.exact.particles import Branches, Tree, log_sums, triangular
 from jaxprecode.model import limits
-from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.checks import checked_key, nonnegative_array, positive_count
 from jaxprecode.model.draws import (
     Source,
     channel_dimensions,
@@ -102,6 +102,7 @@ def rate_bounds(
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
     """
+    key = checked_key(key)
     limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
     limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
     targets = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
 from jaxprecode.model import limits
-from jaxprecode.model.checks import nonnegative_array, positive_count
+from jaxprecode.model.checks import checked_key, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
 from jaxprecode.model.prefixes import Prefixes
@@ -68,6 +68,7 @@ def exact_rate(
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
     """
+    key = checked_key(key)
     if needs_bounds(problem):
         return middle_of(
             bounds_for(problem, precoders, key, precision=precision, max_draws=max_draws, on=on, mesh=mesh)

@@ -16,7 +16,7 @@ from jaxprecode.link import decoder, reception
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, uses_per_frame
 from jaxprecode.model import limits
-from jaxprecode.model.checks import positive_count
+from jaxprecode.model.checks import checked_key, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.numerics import is_traced, replaced
@@ -82,6 +82,7 @@ def simulate_link(
     Channels come from the source `on`, by default the samples where there are any. `mesh` shares the frames
     among devices, with the same result.
     """
+    key = checked_key(key)
     link = link or Link()
     check_link(problem, link)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames in one call")

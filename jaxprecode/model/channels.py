@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, positive_count
 from jaxprecode.numerics import as_complex, checked_pytree, full_precision, is_traced, safe_sqrt
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
@@ -104,6 +104,7 @@ class Channel:
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model."""
+        key = checked_key(key)
         shape = (positive_count(count, "count"), self.rx, self.tx)
         limits.require_at_most(16 * math.prod(shape), limits.ARRAY_BYTES, "bytes of samples")
         return self.shape_fading(jax.random.normal(key, shape, jnp.result_type(complex)))

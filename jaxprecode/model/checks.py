@@ -5,8 +5,10 @@ import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxprecode.numerics import is_traced
 
@@ -61,3 +63,16 @@ def checked_choice(value: Any, choices: Sequence[Any], field: str) -> Any:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{field} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    """One random key. A legacy `PRNGKey` becomes the typed key that draws the same numbers."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if is_array and key.dtype == np.uint32 and key.ndim:
+        with contextlib.suppress(TypeError):
+            key = jax.random.wrap_key_data(jnp.asarray(key))
+    if is_array and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+        return key
+    given = f"an array of {key.dtype} with shape {key.shape}" if is_array else repr(key)
+    seed = key if isinstance(key, numbers.Integral) else 0
+    raise ValueError(f"key must be one random key, such as jax.random.key({seed}), not {given}")

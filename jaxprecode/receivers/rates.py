@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_choice, naming, positive_count
+from jaxprecode.model.checks import checked_choice, checked_key, naming, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
@@ -78,6 +78,7 @@ def receiver_rate(
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
     """
+    key = checked_key(key)
     require_receiver(problem, receiver)
     if draws is not None:
         limits.require_at_most(positive_count(draws, "draws"), limits.DRAWS, "draws")

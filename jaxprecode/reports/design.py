@@ -16,6 +16,7 @@ from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.solution import Solution
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.rates import ExactRate, needs_bounds
+from jaxprecode.model.checks import checked_key
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
@@ -64,6 +65,7 @@ def design_report(
     `refine` continues on the exact rate. That rate comes in a short budget; `exact=True` gives it a full one,
     and `exact=False` leaves it out.
     """
+    key = checked_key(key)
     return run_design(Runner(mesh), problem, key, refine, exact, on, search)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Int, PRNGKeyArray
 
 from jaxprecode.design.schemes import SCHEMES, designer
 from jaxprecode.link.simulation import Link, check_link, simulate_link
-from jaxprecode.model.checks import positive_count
+from jaxprecode.model.checks import checked_key, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, snr_setter
@@ -50,6 +50,7 @@ def ber_sweep(
 
     `on_frames` is called with the point and the frames so far. The other arguments are as in `sweep`.
     """
+    key = checked_key(key)
     link, problem = link or Link(), on_source(problem, on)
     check_link(problem, link)
     positive_count(frame_errors, "frame_errors")

@@ -15,7 +15,7 @@ from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import SCHEMES, Design, designer
 from jaxprecode.exact.rates import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
-from jaxprecode.model.checks import positive_count
+from jaxprecode.model.checks import checked_key, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Problem
@@ -65,6 +65,7 @@ def sweep(
         keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
         adapt_options: further keyword arguments for `adapt`, such as `max_streams` and `modulations`.
     """
+    key = checked_key(key)
     schemes = checked_schemes(sweep_schemes(receiver) if schemes is None else schemes, SWEEP_SCHEMES)
     problem, snrs = on_source(problem, on), checked_snrs(snrs_db)
     problem_at = snr_setter(problem, keep_gap)
@@ -132,6 +133,7 @@ def rate_region(
 
     Equal weights give two rows, the corners, which differ in the user who is `decoded_last`.
     """
+    key = checked_key(key)
     if len(problem.users) != 2:
         raise ValueError(f"a rate region needs two users, but there are {len(problem.users)}")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jaxprecode import loops
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
@@ -189,7 +190,7 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
             return posterior.entropy @ weights, (error * weights[None]) @ error.T
 
         nothing = (jnp.zeros(()), jnp.zeros_like(readout))
-        return lax.fori_loop(start, stop, lambda index, sums: jax.tree.map(jnp.add, sums, sum_chunk(index)), nothing)
+        return loops.fori_loop(start, stop, lambda index, sums: jax.tree.map(jnp.add, sums, sum_chunk(index)), nothing)
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
@@ -207,7 +208,7 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
 
     too_wide = anywhere(~kernels.factorises_safely(first, second))
     safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
-    return lax.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
+    return loops.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
 
 
 def _in_chunks(nodes: Nodes, size: int) -> list[np.ndarray]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxprecode import loops
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.numerics import anywhere, epsilon, real_vectors
 
@@ -169,6 +170,6 @@ def _repeat(step: Callable[[_Sums, Array], _Sums], sums: _Sums, count: Array, mo
     """Steps 0 to count − 1 or a few more, as a scan that skips the rest: `while_loop` has no reverse mode."""
 
     def run_if_needed(sums: _Sums, index: Array) -> tuple[_Sums, None]:
-        return lax.cond(anywhere(index < count), step, lambda sums, _: sums, sums, index), None
+        return loops.cond(anywhere(index < count), step, lambda sums, _: sums, sums, index), None
 
-    return lax.scan(run_if_needed, sums, jnp.arange(most, dtype=jnp.float32))[0]
+    return loops.scan(run_if_needed, sums, jnp.arange(most, dtype=jnp.float32))[0]
