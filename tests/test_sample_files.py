@@ -87,9 +87,9 @@ def test_seven_axes_are_sionnas_ofdm_layout(tmp_path):
 
 def test_faint_real_single_precision_samples_keep_their_statistics(tmp_path):
     save_npy(tmp_path / "h.npy", (1e-25 * SAMPLES.real).astype(np.float32))
-    assert jp.load_problem(tmp_path / "h.npy").users[0].channel.gain == pytest.approx(
-        1e-50 * np.mean(SAMPLES[0].real ** 2), rel=1e-5, abs=0
-    )
+    with pytest.warns(UserWarning, match="samples are real"):
+        gain = jp.load_problem(tmp_path / "h.npy").users[0].channel.gain
+    assert gain == pytest.approx(1e-50 * np.mean(SAMPLES[0].real ** 2), rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -45,12 +45,21 @@ class Input:
         ),
     ] = None
     weights: Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")] = None
-    axes: Annotated[str | None, Option(metavar="NAMES", help='The axes of a sample array: "rx tx sample user".')] = None
+    axes: Annotated[
+        str | None,
+        Option(
+            metavar="NAMES",
+            help='The axes of a sample array, "rx tx sample user", or its tool: sionna-rt, quadriga, deepmimo.',
+        ),
+    ] = None
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False
     streams: Annotated[str | None, Option(metavar="LIST", help="One number, or one for each user: 1 or 2,1.")] = None
     keep_gap: Annotated[
         bool, Option("--keep-gap", help="The SNR is the strongest user's, and the others stay as far below it.")
     ] = False
+    bandwidth: Annotated[
+        str | None, Option(metavar="HZ", help="The band over which paths with delays are summed. The default is 20MHz.")
+    ] = None
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
@@ -77,6 +86,7 @@ class Input:
             counts(self.streams, "--streams"),
             self.keep_gap,
             planned,
+            self.bandwidth,
         )
         self.note(*notes)
         return problem

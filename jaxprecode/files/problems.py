@@ -11,7 +11,8 @@ import numpy as np
 from jaxprecode.files.arrays import open_arrays
 from jaxprecode.files.gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.files.paths import PathLike, split_reference
-from jaxprecode.files.samples import Axes, read_samples
+from jaxprecode.files.roles import Axes
+from jaxprecode.files.samples import read_samples
 from jaxprecode.files.saved import read_saved_problem
 from jaxprecode.files.scenario import read_scenario
 from jaxprecode.model import limits
@@ -32,6 +33,7 @@ def load_problem(
     axes: Axes = None,
     streams: Any = None,
     keep_gap: bool = False,
+    bandwidth: float | str | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -41,15 +43,16 @@ def load_problem(
         snr_db: one SNR, or one for each user. Like the other arguments, it overrides the file.
         modulation: every user's alphabet.
         weights: one for each user.
-        axes: what the axes of a sample array mean, as in "rx tx sample user".
+        axes: what the axes of a sample array mean, as in "rx tx sample user", or the tool that wrote it.
         streams: one number for all, or one for each user.
         keep_gap: whether `snr_db` is that of the strongest user, with the others as far below as they were.
             Users from samples then have equal powers, so that their path loss stays.
+        bandwidth: in Hz, over which paths with delays are summed into frequency responses. The default is 20 MHz.
 
     >>> load_problem("paper", snr_db=5).rx
     2
     """
-    problem, notes = read_problem(source, snr_db, modulation, weights, axes, streams, keep_gap)
+    problem, notes = read_problem(source, snr_db, modulation, weights, axes, streams, keep_gap, bandwidth=bandwidth)
     for note in notes:
         _LOG.info("%s", note)
     return problem
@@ -64,13 +67,14 @@ def read_problem(
     streams: Any = None,
     keep_gap: bool = False,
     planned: Problem | None = None,
+    bandwidth: float | str | None = None,
 ) -> tuple[Problem, list[str]]:
     """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = [_read_one(each, axes, keep_gap) for each in sources]
+    parts = [_read_one(each, axes, keep_gap, bandwidth) for each in sources]
     notes = [note for part in parts for note in part.notes]
     with naming(", ".join(map(str, sources))):
         sampled = [user for part in parts if part.is_samples for user in part.problem.users]
@@ -107,20 +111,21 @@ class _Part(NamedTuple):
     is_samples: bool = False
 
 
-def _read_one(source: PathLike, axes: Axes, keep_gap: bool) -> _Part:
+def _read_one(source: PathLike, axes: Axes, keep_gap: bool, bandwidth: float | str | None) -> _Part:
     if source == "paper":
         return _Part(paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"])
     path, name = split_reference(source)
     is_samples = False
     with naming(str(path)):
         if path.suffix.lower() == ".toml":
-            problem, notes = read_scenario(path, axes, keep_gap)
+            problem, notes = read_scenario(path, axes, keep_gap, bandwidth)
             notes.insert(0, "a scenario")
         else:
             with open_arrays(path) as variables:
                 if name is None and "format_version" in variables:
                     problem, notes = read_saved_problem(variables), ["saved statistics"]
                 else:
-                    users, notes = read_samples(variables, name, axes)
-                    problem, is_samples = Problem.from_samples(users), True
+                    samples = read_samples(variables, name, axes, bandwidth)
+                    problem, notes, is_samples = Problem.from_samples(samples.users), samples.notes, True
+                    samples.warn(path)
     return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)

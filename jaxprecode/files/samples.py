@@ -1,127 +1,157 @@
-"""Channel samples: which variable holds them, and what its axes mean."""
+"""Channel samples: which variable holds them, and the users that it gives."""
 
-import math
-import re
-from collections.abc import Sequence
-from typing import NamedTuple
+import collections
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxprecode.files.arrays import Variables, choose, did_you_mean
+from jaxprecode.files import companions, multipath, oddities
+from jaxprecode.files.arrays import Variables, choose
+from jaxprecode.files.cells import Cells
+from jaxprecode.files.choices import Choices
+from jaxprecode.files.evidence import Evidence
+from jaxprecode.files.guessing import settle
+from jaxprecode.files.roles import Axes, Reading, Roles, arranged, parse_axes, summary
 from jaxprecode.files.variables import Variable
-from jaxprecode.model import limits
 from jaxprecode.model.checks import naming
 
-Axes = str | Sequence[str] | None
-_ROLES = ("user", "sample", "rx", "tx")
-_NUMPY_AXES = {3: "sample rx tx", 4: "user sample rx tx"}
-_MATLAB_AXES = {3: "rx tx sample", 4: "rx tx sample user"}
-_SIONNA_AXES = "sample sample rx user tx sample sample"
+_WANTED = "channel samples, which have three axes or more"
 
 
 class Samples(NamedTuple):
     users: list[Inexact[np.ndarray, "sample rx tx"]]
     notes: list[str]  # how they were read
+    doubts: list[str]
+
+    def warn(self, path: Path) -> None:
+        for doubt in self.doubts:
+            warnings.warn(f"{path.name}: {doubt}", stacklevel=2)
 
 
-def read_samples(variables: Variables, name: str | None, axes: Axes) -> Samples:
-    roles = None if axes is None else _parse_axes(axes)
-
-    def fits(variable: Variable) -> bool:
-        if variable.kind == "cell":
-            return bool(variable.cells) and all(cell.kind == "numbers" and fits(cell) for cell in variable.cells)
-        if roles is not None and len(roles) < 3:
-            return variable.kind == "numbers" and len(variable.shape) == len(roles) and variable.size > 1
-        return variable.kind == "numbers" and len(variable.shape) >= 3
-
-    if name is None and len(variables) == 1 and next(iter(variables.values())).kind != "text":
-        name = next(iter(variables))
-    name = choose(variables, name, fits, "channel samples, which have three axes or more")
-    with naming(name):
-        variable = variables[name]
-        if variable.kind != "cell":
-            users, notes = _read_array(variable, roles)
-            return Samples(users, [f"{name} {notes[0]}", *notes[1:]])
-        limits.require_at_most(len(variable.cells), limits.USERS, "cells, each of which is a user")
-        variable.require_room()
-        found = Samples([], [])
-        for number, cell in enumerate(variable.cells, 1):
-            with naming(f"cell {number}"):
-                users, notes = _read_array(cell, roles)
-            found.users.extend(users)
-            found.notes.extend([f"{name}{{{number}}} {notes[0]}", *notes[1:]])
-        return found
-
-
-def _read_array(variable: Variable, given: list[str] | None) -> Samples:
-    if variable.kind != "numbers":
-        variable.read()  # raises if there is a more exact cause
-        raise ValueError(f"is {variable}, not an array of numbers")
-    variable.require_room()
-    shape = variable.shape
-    if not variable.size:
-        raise ValueError(f"is empty: its shape is {shape}")
-    roles, doubts = (given, []) if given else _default_axes(variable)
-    if variable.is_matlab:
-        shape += (1,) * (len(roles) - len(shape))  # MATLAB drops trailing axes of length one
-    if len(roles) != len(shape):
-        raise ValueError(f"has {len(shape)} axes ({variable}), but axes names {len(roles)}: {' '.join(roles)}")
-    sizes = [math.prod(n for n, role in zip(shape, roles, strict=True) if role == wanted) for wanted in _ROLES]
-    limits.require_at_most(sizes[0], limits.USERS, "users", "Check the axes")
-    order = sorted(range(len(roles)), key=lambda axis: _ROLES.index(roles[axis]))
-    users = list(np.asarray(variable.read()).reshape(shape).transpose(order).reshape(sizes))
-    summary = "{} user{}, {} samples, {} rx × {} tx".format(sizes[0], "s" * (sizes[0] > 1), *sizes[1:])
-    return Samples(users, [f'({variable}) read as "{" ".join(roles)}": {summary}', *doubts])
-
-
-def _parse_axes(axes: str | Sequence[str]) -> list[str]:
-    text = axes if isinstance(axes, str) else " ".join(map(str, axes)) if isinstance(axes, Sequence) else str(axes)
-    roles = [word.removesuffix("s") for word in re.findall(r"\w+", text.lower())]
-    for role in roles:
-        if role not in _ROLES:
-            raise ValueError(f"axes: unknown axis {role!r}{did_you_mean(role, _ROLES)} Use {', '.join(_ROLES)}")
-    if not roles or any(roles.count(role) > 1 for role in ("user", "rx", "tx")):
-        raise ValueError(f"axes: {text!r} must name every axis, and only sample may repeat")
-    return roles
-
-
-def _default_axes(variable: Variable) -> tuple[list[str], list[str]]:
-    """The file type's convention and any doubts about it. An implausible reading is refused."""
-    shape = variable.shape
-    if len(shape) == 7:
-        return _SIONNA_AXES.split(), ["its receivers (axis 2) count as further samples"] * (shape[1] > 1)
-    convention = (_MATLAB_AXES if variable.is_matlab else _NUMPY_AXES).get(len(shape))
-    if convention is None:
-        cause = "its axes are ambiguous" if len(shape) > 2 else "it is no array of channel matrices"
-        example = "sample " * (len(shape) - 2) + "rx tx" if len(shape) > 2 else "sample rx"
-        raise ValueError(f'has the shape {shape}, so {cause}. If it holds samples, name its axes: --axes "{example}"')
-    roles = convention.split()
-    size = {"user": 1} | dict(zip(roles, shape, strict=True))
-    longest = roles[int(np.argmax(shape))]
-    if max(shape) > size["sample"]:
-        advice = f'--axes "{_likely_axes(shape, variable.is_matlab)}"'
-        if max(shape) >= 32 and (longest != "rx" or size["sample"] <= 8):
-            raise ValueError(
-                f'the axes of {variable} look swapped: "{convention}" gives {size["user"]} user(s), '
-                f"{size['sample']} samples "
-                f'and {size["rx"]} rx × {size["tx"]} tx. Try {advice}, or confirm with --axes "{convention}"'
-            )
-        return roles, [f"the sample axis is not the longest; if the axes are swapped, try {advice}"]
-    if size["user"] > 16:
-        return roles, [f'if these are not {size["user"]} users, try --axes "{convention.replace("user", "sample")}"']
-    if size["tx"] > size["rx"]:
-        swapped = convention.replace("rx tx", "tx rx")
-        return roles, [f'there are more transmit than receive antennas; if that is wrong, use --axes "{swapped}"']
-    return roles, []
-
-
-def _likely_axes(shape: tuple[int, ...], is_matlab: bool) -> str:
-    longest = int(np.argmax(shape))
-    if len(shape) == 3:
-        others = ["rx", "tx"]
-    elif longest >= 2:
-        others = ["rx", "tx", "user"] if longest == 2 or is_matlab else ["user", "rx", "tx"]
+def read_samples(variables: Variables, name: str | None, axes: Axes, bandwidth: Any = None) -> Samples:
+    given = Reading((), ()) if axes is None else parse_axes(axes)
+    hertz = multipath.bandwidth_in_hertz(bandwidth)
+    pairs = companions.part_pairs(variables)
+    wholes = {whole: companions.whole(*(variables[part] for part in parts)) for whole, parts in pairs.items()}
+    if name is None:
+        parts = {part for pair in pairs.values() for part in pair}
+        name = _likeliest({key: each for key, each in variables.items() if key not in parts} | wholes, given)
+    if name in wholes:
+        variable = wholes[name]
     else:
-        others = ["sample" if shape[1 - longest] > 16 else "user", "rx", "tx"]
-    return " ".join([*others[:longest], "sample", *others[longest:]])
+        name, variable = _named(variables, name)
+    with naming(name), np.errstate(all="ignore"):  # the fit refuses numbers that are not finite
+        delays = dict(_named(variables, other) for other in companions.delay_names(variables, name))
+        users, notes, doubts = _read(name, variable, given, delays, hertz)
+    if name in pairs:
+        notes.append(f"{name} is {pairs[name][0]} + j {pairs[name][1]}")
+    doubts += [f"it is only one part of FILE:{whole}" for whole, pair in pairs.items() if name in pair]
+    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts])
+
+
+def _named(variables: Variables, name: str) -> tuple[str, Variable]:
+    name = choose(variables, name, lambda _: True, _WANTED)
+    return name, variables[name]
+
+
+def _likeliest(variables: Variables, given: Reading) -> str:
+    def fits(variable: Variable, least: int = 3) -> bool:
+        if variable.kind == "cell":
+            arrays = Cells.of(variable).arrays
+            return (
+                bool(arrays)
+                and all(each.kind == "numbers" for each in arrays)
+                and any(fits(each, least) for each in arrays)
+            )
+        if variable.kind != "numbers":
+            return False
+        if 0 < len(given.axes) < 3:
+            return len(variable.shape) == len(given.axes) and variable.size > 1
+        return len(variable.shape) >= 3 or sum(n > 1 for n in variable.shape) >= least
+
+    if len(variables) == 1 and next(iter(variables.values())).kind != "text":
+        return next(iter(variables))
+    others = {name: each for name, each in variables.items() if not companions.names_delays(name)}
+    arrays = [name for name, each in others.items() if fits(each)]
+    # The fields of a cell of structs are often the raw form of what stands beside them.
+    plain = [name for name in arrays if others[name].kind != "cell" or "." not in name]
+    matrices = [name for name, each in others.items() if each.kind == "cell" and fits(each, 2)]
+    for names in (plain, arrays, matrices):
+        if names:
+            return choose({name: others[name] for name in names}, None, lambda _: True, _WANTED)
+    return choose(variables, None, fits, _WANTED)
+
+
+def _read(name: str, variable: Variable, given: Reading, delays: Variables, bandwidth: float | None) -> Samples:
+    cells = Cells.of(variable)
+    values = _values(variable, cells)
+    timings = {key: Cells.of(each).arrays for key, each in delays.items()}
+    timings = {
+        key: arrays * (len(values) // len(arrays))
+        for key, arrays in timings.items()
+        if len(arrays) in (1, len(values)) and all(each.kind == "numbers" for each in arrays)
+    }
+    evidence = Evidence(values)
+    is_covariance = oddities.holds_covariances(evidence.values)
+    if is_covariance and not given.axes:
+        raise ValueError(oddities.COVARIANCES)
+    shapes = [arrays[0].shape for arrays in timings.values()]
+    reading, doubts = settle(Choices(cells, evidence, shapes, companions.names_path_gains(name)), given)
+    doubts += [oddities.COVARIANCES] * is_covariance
+    doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
+    if "path" in reading.axes:
+        blocks, how = _summed(values, reading.axes, timings, bandwidth, doubts)
+    else:
+        blocks, how = [arranged(array, reading.axes)[:, :, 0] for array in values], []
+        doubts += ["the bandwidth has no effect, as no axis is read as paths"] * (bandwidth is not None)
+    users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
+    kinds = collections.Counter(user.shape for user in users)
+    counts = "; ".join(summary(count, *shape) for shape, count in kinds.items())
+    layout = f"{variable} of {cells.arrays[0]}" if variable.kind == "cell" else variable
+    return Samples(users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts + oddities.zeros_in(users))
+
+
+def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
+    for label, array in zip(cells.labels, cells.arrays, strict=True):
+        if array.kind != "numbers":
+            with naming(f"cell {label}") if label else contextlib.nullcontext():
+                array.read()  # raises if there is a more exact cause
+                raise ValueError(f"is {array}, not an array of numbers")
+    if not cells.arrays:
+        raise ValueError(f"is empty: its shape is {variable.shape}")
+    variable.require_room()
+    values = [np.asarray(array.read()).reshape(array.shape) for array in cells.arrays]
+    count = max(array.ndim for array in values)  # MATLAB drops trailing axes of length one
+    return [array.reshape(array.shape + (1,) * (count - array.ndim)) for array in values]
+
+
+def _summed(
+    values: list[np.ndarray],
+    roles: Roles,
+    timings: dict[str, list[Variable]],
+    bandwidth: float | None,
+    doubts: list[str],
+) -> tuple[list[np.ndarray], list[str]]:
+    hertz = bandwidth or multipath.BANDWIDTH
+    for name, delays in timings.items():
+        pairs = list(zip(values, delays, strict=True))
+        if all(multipath.delay_axes(delay.shape, gains.shape, roles) is not None for gains, delay in pairs):
+            blocks = [multipath.responses(gains, roles, np.asarray(delay.read()), hertz) for gains, delay in pairs]
+            band = f"{multipath.CARRIERS} carriers over {hertz / 1e6:g} MHz (--bandwidth sets it)"
+            return blocks, [f"its paths are summed with the delays in {name}, on {band}"]
+    doubts += [f"{name} ({delays[0]}) does not fit its paths, and is not used" for name, delays in timings.items()]
+    doubts += ["the bandwidth has no effect without delays, in a variable tau or delay"] * (bandwidth is not None)
+    how = "with no delays, its paths are summed as evenly spaced taps, over a band that resolves them all"
+    return [multipath.responses(gains, roles, None, hertz) for gains in values], [how]
+
+
+def _pooled(blocks: list[Inexact[np.ndarray, "user _ rx tx"]]) -> Inexact[np.ndarray, "user sample rx tx"]:
+    kinds = collections.Counter(block.shape[2:] for block in blocks)
+    if len(kinds) > 1 or len({len(block) for block in blocks}) > 1:
+        found = ", ".join(f"{count} of {rx} rx × {tx} tx" for (rx, tx), count in kinds.items())
+        raise ValueError(f"its cells differ in size ({found}), so they cannot be pooled. Save those of one size")
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

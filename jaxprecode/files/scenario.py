@@ -9,7 +9,8 @@ import numpy as np
 from jaxprecode.files.arrays import choose, did_you_mean, open_arrays
 from jaxprecode.files.gaps import at_equal_powers, path_loss_notes
 from jaxprecode.files.paths import split_reference
-from jaxprecode.files.samples import Axes, read_samples
+from jaxprecode.files.roles import Axes
+from jaxprecode.files.samples import read_samples
 from jaxprecode.files.text import number, numbers, read_toml
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
@@ -29,13 +30,14 @@ _COUPLING_CHOICES = (("coupling",), ("coupling_amplitude",))
 _NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
 _USER_KEYS = (
     *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES for key in choice),
-    *("modulation", "weight", "streams", "group_size", "axes", "user"),
+    *("modulation", "weight", "streams", "group_size", "axes", "bandwidth", "user"),
 )
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm")
 
 
-def read_scenario(path: Path, axes: Axes, keep_gap: bool = False) -> tuple[Problem, list[str]]:
-    """The problem, and notes on how it was read. `axes` overrides the file's."""
+def read_scenario(path: Path, axes: Axes, keep_gap: bool = False, bandwidth: Any = None) -> tuple[Problem, list[str]]:
+    """The problem, and notes on how it was read. `axes` and `bandwidth` override the file's."""
+    overrides = {key: value for key, value in {"axes": axes, "bandwidth": bandwidth}.items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
@@ -47,7 +49,7 @@ def read_scenario(path: Path, axes: Axes, keep_gap: bool = False) -> tuple[Probl
     for table in tables:
         with naming(f"user {len(users) + 1}"):
             own = _with_defaults(_with_known_keys(table, _USER_KEYS), defaults)
-            channels, read = _channels(own if axes is None else own | {"axes": axes}, path.parent)
+            channels, read = _channels(own | overrides, path.parent)
             notes += [f"user {len(users) + 1}: {note}" for note in read]
             added = [_user(own, channel, path.parent) for channel in channels]
             if len(added) > 1 and _chosen(own, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
@@ -121,13 +123,16 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
         raise ValueError('samples must name a file, as in "channels.mat:H"')
     path, name = split_reference(table["samples"], folder)
     with naming(f"samples: {path}"), open_arrays(path) as variables:
-        users, notes = read_samples(variables, name, table.get("axes"))
+        found = read_samples(variables, name, table.get("axes"), table.get("bandwidth"))
+        users = found.users
         if pick := _count(table, "user"):
             if pick > len(users):
                 raise ValueError(f"user is {pick}, but the file holds {len(users)}")
             users = [users[pick - 1]]
         require_room(len(users), max((samples.shape[1] for samples in users), default=1))
-        return [Channel.fit(samples) for samples in users], [f"{path.name}: {note}" for note in notes]
+        channels = [Channel.fit(samples) for samples in users]
+        found.warn(path)
+        return channels, [f"{path.name}: {note}" for note in found.notes]
 
 
 def _user(table: Table, channel: Channel, folder: Path) -> User:
@@ -160,7 +165,15 @@ def _array(table: Table, key: str, folder: Path) -> Any:
     path, name = split_reference(value, folder)
     with naming(f"{key}: {path}"), open_arrays(path) as variables:
         name = key if name is None and key in variables else name
-        return variables[choose(variables, name, lambda variable: variable.kind == "numbers", key)].read()
+        variable = variables[choose(variables, name, lambda variable: variable.kind == "numbers", key)]
+        values = variable.read()
+        if not key.endswith("_correlation") or np.ndim(values) != 3:
+            return values
+        is_last = values.shape[0] == values.shape[1] and (variable.is_matlab or values.shape[1] != values.shape[2])
+        matrices = np.moveaxis(values, -1, 0) if is_last else values
+        if not (pick := _count(table, "user")) or pick > len(matrices):
+            raise ValueError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
+        return matrices[pick - 1]
 
 
 def _real(table: Table, key: str, default: float) -> float:

@@ -1,0 +1,113 @@
+"""What the numbers say about an axis: whether it looks like carriers, paths, or samples of one user."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxprecode.files.roles import Roles, arranged, sizes
+
+_ENTRIES = 2**19  # enough to judge by
+_MANY_USERS = 16
+_ALIKE = 0.9
+
+
+class Evidence:
+    """A corner of the arrays, stacked along a first axis for the cells. Roles here include that axis."""
+
+    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        self.shape = (len(arrays), *arrays[0].shape)
+        corner = [len(arrays), *np.min([array.shape for array in arrays], axis=0).astype(int).tolist()]
+        while math.prod(corner) > _ENTRIES:
+            corner[int(np.argmax(corner))] = (max(corner) + 1) // 2
+        values = np.array([array[tuple(map(slice, corner[1:]))] for array in arrays[: corner[0]]], complex)
+        values[~np.isfinite(values)] = 0
+        self.values = values / (np.abs(values).max() or 1)
+        self.is_real = not values.imag.any()
+
+    def _slices(self, axis: int) -> np.ndarray:
+        if axis >= self.values.ndim:
+            return self.values.reshape(1, -1)
+        return np.moveaxis(self.values, axis, 0).reshape(self.values.shape[axis], -1)
+
+    def likeness(self, axis: int) -> float:
+        """Of neighbours along the axis, from 0 to 1."""
+        return _likeness(self._slices(axis))
+
+    def has_carriers(self, axis: int) -> bool:
+        """A line of sight makes antennas alike too, but then far ones as much as neighbours."""
+        slices = self._slices(axis)
+        if len(slices) < 12 or self.likeness(axis) < _ALIKE:
+            return False
+        length = self.shape[axis]
+        is_usual_array = length in (12, 24) or length & (length - 1) == 0
+        turn = abs(np.angle(np.vdot(slices[:-1], slices[1:])))
+        fades = _likeness(slices, len(slices) // 2) < 0.8
+        return not is_usual_array or (length >= 32 and fades and turn < 0.5 and self.likeness(axis) > 0.95)
+
+    def has_paths(self, axis: int) -> bool:
+        """Their power dies away along the axis, and neighbours are unrelated."""
+        power = np.mean(np.abs(self._slices(axis)) ** 2, axis=1)
+        if not 3 <= len(power) <= 1024 or self.likeness(axis) > 0.8 or self.values.size < 8 * len(power):
+            return False
+        if self.values.ndim == 8 and axis == 6:  # Sionna has symbols here, of one power, or else paths
+            return bool(
+                power.max() > 3 * power.min() and self.likeness(axis) < 0.5 and self.values.size > 32 * len(power)
+            )
+        third = max(len(power) // 3, 1)
+        return bool(power[:third].mean() > 5 * power[-third:].mean())
+
+    def is_no_antenna(self, axis: int) -> bool:
+        slices = self._slices(axis)
+        is_patchy = len(slices) > 8 and np.mean(slices.any(axis=1)) < 0.8
+        return is_patchy or (len(slices) > 16 and self.has_carriers(axis)) or (len(slices) > 8 and self.has_paths(axis))
+
+    def blank_user(self, roles: Roles) -> int:
+        """The number of the first user whose samples are all zero, or else 0."""
+        is_blank = ~arranged(self.values, roles).any(axis=(1, 2, 3, 4))
+        return int(np.argmax(is_blank)) + 1 if is_blank.any() else 0
+
+    def against_users(self, roles: Roles) -> str:
+        """Why the users of this reading may be samples of one user, if they may."""
+        count = sizes(self.shape, roles)["user"]
+        users = arranged(self.values, roles)
+        users = users.reshape(len(users), -1, *users.shape[3:])
+        users = users[users.any(axis=(1, 2, 3))][:64]
+        if len(users) < 2:
+            return ""
+        fading = users - users.mean(axis=1, keepdims=True) * (users.shape[1] > 1)
+        likeness = _likeness(fading.reshape(len(users), -1))
+        if fading[0].size >= 32 and likeness > 0.7 and (count > 2 or likeness < 1 - 1e-6):  # a copy is deliberate
+            return f"its {count} users fade together, as snapshots, symbols or carriers do"
+        shared, is_white = _shared_covariance(users)
+        smoothness = _likeness(fading.swapaxes(0, 1).reshape(users.shape[1], -1)) if users.shape[1] > 3 else 0
+        if (
+            (count > _MANY_USERS and (is_white or shared > 0.4))
+            or (count > 4 and not is_white and shared > 0.7)
+            or (count > 2 and smoothness > 0.6 and shared > 0.4)
+        ):
+            return f"its {count} users have much the same covariance, as packets or snapshots of one user do"
+        if smoothness > 0.95 and (count > 4 or roles[-1] == "user"):  # last, QuaDRiGa has its snapshots
+            return f"each of its {count} users holds little more than one channel, as a snapshot over carriers does"
+        return ""
+
+
+def _likeness(slices: np.ndarray, lag: int = 1) -> float:
+    slices = slices[slices.any(axis=1)]
+    if len(slices) <= lag:
+        return 0.0
+    units = slices / np.linalg.norm(slices, axis=1, keepdims=True)
+    return float(np.abs(np.sum(units[lag:] * units[:-lag].conj(), axis=1)).mean())
+
+
+def _shared_covariance(users: np.ndarray) -> tuple[float, bool]:
+    """The mean cosine between users' receive covariances less their white part, and whether that part is all."""
+    vectors = users[:, :, :64].swapaxes(1, 2).reshape(len(users), min(users.shape[2], 64), -1)
+    count, rx, draws = vectors.shape
+    covariances = vectors @ vectors.conj().swapaxes(1, 2)
+    covariances /= np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    shapes = (covariances - np.eye(rx) / rx).reshape(count, -1)
+    norms = np.linalg.norm(shapes, axis=1, keepdims=True)
+    cosines = ((shapes / norms) @ (shapes / norms).conj().T).real
+    # White samples leave a squared norm of about 1 / draws.
+    return float(cosines[np.triu_indices(count, 1)].mean()), bool(np.mean(norms**2) < 2.5 / draws)
