@@ -3,7 +3,8 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxprecode import __version__
 from jaxprecode.cli.runtime import cache_folder
-from jaxprecode.files.paths import replacing
+from jaxprecode.files.paths import HeldOpen, replacing, save_here_or_beside
 from jaxprecode.files.tables import save_table
 from jaxprecode.studies.rows import Row
 
@@ -23,6 +24,7 @@ class Journal:
     def __init__(self, tables: Sequence[Path], arrays: Any, settings: Any) -> None:
         self.tables, self.fingerprint = tables, _fingerprint(arrays, settings)
         self.rows: list[Row] = []
+        self.held_open: set[Path] = set()
         folder = cache_folder()
         self.path = (
             tables[0].with_name(f".{tables[0].name}.resume")
@@ -36,16 +38,29 @@ class Journal:
     def add(self, row: Row) -> None:
         self.rows.append(row)
         if self.path:
-            with replacing(self.path) as file:
+            with self._going_on(self.path), replacing(self.path) as file:
                 file.write(json.dumps({self.fingerprint: self.rows}).encode())
         for table in self.tables:
-            save_table(table, self.rows, {"complete": False})
+            with self._going_on(table):
+                save_table(table, self.rows, {"complete": False})
 
-    def finish(self, rows: Sequence[Row], summary: dict[str, Any]) -> None:
-        for table in self.tables:
-            save_table(table, rows, summary | {"complete": True})
+    def finish(self, rows: Sequence[Row], summary: dict[str, Any]) -> list[Path]:
+        """Write the whole tables, and return where they are."""
+        summary = summary | {"complete": True}
+        saved = [save_here_or_beside(table, lambda path: save_table(path, rows, summary)) for table in self.tables]
         if self.path:
-            self.path.unlink(missing_ok=True)
+            with contextlib.suppress(PermissionError):
+                self.path.unlink(missing_ok=True)
+        return saved
+
+    @contextlib.contextmanager
+    def _going_on(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except HeldOpen as error:
+            if path not in self.held_open:
+                self.held_open.add(path)
+                warnings.warn(f"{error}. The study goes on, and tries again after each point", stacklevel=1)
 
 
 def _fingerprint(arrays: Any, settings: Any) -> str:

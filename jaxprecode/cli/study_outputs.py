@@ -11,6 +11,7 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.journal import Journal
 from jaxprecode.cli.output import progress, say
 from jaxprecode.files import figures, tables
+from jaxprecode.files.paths import save_here_or_beside
 from jaxprecode.link.simulation import Link
 from jaxprecode.model.problem import Problem
 from jaxprecode.numerics import epsilon
@@ -60,12 +61,14 @@ class Study:
         return rows
 
     def finish(self, rows: list[Row], section: Section) -> None:
+        plot = None
         if self.plot:
             from jaxprecode import plots
 
-            plots.save_figure(self.plot, getattr(plots, f"plot_{self.name}")(rows))
-        self.journal.finish(rows, section.summary | {"input": self.given.notes})
-        self.given.report(Section({"rows": rows}, [""]) + section, *self.tables, self.plot)
+            figure = getattr(plots, f"plot_{self.name}")(rows)
+            plot = save_here_or_beside(self.plot, lambda path: plots.save_figure(path, figure))
+        saved = self.journal.finish(rows, section.summary | {"input": self.given.notes})
+        self.given.report(Section({"rows": rows}, [""]) + section, *saved, plot)
 
 
 def _label(row: Row) -> str:

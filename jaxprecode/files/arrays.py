@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+from jaxprecode.files.foreign import why_not_read, why_zip_is_not_read
 from jaxprecode.files.numpy_files import npy_variables, npz_variables
 from jaxprecode.files.paths import readable
 from jaxprecode.files.variables import Refusal, Variable, damage_explained
@@ -53,7 +54,10 @@ def _variables(path: Path, head: bytes, stack: contextlib.ExitStack) -> Variable
     if head.startswith(b"\x93NUMPY"):
         return npy_variables(path)
     if head.startswith(b"PK"):
-        return npz_variables(stack.enter_context(zipfile.ZipFile(path)))
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        if variables := npz_variables(archive):
+            return variables
+        raise Refusal(why_zip_is_not_read(path, archive.namelist()))
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
         import h5py
 
@@ -67,13 +71,10 @@ def _variables(path: Path, head: bytes, stack: contextlib.ExitStack) -> Variable
         from jaxprecode.files.mat_files import mat_variables
 
         return mat_variables(path)
-    if head.startswith((b"# Created by Octave", b"Octave-1")):
-        raise Refusal("is in Octave's own format; save it with `save -v7`")
-    if head.startswith(b"MATLAB"):
-        raise Refusal("the file is truncated or damaged")
-    raise Refusal("is not a NumPy, MAT (version 5 to 7.3) or HDF5 file. A scenario's name must end in .toml")
+    raise Refusal(why_not_read(path, head))
 
 
 def _listed(variables: Variables) -> str:
-    entries = [f"{name} ({variable})" for name, variable in variables.items()]
-    return ", ".join(entries[:20] + ["…"] * (len(entries) > 20)) or "nothing"
+    largest = set(sorted(variables, key=lambda name: -variables[name].size)[:20])  # the channel is among them
+    entries = [f"{name} ({variable})" for name, variable in variables.items() if name in largest]
+    return ", ".join(entries + ["…"] * (len(variables) > 20)) or "nothing"

@@ -58,10 +58,7 @@ class MatlabVariables(Mapping[str, Variable]):
             return self.listed[name]
         if not re.fullmatch(f"(?:{_STEP})+", f".{name}"):
             raise KeyError(name)
-        node: Node = self.roots
-        for field, index in re.findall(_STEP, f".{name}"):
-            node = _field(node, field) if field else _element(node, [int(n) for n in index.split(",")], name)
-        found = flattened(name, node)
+        found = flattened(name, _select(self.roots, re.findall(_STEP, f".{name}"), name))
         if name not in found and found:
             raise Refusal(f"{name} is a struct. Name one of its fields: {', '.join(list(found)[:20])}")
         return found[name]
@@ -96,15 +93,21 @@ def _by_path(node: Node, budget: Budget) -> dict[str, Variable]:
     }
 
 
-def _field(node: Node, field: str) -> Node:
+def _select(node: Node, steps: list[tuple[str, str]], name: str) -> Node:
+    """Follow fields and indices. An array that is given no index stays whole."""
+    if not steps:
+        return node
+    field, index = steps[0]
+    if index:
+        return _select(_element(node, [int(n) for n in index.split(",")], name), steps[1:], name)
     if isinstance(node, dict):
-        return node[field]
+        return _select(node[field], steps[1:], name)
     if isinstance(node, Variable):
         raise KeyError(field)
     items: list[Node] = []
     for item in node.items:
         try:
-            items.append(_field(item, field))
+            items.append(_select(item, steps, name))
         except KeyError:
             items.append(EMPTY)
     if all(item is EMPTY for item in items):

@@ -18,8 +18,6 @@ def npy_variables(path: Path) -> dict[str, Variable]:
 
 def npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    if not members:
-        raise Refusal("is a zip archive without NumPy arrays")
     return {
         member.filename[:-4]: _variable(functools.partial(archive.open, member), member.file_size) for member in members
     }

@@ -1,13 +1,19 @@
 """Opening users' files, and replacing them atomically."""
 
 import contextlib
+import itertools
 import os
 import secrets
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+
+
+class HeldOpen(ValueError):
+    """Windows does not replace a file that another program, such as a spreadsheet, holds open."""
 
 
 def readable(path: PathLike) -> Path:
@@ -39,8 +45,9 @@ def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
     with _explained(path):
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise ValueError(f"{path}: cannot be written: it is a folder, a device or read-only")
+        with contextlib.suppress(PermissionError):  # a file that is held open now may be free when it is written
+            if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+                raise ValueError(f"{path}: cannot be written: it is a folder, a device or read-only")
         probe = _scratch(path.resolve())
         probe.touch()
         probe.unlink()
@@ -58,11 +65,26 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            if target.exists():
-                scratch.chmod(target.stat().st_mode)
-            scratch.replace(target)
+            try:
+                if target.exists():
+                    scratch.chmod(target.stat().st_mode)
+                scratch.replace(target)
+            except PermissionError:
+                raise HeldOpen(f"{path}: cannot be replaced: another program may hold it open") from None
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def save_here_or_beside(path: Path, save: Callable[[Path], None]) -> Path:
+    """Where a result was saved: at `path`, or under a free name if that is held open."""
+    try:
+        save(path)
+    except HeldOpen as error:
+        names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+        path = next(name for name in names if not os.path.lexists(name))
+        save(path)
+        warnings.warn(f"{error}. It is out of date, and the result is in {path}", stacklevel=1)
+    return path
 
 
 def _scratch(path: Path) -> Path:

@@ -91,4 +91,13 @@ def _mended_string(piece: str) -> str:
         return piece
     # No value needs an escape but \uXXXX, so every other backslash separates folders.
     inside = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", piece[1:-1])
+    if _is_network_path(piece):
+        inside = "//" + inside.lstrip().lstrip("/")
     return f"'{inside}'" if piece.startswith("'") else f'"{inside}"'
+
+
+def _is_network_path(piece: str) -> bool:
+    """Two leading backslashes name a server, unless all are doubled, as TOML asks: then four do."""
+    inside = piece[1:-1].lstrip()
+    has_single = re.search(r"\\(?!u[0-9a-fA-F]{4})|/", inside.replace("\\" * 2, ""))
+    return inside.startswith("\\" * (2 if has_single or not piece.startswith('"') else 4))
