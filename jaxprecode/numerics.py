@@ -40,9 +40,34 @@ def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
     return run
 
 
+def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Under `jax.set_mesh`, keep explicit axes out of the types inside: `shard_map` cannot close over them."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not mesh.explicit_axes:
+            return function(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+
+        def of_arrays(arrays: dict[int, Array]) -> Result:
+            args, kwargs = structure.unflatten(arrays.get(place, leaf) for place, leaf in enumerate(leaves))
+            return function(*args, **kwargs)
+
+        run = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())
+        return run({place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)})
+
+    return call
+
+
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with these static arguments, in `full_precision`."""
-    return lambda function: jax.jit(loops.varying_as_its_arguments(full_precision(function)), static_argnames=static)
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        on_any_mesh = _on_automatic_axes(loops.varying_as_its_arguments(function))
+        return jax.jit(full_precision(on_any_mesh), static_argnames=static)
+
+    return decorate
 
 
 def checked_pytree(cls: type[Tree]) -> type[Tree]:
@@ -179,4 +204,5 @@ def _anywhere_in_batch(size: int, batched: list[bool], condition: Bool[Array, " 
 
 def only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Skip work that is not needed. Under `vmap` all members compute if one needs to."""
-    return loops.cond(anywhere(condition), compute, lambda: otherwise)
+    cond = loops.cond if loops.varies(condition, otherwise) else jax.lax.cond
+    return cond(anywhere(condition), compute, lambda: otherwise)

@@ -67,7 +67,15 @@ def map_batch(
 
     whole = PartitionSpec()
     sharded = jax.shard_map(run_share, mesh=devices, in_specs=whole, out_specs=whole, check_vma=False)
-    return jax.jit(sharded)(jax.tree.map(_on_every_device, batch))
+    try:
+        return jax.jit(sharded)(jax.tree.map(_on_every_device, batch))
+    except NotImplementedError as error:
+        if "Closing over" not in str(error):
+            raise
+        raise ValueError(
+            "function uses an array that was made on explicit mesh axes, which jax.shard_map cannot close over. "
+            "Make it outside jax.set_mesh, or pass it in the batch"
+        ) from error
 
 
 def _on_every_device(values: Any) -> Any:

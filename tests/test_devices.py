@@ -41,7 +41,7 @@ def test_sharded_results_equal_those_of_one_device(on_one_device, hosts):
             process.kill()
     for output in outputs:
         found = json.loads(output[output.index('{"devices') :].splitlines()[0])
-        assert (found.pop("devices"), len(found)) == ((3, 4) if hosts == 1 else (2, 3))
+        assert (found.pop("devices"), len(found)) == ((3, 5) if hosts == 1 else (2, 3))
         for name, value in found.items():
             np.testing.assert_allclose(value, on_one_device[name], rtol=1e-9)
 

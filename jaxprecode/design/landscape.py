@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -10,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.rates import sum_in_bits
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.numerics import abs2, epsilon
+from jaxprecode.numerics import abs2, epsilon, is_traced
 from jaxprecode.sums.noise import NoiseRule
 
 # Real and imaginary parts, which spare the optimisers any convention for complex gradients.
@@ -79,12 +80,15 @@ def asymptotic_landscape(
     tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
 
     def probe(modal: Modal, memory: Array, is_warm: Array) -> Probe:
+        # Under `jax.set_mesh`, JAX cannot index an array from outside a `shard_map`, but it can index a copy.
+        local = jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, system)
+
         def of_prefix(members: Array, errors: Array) -> tuple[Any, Any]:
-            found = fixed_point.solve(system, modal * members[:, None, None], rule, tolerance, warm=(is_warm, errors))
+            found = fixed_point.solve(local, modal * members[:, None, None], rule, tolerance, warm=(is_warm, errors))
             rate, gradient, errors = found.evaluation
             return (rate, gradient), (errors, found.converged)
 
-        (rate, gradient), (memory, converged) = sum_in_bits(system, modal, of_prefix, 0 * memory[0], memory)
+        (rate, gradient), (memory, converged) = sum_in_bits(local, modal, of_prefix, 0 * memory[0], memory)
         return Probe(rate, gradient * allowed, memory, converged)
 
     users, tx, _ = allowed.shape
