@@ -167,7 +167,7 @@ class Choices:
         if count > 7:
             return
         pairs = [(n, n + 1) for n in reversed(range(count - 1))]
-        pairs = pairs if count < 6 else [pairs[0], pairs[-1]]  # in the middle of so many, they are some tool's
+        pairs = pairs if count < 6 else [pairs[-self.is_matlab]]  # among so many axes, only a tool has them elsewhere
         for antennas in [*pairs, *(pair[::-1] for pair in pairs), *((n,) for n in reversed(range(count)))]:
             named = dict(zip(antennas, ("rx", "tx"), strict=False))
             for user in [-1, *(n for n in range(count) if n not in named and 1 < shape[n] <= 16)]:

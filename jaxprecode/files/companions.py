@@ -10,7 +10,7 @@ from jaxprecode.files.roles import joined
 from jaxprecode.files.variables import Refusal, Variable
 
 _PARTS = {"real": "imag imaginary", "re": "im", "r": "i", "i": "q"}
-_DELAYS = re.compile(r"(?i)(?:^|[./_])(?:(?:path|tap)_?)?(?:taus?|delays?|toa)(?:_?\w{1,3})?$")
+_DELAYS = re.compile(r"(?i)(?:^|[./_])(?:(?:path|tap)_?)?(?:taus?|delays?|toa)(?:_?(?:\d+|s|sec))?$")
 _GAINS = re.compile(r"(?i)(?:^|[./_])(?:coeffs?|cir|taps|path_?gains?)(?:_?\d+)?$")
 
 

@@ -16,14 +16,14 @@ class Evidence:
     """A corner of the arrays, stacked along a first axis for the cells. Roles here include that axis."""
 
     def __init__(self, arrays: Sequence[np.ndarray]) -> None:
-        self.shape = (len(arrays), *arrays[0].shape)
+        self.arrays, self.shape = arrays, (len(arrays), *arrays[0].shape)
         corner = [len(arrays), *np.min([array.shape for array in arrays], axis=0).astype(int).tolist()]
         while math.prod(corner) > _ENTRIES:
             corner[int(np.argmax(corner))] = (max(corner) + 1) // 2
         values = np.array([array[tuple(map(slice, corner[1:]))] for array in arrays[: corner[0]]], complex)
         values[~np.isfinite(values)] = 0
         self.values = values / (np.abs(values).max() or 1)
-        self.is_real = not values.imag.any()
+        self.is_real = not any(np.iscomplexobj(array) and array.imag.any() for array in arrays)
 
     def _slices(self, axis: int) -> np.ndarray:
         if axis >= self.values.ndim:
@@ -55,16 +55,23 @@ class Evidence:
                 power.max() > 3 * power.min() and self.likeness(axis) < 0.5 and self.values.size > 32 * len(power)
             )
         third = max(len(power) // 3, 1)
-        return bool(power[:third].mean() > 5 * power[-third:].mean())
+        fall = 3 if self.values.size >= 64 * len(power) and third > 3 else 5  # a mean of few entries scatters more
+        return bool(power[:third].mean() > fall * power[-third:].mean())
 
     def is_no_antenna(self, axis: int) -> bool:
         slices = self._slices(axis)
-        is_patchy = len(slices) > 8 and np.mean(slices.any(axis=1)) < 0.8
+        is_patchy = len(slices) > 8 and float(np.mean(slices.any(axis=1))) < 0.8
         return is_patchy or (len(slices) > 16 and self.has_carriers(axis)) or (len(slices) > 8 and self.has_paths(axis))
 
     def blank_user(self, roles: Roles) -> int:
         """The number of the first user whose samples are all zero, or else 0."""
-        is_blank = ~arranged(self.values, roles).any(axis=(1, 2, 3, 4))
+        if arranged(self.values, roles).any(axis=(1, 2, 3, 4)).all():
+            return 0
+        others = tuple(axis for axis, role in enumerate(roles[1 : len(self.shape)]) if role != "user")
+        is_set = [np.ravel(np.any(array != 0, axis=others)) for array in self.arrays]  # the corner may be blank alone
+        if len({len(each) for each in is_set}) > 1:
+            return 0
+        is_blank = ~(np.ravel(is_set) if roles[0] == "user" else np.any(is_set, axis=0))
         return int(np.argmax(is_blank)) + 1 if is_blank.any() else 0
 
     def against_users(self, roles: Roles) -> str:

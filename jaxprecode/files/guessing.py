@@ -110,4 +110,6 @@ def _given_doubts(choices: Choices, reading: Reading, given: Reading) -> tuple[l
         return ["there are more transmit than receive antennas, as in a downlink"], ()
     if delayed := [roles for roles in choices.with_paths(reading.axes) if choices.has_delays(roles)]:
         return ["the file has delays for one of its sample axes, so that holds paths"], tuple(delayed)
+    if choices.is_gains and (summed := choices.with_paths(reading.axes)) and not given.tool:
+        return ["its name says that it holds paths, which must be summed and are no samples"], tuple(summed)
     return [], ()

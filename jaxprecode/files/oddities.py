@@ -17,7 +17,8 @@ def holds_covariances(values: np.ndarray) -> bool:
     """Along any two axes of one length."""
     for pair in itertools.combinations(range(values.ndim), 2):
         if (size := values.shape[pair[0]]) > 1 and size == values.shape[pair[1]]:
-            matrices = np.moveaxis(values, pair, (-2, -1)).reshape(-1, size, size)
+            first = np.moveaxis(values, pair, (-2, -1))[(slice(8),) * (values.ndim - 2)]
+            matrices = first.reshape(-1, size, size).astype(complex)
             slack = 1e-4 * np.abs(matrices).max()
             is_hermitian = slack > 0 and np.abs(matrices - matrices.conj().swapaxes(1, 2)).max() <= slack
             if is_hermitian and np.ptp(np.abs(matrices)) > slack and np.linalg.eigvalsh(matrices).min() > -size * slack:

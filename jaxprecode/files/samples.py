@@ -49,7 +49,8 @@ def read_samples(variables: Variables, name: str | None, axes: Axes, bandwidth: 
         users, notes, doubts = _read(name, variable, given, delays, hertz)
     if name in pairs:
         notes.append(f"{name} is {pairs[name][0]} + j {pairs[name][1]}")
-    doubts += [f"it is only one part of FILE:{whole}" for whole, pair in pairs.items() if name in pair]
+    if not any(np.imag(user).any() for user in users):
+        doubts += [f"it is only one part of FILE:{whole}" for whole, pair in pairs.items() if name in pair]
     return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts])
 
 
@@ -96,7 +97,7 @@ def _read(name: str, variable: Variable, given: Reading, delays: Variables, band
         if len(arrays) in (1, len(values)) and all(each.kind == "numbers" for each in arrays)
     }
     evidence = Evidence(values)
-    is_covariance = oddities.holds_covariances(evidence.values)
+    is_covariance = all(map(oddities.holds_covariances, values[:8]))
     if is_covariance and not given.axes:
         raise ValueError(oddities.COVARIANCES)
     shapes = [arrays[0].shape for arrays in timings.values()]
