@@ -51,7 +51,7 @@ def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]
         leaves, structure = jax.tree.flatten((args, kwargs))
 
         def of_arrays(arrays: dict[int, Array]) -> Result:
-            args, kwargs = structure.unflatten(arrays.get(place, leaf) for place, leaf in enumerate(leaves))
+            args, kwargs = jax.tree.unflatten(structure, (arrays.get(place, leaf) for place, leaf in enumerate(leaves)))
             return function(*args, **kwargs)
 
         run = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())

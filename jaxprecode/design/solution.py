@@ -98,7 +98,7 @@ class Climb(NamedTuple):
         history = jnp.where(jnp.arange(len(self.history)) > self.steps, rate, self.history)
         return self._replace(history=history, steps=self.steps + 1)
 
-    def gain_over(self, steps: int) -> Float[Array, ""]:
+    def gain_over(self, steps: int | Int[Array, ""]) -> Float[Array, ""]:
         """The rise over the last `steps` steps, or infinity before that many were taken."""
         return jnp.where(self.steps >= steps, self.rate - self.history[jnp.maximum(self.steps - steps, 0)], jnp.inf)
 
