@@ -135,7 +135,9 @@ def test_a_known_channel_with_gaussian_input_is_water_filled():
 
 
 def test_square_qam_is_designed_on_its_axes_and_rated_as_by_the_full_sum():
-    problem = jp.Problem([jp.User(random_channel(0, 4, 3), "16qam")]).with_snr(8)
+    even = random_channel(0, 4, 3)
+    problem = jp.Problem([jp.User(jp.Channel(even.u_rx, even.u_tx, even.coupling * [[1, 0.2, 0.02]]), "16qam")])
+    problem = problem.with_snr(8)
     solution = jp.optimize(problem, KEY)
     assert np.abs((problem.users[0].channel.u_tx.conj().T @ solution.precoders[0]).imag).max() < 1e-9
     assert solution.weighted_sum_rate == approx(jp.weighted_sum_rate(problem, solution.precoders), abs=0.01)

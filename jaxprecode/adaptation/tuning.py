@@ -76,14 +76,12 @@ def tune(
         losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
     modes = [_eigenbeams(user.channel) for user in problem.users]
     whole = Stage(scorer_on(np.concatenate(halves)), handsets, modes, np.random.default_rng(seeds), earlier)
-    (found, converged), tuned, optimism = search(whole), {}, 0.0
-    for name, choice in found.items():
-        # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be
-        # the one whose loss happened to be underrated; and a wider search is flattered no less than a narrower one.
-        if problem.has_samples:
-            optimism = max(optimism, *(split[name] / math.sqrt(2) for split in losses))
-        tuned[name] = Tuned(choice, optimism, converged)
-    return tuned
+    found, converged = search(whole)
+    # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be the
+    # one whose loss happened to be underrated; and the widest search is flattered no less than any other.
+    optimism = {name: problem.has_samples * max(0, *(split[name] for split in losses)) / math.sqrt(2) for name in found}
+    optimism["adapted"] = max(optimism.values())
+    return {name: Tuned(choice, optimism[name], converged) for name, choice in found.items()}
 
 
 def _splits(problem: Problem) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxprecode import __version__
-from jaxprecode.cli.runtime import cache_folder
+from jaxprecode.cli.caches import cache_folder
 from jaxprecode.files.paths import HeldOpen, replacing, save_here_or_beside
 from jaxprecode.files.tables import save_table
 from jaxprecode.studies.rows import Row

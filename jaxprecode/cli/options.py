@@ -18,7 +18,7 @@ On = Annotated[
     Option(help="Where channels are drawn from. The default is the samples, if any."),
 ]
 StandardError = Annotated[
-    float | None, Option(min=0, metavar="BITS", help="The target for exact rates: 0.005, or 0.03 for bounds.")
+    float | None, Option(min=0, metavar="BITS", help="The target for exact rates: 0.005, or 0.025 for bounds.")
 ]
 Exact = Annotated[
     bool | None,

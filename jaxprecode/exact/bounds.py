@@ -32,7 +32,7 @@ from jaxprecode.numerics import abs2, as_complex, matrix_by_matrix, select
 from jaxprecode.parallel import map_evenly
 from jaxprecode.platforms import compiled_by_platform
 
-PRECISION = 0.03
+PRECISION = 0.025
 _WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
 _BATCHES = 16  # in a round
 _FEWEST_PARTICLES = 32
