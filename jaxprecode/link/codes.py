@@ -60,7 +60,7 @@ class LdpcCode:
             raise ValueError(f"length must be divisible by 24, as {24 * (length // 24 + 1)} is; not {length}")
         base = np.array(_IEEE_80216E.replace(".", "-1").split(), int).reshape(12, 24)
         (rows, columns), z = np.nonzero(base >= 0), length // 24
-        data, parity = np.split(np.arange(length), 2)
+        data, parity = np.split(np.arange(length, dtype=np.int32), 2)  # one type in either precision
         return cls(Graph.of(rows, columns, base[rows, columns] * z // 96, z), data, parity, None, z)
 
     @classmethod
@@ -162,4 +162,4 @@ def _eliminate(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.nd
     data = np.setdiff1d(np.arange(length), list(pivots))
     kept = np.unpackbits(matrix[list(pivots.values())], axis=1, bitorder="little")[:, data]
     packed = np.packbits(np.pad(kept, ((0, 0), (0, -len(data) % 32))), axis=1, bitorder="little")
-    return data, np.array(list(pivots)), np.ascontiguousarray(packed).view("<u4")
+    return data.astype(np.int32), np.array(list(pivots), np.int32), np.ascontiguousarray(packed).view("<u4")
