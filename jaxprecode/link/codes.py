@@ -74,7 +74,7 @@ class LdpcCode:
         data_length, length = positive_count(data_length, "data_length"), positive_count(length, "length")
         limits.require_at_most(length, limits.CODE_LENGTH, "bits in a codeword")
         graph, parity, z, rate_matching = nr_code.build(data_length, length, base_graph)
-        return cls(graph, np.arange(data_length), parity, None, z, rate_matching)
+        return cls(graph, np.arange(data_length, dtype=np.int32), parity.astype(np.int32), None, z, rate_matching)
 
     @classmethod
     def from_parity_checks(cls, matrix: Any) -> Self:
