@@ -6,8 +6,8 @@ import jaxprecode as jp
 from benchmarks import literal
 from benchmarks.problems import correlated
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
-from jaxprecode.numerics import stack
-from jaxprecode.platforms import for_default_backend
+from jaxprecode._jax.numerics import stack
+from jaxprecode._jax.platforms import for_default_backend
 
 KEY = jax.random.key(0)
 
@@ -36,6 +36,10 @@ def rows() -> Rows:
             f"{grouped.weighted_sum_rate:.2f} against {full.weighted_sum_rate:.2f} (NP {full.no_precoding_rate:.2f})"
         )
         yield f"groups of two against the full design, four users, 64×4, qpsk, {snr} dB", rates
+
+    qam = correlated(2, 16, 3, "16qam", 5)
+    real, full = (jp.optimize(qam, KEY, full_search=each).weighted_sum_rate for each in (False, True))
+    yield "a real U_Tᴴ B against `full_search`, two users, 16×3, 16qam, 5 dB", f"{real:.2f} against {full:.2f}"
 
     cells = [paper.with_snr(snr) for snr in range(8)]
     batch, mapped = stack(cells), jax.jit(jax.vmap(jp.optimize, (0, None)))

@@ -1,4 +1,4 @@
-"""The margins of jaxprecode/adaptation/mcs.py, from the coded link: `python -m benchmarks.mcs_margins`.
+"""The margins of jaxprecode/nr/mcs.py, from the coded link: `python -m benchmarks.mcs_margins`.
 
 One stream goes over a Gaussian and a Rayleigh channel. Its bit-wise rate per code bit is raised above the code
 rate in small steps, until at most 1 % of the codewords are lost. The worse channel gives the margin.
@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
-from jaxprecode.adaptation.mcs import Mcs
+from jaxprecode.nr.mcs import Mcs
 
 # By bits per symbol, code rates × 1024: both ends of the tables' range, and some between.
 MEASURED = {2: (120, 251, 449, 679), 4: (340, 490, 658), 6: (438, 616, 772, 948), 8: (682.5, 797, 948)}

@@ -3,36 +3,37 @@
 The public interface is the names here and in `jaxprecode.plots`. Other modules may change.
 """
 
+from jaxprecode._jax.parallel import device_mesh, map_batch
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.adaptation.simulation import simulate_plan
-from jaxprecode.asymptotic.proposition import proposition2, proposition2_as_printed
-from jaxprecode.asymptotic.rates import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
+from jaxprecode.adaptation.simulation import PlanSimulation, simulate_plan
+from jaxprecode.asymptotic.kkt import KKTConditions
+from jaxprecode.asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
+from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from jaxprecode.design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
 from jaxprecode.design.optimize import optimize
 from jaxprecode.design.refine import Refinement, refine
 from jaxprecode.design.schemes import Design, design_scheme
 from jaxprecode.design.solution import Solution, Status
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
-from jaxprecode.exact.rates import ExactRate, exact_rate
-from jaxprecode.files.alist import load_code
-from jaxprecode.files.problems import load_problem
-from jaxprecode.files.saved import SavedDesign, load_design, load_precoders, save_design, save_problem
-from jaxprecode.files.tables import save_table
+from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
+from jaxprecode.io.alist import load_code
+from jaxprecode.io.problems import load_problem
+from jaxprecode.io.saved import SavedDesign, load_design, load_precoders, save_design, save_plan, save_problem
+from jaxprecode.io.tables import save_table
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.link.decoder import decode
-from jaxprecode.link.simulation import Link, simulate_link
+from jaxprecode.link.decoder import Decoded, decode
+from jaxprecode.link.simulation import FrameErrors, Link, simulate_link
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.constellations import Constellation, constellation
-from jaxprecode.model.fit_quality import fit_quality
+from jaxprecode.model.fit_quality import FitQuality, fit_quality
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Problem, User
-from jaxprecode.parallel import device_mesh, map_batch
 from jaxprecode.receivers.detection import detect
-from jaxprecode.receivers.rates import ReceiverRate, receiver_rate
+from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate
 from jaxprecode.reports.design import DesignReport, design_report
-from jaxprecode.studies.ber import ber_sweep, snr_at_ber
-from jaxprecode.studies.rates import rate_region, snr_at_rate, sweep
+from jaxprecode.studies.ber import Crossing, ber_sweep, snr_at_ber
+from jaxprecode.studies.sweeps import rate_region, snr_at_rate, sweep
 from jaxprecode.studies.verify import Verification, verify
 from jaxprecode.sums.information import mmse_matrix, mutual_information
 from jaxprecode.sums.noise import GaussHermite, Sobol
@@ -41,15 +42,22 @@ __version__ = "0.1.0"
 __all__ = [
     "Channel",
     "Constellation",
+    "Crossing",
+    "Decoded",
     "Design",
     "DesignReport",
     "ExactRate",
+    "FitQuality",
+    "FrameErrors",
     "GaussHermite",
     "InstantaneousDesign",
+    "KKTConditions",
     "LdpcCode",
     "Link",
     "Plan",
+    "PlanSimulation",
     "Problem",
+    "Proposition",
     "RateBounds",
     "Rates",
     "ReceiverRate",
@@ -90,6 +98,7 @@ __all__ = [
     "receiver_rate",
     "refine",
     "save_design",
+    "save_plan",
     "save_problem",
     "save_table",
     "simulate_link",

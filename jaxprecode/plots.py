@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxprecode.files.figures import save_figure
+from jaxprecode.io.figures import save_figure
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.studies.rows import Row, by_scheme
 
 __all__ = ["plot_ber", "plot_region", "plot_sweep", "save_figure"]
@@ -27,10 +28,20 @@ _STYLES = {
 }
 
 
+@checks_arguments
 def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
-    """Sum rate against SNR, with bars of two standard errors. Dotted lines are asymptotic."""
+    """Sum rate against SNR, with bars of two standard errors. Dotted lines are asymptotic.
+
+    Args:
+        rows: from `sweep`.
+        axes: where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
+    curves = by_scheme(rows)
     axes, receiver = axes or _new_axes(), rows[0].get("receiver") if rows else None
-    for scheme, curve in by_scheme(rows).items():
+    for scheme, curve in curves.items():
         snrs, style = _column(curve, "snr_db"), _style(scheme)
         axes.errorbar(snrs, _column(curve, "sum_rate"), 2 * np.nan_to_num(_column(curve, "standard_error")), **style)
         if curve[0]["exact"] and style["marker"] and not receiver:
@@ -44,8 +55,17 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
     return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate{behind} (bit/s/Hz)", "upper left")
 
 
+@checks_arguments
 def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
-    """Each scheme's rate pairs, closed to the axes."""
+    """Each scheme's rate pairs, closed to the axes.
+
+    Args:
+        rows: from `rate_region`.
+        axes: where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
     axes = axes or _new_axes()
     for scheme, curve in by_scheme(rows).items():
         first, second, style = _column(curve, "rate_1"), _column(curve, "rate_2"), _style(scheme)
@@ -54,8 +74,17 @@ def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
     return _finish(axes, "Rate of user 1 (bit/s/Hz)", "Rate of user 2 (bit/s/Hz)", "lower left")
 
 
+@checks_arguments
 def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
-    """BER against SNR with 95 % intervals. An open triangle is the upper bound where no error was seen."""
+    """BER against SNR with 95 % intervals. An open triangle is the upper bound where no error was seen.
+
+    Args:
+        rows: from `ber_sweep`.
+        axes: where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
     axes = axes or _new_axes()
     for scheme, curve in by_scheme(rows).items():
         snrs, ber, low, high = (_column(curve, name) for name in ("snr_db", "ber", "ber_low", "ber_high"))

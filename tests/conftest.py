@@ -1,11 +1,12 @@
 import os
+from pathlib import Path
 
 import jax
 import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxprecode.platforms import in_form
+from jaxprecode._jax.platforms import with_batching
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests spend most of their time compiling, on workers that already fill the cores.
@@ -26,6 +27,7 @@ def shared_compilation_cache(tmp_path_factory):
     """One new cache for this run's workers, subprocesses and notebooks, outside the home folder."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
+    folder = Path(os.environ.get("JAXPRECODE_TEST_CACHE", folder))  # to keep it between runs
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(folder))
         patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
@@ -34,7 +36,7 @@ def shared_compilation_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def one_form():
+def sequential_programs_only():
     """Tracing a GPU's programs too would cost minutes. The tests of devices and the notebooks do so."""
-    with in_form(False):
+    with with_batching(False):
         yield

@@ -1,10 +1,12 @@
 """Independent values to test against. Nothing here calls the package's numerics."""
 
+import contextlib
 import functools
 import itertools
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, interpolate, special
@@ -20,6 +22,22 @@ QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
 def approx(expected, **tolerances):
     """`pytest.approx` does not take JAX arrays."""
     return pytest.approx(float(expected), **{name: float(value) for name, value in tolerances.items()})
+
+
+@contextlib.contextmanager
+def compilations():
+    """The programs that any thread lowers meanwhile."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def load_case(name):

@@ -1,18 +1,20 @@
 """Link adaptation, against a brute-force search and rates on fresh channels."""
 
+import dataclasses
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
-from references import complex_normal, filter_rates, model_draws, rate_at, user_sinrs
+from references import compilations, complex_normal, filter_rates, model_draws, random_channel, rate_at, user_sinrs
 
 import jaxprecode as jp
-from jaxprecode.adaptation.choice import Goal
-from jaxprecode.adaptation.codebook import Codebook, entries
+from jaxprecode.adaptation.candidates import Codebook, Handset
+from jaxprecode.adaptation.choice import Utility
 from jaxprecode.adaptation.linear_scores import LinearScorer
-from jaxprecode.adaptation.menus import Handset
-from jaxprecode.receivers.bit_rates import tables_of
+from jaxprecode.nr.codebook import entries
+from jaxprecode.receivers.bicm import tables_of
 
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 10)
@@ -80,7 +82,7 @@ def test_a_user_is_left_silent_unless_the_objective_is_fair():
     assert plan.weighted_sum_rate > fair.weighted_sum_rate
 
 
-def test_few_samples_do_not_flatter_the_rate():
+def test_few_samples_do_not_inflate_the_rate():
     channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
     for seed in range(16):
         plan = jp.adapt(sampled(seed, 0), KEY, modulations=MODULATIONS)
@@ -104,8 +106,8 @@ def test_the_search_scores_what_textbook_filters_give(ranks, cancels):
     """Nine padded streams, of which few or most are in use, on channels that come in two parts."""
     channels = complex_normal(0, 16, 4, 3, 3)
     blocks = complex_normal(1, 3, 3, 3) / 2 * (np.arange(3) < np.array(ranks)[:, None, None])
-    goal = Goal(np.array([0.5, 0.3, 0.2]), is_fair=not cancels)
-    scorer = LinearScorer(np.split(channels, 2), tables_of([jp.constellation("gaussian")]), goal, cancels)
+    utility = Utility(np.array([0.5, 0.3, 0.2]), is_fair=not cancels)
+    scorer = LinearScorer(np.split(channels, 2), tables_of([jp.constellation("gaussian")]), utility, cancels)
 
     def rates(blocks):
         joint, found = np.einsum("nrkt,kts->nksr", channels, blocks), np.zeros(3)
@@ -118,8 +120,8 @@ def test_the_search_scores_what_textbook_filters_give(ranks, cancels):
     choice, step = scorer.scored(blocks), 1e-6 * complex_normal(2, 3, 3, 3) * (blocks != 0)
     value, gradient = scorer.slope(choice)
     np.testing.assert_allclose(scorer.rates(choice), rates(blocks), atol=1e-9)
-    assert value == pytest.approx(goal.of(rates(blocks)))
-    rise = (goal.of(rates(blocks + step)) - goal.of(rates(blocks - step))) / 2
+    assert value == pytest.approx(utility.of(rates(blocks)))
+    rise = (utility.of(rates(blocks + step)) - utility.of(rates(blocks - step))) / 2
     assert np.vdot(gradient, step).real == pytest.approx(rise, rel=1e-5)
     for user in range(3):
         assert scorer.respond(choice, user, blocks[user][None]).score == pytest.approx(choice.score)
@@ -132,12 +134,55 @@ def test_ml_plan_has_the_rates_of_its_receiver():
     assert "cheap joint alphabets" in str(plan)
 
 
-def test_a_second_snr_compiles_nothing(caplog):
+def test_a_second_snr_compiles_nothing():
     first = jp.adapt(PAPER.with_snr(-10), KEY, modulations=MODULATIONS)
-    with jax.log_compiles():
+    with compilations() as seen:
         second = jp.adapt(PAPER.with_snr(25), KEY, modulations=MODULATIONS)
     assert first.modulations != second.modulations
-    assert "Compiling" not in caplog.text
+    assert not seen
+    with compilations() as seen, ThreadPoolExecutor(1) as pool:
+        pool.submit(jax.jit(lambda x: x + 1), 1.0).result()
+    assert seen
+
+
+def test_three_users_with_four_ports_get_entries_that_no_single_change_improves():
+    problem = jp.Problem.from_samples([model_draws(random_channel(k, 4, 4), 256, k) for k in range(3)], snr_db=5)
+    plan = jp.adapt(problem, KEY, codebook="nr", modulations=MODULATIONS, max_streams=2)
+    channels = [user.channel.samples for user in problem.users]
+
+    def sum_rate(blocks):
+        return sum(max(rate_at(own, name) for name in MODULATIONS) for own in user_sinrs(channels, blocks))
+
+    found = sum_rate(plan.precoders)
+    assert plan.sum_rate + plan.optimism == pytest.approx(found, abs=0.01)
+    for k, user in enumerate(problem.users):
+        np.testing.assert_allclose(plan.precoders[k], np.sqrt(user.power) * entries(4, plan.streams[k])[plan.tpmi[k]])
+        for entry in entries(4, 1) + entries(4, 2):
+            assert sum_rate([*plan.precoders[:k], np.sqrt(user.power) * entry, *plan.precoders[k + 1 :]]) < found + 0.01
+
+
+def test_the_report_does_not_mislead():
+    settings = {"codebook": "nr", "modulations": MODULATIONS}
+    fair = jp.adapt(PAPER.with_snr([25, -5]), KEY, objective="fair", **settings)
+    gain = np.sqrt(np.prod(fair.user_rates / fair.baselines["codebook_alone"].user_rates)) - 1
+    assert f"gains {gain:.1%} in the geometric mean over choosing alone" in str(fair)
+    assert "together" not in str(
+        dataclasses.replace(
+            fair,
+            problem=jp.Problem(PAPER.users[:1]),
+            precoders=fair.precoders[:1],
+            user_rates=fair.user_rates[:1],
+            tpmi=fair.tpmi[:1],
+            mcs=fair.mcs[:1],
+            objective="sum",
+        )
+    )
+    idle = jp.adapt(PAPER.with_snr(-5), KEY, coherence="non", max_streams=1, **settings)
+    assert idle.sum_rate < idle.baselines["no_precoding"].sum_rate
+    assert "below no precoding" in str(idle)
+    lowered = str(dataclasses.replace(fair, mcs=(1, 1)))
+    assert "qpsk" in lowered.splitlines()[1] and "16qam" not in lowered.splitlines()[1]
+    assert "User 1's rate is that of 16qam" in lowered
 
 
 @pytest.mark.parametrize("double", [True, False])
@@ -214,8 +259,8 @@ def test_the_four_port_codebook_has_the_standards_entries_powers_and_subsets():
         np.testing.assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-12)
         assert set(np.sum(abs(matrix) ** 2, axis=1).round(9)) <= {0, 0.25}
     for coherence, counts in (("non", [4, 6, 1, 1]), ("partial", [12, 14, 3, 3])):
-        menu = Codebook(Handset(4, 4, False, (4, 4)), coherence, False).menu()
-        assert np.bincount(menu.any(axis=1).sum(axis=1)).tolist() == [1, *counts]
+        candidates = Codebook(Handset(4, 4, False, (4, 4)), coherence, False).candidates()
+        assert np.bincount(candidates.any(axis=1).sum(axis=1)).tolist() == [1, *counts]
 
 
 def test_the_codebook_refuses_other_sizes_and_stray_options():

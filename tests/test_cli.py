@@ -52,8 +52,8 @@ def test_the_design_report_points_to_adapt_only_when_lmmse_loses():
     plain = [np.sqrt(power / 2) * np.eye(2, dtype=complex) for power in problem.powers]
     folded = [block[:, [0, 0]] for block in plain]  # no linear filter parts two streams on one antenna
     good, bad = (quick_lmmse_rate(Runner(), problem, blocks, jax.random.key(0)) for blocks in (plain, folded))
-    assert "jaxprecode adapt" in str(lmmse_column(problem, bad, good).section)
-    assert "jaxprecode adapt" not in str(lmmse_column(problem, good, bad).section)
+    assert "`adapt`" in str(lmmse_column(problem, bad, good).section)
+    assert "`adapt`" not in str(lmmse_column(problem, good, bad).section)
 
 
 def test_an_alphabet_without_bit_labels_has_no_lmmse_rate():
@@ -209,3 +209,11 @@ def test_importing_changes_no_setting_and_loads_no_interface_library():
         "assert not {'typer', 'rich', 'matplotlib'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_advice_names_flags_here_and_arguments_in_python(run):
+    np.save("swapped.npy", complex_normal(0, 4, 2, 200))
+    assert '--axes "rx tx sample"' in run("fit swapped.npy --out fit.npz", status=2)
+    with pytest.raises(ValueError, match='axes="rx tx sample"') as refusal:
+        jp.load_problem("swapped.npy")
+    assert "--" not in str(refusal.value)

@@ -17,10 +17,10 @@ from references import complex_normal
 
 import jaxprecode as jp
 from jaxprecode.cli.study_outputs import Outputs, Study
-from jaxprecode.files.arrays import choose, open_arrays
-from jaxprecode.files.paths import writable
-from jaxprecode.files.text import read_toml
-from jaxprecode.text import Section
+from jaxprecode.io.formats.arrays import choose, open_arrays
+from jaxprecode.io.formats.paths import writable
+from jaxprecode.io.formats.text import read_toml
+from jaxprecode.reports.text import Section
 
 H = complex_normal(0, 6, 3, 2, 40)  # element rx tx sample
 

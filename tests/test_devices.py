@@ -11,10 +11,10 @@ import pytest
 import sharded_work
 
 import jaxprecode as jp
+from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches, with_batching
 from jaxprecode.adaptation import linear_scores
-from jaxprecode.adaptation.choice import Goal
-from jaxprecode.platforms import compiled_by_platform, in_form, prefers_batches
-from jaxprecode.receivers.bit_rates import tables_of
+from jaxprecode.adaptation.choice import Utility
+from jaxprecode.receivers.bicm import tables_of
 
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SHORT = jp.Link(jp.LdpcCode.ieee80216e(480))
@@ -59,9 +59,9 @@ PROGRAMS = {
 def search_step(problem, precoders):
     """The kernels that `adapt` calls from the host."""
     blocks, gram = jax.numpy.stack(precoders), linear_scores._gram(jax.numpy.ones((8, 2, 2, 2), complex))
-    tables, goal = tables_of([jp.constellation("qpsk")]), Goal(np.ones(2), False)
-    view = linear_scores.view_of_user(gram, blocks, 0, True)
-    slope = linear_scores.goal_and_slope(blocks, gram, np.zeros((2, 1)), tables, goal, True)
+    tables, utility = tables_of([jp.constellation("qpsk")]), Utility(np.ones(2), False)
+    view = linear_scores.schur_complement(gram, blocks, 0, True)
+    slope = linear_scores.utility_and_gradient(blocks, gram, np.zeros((2, 1)), tables, utility, True)
     return slope, linear_scores.rates_of_entries(view, 0, blocks, tables)
 
 
@@ -71,7 +71,7 @@ def search_step(problem, precoders):
     ids=[*PROGRAMS, "gradient", "adapt"],
 )
 def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function):
-    with jax.enable_x64(False), in_form(None):
+    with jax.enable_x64(False), with_batching(None):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(PAPER, jp.no_precoding(PAPER)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
@@ -93,9 +93,9 @@ def test_sampled_programs_trace_inside_a_callers_shard_map(name):
     assert jax.eval_shape(jax.shard_map(at_snr, mesh=mesh, in_specs=split, out_specs=split), snrs).shape[-1] == 2
 
 
-def test_the_platform_that_is_compiled_for_chooses_the_form():
+def test_the_platform_that_is_compiled_for_chooses_the_execution():
     marked = compiled_by_platform()(lambda x: x * (12345.0 if prefers_batches() else 54321.0))
-    with in_form(None):
+    with with_batching(None):
         cpu, cuda = (
             jax.export.export(jax.jit(marked), platforms=[name])(1.0).mlir_module() for name in ("cpu", "cuda")
         )
@@ -103,9 +103,12 @@ def test_the_platform_that_is_compiled_for_chooses_the_form():
     assert ("1.2345" in cuda, "5.4321" in cuda, "1.2345" in cpu) == (True, False, False)
 
 
+PROGRAMS["gradient"] = jax.jit(lambda problem, precoders: jax.grad(jp.weighted_sum_rate, 1)(problem, precoders))
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_the_batched_form_gives_equal_results_on_a_cpu(name):
+def test_batched_execution_gives_equal_results_on_a_cpu(name):
     arguments = PAPER.with_snr(5), jax.device_get(jp.no_precoding(PAPER.with_snr(5)))
     in_turn = PROGRAMS[name](*arguments)
-    with in_form(True):
+    with with_batching(True):
         np.testing.assert_allclose(PROGRAMS[name](*arguments), in_turn, rtol=1e-6)

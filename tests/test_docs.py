@@ -1,9 +1,12 @@
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
+import typing
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -17,9 +20,31 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
-    results = [doctest.testmod(module) for module in modules]
+    results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
     assert sum(result.attempted for result in results) > 0
     assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("name", [name for name in jp.__all__ if inspect.isfunction(getattr(jp, name))])
+def test_a_public_function_types_and_explains_every_argument(name):
+    function = getattr(jp, name)
+    signature = inspect.signature(function)
+    for argument, parameter in signature.parameters.items():
+        assert f"{argument}: " in function.__doc__
+        assert parameter.annotation not in (typing.Any, parameter.empty)
+    assert ("Returns:" in function.__doc__) == (signature.return_annotation is not None)
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text()))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    """A page without imports of its own goes on from the paper's example."""
+    monkeypatch.chdir(tmp_path)
+    names = {"jax": jax, "jp": jp, "problem": jp.load_problem("paper", 5), "key": jax.random.key(0)}
+    exec(code_of(page), {} if "import jaxprecode" in code_of(page) else names)
 
 
 def test_the_reference_names_every_public_name():

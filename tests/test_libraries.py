@@ -10,13 +10,13 @@ import pytest
 
 import jaxprecode as jp
 from jaxprecode.design import optax_ascent
-from jaxprecode.design.landscape import Landscape, Probe, Spheres
+from jaxprecode.design.objective import Evaluation, Objective, Spheres
 from jaxprecode.model.checks import checked_key
 
 PAPER = jp.load_problem("paper")
 PUBLIC = [getattr(jp, name) for name in jp.__all__] + [PAPER.users[0].channel.sample]
 KEYED = [each for each in PUBLIC if inspect.isroutine(each) and "key" in inspect.signature(each).parameters]
-GAINS = np.array([4.0, 2.0, 1.0])[None, :, None]  # the summit of Σ g |x|² on the unit sphere is the largest
+GAINS = np.array([4.0, 2.0, 1.0])[None, :, None]  # the maximum of Σ g |x|² on the unit sphere is the largest
 
 
 @pytest.mark.parametrize("function", KEYED, ids=lambda function: function.__name__)
@@ -24,6 +24,40 @@ def test_a_seed_in_place_of_a_key_is_refused_with_the_remedy(function):
     required = [name for name, each in inspect.signature(function).parameters.items() if each.default is each.empty]
     with pytest.raises(ValueError, match=r"jax\.random\.key\(7\)"):
         function(**{**dict.fromkeys(required), "key": 7})
+
+
+SOUND = {
+    "problem": PAPER,
+    "key": jax.random.key(0),
+    "precoders": [np.eye(2) / 2] * 2,
+    "snrs_db": [0],
+    "frames": 1,
+    "scheme": "np",
+    "modulation": "qpsk",
+    "channel": np.eye(2),
+    "channels": [np.eye(2)],
+    "received": np.eye(2),
+    "rows": [],
+    "target": 1,
+    "code": jp.LdpcCode.ieee80216e(480),
+    "path": "never_written.npz",
+    "function": abs,
+    "batch": np.zeros(1),
+}
+
+
+@pytest.mark.parametrize("function", filter(inspect.isfunction, PUBLIC), ids=lambda function: function.__name__)
+def test_a_wrong_kind_of_argument_is_named(function):
+    required = [name for name, each in inspect.signature(function).parameters.items() if each.default is each.empty]
+    for name in required:
+        if {*required} - {name} <= SOUND.keys():
+            with pytest.raises(ValueError, match=name.removesuffix("s")):
+                function(**{each: SOUND.get(each) for each in required} | {name: object()})
+
+
+def test_a_name_in_place_of_a_problem_points_to_load_problem():
+    with pytest.raises(ValueError, match="not 'paper': load_problem"):
+        jp.optimize("paper", jax.random.key(0))
 
 
 def test_a_legacy_key_draws_the_same_numbers_and_other_arrays_are_refused():
@@ -35,13 +69,14 @@ def test_a_legacy_key_draws_the_same_numbers_and_other_arrays_are_refused():
             checked_key(wrong)
 
 
-def climb(optimizer, start=(0.3, 1j, 1)):
-    def probe(modal, memory, is_warm):
-        return Probe(jnp.sum(GAINS * jnp.abs(modal) ** 2), GAINS * modal, memory, jnp.array(True))
+def ascent(optimizer, start=(0.3, 1j, 1)):
+    def evaluate(modal, memory, is_warm):
+        return Evaluation(jnp.sum(GAINS * jnp.abs(modal) ** 2), GAINS * modal, memory, jnp.array(True))
 
-    landscape = Landscape(probe, None, Spheres(np.ones(1), np.ones(1)))
-    ascend = jax.jit(lambda start: optax_ascent.ascend(landscape, start, 2000, 1e-4, optimizer))
-    return ascend(np.array(start, complex)[None, :, None])
+    objective = Objective(evaluate, None, Spheres(np.ones(1), np.ones(1)))
+    ascend = jax.jit(lambda start: optax_ascent.ascend(objective, start, 2000, 1e-4, optimizer))
+    found, spheres = ascend(np.array(start, complex)[None, :, None]), objective.spheres
+    return found.checked_for_movement(spheres, spheres.slope(spheres.to_point(found.modal), GAINS * found.modal))
 
 
 CLIMBERS = {
@@ -53,22 +88,22 @@ CLIMBERS = {
 
 
 @pytest.mark.parametrize("name", CLIMBERS)
-def test_unusual_optimisers_reach_the_summit(name):
-    found = climb(CLIMBERS[name])
+def test_unusual_optimisers_reach_the_maximum(name):
+    found = ascent(CLIMBERS[name])
     assert (found.status, found.rate) == (jp.Status.SMALL_GAIN, pytest.approx(4, abs=1e-3))
 
 
 @pytest.mark.parametrize("size", [0, 1e-9, -0.1])
 def test_a_search_that_never_climbs_has_not_converged(size):
-    solution = jp.Solution(*[None] * 7, climb(optax.sgd(size)).status)
+    solution = jp.Solution(*[None] * 7, ascent(optax.sgd(size)).status)
     assert not solution.converged
     assert "never moved" in solution.message
 
 
-def test_a_search_that_starts_at_the_summit_has_converged():
-    assert climb(optax.sgd(0.1), (1, 0, 0)).status == jp.Status.SMALL_GAIN
+def test_a_search_that_starts_at_the_maximum_has_converged():
+    assert ascent(optax.sgd(0.1), (1, 0, 0)).status == jp.Status.SMALL_GAIN
 
 
 def test_an_optimiser_that_cannot_step_is_refused():
     with pytest.raises(ValueError, match="needs only gradients"):
-        climb(optax.lookahead(optax.polyak_sgd(), 5, 0.5))
+        ascent(optax.lookahead(optax.polyak_sgd(), 5, 0.5))

@@ -7,8 +7,9 @@ import pytest
 from scipy.stats import binom
 
 import jaxprecode as jp
-from jaxprecode.adaptation.mcs import FRAME_USES, TABLES, choose_mcs
-from jaxprecode.adaptation.simulation import simulate_plan, simulation_section
+from jaxprecode.adaptation.simulation import simulate_plan
+from jaxprecode.nr.mcs import FRAME_USES, TABLES, choose_mcs
+from jaxprecode.reports.plan import simulation_section
 
 KEY = jax.random.key(0)
 BLOCKS = 20
@@ -100,3 +101,17 @@ def test_nobody_may_send(plan):
 def test_no_blocks_are_refused(plan):
     with pytest.raises(ValueError, match="blocks"):
         simulate_plan(plan, KEY, 0)
+
+
+def test_a_baseline_can_be_simulated(plan):
+    baseline = plan.baselines["no_precoding"]
+    assert 0.6 * baseline.sum_rate < simulate_plan(baseline, KEY, BLOCKS).throughput < baseline.sum_rate
+    with pytest.raises(ValueError, match="plan.mcs"):
+        simulate_plan(dataclasses.replace(plan, mcs=()), KEY)
+
+
+def test_a_saved_plan_keeps_its_choices(plan, tmp_path):
+    jp.save_plan(tmp_path / "plan.mat", plan)
+    saved = jp.load_design(tmp_path / "plan.mat")
+    assert (saved.details["command"], saved.details["mcs"]) == ("adapt", list(plan.mcs))
+    np.testing.assert_array_equal(saved.precoders, plan.precoders)

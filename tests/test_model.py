@@ -116,7 +116,7 @@ def test_the_report_warns_of_a_turning_ray_and_advises_only_what_runs(share, use
     values, lines = section.summary, section.lines
     assert values["fit"][0]["steady_power"] == pytest.approx(share, abs=0.03)
     assert ("line of sight" in lines[-1]) == ("`adapt`" in lines[-1]) == warns
-    assert ("--refine" in lines[-1]) == (warns and 16**users <= 65_536)
+    assert ("`refine`" in lines[-1]) == (warns and 16**users <= 65_536)
 
 
 def test_snr_follows_the_papers_formula():

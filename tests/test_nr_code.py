@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxprecode as jp
-from jaxprecode.link import decoder, nr_tables
+from jaxprecode.link import decoder
 
 # One lifting size from each set of Table 5.3.2-1, in its order.
 SIZES = (16, 12, 10, 14, 18, 11, 13, 15)

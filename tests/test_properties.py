@@ -33,13 +33,20 @@ def problems(draw, shape):
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(max_examples=60)
 @given(data=st.data())
-def test_rates_lie_between_zero_and_the_bits_sent(shape, double, data):
+def test_rates_lie_between_zero_the_bits_sent_and_jensens_bound(shape, double, data):
+    """The weighted sum is not clipped, so users' rates that were far outside their bounds would not add up to it."""
     problem = data.draw(problems(shape))
+    precoders, weights = random_precoders(problem), np.array([user.weight for user in problem.users])
     with jax.enable_x64(double):
-        rates = jp.asymptotic_rates(problem, random_precoders(problem))
+        rates = jp.asymptotic_rates(problem, precoders)
     assert rates.converged
-    for rate, user in zip(np.asarray(rates.user_rates), problem.users, strict=True):
-        assert 0 <= rate <= user.streams * user.modulation.bits
+    ceilings = []
+    for user, block in zip(problem.users, precoders, strict=True):
+        received = np.sum(user.channel.coupling @ abs(user.channel.u_tx.conj().T @ block) ** 2)
+        ceilings.append(user.streams * min(user.modulation.bits, np.log2(1 + received / user.streams)))
+    slack = 0.005 * weights.sum()
+    assert -slack <= rates.weighted_sum_rate <= weights @ ceilings + slack
+    assert abs(weights @ np.asarray(rates.user_rates) - rates.weighted_sum_rate) <= slack
 
 
 @pytest.mark.parametrize("shape", SHAPES[::2])

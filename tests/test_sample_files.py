@@ -102,7 +102,7 @@ def test_faint_real_single_precision_samples_keep_their_statistics(tmp_path):
 )
 def test_swapped_axes_are_refused_with_the_axes_to_use(tmp_path, values, axes):
     save_npy(tmp_path / "h.npy", values)
-    with pytest.raises(ValueError, match=f'look swapped.* Try --axes "{axes}"'):
+    with pytest.raises(ValueError, match=f'look swapped.* Try axes="{axes}"'):
         jp.load_problem(tmp_path / "h.npy")
     assert samples_of(tmp_path / "h.npy", axes=axes).shape[2:] == (3, 2)
 

@@ -8,7 +8,7 @@ from references import complex_normal
 
 import jaxprecode as jp
 
-OFFER = r'--axes "([^"]*)" \((\d+) users?, (\d+) samples, (\d+) rx × (\d+) tx'
+OFFER = r'axes="([^"]*)" \((\d+) users?, (\d+) samples, (\d+) rx × (\d+) tx'
 DELAYS = np.linspace(0, 4e-7, 10)
 
 
@@ -96,11 +96,11 @@ def test_a_misleading_layout_gets_advice_that_works_and_holds_the_right_reading(
     said = outcome(path)[1]
     offers = {axes: tuple(map(int, counts)) for axes, *counts in re.findall(OFFER, said)}
     assert right in offers.values(), said
-    assert said.count("--axes") == len(offers)
+    assert said.count("axes=") == len(offers)
     for axes, shape in offers.items():
         samples, said = outcome(path, axes=axes)
         assert samples.shape == shape
-        assert shape != right or "--axes" not in said
+        assert shape != right or "axes=" not in said
     assert not tool or outcome(path, axes=tool)[0].shape == right
 
 

@@ -10,30 +10,33 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.adaptation.choice import Channels, Goal, Scorer
-from jaxprecode.adaptation.codebook import PORTS, Codebook, Coherence
-from jaxprecode.adaptation.joint_scores import MOST_BITS, JointScorer
+from jaxprecode._jax.numerics import is_traced, replaced
+from jaxprecode.adaptation.candidates import Codebook, Handset
+from jaxprecode.adaptation.choice import Channels, Scorer, Utility
+from jaxprecode.adaptation.cross_validation import Search, cross_validate
 from jaxprecode.adaptation.linear_scores import LinearScorer
-from jaxprecode.adaptation.mcs import TABLES
-from jaxprecode.adaptation.menus import Handset
+from jaxprecode.adaptation.ml_scores import MOST_BITS, MlScorer
+from jaxprecode.adaptation.multi_start import free_precoders, from_codebook
 from jaxprecode.adaptation.plan import Baselines, Plan
 from jaxprecode.adaptation.rating import Rater
-from jaxprecode.adaptation.strategies import free_precoders, from_codebook
-from jaxprecode.adaptation.tuning import Search, tune
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_choice, checked_key, positive_count
+from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import require_enough_samples
-from jaxprecode.model.problem import Problem, for_each_user
-from jaxprecode.numerics import is_traced, replaced
-from jaxprecode.receivers.bit_rates import tables_of
+from jaxprecode.model.prefixes import by_falling_weight
+from jaxprecode.model.problem import Problem, effective_weights, for_each_user
+from jaxprecode.model.types import Counts
+from jaxprecode.nr.codebook import PORTS, Coherence
+from jaxprecode.nr.mcs import TABLES
+from jaxprecode.receivers.bicm import tables_of
 from jaxprecode.receivers.bits import bits_per_use
-from jaxprecode.receivers.rates import Receiver
+from jaxprecode.receivers.ergodic import Receiver
 
 Objective = Literal["sum", "fair"]
 
 
+@checks_arguments
 def adapt(
     problem: Problem,
     key: PRNGKeyArray,
@@ -42,7 +45,7 @@ def adapt(
     *,
     objective: Objective = "sum",
     modulations: Sequence[Modulation] | None = None,
-    max_streams: Any = None,
+    max_streams: Counts | None = None,
     per_antenna: bool = False,
     coherence: Coherence | Sequence[Coherence] = "full",
     full_power: bool = False,
@@ -69,8 +72,14 @@ def adapt(
         mcs_table: 1 (up to 64-QAM) or 2 (up to 256-QAM) of TS 38.214.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the last evaluations among.
+
+    Returns:
+        The plan, with its rates in bit/s/Hz and its baselines.
+
+    Examples:
+        >>> jp.adapt(jp.load_problem("paper", snr_db=5), jax.random.key(0)).modulations
+        ('16qam', '16qam')
     """
-    key = checked_key(key)
     if is_traced(problem, key):
         raise ValueError("adapt chooses the shapes of its result, so it cannot run under jit, vmap or grad")
     checked_choice(receiver, get_args(Receiver), "receiver")
@@ -82,33 +91,35 @@ def adapt(
     problem = on_source(jax.device_get(problem), on)
     require_enough_samples(problem)
     handsets = _handsets(problem, max_streams, per_antenna)
-    weights = np.array([user.weight * (user.power > 0) for user in problem.users], float)
+    weights = effective_weights(problem)
     if not weights.any():
         raise ValueError("no user has both power and weight, so there is nothing to choose")
     if is_fair and receiver == "ml" and np.count_nonzero(weights) * alphabets[0].bits > MOST_BITS:
         raise ValueError(f"receiver ml keeps to {MOST_BITS} bits, too few for every user to send; use lmmse or sic")
 
     codebooks = None if codebook is None else _codebooks(problem, handsets, coherence, full_power)
-    order = np.argsort([-float(user.weight) for user in problem.users], kind="stable")
-    goal, (search_key, rate_key) = Goal(weights[order] / weights.sum(), is_fair), jax.random.split(key)
+    order = by_falling_weight(np.array([user.weight for user in problem.users]))
+    utility, (search_key, rate_key) = Utility(weights[order] / weights.sum(), is_fair), jax.random.split(key)
 
     def scorer_on(parts: Sequence[Channels]) -> Scorer:
         if receiver == "ml":
-            return JointScorer(np.concatenate(parts), alphabets, goal, search_key)
-        return LinearScorer(parts, tables_of(alphabets), goal, receiver == "sic")
+            return MlScorer(np.concatenate(parts), alphabets, utility, search_key)
+        return LinearScorer(parts, tables_of(alphabets), utility, receiver == "sic")
 
     search: Search = free_precoders
     if codebooks:  # two users' combinations are few enough to try them all
-        search = functools.partial(from_codebook, [codebooks[k].menu() for k in order], 10 if receiver == "ml" else 64)
+        search = functools.partial(
+            from_codebook, [codebooks[k].candidates() for k in order], 10 if receiver == "ml" else 64
+        )
     ordered = replaced(problem, users=tuple(problem.users[user] for user in order))
-    found = tune(ordered, search_key, [handsets[user] for user in order], scorer_on, search)
+    found = cross_validate(ordered, search_key, [handsets[user] for user in order], scorer_on, search)
 
-    rater = Rater(problem, np.argsort(order), alphabets, receiver, objective, codebooks, rate_key, mesh)
+    rater = Rater(problem, np.argsort(order), alphabets, receiver, objective, codebooks, mcs_table, rate_key, mesh)
     plans = {name: rater.plan(tuned) for name, tuned in found.items() if np.isfinite(tuned.choice.score)}
 
     def best_of(candidates: Iterable[Plan]) -> Plan:
         """With few samples, a simpler plan can be the better one once each has lost its optimism."""
-        return max(filter(rater.is_allowed, candidates), key=lambda plan: goal.of(plan.user_rates[order]))
+        return max(filter(rater.is_allowed, candidates), key=lambda plan: utility.of(plan.user_rates[order]))
 
     if {"best_ranks", "no_precoding"} <= plans.keys():
         plans["best_ranks"] = best_of([plans["best_ranks"], plans["no_precoding"]])
@@ -127,13 +138,7 @@ def adapt(
             mcs_table=mcs_table,
             mesh=mesh,
         )
-    return dataclasses.replace(
-        best,
-        converged=found["adapted"].converged,
-        baselines=Baselines(baselines),
-        mcs=rater.mcs(best, mcs_table),
-        mcs_table=mcs_table,
-    )
+    return dataclasses.replace(best, converged=found["adapted"].converged, baselines=Baselines(baselines))
 
 
 def _codebooks(problem: Problem, handsets: Sequence[Handset], coherence: Any, full_power: bool) -> list[Codebook]:

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float, Int
 
 Blocks = Complex[np.ndarray, "users tx streams"]
 Channels = Complex[np.ndarray, "count rx users tx"]
-Menu = Complex[np.ndarray, "entries tx streams"]  # the precoders that one user may choose from
+Candidates = Complex[np.ndarray, "entries tx streams"]  # the precoders that one user may choose from
 _STREAM_COST = 1e-5  # of the score, so that a stream that earns nothing is dropped
 
 
@@ -21,7 +21,7 @@ class Choice(NamedTuple):
     score: float = -np.inf
 
 
-class Goal(NamedTuple):
+class Utility(NamedTuple):
     weights: Float[np.ndarray, " users"]  # they add up to one
     is_fair: bool
 
@@ -38,7 +38,7 @@ class Goal(NamedTuple):
 class Scorer(Protocol):
     """One receiver, on one set of channels."""
 
-    goal: Goal
+    utility: Utility
 
     def rates(self, choice: Choice) -> Float[np.ndarray, " users"]:
         """With the choice's own modulations."""
@@ -47,12 +47,12 @@ class Scorer(Protocol):
         """With the best modulations. A receiver for which that is a search keeps any that are given."""
 
     def slope(self, choice: Choice) -> tuple[float, Blocks]:
-        """The goal, and its gradient in the real and imaginary parts, as one complex array."""
+        """The utility, and its gradient in the real and imaginary parts, as one complex array."""
 
-    def alone(self, user: int, menu: Menu) -> Complex[np.ndarray, "tx streams"]:
+    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
         """The best entry for this user, if it had the receiver to itself."""
 
-    def respond(self, choice: Choice, user: int, menu: Menu) -> Choice:
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         """The best entry for this user, while the others keep their precoders."""
 
 

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from jaxprecode.adaptation.choice import Blocks, Channels, Choice, Goal, Menu, ranks, with_block
-from jaxprecode.numerics import (
+from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
     compiled,
@@ -25,15 +24,16 @@ from jaxprecode.numerics import (
     real_vectors,
     triangular_inverse,
 )
-from jaxprecode.receivers.bit_rates import Tables, bit_rate
+from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, ranks, with_block
+from jaxprecode.receivers.bicm import Tables, bit_rate
 
 Gram = Float[Array, "users tx count 2*users*tx"]  # real beside imaginary parts, as real products are far quicker
 Places = Int[Array, " size"]  # among the padded streams of all users
 Rates = Float[np.ndarray, "users modulations"]
-View = tuple[
+SchurComplement = tuple[
     Complex[Array, "turns tx tx count"], Complex[Array, "turns others tx count"], Float[Array, "turns others count"]
 ]
-_ENTRIES = 8  # of a menu, in one call
+_ENTRIES = 8  # candidates in one call
 
 
 class LinearScorer:
@@ -42,11 +42,11 @@ class LinearScorer:
     The channels come in parts of one size, so that the halves of the samples and their whole share programs.
     """
 
-    def __init__(self, parts: Sequence[Channels], tables: Tables, goal: Goal, cancels: bool) -> None:
-        self.grams, self.tables, self.goal, self.cancels = (
+    def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
+        self.grams, self.tables, self.utility, self.cancels = (
             list(map(_gram, parts)),
             jax.device_put(tables),
-            goal,
+            utility,
             cancels,
         )
 
@@ -55,7 +55,7 @@ class LinearScorer:
 
     def scored(self, blocks: Blocks, modulations: Int[np.ndarray, " users"] | None = None) -> Choice:
         rates = self._every_rate(blocks)
-        return Choice(blocks, rates.argmax(axis=1), self.goal.score(rates.max(axis=1), ranks(blocks).sum()))
+        return Choice(blocks, rates.argmax(axis=1), self.utility.score(rates.max(axis=1), ranks(blocks).sum()))
 
     def slope(self, choice: Choice) -> tuple[float, Blocks]:
         """A part's gradient needs the rates of the others, so all but the last are evaluated twice."""
@@ -66,28 +66,36 @@ class LinearScorer:
             gradient = gradient + self._evaluated(choice.blocks, gram, rates + sum(known) - own)[2]
         return float(value) - math.log(len(self.grams)), gradient.conj()
 
-    def alone(self, user: int, menu: Menu) -> Complex[np.ndarray, "tx streams"]:
-        rates = self._of_entries([_lone_view(gram, user, menu.shape[2]) for gram in self.grams], 0, menu)
-        return menu[np.argmax(rates.max(axis=(1, 2)) * (1 - 1e-9 * np.arange(len(menu))))]
+    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
+        rates = self._of_entries(
+            [_without_others(gram, user, candidates.shape[2]) for gram in self.grams], 0, candidates
+        )
+        return candidates[np.argmax(rates.max(axis=(1, 2)) * (1 - 1e-9 * np.arange(len(candidates))))]
 
-    def respond(self, choice: Choice, user: int, menu: Menu) -> Choice:
-        others = with_block(choice.blocks, user, 0 * menu[0])
-        rates = self._of_entries([view_of_user(gram, others, user, self.cancels) for gram in self.grams], user, menu)
-        scores = self.goal.score(rates.max(axis=2), ranks(others).sum() + ranks(menu))
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
+        others = with_block(choice.blocks, user, 0 * candidates[0])
+        rates = self._of_entries(
+            [schur_complement(gram, others, user, self.cancels) for gram in self.grams], user, candidates
+        )
+        scores = self.utility.score(rates.max(axis=2), ranks(others).sum() + ranks(candidates))
         best = np.nanargmax(scores)
-        return Choice(with_block(others, user, menu[best]), rates[best].argmax(axis=1), scores[best])
+        return Choice(with_block(others, user, candidates[best]), rates[best].argmax(axis=1), scores[best])
 
-    def _of_entries(self, views: list[View], user: int, menu: Menu) -> Float[np.ndarray, "entries users modulations"]:
-        groups = np.resize(menu, (-(-len(menu) // _ENTRIES), _ENTRIES, *menu.shape[1:]))
+    def _of_entries(
+        self, views: list[SchurComplement], user: int, candidates: Candidates
+    ) -> Float[np.ndarray, "entries users modulations"]:
+        groups = np.resize(candidates, (-(-len(candidates) // _ENTRIES), _ENTRIES, *candidates.shape[1:]))
         rates = [[rates_of_entries(view, user, group, self.tables) for group in groups] for view in views]
-        return np.concatenate(np.mean(rates, axis=0))[: len(menu)]
+        return np.concatenate(np.mean(rates, axis=0))[: len(candidates)]
 
     def _every_rate(self, blocks: Blocks) -> Rates:
         return np.mean([self._evaluated(blocks, gram)[1] for gram in self.grams], axis=0)
 
     def _evaluated(self, blocks: Blocks, gram: Gram, elsewhere: Any = 0) -> tuple[float, Rates, Blocks]:
         elsewhere = elsewhere + np.zeros((len(blocks), len(self.tables)))
-        (value, rates), gradient = goal_and_slope(blocks, gram, elsewhere, self.tables, self.goal, self.cancels)
+        (value, rates), gradient = utility_and_gradient(
+            blocks, gram, elsewhere, self.tables, self.utility, self.cancels
+        )
         return jax.device_get((value, rates, gradient))
 
 
@@ -98,10 +106,10 @@ def _gram(channels: Channels) -> Gram:
 
 
 @compiled("cancels")
-def goal_and_slope(
-    blocks: Blocks, gram: Gram, elsewhere: Rates, tables: Tables, goal: Goal, cancels: bool
+def utility_and_gradient(
+    blocks: Blocks, gram: Gram, elsewhere: Rates, tables: Tables, utility: Utility, cancels: bool
 ) -> tuple[tuple[Array, Array], Array]:
-    """((the goal at these rates plus those `elsewhere`, these rates), its gradient).
+    """((the utility at these rates plus those `elsewhere`, these rates), its gradient).
 
     The work is cubic in the streams, so the program also holds a smaller size, for when many are idle.
     """
@@ -114,7 +122,7 @@ def goal_and_slope(
             # AᴴA is Hermitian, so B and its adjoint have equal shares in the gradient, and one of them is enough.
             errors = _errors(_precision(half, 2 * varied - blocks, places), owners if cancels else None)
             rates = jax.ops.segment_sum(_mean_rates(tables, errors.T[:, None]), owners, users)
-            return goal.of((rates + elsewhere).max(axis=1)), rates
+            return utility.of((rates + elsewhere).max(axis=1)), rates
 
         return jax.value_and_grad(of_precoders, has_aux=True)(blocks)
 
@@ -176,7 +184,7 @@ def _mean_rates(tables: Tables, errors: Float[Array, "*users streams count"]) ->
 
 
 @compiled("cancels")
-def view_of_user(gram: Gram, others: Blocks, user: int, cancels: bool) -> View:
+def schur_complement(gram: Gram, others: Blocks, user: int, cancels: bool) -> SchurComplement:
     """What one user's choice acts on: the Schur complement Q of its channel, and the others' V and errors e.
 
     With N = I + Bᴴ Q B, its own errors are diag N⁻¹, and the others' are e + diag(V B N⁻¹ Bᴴ Vᴴ).
@@ -205,19 +213,23 @@ def _own_gram(gram: Gram, user: int) -> Complex[Array, "tx tx count"]:
 
 
 @compiled("streams")
-def _lone_view(gram: Gram, user: int, streams: int) -> View:
+def _without_others(gram: Gram, user: int, streams: int) -> SchurComplement:
     own = _own_gram(gram, user)
     return own[None], jnp.zeros((1, streams, *own.shape[1:]), own.dtype), jnp.ones((1, streams, own.shape[2]))
 
 
 @compiled()
-def rates_of_entries(view: View, user: int, menu: Menu, tables: Tables) -> Float[Array, "entries users modulations"]:
+def rates_of_entries(
+    view: SchurComplement, user: int, candidates: Candidates, tables: Tables
+) -> Float[Array, "entries users modulations"]:
     def of_turn(schur: Array, leak: Array, errors: Array) -> tuple[Array, Array]:
         # Eliminating the columns of [N | I | (V B)ᴴ] one by one gives both kinds of error as sums of squares.
-        streams = menu.shape[2]
-        identity = jnp.broadcast_to(jnp.eye(streams)[None, :, :, None], (len(menu), streams, streams, errors.shape[-1]))
-        own = identity + jnp.einsum("cta,tsn,csb->cabn", menu.conj(), schur, menu)
-        rows = jnp.concatenate([own, identity, jnp.einsum("cta,itn->cain", menu, leak).conj()], axis=2)
+        streams = candidates.shape[2]
+        identity = jnp.broadcast_to(
+            jnp.eye(streams)[None, :, :, None], (len(candidates), streams, streams, errors.shape[-1])
+        )
+        own = identity + jnp.einsum("cta,tsn,csb->cabn", candidates.conj(), schur, candidates)
+        rows = jnp.concatenate([own, identity, jnp.einsum("cta,itn->cain", candidates, leak).conj()], axis=2)
         squares = jnp.zeros(())
         for _ in range(streams):
             first, pivot = rows[:, :1, 1:], jnp.maximum(rows[:, :1, :1].real, 1)
@@ -226,5 +238,5 @@ def rates_of_entries(view: View, user: int, menu: Menu, tables: Tables) -> Float
         return squares[:, :streams], errors[None] + squares[:, streams:]
 
     own, others = jax.vmap(of_turn, out_axes=1)(*view)
-    errors = others.reshape(len(menu), -1, *own.shape[2:])
+    errors = others.reshape(len(candidates), -1, *own.shape[2:])
     return _mean_rates(tables, errors.at[:, user].set(own[:, jnp.minimum(user, own.shape[1] - 1)]))

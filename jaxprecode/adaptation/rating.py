@@ -2,21 +2,26 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxprecode.adaptation.codebook import Codebook
-from jaxprecode.adaptation.mcs import TABLES, choose_mcs
+from jaxprecode._jax.numerics import replaced
+from jaxprecode._jax.platforms import compiled_by_platform
+from jaxprecode.adaptation.candidates import Codebook
+from jaxprecode.adaptation.cross_validation import Validated
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.adaptation.tuning import Tuned
 from jaxprecode.model.constellations import Constellation
 from jaxprecode.model.problem import Problem, User
-from jaxprecode.numerics import replaced
-from jaxprecode.receivers.bit_rates import tables_of
-from jaxprecode.receivers.rates import Receiver, linear_rate, rate_of_senders
+from jaxprecode.nr.mcs import TABLES, choose_mcs
+from jaxprecode.receivers.bicm import Tables, tables_of
+from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, linear_rate, rate_of_senders
+
+# Each user's rate, the standard error of their sum, and each user's rate with each of the table's QAMs.
+_Rates = tuple[Float[np.ndarray, " users"], float, Float[np.ndarray, "users qams"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +34,11 @@ class Rater:
     receiver: Receiver
     objective: str
     codebooks: Sequence[Codebook] | None
+    mcs_table: int
     key: PRNGKeyArray
     mesh: Mesh | None
 
-    def plan(self, tuned: Tuned) -> Plan:
+    def plan(self, tuned: Validated) -> Plan:
         """A silent user keeps one stream of the smallest alphabet, with a zero precoder."""
         shapes, precoders, users = [], [], []
         for user, place in zip(self.problem.users, self.places, strict=True):
@@ -41,7 +47,10 @@ class Rater:
             precoders.append(np.sqrt(user.power) * shapes[-1])
             alphabet = self.alphabets[tuned.choice.modulations[place] if block.any() else 0]
             users.append(User(user.channel, alphabet, user.power, user.weight, shapes[-1].shape[1]))
-        rates, error = self._rates(precoders, [user.modulation for user in users])
+        rates, error, by_qam = self._rates(precoders, [user.modulation for user in users])
+        per_stream = by_qam * (1 - tuned.optimism) / np.array([[block.shape[1]] for block in precoders])
+        bits = [int(alphabet.bits) for alphabet in self._qams]
+        entries = [choose_mcs(dict(zip(bits, own, strict=True)), self.mcs_table) for own in per_stream]
         return Plan(
             problem=Problem(users),
             precoders=tuple(map(jax.device_put, precoders)),
@@ -52,6 +61,8 @@ class Rater:
             optimism=float(rates.sum() * tuned.optimism),
             converged=tuned.converged,
             tpmi=tuple(map(Codebook.tpmi, self.codebooks, shapes)) if self.codebooks else None,
+            mcs=tuple(entry.index if entry else None for entry in entries),
+            mcs_table=self.mcs_table,
         )
 
     def is_allowed(self, plan: Plan) -> bool:
@@ -59,38 +70,39 @@ class Rater:
         each = zip(plan.tpmi or (), plan.streams, self.problem.users, strict=False)
         return all(tpmi is not None or not streams or user.channel.tx == 1 for tpmi, streams, user in each)
 
-    def mcs(self, plan: Plan, table: int) -> tuple[int | None, ...]:
-        """Each user's most efficient entry, among those whose modulation is allowed."""
-        names = {entry.modulation for entry in TABLES[table]}
-        allowed = [alphabet for alphabet in self.alphabets if alphabet.name.removesuffix("-nr") in names]
-        precoders, own = jax.device_get(plan.precoders), [user.modulation for user in plan.problem.users]
-        scale = plan.sum_rate / (plan.sum_rate + plan.optimism or 1) / np.maximum(plan.streams, 1)
-        rates: list[dict[int, float]] = [{} for _ in own]
-        for alphabet in allowed:
-            if self.receiver != "ml":  # a linear filter does not depend on the modulations
-                found = self._rates(precoders, [alphabet] * len(own))[0]
-                for user, known in enumerate(rates):
-                    known[int(alphabet.bits)] = found[user] * scale[user]
-                continue
-            for user, known in enumerate(rates):  # one step down at most, which leaves the joint alphabet cheap
-                if plan.streams[user] and own[user].bits - 2 <= alphabet.bits <= own[user].bits:
-                    found = self._rates(precoders, [*own[:user], alphabet, *own[user + 1 :]])[0]
-                    known[int(alphabet.bits)] = found[user] * scale[user]
-        return tuple(None if (entry := choose_mcs(known, table)) is None else entry.index for known in rates)
+    @property
+    def _qams(self) -> list[Constellation]:
+        """The allowed alphabets that the MCS table has."""
+        names = {entry.modulation for entry in TABLES[self.mcs_table]}
+        return [alphabet for alphabet in self.alphabets if alphabet.name.removesuffix("-nr") in names]
 
-    def _rates(
-        self, precoders: Sequence[np.ndarray], alphabets: Sequence[Constellation]
-    ) -> tuple[Float[np.ndarray, " users"], float]:
-        """Each user's rate, and the standard error of their sum."""
-        users = self.problem.users
+    def _rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
         if self.receiver == "ml":
-            each = zip(users, alphabets, precoders, strict=True)
-            sending = tuple(replaced(user, modulation=own, streams=block.shape[1]) for user, own, block in each)
-            found = rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, "ml", self.mesh)
-            return np.asarray(found.user_rates), float(found.standard_error)
-        # At the padded shapes, one program serves every plan.
+            return self._ml_rates(precoders, own)
+        # At the padded shapes, one program serves every plan. A linear filter does not depend on the modulations.
+        users = self.problem.users
         problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
         padded = tuple(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))) for block in precoders)
-        found = linear_rate(problem, padded, tables_of(alphabets), self.key, self.receiver == "sic", None, self.mesh)
-        rates = np.asarray(found.user_rates, float)
-        return np.where([block.any() for block in precoders], rates, 0), float(found.standard_error)
+        tables = np.stack([tables_of(each) for each in (own, *([qam] * len(own) for qam in self._qams))])
+        found = jax.device_get(_linear_rates(problem, padded, tables, self.key, self.receiver == "sic", self.mesh))
+        rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
+        return rates[0], float(found.standard_error[0]), rates[1:].T
+
+    def _ml_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
+        def with_alphabets(alphabets: Sequence[Constellation]) -> ReceiverRate:
+            each = zip(self.problem.users, alphabets, precoders, strict=True)
+            sending = tuple(replaced(user, modulation=sent, streams=block.shape[1]) for user, sent, block in each)
+            return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, "ml", self.mesh)
+
+        found, by_qam = with_alphabets(own), np.zeros((len(own), len(self._qams)))
+        for user, place in np.ndindex(by_qam.shape):  # one step down at most, which leaves the joint alphabet cheap
+            if precoders[user].any() and own[user].bits - 2 <= (qam := self._qams[place]).bits <= own[user].bits:
+                by_qam[user, place] = with_alphabets([*own[:user], qam, *own[user + 1 :]]).user_rates[user]
+        return np.asarray(found.user_rates), float(found.standard_error), by_qam
+
+
+@compiled_by_platform("cancels", "mesh")
+def _linear_rates(
+    problem: Problem, precoders: Sequence[Any], tables: Tables, key: PRNGKeyArray, cancels: bool, mesh: Mesh | None
+) -> ReceiverRate:
+    return jax.vmap(lambda own: linear_rate(problem, precoders, own, key, cancels, None, mesh))(tables)

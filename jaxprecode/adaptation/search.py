@@ -1,4 +1,4 @@
-"""The two moves of the search: best responses among menus, and a climb of all free precoders at once."""
+"""The two moves of the search: best responses among candidates, and an ascent of all free precoders at once."""
 
 import itertools
 import math
@@ -7,67 +7,69 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxprecode.adaptation.choice import Blocks, Choice, Menu, Scorer, best_of, ranks
-from jaxprecode.adaptation.menus import Handset
-from jaxprecode.numerics import epsilon
+from jaxprecode._jax.numerics import epsilon
+from jaxprecode.adaptation.candidates import Handset
+from jaxprecode.adaptation.choice import Blocks, Candidates, Choice, Scorer, best_of, ranks
 
 _MOST_ROUNDS = 12
 _LOOKS = 5
-FEW_USERS = 8  # among more, one user's summit is too small a share of the sum to repay a wider search
+FEW_USERS = 8  # among more, one user's maximum is too small a share of the sum to repay a wider search
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 
 
-def best_responses(scorer: Scorer, choice: Choice, menu_of: Callable[[int, Choice], Menu]) -> Choice:
+def best_responses(scorer: Scorer, choice: Choice, candidates_of: Callable[[int, Choice], Candidates]) -> Choice:
     """Users take turns to do what is best for all, until none gains."""
     users, unchanged = len(choice.blocks), 0
     for turn in range(_MOST_ROUNDS * users):
-        found = scorer.respond(choice, turn % users, menu_of(turn % users, choice))
+        found = scorer.respond(choice, turn % users, candidates_of(turn % users, choice))
         choice, unchanged = (found, 1) if found.score > choice.score + _least_gain() else (choice, unchanged + 1)
         if unchanged == users:
             break
     return choice
 
 
-def from_menus(scorer: Scorer, menus: Sequence[Menu], starts: Sequence[Choice], most_responses: int = 0) -> Choice:
+def from_candidates(
+    scorer: Scorer, candidate_sets: Sequence[Candidates], starts: Sequence[Choice], most_responses: int = 0
+) -> Choice:
     """The best of all combinations if that takes at most `most_responses`, or else best responses from each start."""
-    if math.prod(map(len, menus[1:])) <= most_responses:
-        others = (np.stack([menus[0][0], *blocks]) for blocks in itertools.product(*menus[1:]))
-        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, menus[0]) for blocks in others)
-    return best_of(best_responses(scorer, start, lambda user, _: menus[user]) for start in starts)
+    if math.prod(map(len, candidate_sets[1:])) <= most_responses:
+        others = (np.stack([candidate_sets[0][0], *blocks]) for blocks in itertools.product(*candidate_sets[1:]))
+        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, candidate_sets[0]) for blocks in others)
+    return best_of(best_responses(scorer, start, lambda user, _: candidate_sets[user]) for start in starts)
 
 
 def free_search(
     scorer: Scorer, choice: Choice, handsets: Sequence[Handset], modes: Sequence[np.ndarray], is_last: bool
 ) -> tuple[Choice, bool]:
-    """Climb, and change ranks, in turn. The flag says whether both came to rest."""
+    """Ascend, and change ranks, in turn. The flag says whether both came to rest."""
 
-    def neighbours(user: int, now: Choice) -> Menu:
+    def neighbours(user: int, now: Choice) -> Candidates:
         return handsets[user].neighbours(now.blocks[user], modes[user])
 
     def looked_ahead(now: Choice) -> Choice:
-        """Another rank may gain only once the beams have followed, so the most promising ones get a short climb."""
+        """Another rank may gain only once the beams have followed, so the most promising ones get a short ascend."""
         changes = []
         for user, step in itertools.product(range(len(handsets)), (-1, 1)):
             # Only at equal power: a weak new stream looks best at first, and then fades away.
-            menu = handsets[user].neighbours(now.blocks[user], modes[user], weak=False)
-            if len(menu := menu[ranks(menu) == ranks(now.blocks[user]) + step]):
-                changes.append(scorer.respond(now, user, menu))
+            candidates = handsets[user].neighbours(now.blocks[user], modes[user], weak=False)
+            if len(candidates := candidates[ranks(candidates) == ranks(now.blocks[user]) + step]):
+                changes.append(scorer.respond(now, user, candidates))
         for change in sorted(changes, key=lambda change: -change.score)[:_LOOKS]:
-            if (ahead := climb(scorer, change, handsets, 10, 1e-5)[0]).score > now.score + 1e-4:
+            if (ahead := ascend(scorer, change, handsets, 10, 1e-5)[0]).score > now.score + 1e-4:
                 return ahead
         return now
 
     for _ in range(_MOST_ROUNDS):
-        climbed, converged = climb(scorer, choice, handsets, *((200, 3e-6) if is_last else (20, 3e-5)))
-        choice = best_responses(scorer, climbed, neighbours)
-        if choice is climbed and not is_last and len(handsets) <= FEW_USERS:
+        ascended, converged = ascend(scorer, choice, handsets, *((200, 3e-6) if is_last else (20, 3e-5)))
+        choice = best_responses(scorer, ascended, neighbours)
+        if choice is ascended and not is_last and len(handsets) <= FEW_USERS:
             choice = looked_ahead(choice)
-        if choice is climbed:
+        if choice is ascended:
             return choice, converged
     return choice, False
 
 
-def climb(
+def ascend(
     scorer: Scorer, choice: Choice, handsets: Sequence[Handset], steps: int, tolerance: float
 ) -> tuple[Choice, bool]:
     """L-BFGS-B on a direction and an amplitude, for each user or each antenna. Less than full power can be best."""

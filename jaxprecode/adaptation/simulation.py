@@ -7,15 +7,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxprecode.adaptation.mcs import FRAME_USES, TABLES, Mcs
+from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.link.codes import LdpcCode
+from jaxprecode.link.confidence import clopper_pearson
 from jaxprecode.link.simulation import Link, simulate_link
-from jaxprecode.model.checks import checked_key, positive_count
+from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import constellation
-from jaxprecode.model.draws import source_name
-from jaxprecode.numerics import replaced
-from jaxprecode.text import Section, table
+from jaxprecode.nr.mcs import TABLES, Mcs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,13 +38,22 @@ class PlanSimulation:
         return float(self.user_throughputs.sum())
 
 
+@checks_arguments
 def simulate_plan(plan: Plan, key: PRNGKeyArray, blocks: int = 100, *, mesh: Mesh | None = None) -> PlanSimulation:
-    """Send `blocks` blocks from every user who has an MCS, with a new draw of the channel in each channel use.
+    """Send a plan through the NR LDPC code, with a new draw of the channel in each channel use.
 
-    `mesh` shares the blocks among devices, with the same result.
+    Args:
+        plan: from `adapt`, or one of its baselines. A user without an MCS does not send.
+        key: draws data, channels and noise.
+        blocks: how many each user sends.
+        mesh: devices to share the work among. The result does not depend on it.
+
+    Returns:
+        Each user's block error rate, and its throughput in bit/s/Hz.
     """
-    key = checked_key(key)
     blocks = positive_count(blocks, "blocks")
+    if len(plan.mcs) != len(plan.precoders):
+        raise ValueError("plan.mcs must hold an index, or None, for each user")
     senders = {user: TABLES[plan.mcs_table][index] for user, index in enumerate(plan.mcs) if index is not None}
     lost = _lost_blocks(plan, senders, key, blocks, mesh) if senders else {}
     users, throughputs = range(len(plan.mcs)), np.zeros(len(plan.mcs))
@@ -54,7 +62,7 @@ def simulate_plan(plan: Plan, key: PRNGKeyArray, blocks: int = 100, *, mesh: Mes
     return PlanSimulation(
         user_throughputs=throughputs,
         block_error_rates=tuple(lost[user] / blocks if user in lost else None for user in users),
-        block_error_bounds=tuple(_upper_bound(lost[user], blocks) if user in lost else None for user in users),
+        block_error_bounds=tuple(clopper_pearson(lost[user], blocks)[1] if user in lost else None for user in users),
         blocks=blocks,
     )
 
@@ -69,32 +77,3 @@ def _lost_blocks(
     problem, precoders = replaced(plan.problem, users=tuple(users)), [plan.precoders[user] for user in senders]
     errors = jax.device_get(simulate_link(problem, precoders, key, blocks, link, mesh=mesh).bit_errors)
     return dict(zip(senders, np.count_nonzero(errors, axis=0).tolist(), strict=True))
-
-
-def _upper_bound(lost: int, blocks: int) -> float:
-    """Clopper and Pearson's, one-sided."""
-    from scipy.special import betaincinv  # slow to import, so not at the top
-
-    return float(betaincinv(lost + 1, blocks - lost, 0.95)) if lost < blocks else 1.0
-
-
-def simulation_section(plan: Plan, found: PlanSimulation) -> Section:
-    shares = zip(found.block_error_rates, found.block_error_bounds, strict=True)
-    errors = [["-" if share is None else f"{share:.1%}" for share in pair] for pair in shares]
-    rows = [
-        [user + 1, "-" if mcs is None else mcs, *errors[user], f"{sent:.2f}", f"{rate:.2f}"]
-        for user, (mcs, sent, rate) in enumerate(zip(plan.mcs, found.user_throughputs, plan.user_rates, strict=True))
-    ]
-    rows.append(["sum", "", "", "", f"{found.throughput:.2f}", f"{plan.sum_rate:.2f}"])
-    lines = [""] + table(["user", "MCS", "block errors", "95% bound", "throughput", "predicted"], rows) + [""]
-    if all(mcs is None for mcs in plan.mcs):
-        lines.append("No user has an MCS, so nothing was sent.")
-    else:
-        lines += [
-            f"The throughput is {found.throughput / plan.sum_rate:.0%} of the predicted rate. Each user with an MCS "
-            f"sent {found.blocks} blocks of up to {FRAME_USES} channel uses, with the NR LDPC code.",
-            f"The receiver knows the channel, and a codeword spans the fading of the {source_name(plan.problem)}. "
-            "There is no HARQ, CRC or pilot overhead.",
-        ]
-    names = ("throughput", "user_throughputs", "block_error_rates", "block_error_bounds", "blocks")
-    return Section({name: getattr(found, name) for name in names}, lines)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode import loops
-from jaxprecode.numerics import epsilon, full_precision
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import epsilon, full_precision
 
 _MEMORY = 4
 _LONGEST_LEAP = 0.3  # short enough not to leave a basin that holds the best solution

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import abs2, epsilon, select
 from jaxprecode.asymptotic import anderson
 from jaxprecode.asymptotic.system import Modal, PerMode, System, receive, transmit
-from jaxprecode.numerics import abs2, epsilon, select
 from jaxprecode.sums.noise import NoiseRule
 
 MAX_ITERATIONS = 500

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxprecode._jax.numerics import abs2
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.numerics import abs2
 
 _FLAT = 0.01  # bit; a gradient this small is mostly integration error, and is not measured against itself
 

@@ -13,13 +13,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
+from jaxprecode._jax.numerics import compiled
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.system import System
 from jaxprecode.model import limits
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.constellations import all_vectors, alphabet_size
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
-from jaxprecode.numerics import compiled
+from jaxprecode.model.types import Matrices
 from jaxprecode.sums.information import nodes_for
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
@@ -66,13 +68,35 @@ class Proposition(NamedTuple):
     states: dict[tuple[int, int], UserState]
 
 
-def proposition2(problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE) -> Proposition:
-    """The corrected proposition. Its chain-rule terms cancel, which leaves `kkt_gradient`."""
+@checks_arguments
+def proposition2(problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE) -> Proposition:
+    """The paper's Proposition 2 with its misprints corrected: ∂WSR/∂conj(B_l) = log2(e) Σ_k Δ_k (Σ_t (Θ1 − Θ2) + Θ3).
+
+    Its chain-rule terms cancel, which leaves `kkt_gradient`.
+
+    Args:
+        problem: the users.
+        precoders: B_k, one (tx, streams) array for each user.
+        rule: the nodes of the expectation over symbols and noise.
+
+    Returns:
+        The gradient in bits, and every term in nats.
+    """
     return _proposition(problem, precoders, rule, printed=False)
 
 
-def proposition2_as_printed(problem: Problem, precoders: Sequence[Any], rule: NoiseRule = DEFAULT_RULE) -> Proposition:
-    """The proposition with its misprints. **This is not the gradient**; it is here to show the error."""
+@checks_arguments
+def proposition2_as_printed(problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE) -> Proposition:
+    """The proposition with its misprints. **This is not the gradient**; it is here to show the error.
+
+    Args:
+        problem: the users, with finite alphabets and one stream for each antenna.
+        precoders: B_k, one (tx, streams) array for each user.
+        rule: the nodes of the expectation over symbols and noise.
+
+    Returns:
+        The printed formula's value, and its terms.
+    """
     for number, user in enumerate(problem.users, 1):
         if user.streams != user.channel.tx or user.modulation.is_gaussian:
             raise ValueError(f"user {number}: the printed formula needs a finite alphabet and one stream per antenna")

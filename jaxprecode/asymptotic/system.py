@@ -14,10 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jaxprecode import loops
-from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
-from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import (
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import (
     Tree,
     abs2,
     adjoint,
@@ -35,7 +33,9 @@ from jaxprecode.numerics import (
     select,
     triangular_inverse,
 )
-from jaxprecode.platforms import prefers_batches
+from jaxprecode._jax.platforms import prefers_batches
+from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
+from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
 

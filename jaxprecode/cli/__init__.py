@@ -14,6 +14,7 @@ from jaxprecode.cli import adapt, ber, designs, studies
 from jaxprecode.cli.caches import dropped_damaged_entry
 from jaxprecode.cli.output import say
 from jaxprecode.cli.shared import with_groups
+from jaxprecode.model.options import as_flags
 
 app = typer.Typer(
     add_completion=False,
@@ -52,7 +53,7 @@ def run() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failed check or computation, and 130 when interrupted."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_flags():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:

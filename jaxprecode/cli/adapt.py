@@ -9,15 +9,14 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.adaptation.adapt import Objective
-from jaxprecode.adaptation.plan import plan_section
-from jaxprecode.adaptation.simulation import simulation_section
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine
-from jaxprecode.files.saved import PLAN_MARK, SUFFIXES
-from jaxprecode.receivers.rates import Receiver
-from jaxprecode.text import Section
+from jaxprecode.io.saved import SUFFIXES
+from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.reports.plan import plan_section, simulation_section
+from jaxprecode.reports.text import Section
 
 
 def adapt(
@@ -77,8 +76,8 @@ def adapt(
             found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
         section += simulation_section(plan, found)
     if path:
-        details = section.summary | machine.details | {"settings": settings, "input": given.notes} | PLAN_MARK
-        jp.save_design(path, plan.problem, plan.precoders, details)
+        details = section.summary | machine.details | {"settings": settings, "input": given.notes}
+        jp.save_plan(path, plan, details)
     given.report(Section({}, [""]) + section, path)
 
 

@@ -14,13 +14,13 @@ from jaxprecode.cli.shared import Machine
 from jaxprecode.cli.studies import require_positive
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
-from jaxprecode.link.nr_code import MOST_DATA
-from jaxprecode.link.simulation import LinkDetector, check_link, link_detector, user_codes
+from jaxprecode.link.simulation import LinkDetector, check_link
 from jaxprecode.model import limits
 from jaxprecode.model.checks import naming, positive_count
-from jaxprecode.reports.studies import ber_section
+from jaxprecode.nr.ldpc import MOST_DATA
+from jaxprecode.reports.studies import ber_section, link_section
+from jaxprecode.reports.text import Section
 from jaxprecode.studies.ber import DEFAULT_BER_SCHEMES
-from jaxprecode.text import Section
 
 _BER_DEFAULT = ",".join(DEFAULT_BER_SCHEMES)
 _LENGTH, _LONGEST_IN_80216E = 9600, 2304
@@ -66,7 +66,7 @@ def ber(
     chosen, origin = _codes(code, length, code_rate, len(problem.users))
     link = jp.Link(chosen, block_length, detector, rounds or jp.Link.rounds, iterations, check_rule)
     check_link(problem, link)
-    described = _link_section(problem, link, origin)
+    described = link_section(problem, link, origin)
     say(str(described), is_result=not given.as_json)
     settings: dict[str, Any] = {
         "frame_errors": frame_errors,
@@ -116,14 +116,3 @@ def _code_rate(word: str) -> float:
     if not 0 < top < bottom:
         raise ValueError(f"--code-rate must lie between 0 and 1, as 0.75 and 2/3 do; not {word}")
     return top / bottom
-
-
-def _link_section(problem: jp.Problem, link: jp.Link, origin: str) -> Section:
-    codes, detector = user_codes(problem, link), link_detector(problem, link)
-    sizes = [f"({code.length}, {code.data_length})" for code in codes]
-    named = f"Code {sizes[0]}" if len(set(sizes)) == 1 else f"Codes {', '.join(sizes)}"
-    lines = [f"{named}, {detector.upper()} detection", f"Code: {origin}."]
-    if detector == "sic":
-        lines.append("One pass of LMMSE, which subtracts each user's decisions, right or wrong.")
-    lengths = {"lengths": [code.length for code in codes], "data_lengths": [code.data_length for code in codes]}
-    return Section({"detector": detector, "code": {"origin": origin} | lengths}, lines)

@@ -9,27 +9,27 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, is_plain, plan_in, precoders_from
+from jaxprecode.cli.inputs import Input, plan_in, precoders_from, scheme_named
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine, Noise
+from jaxprecode.design.schemes import transmitted
 from jaxprecode.design.starts import random_precoders
-from jaxprecode.exact.rates import bounds_for, needs_bounds
-from jaxprecode.files.saved import SUFFIXES
+from jaxprecode.exact.monte_carlo import bounds_for, needs_bounds
+from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.model.draws import on_source
-from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders
-from jaxprecode.receivers.rates import Receiver
+from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.design import run_design
 from jaxprecode.reports.fit import fit_section
-from jaxprecode.reports.rates import (
+from jaxprecode.reports.rate_table import (
     asymptotic_column,
     exact_column,
     optional_asymptotic_column,
     rate_section,
     receiver_column,
 )
+from jaxprecode.reports.text import Section
 from jaxprecode.reports.verification import verification_section
-from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
 
@@ -84,24 +84,21 @@ def rate(
     blocks: Precoders = ()
     if plan:
         (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
-    elif receiver and is_plain(precoders):
-        problem = given.read_users(snr)
-        blocks = plain_precoders(problem)
     else:
-        problem = given.read(snr)
+        problem = given.read_users(snr) if receiver else given.read(snr)
     drawn = on_source(problem, on)
     blocks = blocks or precoders_from(precoders, problem, key)
+    sent = transmitted(scheme_named(precoders), problem, blocks)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
-        columns = [receiver_column(drawn, blocks, key, receiver, runner.mesh)] if receiver else []
+        columns = [receiver_column(drawn, sent, key, receiver, runner.mesh)] if receiver else []
         if exact:
-            sent = plain_precoders(problem) if is_plain(precoders) else blocks
             true_rate = bounds_for if needs_bounds(problem) else jp.exact_rate
             columns.insert(
                 0, exact_column(drawn, true_rate(drawn, sent, key, precision=standard_error, mesh=runner.mesh))
             )
         if columns:
-            columns.insert(0, optional_asymptotic_column(problem, blocks, rule))
+            columns.insert(0, optional_asymptotic_column(problem, sent if receiver else blocks, rule))
         else:
             columns = [asymptotic_column(jp.asymptotic_rates(problem, blocks, rule))]
     given.report(rate_section(drawn, columns))

@@ -15,13 +15,13 @@ from typer import Argument, Option
 from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import say
 from jaxprecode.design.schemes import design_scheme
-from jaxprecode.files.gaps import levelling_notes
-from jaxprecode.files.paths import split_reference, writable
-from jaxprecode.files.problems import read_problem
-from jaxprecode.files.saved import SavedDesign, load_plan, load_precoders
+from jaxprecode.io.formats.paths import split_reference, writable
+from jaxprecode.io.problems import read_problem
+from jaxprecode.io.saved import SavedDesign, load_plan, load_precoders
+from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.text import Section
+from jaxprecode.reports.text import Section
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
 
@@ -148,16 +148,17 @@ def _group_notes(problem: Problem) -> list[str]:
 
 def plan_in(name: str | None) -> SavedDesign | None:
     """The plan that --precoders names, if it names one."""
-    return None if name is None or name.lower() in _NAMED_PRECODERS else load_plan(name)
+    return None if name is None or scheme_named(name) else load_plan(name)
 
 
-def is_plain(name: str) -> bool:
-    return _NAMED_PRECODERS.get(name.lower()) == "np"
+def scheme_named(name: str) -> str:
+    """The scheme that --precoders names, or nothing for a file."""
+    return _NAMED_PRECODERS.get(name.lower(), "")
 
 
 def precoders_from(name: str, problem: Problem, key: jax.Array) -> Precoders:
-    if name.lower() in _NAMED_PRECODERS:
-        design = design_scheme(_NAMED_PRECODERS[name.lower()], problem, key)
+    if scheme_named(name):
+        design = design_scheme(scheme_named(name), problem, key)
         if not design.converged:
             warnings.warn(f"the {name} design did not converge", stacklevel=1)
         return design.precoders

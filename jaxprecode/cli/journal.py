@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxprecode import __version__
 from jaxprecode.cli.caches import cache_folder
-from jaxprecode.files.paths import HeldOpen, replacing, save_here_or_beside
-from jaxprecode.files.tables import save_table
+from jaxprecode.io.formats.paths import HeldOpen, replacing, save_here_or_beside
+from jaxprecode.io.tables import save_table
 from jaxprecode.studies.rows import Row
 
 

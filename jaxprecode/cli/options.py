@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from typer import Option
 
-from jaxprecode.files.text import number
+from jaxprecode.io.formats.text import number
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array, positive_count
 

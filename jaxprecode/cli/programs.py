@@ -15,10 +15,10 @@ import jax.export
 import numpy as np
 
 import jaxprecode as jp
+from jaxprecode._jax.numerics import Result, epsilon
+from jaxprecode._jax.platforms import for_default_backend
 from jaxprecode.cli.caches import cache_folder
-from jaxprecode.files.paths import replacing
-from jaxprecode.numerics import Result, epsilon
-from jaxprecode.platforms import for_default_backend
+from jaxprecode.io.formats.paths import replacing
 
 for _result in (jp.Solution, jp.Rates, jp.ExactRate):
     jax.export.register_namedtuple_serialization(_result, serialized_name=f"jaxprecode.{_result.__name__}")

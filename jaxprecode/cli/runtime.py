@@ -5,8 +5,8 @@ import sys
 import jax
 from jax.sharding import Mesh
 
+from jaxprecode._jax.parallel import device_mesh
 from jaxprecode.cli.caches import cache_folder, trim
-from jaxprecode.parallel import device_mesh
 
 _CUDA_ADVICE = (
     "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "

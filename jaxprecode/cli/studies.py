@@ -13,10 +13,10 @@ from jaxprecode.cli.shared import Machine
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
 from jaxprecode.model.draws import on_source
-from jaxprecode.receivers.rates import Receiver
+from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.studies import region_section, sweep_section
-from jaxprecode.studies.rates import DEFAULT_REGION_SCHEMES, region_weightings, sweep_schemes
 from jaxprecode.studies.receivers import PLANNED_SCHEMES
+from jaxprecode.studies.sweeps import DEFAULT_REGION_SCHEMES, region_weightings, sweep_schemes
 
 _REGION_DEFAULT = ",".join(DEFAULT_REGION_SCHEMES)
 

@@ -7,16 +7,16 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from jaxprecode._jax.numerics import epsilon
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.journal import Journal
 from jaxprecode.cli.output import progress, say
-from jaxprecode.files import figures, tables
-from jaxprecode.files.paths import save_here_or_beside
+from jaxprecode.io import figures, tables
+from jaxprecode.io.formats.paths import save_here_or_beside
 from jaxprecode.link.simulation import Link
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import epsilon
+from jaxprecode.reports.text import Section
 from jaxprecode.studies.rows import Row
-from jaxprecode.text import Section
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import abs2, adjoint, compiled, epsilon, only_if, without_idle_outputs
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.draws import even_channels
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import abs2, adjoint, compiled, epsilon, only_if, without_idle_outputs
 
 _MAX_SWEEPS = 300
 

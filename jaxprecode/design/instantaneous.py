@@ -11,22 +11,23 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode._jax.numerics import adjoint, as_complex, take
+from jaxprecode._jax.parallel import map_batch
+from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.asymptotic.system import Modal, stack_padded
 from jaxprecode.design import lbfgs
-from jaxprecode.design.landscape import Landscape, Probe, Spheres, at_full_power
-from jaxprecode.design.solution import Climb, has_converged
-from jaxprecode.exact.rates import ExactRate, exact_rate
+from jaxprecode.design.objective import Evaluation, Objective, Spheres, at_full_power
+from jaxprecode.design.solution import Ascent, has_converged
+from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import checked_key, finite_array, naming, positive_count
+from jaxprecode.model.checks import checks_arguments, finite_array, naming, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
-from jaxprecode.numerics import adjoint, as_complex, take
-from jaxprecode.parallel import map_batch
-from jaxprecode.platforms import compiled_by_platform, prefers_batches
+from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
@@ -36,7 +37,14 @@ _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
 
 
 class InstantaneousDesign(NamedTuple):
-    """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on."""
+    """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on.
+
+    Attributes:
+        precoders: one (tx, streams) array for each user.
+        weighted_sum_rate: Σ μ_k R_k.
+        user_rates: R_k, under successive decoding from the lowest weight up.
+        converged: whether the best ascent did.
+    """
 
     precoders: Precoders
     weighted_sum_rate: Float[Array, ""]
@@ -44,13 +52,14 @@ class InstantaneousDesign(NamedTuple):
     converged: Bool[Array, ""]
 
 
+@checks_arguments
 def instantaneous_design(
-    channels: Sequence[Any],
+    channels: Matrices,
     key: PRNGKeyArray,
     modulation: Modulation | list[str | Constellation] = "qpsk",
     *,
-    powers: Any = 1.0,
-    weights: Any = 1.0,
+    powers: Reals = 1.0,
+    weights: Reals = 1.0,
     starts: int = 4,
 ) -> InstantaneousDesign:
     """Maximise the weighted sum of the joint mutual informations, for known channels and unit noise.
@@ -59,10 +68,13 @@ def instantaneous_design(
         channels: one (rx, tx) matrix H for each user. `jax.vmap` designs for many draws.
         key: draws the random starts.
         modulation: one alphabet for all, or a list with a name or `Constellation` for each user.
-        powers: one for all, or one for each user. `weights` likewise.
+        powers: the limits on tr(B Bᴴ): one for all, or one for each user.
+        weights: one for all, or one for each user.
         starts: how many ascents, the first from no precoding.
+
+    Returns:
+        One (tx, streams) precoder for each user, and the rates in bit/s/Hz.
     """
-    key = checked_key(key)
     is_list = isinstance(modulation, list | tuple) and all(isinstance(m, str | Constellation) for m in modulation)
     alphabets: Any = modulation if is_list else [modulation] * len(channels)
     if len(alphabets) != len(channels):
@@ -78,13 +90,14 @@ def instantaneous_design(
     return _instantaneous_design(problem, tuple(matrices), key, starts)
 
 
+@checks_arguments
 def instantaneous_rate(
     problem: Problem,
-    precoders: Sequence[Any],
+    precoders: Matrices,
     key: PRNGKeyArray,
     *,
     draws: int = 256,
-    precision: Any = 0.005,
+    precision: Scalar | None = 0.005,
     on: Source | None = None,
     mesh: Mesh | None = None,
 ) -> ExactRate:
@@ -92,8 +105,19 @@ def instantaneous_rate(
 
     It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
     Each channel's design starts from them, and once more at random.
+
+    Args:
+        problem: the users.
+        precoders: B_k, one (tx, streams) array for each user.
+        key: draws channels, starts, symbols and noise.
+        draws: the channels to design for.
+        precision: the standard error of the statistical precoders' rate, in bit/s/Hz.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the work among. The result does not depend on it.
+
+    Returns:
+        The rates in bit/s/Hz, with their standard errors.
     """
-    key = checked_key(key)
     require_instantaneous(problem)
     limits.require_at_most(positive_count(draws, "draws"), limits.STEPS, "draws")
     base_key, gain_key = jax.random.split(key)
@@ -130,7 +154,7 @@ def _instantaneous_design(
     problem: Problem, channels: Sequence[Array], key: PRNGKeyArray, starts: int
 ) -> InstantaneousDesign:
     channels = tuple(map(as_complex, channels))
-    precoders, converged = _climb(problem, channels, no_precoding(problem), key, starts)
+    precoders, converged = _ascend(problem, channels, no_precoding(problem), key, starts)
     rates = _user_rates(problem, channels, precoders, DEFAULT_RULE)
     return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
 
@@ -140,7 +164,7 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
     def of_draw(index: Array) -> tuple[Array, Array]:
         channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)
         channels = take(draw_channels(problem, channel_key, 1), 0)
-        designed, converged = _climb(problem, channels, base, start_key, 2)
+        designed, converged = _ascend(problem, channels, base, start_key, 2)
         pair = tuple(jnp.stack([as_complex(old), new]) for old, new in zip(base, designed, strict=True))
         phase = jnp.exp(2j * jnp.pi * jax.random.uniform(phase_key))  # so that integration errors average out
         before, after = lax.map(lambda each: _user_rates(problem, channels, each, _SCORING_RULE, phase), pair)
@@ -149,7 +173,7 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
     return map_batch(of_draw, jnp.arange(draws), mesh, vectorize=prefers_batches())
 
 
-def _climb(
+def _ascend(
     problem: Problem, channels: Sequence[Array], first: Precoders, key: PRNGKeyArray, starts: int
 ) -> tuple[Precoders, Array]:
     shapes = [(user.channel.tx, user.streams) for user in problem.users]
@@ -158,19 +182,19 @@ def _climb(
     def unstack(stacked: Modal) -> Precoders:
         return tuple(stacked[k, :tx, :streams] for k, (tx, streams) in enumerate(shapes))
 
-    def probe(stacked: Modal, memory: None, is_warm: Array) -> Probe:
+    def evaluate(stacked: Modal, memory: None, is_warm: Array) -> Evaluation:
         (bits, shaped), _ = _prefix_terms(problem, joint_channel(channels, unstack(stacked)), _TUNING_RULE)
         blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
-        return Probe(bits, gradient, None, jnp.isfinite(bits))
+        return Evaluation(bits, gradient, None, jnp.isfinite(bits))
 
-    landscape = Landscape(probe, None, Spheres(problem.powers, problem.weights))
+    objective = Objective(evaluate, None, Spheres(problem.powers, problem.weights))
     given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)
     # Symmetric precoders can be saddle points, so the first start is nudged.
     begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
-    climbs = lax.map(lambda start: lbfgs.ascend(landscape, Climb.begin(start, 200), 3e-4), begun)
-    best = take(climbs, jnp.argmax(climbs.rate))
+    ascents = lax.map(lambda start: lbfgs.ascend(objective, Ascent.begin(start, 200), 3e-4), begun)
+    best = take(ascents, jnp.argmax(ascents.rate))
     return unstack(best.modal), has_converged(best.status)
 
 

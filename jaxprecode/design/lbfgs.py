@@ -1,6 +1,6 @@
 """The default ascent: L-BFGS directions, with projected backtracking.
 
-It is one flat loop with one probe in each turn, so the kernels compile once, and vmapped starts do not wait
+It is one flat loop with one evaluation in each turn, so the kernels compile once, and vmapped starts do not wait
 for each other's line searches.
 """
 
@@ -11,10 +11,10 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode import loops
-from jaxprecode.design.landscape import Landscape, Point, Probe
-from jaxprecode.design.solution import RUNNING, Climb, Status
-from jaxprecode.numerics import select
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import select
+from jaxprecode.design.objective import Evaluation, Objective, Point
+from jaxprecode.design.solution import RUNNING, Ascent, Status
 
 _CURVATURE = optax.scale_by_lbfgs(memory_size=8)
 _LONGEST_STEP = 0.5  # on a sphere of radius one
@@ -22,7 +22,7 @@ _WRONG_BRANCH = 1e-3  # bit
 
 
 class _Search(NamedTuple):
-    climb: Climb
+    ascent: Ascent
     point: Point
     slope: Point
     memory: Any
@@ -38,18 +38,18 @@ class _State(NamedTuple):
     is_confirmed: Bool[Array, ""]
 
 
-def ascend(landscape: Landscape, start: Climb, tolerance: Any) -> Climb:
-    """Climb with warm probes, and confirm the summit with a cold one.
+def ascend(objective: Objective, start: Ascent, tolerance: Any) -> Ascent:
+    """Ascend with warm evaluations, and confirm the maximum with a cold one.
 
-    A warm fixed point can follow a branch past where it is the right one. If the cold probe shows that, the
-    climb is repeated with cold probes throughout.
+    A warm fixed point can follow a branch past where it is the right one. If the cold evaluation shows that, the
+    ascent is repeated with cold evaluations throughout.
     """
-    point = landscape.spheres.to_point(start.modal)
+    point = objective.spheres.to_point(start.modal)
     first = _Search(
         start,
         point,
         0 * point,
-        landscape.blank_memory,
+        objective.blank_memory,
         _CURVATURE.init(point),
         0 * point,
         jnp.array(True),
@@ -58,44 +58,44 @@ def ascend(landscape: Landscape, start: Climb, tolerance: Any) -> Climb:
 
     def turn(state: _State) -> _State:
         search, is_careful, _ = state
-        at_summit = search.climb.status != RUNNING
-        trial = jnp.where(at_summit, search.point, landscape.spheres.project(search.point + search.step))
-        is_warm = ~(is_careful | at_summit | (search.climb.steps < 0))
-        found = landscape.probe(landscape.spheres.to_modal(trial), search.memory, is_warm)
-        misled = ~(found.rate > search.climb.rate - _WRONG_BRANCH * landscape.spheres.weights.max())
-        moved = _advance(landscape, search, trial, found, tolerance)
-        has_failed = moved.climb.status == int(Status.FIXED_POINT_FAILED)
-        climbing = _State(moved, is_careful, (is_careful | has_failed) & (moved.climb.status != RUNNING))
-        return select(at_summit, _State(select(misled, first, search), misled, ~misled), climbing)
+        at_maximum = search.ascent.status != RUNNING
+        trial = jnp.where(at_maximum, search.point, objective.spheres.project(search.point + search.step))
+        is_warm = ~(is_careful | at_maximum | (search.ascent.steps < 0))
+        found = objective.evaluate(objective.spheres.to_modal(trial), search.memory, is_warm)
+        misled = ~(found.rate > search.ascent.rate - _WRONG_BRANCH * objective.spheres.weights.max())
+        moved = _advance(objective, search, trial, found, tolerance)
+        has_failed = moved.ascent.status == int(Status.FIXED_POINT_FAILED)
+        ascending = _State(moved, is_careful, (is_careful | has_failed) & (moved.ascent.status != RUNNING))
+        return select(at_maximum, _State(select(misled, first, search), misled, ~misled), ascending)
 
     unconfirmed = _State(first, jnp.array(False), jnp.array(False))
-    return loops.while_loop(lambda state: ~state.is_confirmed, turn, unconfirmed).search.climb
+    return loops.while_loop(lambda state: ~state.is_confirmed, turn, unconfirmed).search.ascent
 
 
-def _advance(landscape: Landscape, search: _Search, trial: Point, found: Probe, tolerance: Any) -> _Search:
+def _advance(objective: Objective, search: _Search, trial: Point, found: Evaluation, tolerance: Any) -> _Search:
     """Accept the trial if it gains a share of what the slope promised, and otherwise shorten the step."""
-    is_first = search.climb.steps < 0
+    is_first = search.ascent.steps < 0
     promised = jnp.vdot(search.slope, search.step)
-    gains_enough = found.converged & (found.rate > search.climb.rate + 0.01 * promised)
-    least_gain = landscape.spheres.least_gain(found.rate, tolerance)
+    gains_enough = found.converged & (found.rate > search.ascent.rate + 0.01 * promised)
+    least_gain = objective.spheres.least_gain(found.rate, tolerance)
 
-    slope = landscape.spheres.slope(trial, found.gradient)
+    slope = objective.spheres.slope(trial, found.gradient)
     direction, curvature = _CURVATURE.update(-slope, search.curvature, trial)
-    climb = search.climb._replace(modal=landscape.spheres.to_modal(trial), rate=found.rate).recorded(found.rate)
-    climb = climb.stopped(~found.converged, climb.gain_over(3) <= least_gain)
+    ascent = search.ascent._replace(modal=objective.spheres.to_modal(trial), rate=found.rate).recorded(found.rate)
+    ascent = ascent.stopped(~found.converged, ascent.gain_over(3) <= least_gain)
     accepted = _Search(
-        climb, trial, slope, found.memory, curvature, _capped(-direction), jnp.array(False), 0 * search.rejections
+        ascent, trial, slope, found.memory, curvature, _capped(-direction), jnp.array(False), 0 * search.rejections
     )
     is_uphill = jnp.vdot(slope, accepted.step) > 0
     length = jnp.where(is_first, _LONGEST_STEP / 2, 2 * _length(search.step))
     accepted = select(is_uphill & ~is_first, accepted, _steepest(accepted, length))
 
-    # The slope is the closed form and the rate an estimate, so near the summit they disagree.
+    # The slope is the closed form and the rate an estimate, so near the maximum they disagree.
     is_hopeless = (promised < least_gain / 2) | (search.rejections >= jnp.where(search.is_steepest, 3, 1))
     shorter = search._replace(step=0.3 * search.step, rejections=search.rejections + 1)
     rejected = select(is_hopeless, _steepest(search, _length(search.step)), shorter)
     no = jnp.array(False)
-    rejected = rejected._replace(climb=search.climb.stopped(no, no, is_hopeless & search.is_steepest))
+    rejected = rejected._replace(ascent=search.ascent.stopped(no, no, is_hopeless & search.is_steepest))
     return select(is_first | gains_enough, accepted, rejected)
 
 

@@ -5,21 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import select
 from jaxprecode.asymptotic.system import Modal
-from jaxprecode.design.landscape import Landscape, Point
-from jaxprecode.design.optimizers import Optimizer, Walker
-from jaxprecode.design.solution import RUNNING, Climb, Status
-from jaxprecode.numerics import select
+from jaxprecode.design.objective import Objective, Point
+from jaxprecode.design.optimizers import OptaxIterate, Optimizer
+from jaxprecode.design.solution import RUNNING, Ascent
 
 _PATIENCE = 30  # moves; momentum makes the rate dip on the way up
-_NO_GAIN = 1e-3  # as a tolerance
 
 
 class _Target(NamedTuple):
-    """A guess at the summit's rate. The loss is the shortfall from it, as Polyak's steps aim at a loss of zero."""
+    """A guess at the maximum's rate. The loss is the shortfall from it, as Polyak's steps aim at a loss of zero."""
 
     level: Float[Array, ""]
     margin: Float[Array, ""]  # over the best rate, when the level was set
@@ -32,56 +31,51 @@ class _Target(NamedTuple):
 
 
 class _State(NamedTuple):
-    climb: Climb
-    walker: Walker
+    ascent: Ascent
+    iterate: OptaxIterate
     target: _Target
     last_rate: Float[Array, ""]
     last_move: Int[Array, ""]
     stride: Int[Array, ""]  # steps between the last two moves, as `optax.MultiSteps` rests; zero before any
-    is_steep: Bool[Array, ""]  # at the best point
 
 
-def ascend(landscape: Landscape, start: Modal, max_steps: int, tolerance: Any, optimizer: Optimizer) -> Climb:
+def ascend(objective: Objective, start: Modal, max_steps: int, tolerance: Any, optimizer: Optimizer) -> Ascent:
     """Keep the best point seen. The rate is one of the projected point, so line searches stay feasible."""
-    spheres = landscape.spheres
+    spheres = objective.spheres
 
-    def probe(point: Point) -> tuple[Array, Point, Array]:
-        found = landscape.probe(spheres.to_modal(point), landscape.blank_memory, jnp.array(False))
+    def evaluate(point: Point) -> tuple[Array, Point, Array]:
+        found = objective.evaluate(spheres.to_modal(point), objective.blank_memory, jnp.array(False))
         return found.rate, spheres.slope(point, found.gradient), found.converged
 
     @jax.custom_jvp
     def rate_at(point: Point) -> Array:
-        return probe(point)[0]
+        return evaluate(point)[0]
 
     @rate_at.defjvp
     def rate_tangent(primals: tuple[Point], tangents: tuple[Point]) -> tuple[Array, Array]:
-        rate, slope, _ = probe(*primals)
+        rate, slope, _ = evaluate(*primals)
         return rate, jnp.vdot(slope, *tangents)
 
     def step(state: _State) -> _State:
-        climb, point, is_first = state.climb, state.walker.point, state.climb.steps < 0
-        rate, slope, converged = probe(point)
-        is_best = is_first | (converged & (rate > climb.rate))
-        climb = select(is_best, climb._replace(modal=spheres.to_modal(point), rate=rate), climb)
-        climb = climb.recorded(climb.rate)
-        least_gain = spheres.least_gain(climb.rate, tolerance)
+        ascent, point, is_first = state.ascent, state.iterate.point, state.ascent.steps < 0
+        rate, slope, converged = evaluate(point)
+        is_best = is_first | (converged & (rate > ascent.rate))
+        ascent = select(is_best, ascent._replace(modal=spheres.to_modal(point), rate=rate), ascent)
+        ascent = ascent.recorded(ascent.rate)
+        least_gain = spheres.least_gain(ascent.rate, tolerance)
         has_tried = (state.stride > 0) | (jnp.abs(slope).max() <= least_gain)
-        has_settled = has_tried & (climb.gain_over(_PATIENCE * jnp.maximum(state.stride, 1)) <= least_gain)
-        climb = climb.stopped(~converged, has_settled)
+        has_settled = has_tried & (ascent.gain_over(_PATIENCE * jnp.maximum(state.stride, 1)) <= least_gain)
+        ascent = ascent.stopped(~converged, has_settled)
 
-        revised = state.target.revised(climb.rate, rate < state.last_rate - least_gain / 100)
+        revised = state.target.revised(ascent.rate, rate < state.last_rate - least_gain / 100)
         target = select(is_first, _Target(rate + jnp.abs(rate), jnp.abs(rate)), revised)
-        walker, has_moved = state.walker.stepped(
+        iterate, has_moved = state.iterate.stepped(
             optimizer, spheres, target.level - rate, -slope, lambda point: target.level - rate_at(point)
         )
-        pace = select(has_moved, (climb.steps, climb.steps - state.last_move), (state.last_move, state.stride))
-        is_steep = jnp.where(is_best, spheres.is_steep(slope, rate), state.is_steep)
-        return _State(climb, walker, target, rate, *pace, is_steep)
+        pace = select(has_moved, (ascent.steps, ascent.steps - state.last_move), (state.last_move, state.stride))
+        return _State(ascent, iterate, target, rate, *pace)
 
-    begun, walker = Climb.begin(start, max_steps), Walker.begin(optimizer, spheres.to_point(start))
+    begun, iterate = Ascent.begin(start, max_steps), OptaxIterate.begin(optimizer, spheres.to_point(start))
     zero = jnp.zeros(())
-    first = _State(begun, walker, _Target(zero, zero), zero, begun.steps, 0 * begun.steps, jnp.array(False))
-    last = loops.while_loop(lambda state: state.climb.status == RUNNING, step, first)
-    has_no_gain = last.climb.rate - last.climb.history[0] <= spheres.least_gain(last.climb.rate, _NO_GAIN)
-    never_stepped = (last.stride == 0) & (last.climb.status == int(Status.STEP_LIMIT))
-    return last.climb.stuck_if((has_no_gain & last.is_steep) | never_stepped)
+    first = _State(begun, iterate, _Target(zero, zero), zero, begun.steps, 0 * begun.steps)
+    return loops.while_loop(lambda state: state.ascent.status == RUNNING, step, first).ascent

@@ -1,7 +1,7 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -10,29 +10,30 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import only_if, select, stack, take
+from jaxprecode._jax.parallel import map_batch
+from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.asymptotic.kkt import kkt_conditions
-from jaxprecode.asymptotic.rates import objective
+from jaxprecode.asymptotic.sum_rate import rate_and_gradient
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design import algorithm1, lbfgs, optax_ascent
-from jaxprecode.design.landscape import Spheres, asymptotic_landscape, at_full_power
+from jaxprecode.design.objective import Spheres, asymptotic_objective, at_full_power
 from jaxprecode.design.optimizers import Optimizer, is_optimizer
-from jaxprecode.design.solution import Climb, Solution, Status, has_converged
+from jaxprecode.design.solution import Ascent, Solution, Status
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_key, nonnegative_array, positive_count
+from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
-from jaxprecode.numerics import only_if, select, stack, take
-from jaxprecode.parallel import map_batch
-from jaxprecode.platforms import compiled_by_platform, prefers_batches
+from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | Optimizer
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
-_EXPLORING_STEPS, _SCOUTS = 40, 6
-_SAME_SUMMIT, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
+_EXPLORING_STEPS, _FIRST_STARTS = 40, 6
+_SAME_MAXIMUM, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
 
 
 class _Settings(NamedTuple):
@@ -42,18 +43,19 @@ class _Settings(NamedTuple):
     rule: NoiseRule
     mesh: Mesh | None
     on_axes: bool
-    scouts: int = _SCOUTS  # the starts that always climb
+    first_starts: int = _FIRST_STARTS  # the starts that always ascend
 
 
+@checks_arguments
 def optimize(
     problem: Problem,
     key: PRNGKeyArray,
     *,
     method: Method = "lbfgs",
     starts: int | None = None,
-    initial: Sequence[Any] | None = None,
+    initial: Matrices | None = None,
     max_steps: int = _MAX_STEPS,
-    tolerance: Any = _TOLERANCE,
+    tolerance: Scalar = _TOLERANCE,
     rule: NoiseRule = DEFAULT_RULE,
     mesh: Mesh | None = None,
     full_search: bool = False,
@@ -72,13 +74,20 @@ def optimize(
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
         mesh: devices to share the starts among.
         full_search: whether to search all complex precoders for square QAM above 256 vectors, too. By default
-            U_Tᴴ B is kept real there, which is many times quicker and loses under 0.2 %. Another `method`, or
+            U_Tᴴ B is kept real there, which is many times quicker and loses little. Another `method`, or
             `initial` precoders, imply it.
+
+    Returns:
+        One (tx, streams) precoder for each user, the WSR in bit/s/Hz, and why the search stopped.
+
+    Examples:
+        >>> solution = jp.optimize(jp.load_problem("paper", snr_db=5), jax.random.key(0))
+        >>> print(f"{solution.weighted_sum_rate:.1f} against {solution.no_precoding_rate:.1f}")
+        5.6 against 4.4
     """
-    key = checked_key(key)
     if not is_optimizer(method) and method not in ("lbfgs", "paper"):
         raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
-    scouts = _SCOUTS if starts is None else starts
+    first_starts = _FIRST_STARTS if starts is None else starts
     if starts is None:
         starts = _default_starts(problem, method)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
@@ -90,7 +99,7 @@ def optimize(
         checked_rule(rule),
         mesh,
         method == "lbfgs" and initial is None and not full_search,
-        scouts,
+        first_starts,
     )
     given = None if initial is None else checked_precoders(problem, initial)
     return _optimize(
@@ -111,7 +120,7 @@ def _default_starts(problem: Problem, method: Method) -> int:
 
 
 def _is_small(problem: Problem) -> bool:
-    """Whether a probe is so cheap that many starts cost little."""
+    """Whether an evaluation is so cheap that many starts cost little."""
     sizes = [alphabet_size((user.modulation,) * user.streams_per_group) for user in problem.users]
     return max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
 
@@ -148,9 +157,11 @@ def _design(
 
     candidates = jnp.stack([best.modal, plain])
     if system.kinds == general.kinds:
-        found = lax.map(lambda modal: objective(system, modal, settings.rule), candidates)
+        found = lax.map(lambda modal: rate_and_gradient(system, modal, settings.rule), candidates)
     else:
-        found = stack([objective(system, best.modal, settings.rule), objective(general, plain, settings.rule)])
+        found = stack(
+            [rate_and_gradient(system, best.modal, settings.rule), rate_and_gradient(general, plain, settings.rule)]
+        )
     # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
     gains = found.rate[0] > found.rate[1] + tolerance * jnp.minimum(found.rate[1], system.weights.max())
     winner = jnp.where(diagonal | gains | ~found.converged[1], 0, 1)
@@ -158,8 +169,7 @@ def _design(
     conditions = kkt_conditions(system, modal, jnp.where(diagonal, allowed, 1) * final.gradient)
     spheres = Spheres(system.powers, system.weights)
     slope = spheres.slope(spheres.to_point(best.modal), found.gradient[0] * allowed)
-    never_moved = (best.steps == 0) | (best.rate == best.history[0])
-    best = best.stuck_if(never_moved & has_converged(best.status) & spheres.is_steep(slope, best.rate))
+    best = best.checked_for_movement(spheres, slope)
     return Solution(
         system.from_modal(modal),
         final.rate,
@@ -180,7 +190,7 @@ def _search(
     ceiling: Array,
     settings: _Settings,
     vectorize: bool,
-) -> Climb:
+) -> Ascent:
     method, _, max_steps, rule, mesh, *_ = settings
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
     few, many = (
@@ -188,45 +198,47 @@ def _search(
         Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048),
     )
 
-    def ranked(ascend: Callable[[Any], Climb], batch: Any) -> Climb:
-        climbs = map_batch(ascend, batch, mesh, vectorize=vectorize)
-        has_failed = climbs.status == int(Status.FIXED_POINT_FAILED)
-        return take(climbs, jnp.argsort(jnp.where(has_failed, jnp.inf, -climbs.rate)))
+    def ranked(ascend: Callable[[Any], Ascent], batch: Any) -> Ascent:
+        ascents = map_batch(ascend, batch, mesh, vectorize=vectorize)
+        has_failed = ascents.status == int(Status.FIXED_POINT_FAILED)
+        return take(ascents, jnp.argsort(jnp.where(has_failed, jnp.inf, -ascents.rate)))
 
     if method != "lbfgs":
-        landscape = asymptotic_landscape(system, allowed, many, 1e-4)
+        objective = asymptotic_objective(system, allowed, many, 1e-4)
         if method == "paper":
             scales = 1 / (system.coupling.mean(axis=(1, 2)) * system.weights.max())
-            climbs = ranked(
-                lambda start: algorithm1.ascend(landscape, start, max_steps, tolerance / 10, scales), starts
+            ascents = ranked(
+                lambda start: algorithm1.ascend(objective, start, max_steps, tolerance / 10, scales), starts
             )
         else:
-            climbs = ranked(lambda start: optax_ascent.ascend(landscape, start, max_steps, tolerance, method), starts)
-        return take(climbs, 0)
+            ascents = ranked(lambda start: optax_ascent.ascend(objective, start, max_steps, tolerance, method), starts)
+        return take(ascents, 0)
 
     # With the largest alphabets, a second finalist costs far more time than it gains rate.
     has_second = max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096
-    places, scouts = jnp.arange(len(starts)), min(settings.scouts, len(starts))
+    places, first_starts = jnp.arange(len(starts)), min(settings.first_starts, len(starts))
 
-    def run_stage(stage: Array, climbs: Climb) -> Climb:
-        """The scouts climb on few nodes, then the other starts if they are needed, and last the best on many."""
+    def run_stage(stage: Array, ascents: Ascent) -> Ascent:
+        """The first starts ascend on few nodes, then the other starts if they are needed, and last the best on many."""
         is_early = stage < 2
         slack = jnp.where(is_early, 10, 1)
-        landscape = asymptotic_landscape(system, allowed, Staged((few, many), stage // 2), 1e-3 * slack)
-        # Near saturation there are many summits. Elsewhere, one that several starts reach is taken as the highest.
-        is_settled = (climbs.rate > (1 - _SAME_SUMMIT) * climbs.rate[0]).sum() >= 3
-        is_settled &= climbs.rate[0] < _NEAR_SATURATION * ceiling
-        goes_on = jnp.stack([places < scouts, (places >= scouts) & ~is_settled, places <= (has_second & ~is_settled)])
+        objective = asymptotic_objective(system, allowed, Staged((few, many), stage // 2), 1e-3 * slack)
+        # Near saturation there are many local maxima. Elsewhere, one that several starts reach is taken as the highest.
+        is_settled = (ascents.rate > (1 - _SAME_MAXIMUM) * ascents.rate[0]).sum() >= 3
+        is_settled &= ascents.rate[0] < _NEAR_SATURATION * ceiling
+        goes_on = jnp.stack(
+            [places < first_starts, (places >= first_starts) & ~is_settled, places <= (has_second & ~is_settled)]
+        )
 
-        def go_on(entry: tuple[Array, Climb]) -> Climb:
-            is_due, climb = entry
-            steps = jnp.where(is_early, min(_EXPLORING_STEPS, max_steps // 2), max_steps - climb.steps)
-            start = Climb.begin(climb.modal, max_steps)._replace(limit=steps)
-            idle = climb._replace(rate=jnp.where(is_early, climb.rate, -jnp.inf))
-            ended = only_if(is_due, lambda: lbfgs.ascend(landscape, start, slack * tolerance).after(climb), idle)
+        def go_on(entry: tuple[Array, Ascent]) -> Ascent:
+            is_due, ascent = entry
+            steps = jnp.where(is_early, min(_EXPLORING_STEPS, max_steps // 2), max_steps - ascent.steps)
+            start = Ascent.begin(ascent.modal, max_steps)._replace(limit=steps)
+            idle = ascent._replace(rate=jnp.where(is_early, ascent.rate, -jnp.inf))
+            ended = only_if(is_due, lambda: lbfgs.ascend(objective, start, slack * tolerance).after(ascent), idle)
             return select(is_due, ended, idle)
 
-        return ranked(go_on, (goes_on[stage], climbs))
+        return ranked(go_on, (goes_on[stage], ascents))
 
-    begun = jax.vmap(lambda start: Climb.begin(start, max_steps)._replace(steps=jnp.array(0, int)))(starts)
+    begun = jax.vmap(lambda start: Ascent.begin(start, max_steps)._replace(steps=jnp.array(0, int)))(starts)
     return take(loops.fori_loop(0, 3, run_stage, begun), 0)

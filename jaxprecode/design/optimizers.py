@@ -7,7 +7,7 @@ import jax
 import optax
 from jax import Array
 
-from jaxprecode.design.landscape import Point, Spheres
+from jaxprecode.design.objective import Point, Spheres
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -16,14 +16,14 @@ def is_optimizer(candidate: Any) -> bool:
     return isinstance(candidate, Optimizer)
 
 
-class Walker(NamedTuple):
+class OptaxIterate(NamedTuple):
     """Where an optimiser is. `optax.lookahead` keeps a fast and a slow point."""
 
     parameters: Point | optax.LookaheadParams
     state: optax.OptState
 
     @classmethod
-    def begin(cls, optimizer: Optimizer, point: Point) -> "Walker":
+    def begin(cls, optimizer: Optimizer, point: Point) -> "OptaxIterate":
         parameters = optax.LookaheadParams(point, point) if _looks_ahead(optimizer, point) else point
         return cls(parameters, optimizer.init(parameters))
 
@@ -33,7 +33,7 @@ class Walker(NamedTuple):
 
     def stepped(
         self, optimizer: Optimizer, spheres: Spheres, value: Array, gradient: Point, loss: Callable[[Point], Array]
-    ) -> tuple["Walker", Array]:
+    ) -> tuple["OptaxIterate", Array]:
         """One projected step down `loss`, and whether it had any length. Polyak's steps need a positive `value`."""
         if not isinstance(optimizer, optax.MultiSteps):
             optimizer = optax.with_extra_args_support(optimizer)
@@ -47,7 +47,7 @@ class Walker(NamedTuple):
                 f"this Optax optimiser cannot step from a gradient, value and value_fn ({error}). "
                 "If it holds optax.lookahead, put that outermost, around an optimiser that needs only gradients"
             ) from error
-        return Walker(moved, state), (getattr(update, "fast", update) != 0).any()
+        return OptaxIterate(moved, state), (getattr(update, "fast", update) != 0).any()
 
 
 def _looks_ahead(optimizer: Optimizer, point: Point) -> bool:

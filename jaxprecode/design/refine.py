@@ -1,28 +1,29 @@
 """Refinement of a design on the exact rate, by stochastic gradients."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import as_complex, compiled, select
 from jaxprecode.asymptotic.system import System
-from jaxprecode.design.landscape import Point, Spheres
-from jaxprecode.design.optimizers import Optimizer, Walker, is_optimizer
+from jaxprecode.design.objective import Point, Spheres
+from jaxprecode.design.optimizers import OptaxIterate, Optimizer, is_optimizer
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.exact.averages import average
-from jaxprecode.exact.rates import batch_size, prefix_rates
+from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_key, positive_count
+from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import held_out, require_enough_samples
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
-from jaxprecode.numerics import as_complex, compiled, select
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.types import Matrices
 from jaxprecode.sums import joint
 
 
@@ -44,9 +45,10 @@ class Refinement(NamedTuple):
     gain_standard_error: Float[Array, ""]
 
 
+@checks_arguments
 def refine(
     problem: Problem,
-    precoders: Sequence[Any],
+    precoders: Matrices,
     key: PRNGKeyArray,
     *,
     on: Source | None = None,
@@ -64,8 +66,10 @@ def refine(
         steps: gradient steps from each start.
         starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
+
+    Returns:
+        The better precoders, and the gain in bit/s/Hz on unseen draws.
     """
-    key = checked_key(key)
     if optimizer is not None and not is_optimizer(optimizer):
         raise ValueError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)
@@ -76,6 +80,14 @@ def refine(
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(steps, "steps"), limits.STEPS, "steps")
     return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer)
+
+
+def _ceiling(problem: Problem) -> Float[Array, ""]:
+    """A finite bound on the weighted rate, so that the loss is a shortfall. Jensen's bounds a Gaussian user."""
+    received = jnp.stack([user.power * jnp.sum(user.channel.coupling, axis=0).max() for user in problem.users])
+    streams = np.array([user.streams for user in problem.users])
+    gaussian = streams * jnp.log2(1 + received / streams)
+    return problem.weights @ jnp.where(np.isfinite(problem.bits_sent), problem.bits_sent, gaussian)
 
 
 def require_refinable(problem: Problem) -> None:
@@ -96,7 +108,7 @@ def _refine(
     spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
     seen, unseen = held_out(problem, every=4)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
-    ceiling = weighted_bits_sent(problem)
+    ceiling = _ceiling(problem)
 
     def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
         return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
@@ -105,14 +117,14 @@ def _refine(
         return system.from_modal(spheres.to_modal(point * allowed[None]))
 
     def train(start: Array) -> Precoders:
-        def step(walker: Walker, key: PRNGKeyArray) -> tuple[Walker, None]:
+        def step(iterate: OptaxIterate, key: PRNGKeyArray) -> tuple[OptaxIterate, None]:
             def shortfall(point: Point) -> Array:
                 return ceiling - rate(seen, precoders_at(point), key, min(batch_size(problem), 256))
 
-            value, gradient = jax.value_and_grad(shortfall)(walker.point)
-            return walker.stepped(optimizer, spheres, value, gradient, shortfall)[0], None
+            value, gradient = jax.value_and_grad(shortfall)(iterate.point)
+            return iterate.stepped(optimizer, spheres, value, gradient, shortfall)[0], None
 
-        first = Walker.begin(optimizer, spheres.to_point(start * allowed))
+        first = OptaxIterate.begin(optimizer, spheres.to_point(start * allowed))
         return precoders_at(loops.scan(step, first, jax.random.split(train_key, steps))[0].point)
 
     def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:

@@ -9,23 +9,31 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray
 
+from jaxprecode._jax.numerics import as_complex, compiled, safe_sqrt
 from jaxprecode.design.gaussian import gaussian_design
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
-from jaxprecode.model.checks import checked_key
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import no_precoding, stream_modes
+from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import as_complex, compiled, safe_sqrt
 
 SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam")
 
 
 class Design(NamedTuple):
+    """The precoders of one scheme.
+
+    Attributes:
+        precoders: one (tx, streams) array for each user.
+        converged: whether the scheme's search did.
+    """
+
     precoders: Precoders
     converged: Bool[Array, ""]
 
 
+@checks_arguments
 def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Source | None = None) -> Design:
     """The precoders of one scheme, with default settings.
 
@@ -35,8 +43,16 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     - "gp": the optimum for Gaussian inputs, B = U_T Λ^½.
     - "np": no precoding.
     - "eigenbeam": equal power on each user's `streams` strongest transmit eigenmodes.
+
+    Args:
+        scheme: one of those names.
+        problem: the users.
+        key: draws starts and channels.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+
+    Returns:
+        One (tx, streams) precoder for each user, and whether the design converged.
     """
-    key = checked_key(key)
     if scheme not in SCHEMES:
         raise ValueError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     if scheme == "np":
@@ -49,6 +65,11 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         return _refined(design_scheme("fap", problem, key), on_source(problem, on), key)
     solution = (mercury_waterfilling if scheme == "mercury" else optimize)(problem, key)
     return Design(solution.precoders, solution.converged)
+
+
+def transmitted(scheme: str, problem: Problem, precoders: Precoders) -> Precoders:
+    """What is sent. For a grouped user, the design "np" stands in for the plain B in the asymptotic rate alone."""
+    return plain_precoders(problem) if scheme == "np" else precoders
 
 
 def designer(problem_at: Callable[[Any], Problem], key: PRNGKeyArray) -> Callable[[str, Any], Design]:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprecode.asymptotic.system import Modal
+from jaxprecode.design.objective import Point, Spheres
 from jaxprecode.model.problem import Precoders
 
 
@@ -71,7 +72,7 @@ class Solution(NamedTuple):
 RUNNING = -1  # a status that no result has
 
 
-class Climb(NamedTuple):
+class Ascent(NamedTuple):
     """The ascent from one start."""
 
     modal: Modal
@@ -82,18 +83,18 @@ class Climb(NamedTuple):
     limit: Int[Array, ""]  # of steps
 
     @classmethod
-    def begin(cls, start: Modal, max_steps: int) -> "Climb":
+    def begin(cls, start: Modal, max_steps: int) -> "Ascent":
         """Before the start is evaluated, which is step zero."""
         steps, status, limit = (jnp.array(value, int) for value in (-1, RUNNING, max_steps))
         return cls(start, jnp.array(-jnp.inf, float), jnp.zeros(max_steps + 1), steps, status, limit)
 
-    def after(self, earlier: "Climb") -> "Climb":
-        """With the history of the climb that led to its start."""
+    def after(self, earlier: "Ascent") -> "Ascent":
+        """With the history of the ascent that led to its start."""
         entries = jnp.arange(len(self.history))
         history = jnp.where(entries < earlier.steps, earlier.history, jnp.roll(self.history, earlier.steps))
         return self._replace(history=history, steps=earlier.steps + self.steps)
 
-    def recorded(self, rate: Float[Array, ""]) -> "Climb":
+    def recorded(self, rate: Float[Array, ""]) -> "Ascent":
         """With one more step in the history."""
         history = jnp.where(jnp.arange(len(self.history)) > self.steps, rate, self.history)
         return self._replace(history=history, steps=self.steps + 1)
@@ -102,13 +103,16 @@ class Climb(NamedTuple):
         """The rise over the last `steps` steps, or infinity before that many were taken."""
         return jnp.where(self.steps >= steps, self.rate - self.history[jnp.maximum(self.steps - steps, 0)], jnp.inf)
 
-    def stopped(self, failed: Array, small_gain: Array, no_ascent: Array | bool = False) -> "Climb":
+    def stopped(self, failed: Array, small_gain: Array, no_ascent: Array | bool = False) -> "Ascent":
         """With the status of the first reason to stop that holds."""
         reasons = [failed, small_gain, jnp.asarray(no_ascent), self.steps >= self.limit]
         codes = [Status.FIXED_POINT_FAILED, Status.SMALL_GAIN, Status.NO_ASCENT, Status.STEP_LIMIT]
         return self._replace(status=jnp.select(reasons, list(map(int, codes)), RUNNING).astype(int))
 
-    def stuck_if(self, is_stuck: Array) -> "Climb":
-        """With the status of a search that never moved, unless a fixed point failed."""
+    def checked_for_movement(self, spheres: Spheres, slope: Point) -> "Ascent":
+        """A search never moved if it gained next to nothing, and its best point is not stationary."""
+        is_stuck = (self.rate - self.history[0] <= spheres.least_gain(self.rate, 1e-3)) & spheres.is_steep(
+            slope, self.rate
+        )
         is_stuck &= self.status != int(Status.FIXED_POINT_FAILED)
         return self._replace(status=jnp.where(is_stuck, int(Status.NEVER_MOVED), self.status))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
+from jaxprecode._jax.numerics import as_complex
 from jaxprecode.asymptotic.system import Kind, System, in_user_order, padded
-from jaxprecode.design.landscape import at_full_power
+from jaxprecode.design.objective import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import as_complex
 
 # Start by start, the power on each eigenmode is its gain to one of these powers.
 _TILTS = (0.0, 2.0, 0.0, 0.5, 1.0, -0.5, 4.0, 0.25)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxprecode import loops
-from jaxprecode.parallel import map_evenly
+from jaxprecode._jax import loops
+from jaxprecode._jax.parallel import map_evenly
 
 _BATCHES_PER_ROUND = 32
 

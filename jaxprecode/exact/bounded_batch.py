@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import abs2, as_complex, without_idle_outputs
 from jaxprecode.exact.particles import Branches, Tree, log_sums, triangular
 from jaxprecode.model.draws import (
     channel_dimensions,
@@ -21,7 +22,6 @@ from jaxprecode.model.draws import (
 )
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.numerics import abs2, as_complex, without_idle_outputs
 
 _CHUNK_ELEMENTS = 2**16
 

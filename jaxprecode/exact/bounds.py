@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +11,19 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import select
+from jaxprecode._jax.parallel import map_evenly
+from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.exact.averages import Average
 from jaxprecode.exact.bounded_batch import bounds_of_batch
 from jaxprecode.exact.particles import Branches
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_key, nonnegative_array, positive_count
+from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
-from jaxprecode.numerics import select
-from jaxprecode.parallel import map_evenly
-from jaxprecode.platforms import compiled_by_platform
+from jaxprecode.model.types import Matrices, Scalar
 
 PRECISION = 0.025
 _WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
@@ -67,13 +67,14 @@ class RateBounds:
         )
 
 
+@checks_arguments
 def rate_bounds(
     problem: Problem,
-    precoders: Sequence[Any],
+    precoders: Matrices,
     key: PRNGKeyArray,
     *,
-    precision: Any = PRECISION,
-    budget: Any = 1.0,
+    precision: Scalar = PRECISION,
+    budget: Scalar = 1.0,
     max_particles: int = 512,
     max_draws: int = 2**22,
     on: Source | None = None,
@@ -93,8 +94,10 @@ def rate_bounds(
         max_draws: stop at the end of the round that passes this many channel uses.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
+
+    Returns:
+        Bounds in bit/s/Hz on the sum, the weighted sum and each user's rate.
     """
-    key = checked_key(key)
     limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
     limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
     targets = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)

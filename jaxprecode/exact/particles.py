@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxprecode import loops
-from jaxprecode.model.constellations import Alphabet, Constellation
-from jaxprecode.numerics import abs2, as_complex
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import abs2, as_complex
+from jaxprecode.model.constellations import Alphabet, Constellation, split_axes
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
 _BLOCK = 32  # of a running sum
@@ -33,7 +33,7 @@ class Branches(NamedTuple):
 
     @classmethod
     def of(cls, alphabet: Alphabet) -> "Branches":
-        splits = any(stream.size > 4 and _levels(stream) for stream in alphabet)
+        splits = any(stream.size > 4 and split_axes(stream) for stream in alphabet)
         steps = [_steps(stream, splits) for stream in alphabet]
         sizes = np.array([[len(points) for points, _ in each] for each in steps])
         width = 2 ** math.ceil(math.log2(sizes.max()))
@@ -193,14 +193,7 @@ def _running_sum(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return sums.reshape(values.shape)
 
 
-def _levels(stream: Constellation) -> tuple[np.ndarray, np.ndarray] | None:
-    """The values on each axis, if the alphabet is all their pairs."""
-    points = np.array(stream.points, complex)
-    real, imaginary = (part[np.unique(part.round(12), return_index=True)[1]] for part in (points.real, points.imag))
-    return (real, imaginary) if 0 < len(points) == len(real) * len(imaginary) else None
-
-
 def _steps(stream: Constellation, splits: bool) -> list[tuple[np.ndarray, tuple[int, int]]]:
-    if splits and (levels := _levels(stream)):
-        return [(levels[0], (1, 0)), (1j * levels[1], (0, 1))]
+    if splits and (axes := split_axes(stream)):
+        return [(np.sort(axes[0].levels), (1, 0)), (1j * np.sort(axes[1].levels), (0, 1))]
     return [(np.array(stream.points or [0]), (1, 1)), (np.zeros(1), (0, 0))][: 1 + splits]

@@ -1,19 +1,23 @@
 """Binary LDPC codes, with systematic encoders."""
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Int, UInt8, UInt32
 
-from jaxprecode.link import nr_code
+from jaxprecode._jax.numerics import is_traced
 from jaxprecode.link.graph import Graph
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
-from jaxprecode.numerics import is_traced
+from jaxprecode.nr import ldpc
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 # IEEE 802.16e-2005, rate 1/2: the shifts for z = 96. A dot is a zero block.
 _IEEE_80216E = """
@@ -47,13 +51,19 @@ class LdpcCode:
     parity_places: Int[np.ndarray, " parity"]
     generator: UInt32[np.ndarray, "parity packed"] | None  # the standards' codes need none
     z: int = dataclasses.field(metadata={"static": True})
-    rate_matching: nr_code.RateMatching | None = None
+    rate_matching: ldpc.RateMatching | None = None
 
     @classmethod
     def ieee80216e(cls, length: int = 9600) -> Self:
         """The rate-1/2 code of IEEE 802.16e, at any length divisible by 24.
 
         The standard stops at 2304 bits. Longer codes, such as the default of 9600, extend its rule for the shifts.
+
+        Args:
+            length: the bits in a codeword.
+
+        Returns:
+            The code.
         """
         limits.require_at_most(positive_count(length, "length"), limits.CODE_LENGTH, "bits in a codeword")
         if length % 24:
@@ -65,20 +75,35 @@ class LdpcCode:
 
     @classmethod
     def nr(cls, data_length: int, length: int, *, base_graph: int | None = None) -> Self:
-        """One code block of 5G NR (TS 38.212), which sends `data_length` bits, at most 8448, in `length` bits.
+        """One code block of 5G NR (TS 38.212), without a CRC or a bit interleaver.
 
-        Rate matching is that of redundancy version 0, and repeats bits once all are sent. There is no CRC and no
-        bit interleaver. `base_graph` is 1 or 2, and by default the standard's choice. Above a rate of about 0.9,
-        a short code may send too little parity for belief propagation to recover the punctured bits at any SNR.
+        Rate matching is that of redundancy version 0, and repeats bits once all are sent. Above a rate of about 0.9, a
+        short code may send too little parity for belief propagation to recover the punctured bits at any SNR.
+
+        Args:
+            data_length: the data bits, at most 8448.
+            length: the bits that are sent.
+            base_graph: 1 or 2. The default is the standard's choice.
+
+        Returns:
+            The code.
         """
         data_length, length = positive_count(data_length, "data_length"), positive_count(length, "length")
         limits.require_at_most(length, limits.CODE_LENGTH, "bits in a codeword")
-        graph, parity, z, rate_matching = nr_code.build(data_length, length, base_graph)
+        edges, parity, z, rate_matching = ldpc.build(data_length, length, base_graph)
+        graph = Graph.of(edges[0], edges[1], edges[2], z, groups=3)  # each degree takes its time to compile
         return cls(graph, np.arange(data_length, dtype=np.int32), parity.astype(np.int32), None, z, rate_matching)
 
     @classmethod
-    def from_parity_checks(cls, matrix: Any) -> Self:
-        """From a dense or SciPy sparse matrix H of zeros and ones. Its rows may be dependent."""
+    def from_parity_checks(cls, matrix: "ArrayLike | sparray") -> Self:
+        """The code whose words satisfy H x = 0 over GF(2).
+
+        Args:
+            matrix: H, of shape (checks, length), dense or SciPy sparse. Its rows may be dependent.
+
+        Returns:
+            The code.
+        """
         from scipy.sparse import coo_array
 
         sparse = coo_array(matrix)
@@ -108,8 +133,15 @@ class LdpcCode:
     def data_length(self) -> int:
         return len(self.data_places)
 
-    def encode(self, data: Any) -> UInt8[Array, "*words length"]:
-        """Codewords for bits of shape (..., data_length). It takes linear time for the standards' codes."""
+    def encode(self, data: Int[ArrayLike, "*words data"]) -> UInt8[Array, "*words length"]:
+        """Encode, in linear time for the standards' codes.
+
+        Args:
+            data: bits, of shape (..., data_length).
+
+        Returns:
+            Codewords, of shape (..., length).
+        """
         if np.shape(data)[-1:] != (self.data_length,):
             raise ValueError(
                 f"data must have {self.data_length} bits on its last axis, but its shape is {np.shape(data)}"
@@ -123,7 +155,7 @@ class LdpcCode:
 def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "*words length"]:
     def encode_word(word: Array) -> Array:
         if code.rate_matching is not None:
-            return nr_code.encode(code.graph, code.z, code.rate_matching, word)
+            return ldpc.encode(code.graph.parities, code.z, code.rate_matching, word)
         if code.generator is None:
             return jnp.concatenate([word, _accumulate(code, word)])
         parity = _multiply(code.generator, word)

@@ -10,14 +10,15 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, UInt8
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import is_traced
+from jaxprecode._jax.parallel import map_batch
+from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.model.checks import positive_count
-from jaxprecode.numerics import is_traced
-from jaxprecode.parallel import map_batch
-from jaxprecode.platforms import compiled_by_platform, prefers_batches
+from jaxprecode.model.checks import checks_arguments, positive_count
 
 CheckRule = Literal["sum-product", "min-sum"]
 Messages = tuple[Float[Array, "*words degree checks z"], ...]
@@ -28,19 +29,43 @@ _KNOWN_ZERO = 1e30  # the LLR of filler bits and of padding, which no message ou
 
 
 class Decoded(NamedTuple):
-    """The data bits, the posterior LLR of every sent bit, and whether each word satisfies its checks."""
+    """What `decode` finds.
+
+    Attributes:
+        data: the data bits.
+        llrs: the posterior LLR of every sent bit.
+        is_codeword: whether each word satisfies its checks.
+    """
 
     data: UInt8[Array, "*words data"]
     llrs: Float[Array, "*words length"]
     is_codeword: Bool[Array, "*words"]
 
 
+@checks_arguments
 def decode(
-    code: LdpcCode, llrs: Any, iterations: int = 30, check_rule: CheckRule = "sum-product", stop_early: bool = True
+    code: LdpcCode,
+    llrs: Float[ArrayLike, "*words length"],
+    iterations: int = 30,
+    check_rule: CheckRule = "sum-product",
+    stop_early: bool = True,
 ) -> Decoded:
-    """Decode LLRs of shape (..., length), by sum-product or normalised min-sum.
+    """Decode by belief propagation, with a flooding schedule.
 
-    With `stop_early`, a word is left alone once it satisfies its checks.
+    Args:
+        code: the code.
+        llrs: log P(0) / P(1), of shape (..., length).
+        iterations: the most for a word.
+        check_rule: "sum-product", or "min-sum", which is scaled by 0.8.
+        stop_early: whether a word is left alone once it satisfies its checks.
+
+    Returns:
+        The data bits, the posterior LLRs, and whether each word is a codeword.
+
+    Examples:
+        >>> code = jp.LdpcCode.ieee80216e(480)
+        >>> print(jp.decode(code, 4 - 8.0 * code.encode([1] * 240)).data.all())
+        True
     """
     if np.shape(llrs)[-1:] != (code.length,):
         raise ValueError(f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}")

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Int, UInt8
 
+from jaxprecode._jax.numerics import as_complex
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import User
-from jaxprecode.numerics import as_complex
 from jaxprecode.receivers.bits import bits_per_use
 
 Batches = tuple[UInt8[Array, "words data"], ...]  # data bits: one batch for each distinct code

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
 from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Batches, Frame, modulate

@@ -12,16 +12,17 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxprecode._jax.numerics import is_traced, replaced
+from jaxprecode._jax.parallel import map_batch
+from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.link import decoder, reception
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, uses_per_frame
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_key, positive_count
+from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.numerics import is_traced, replaced
-from jaxprecode.parallel import map_batch
-from jaxprecode.platforms import compiled_by_platform, prefers_batches
+from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
 
 LinkDetector = Literal["map", "lmmse", "sic"]
@@ -61,15 +62,21 @@ class Link:
 
 
 class FrameErrors(NamedTuple):
-    """The wrong data bits of each user in each frame, and the data bits that a user sends in one."""
+    """What `simulate_link` finds.
+
+    Attributes:
+        bit_errors: the wrong data bits of each user in each frame.
+        data_bits: those that a user sends in one frame.
+    """
 
     bit_errors: Int[Array, "frames users"]
     data_bits: Int[Array, " users"]
 
 
+@checks_arguments
 def simulate_link(
     problem: Problem,
-    precoders: Sequence[Any],
+    precoders: Matrices,
     key: PRNGKeyArray,
     frames: int,
     link: Link | None = None,
@@ -79,10 +86,18 @@ def simulate_link(
 ) -> FrameErrors:
     """Send independent frames. A frame is the fewest channel uses that hold whole codewords of every user.
 
-    Channels come from the source `on`, by default the samples where there are any. `mesh` shares the frames
-    among devices, with the same result.
+    Args:
+        problem: the users.
+        precoders: B_k, one (tx, streams) array for each user.
+        key: draws data, channels and noise.
+        frames: how many.
+        link: the codes and the receiver. The default is `Link()`.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the work among. The result does not depend on it.
+
+    Returns:
+        The wrong data bits, of shape (frames, users).
     """
-    key = checked_key(key)
     link = link or Link()
     check_link(problem, link)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames in one call")

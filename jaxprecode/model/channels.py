@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
+from jaxprecode._jax.numerics import as_complex, checked_pytree, full_precision, is_traced, safe_sqrt
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, positive_count
-from jaxprecode.numerics import as_complex, checked_pytree, full_precision, is_traced, safe_sqrt
+from jaxprecode.model.types import Matrix, Samples
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 
@@ -35,7 +36,7 @@ class Channel:
     coupling: Float[Array, "rx tx"]
     samples: Complex[Array, "sample rx tx"] | None
 
-    def __init__(self, u_rx: Any, u_tx: Any, coupling: Any, samples: Any = None) -> None:
+    def __init__(self, u_rx: Matrix, u_tx: Matrix, coupling: Matrix, samples: Samples | None = None) -> None:
         coupling = nonnegative_array(coupling, "coupling", 2)
         rx, tx = _antennas(*coupling.shape)
         if not is_traced(coupling) and not coupling.any():
@@ -50,22 +51,44 @@ class Channel:
 
     @classmethod
     def iid(cls, rx: int, tx: int) -> Self:
-        """Independent Rayleigh fading with unit gain."""
+        """Independent Rayleigh fading with unit gain.
+
+        Args:
+            rx: the receive antennas.
+            tx: the transmit antennas.
+
+        Returns:
+            Its statistics.
+        """
         rx, tx = _antennas(rx, tx)
         return cls(np.eye(rx), np.eye(tx), np.ones((rx, tx)))
 
     @classmethod
-    def kronecker(cls, rx_correlation: Any, tx_correlation: Any) -> Self:
-        """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx."""
+    def kronecker(cls, rx_correlation: Matrix, tx_correlation: Matrix) -> Self:
+        """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx.
+
+        Args:
+            rx_correlation: R_rx, of shape (rx, rx).
+            tx_correlation: R_tx, of shape (tx, tx).
+
+        Returns:
+            Its statistics.
+        """
         rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation")
         tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation")
         return cls(u_rx, u_tx, np.outer(rx_powers, tx_powers))
 
     @classmethod
-    def fit(cls, samples: Any) -> Self:
-        """Fit to matrices of shape (sample, rx, tx), at any scale, and keep them.
+    def fit(cls, samples: Samples) -> Self:
+        """Fit to channel matrices at any scale, and keep them.
 
         U_R and U_T are the eigenvectors of mean(H Hᴴ) and mean(Hᴴ H), and G = mean |U_Rᴴ H U_T|².
+
+        Args:
+            samples: H, of shape (sample, rx, tx).
+
+        Returns:
+            The statistics, with the samples.
         """
         samples = finite_array(samples, "samples", 3)
         count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
@@ -96,14 +119,29 @@ class Channel:
         return self.coupling.mean(axis=(-2, -1))
 
     def scaled(self, gain: float) -> Self:
-        """With this much more power, as from a path loss or a noise level."""
+        """With this much more power, as from a path loss or a noise level.
+
+        Args:
+            gain: a linear factor on the power.
+
+        Returns:
+            The scaled statistics and samples.
+        """
         if gain == 1:
             return self
         samples = None if self.samples is None else self.samples * gain**0.5
         return type(self)(self.u_rx, self.u_tx, self.coupling * gain, samples)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
-        """Independent draws from the model."""
+        """Independent draws from the model.
+
+        Args:
+            key: draws W.
+            count: how many.
+
+        Returns:
+            H, of shape (count, rx, tx).
+        """
         key = checked_key(key)
         shape = (positive_count(count, "count"), self.rx, self.tx)
         limits.require_at_most(16 * math.prod(shape), limits.ARRAY_BYTES, "bytes of samples")

@@ -1,8 +1,13 @@
 """Conversion of users' values, with errors that name the field."""
 
 import contextlib
+import functools
+import inspect
 import numbers
-from collections.abc import Iterator, Sequence
+import reprlib
+import types
+import typing
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +15,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.numerics import is_traced
+from jaxprecode._jax.numerics import Arguments, Result, is_traced
+
+_WAY_TO = {
+    "Problem": "load_problem reads one from a name or a file, and Problem.from_samples fits one to an array",
+    "Channel": "Channel.fit fits one to samples, and problem.users[k].channel is a user's",
+    "Plan": "adapt makes one",
+    "LdpcCode": "LdpcCode.nr and load_code make one",
+    "Mesh": "device_mesh makes one",
+}
+
+
+def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function: type its `key`, and refuse an argument that is not of its annotated class."""
+    signature = inspect.signature(function)
+    classes = {name: found for name, each in signature.parameters.items() if (found := _classes(each.annotation))}
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        bound = signature.bind(*args, **kwargs)
+        if "key" in bound.arguments:
+            bound.arguments["key"] = checked_key(bound.arguments["key"])
+        for name, value in bound.arguments.items():
+            if not isinstance(value, classes.get(name, object)):
+                kinds = [kind.__name__ for kind in classes[name] if kind is not types.NoneType]
+                given = reprlib.repr(value) if isinstance(value, str | int | None) else f"a {type(value).__name__}"
+                advice = f": {_WAY_TO[kinds[0]]}" if kinds[0] in _WAY_TO else ""
+                raise ValueError(f"{name} must be of the type {' or '.join(kinds)}, not {given}{advice}")
+        return function(*bound.args, **bound.kwargs)
+
+    return call
+
+
+def _classes(annotation: Any) -> tuple[type, ...]:
+    """None for numbers, arrays and choices, which have checks of their own. Any iterable serves as a sequence."""
+    members = (
+        typing.get_args(annotation)
+        if typing.get_origin(annotation) in (typing.Union, types.UnionType)
+        else [annotation]
+    )
+    found = [typing.get_origin(member) or member for member in members]
+    is_plain = (
+        isinstance(kind, type) and kind.__module__ != "jaxtyping" and kind not in (bool, int, float) for kind in found
+    )
+    is_checked = all(is_plain) and annotation is not inspect.Parameter.empty
+    return tuple(Iterable if kind is Sequence else kind for kind in found) if is_checked else ()
 
 
 @contextlib.contextmanager

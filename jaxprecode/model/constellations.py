@@ -1,13 +1,15 @@
 """Symbol alphabets, with zero mean and unit energy."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
@@ -23,6 +25,10 @@ class Constellation:
     """An alphabet of equally likely points. A point's index is its bit label, most significant bit first.
 
     Gaussian input has no points. Build one with `constellation`.
+
+    Attributes:
+        name: such as "16qam", or "custom".
+        points: with zero mean and unit energy.
     """
 
     name: str
@@ -72,8 +78,15 @@ def constellation(modulation: Modulation) -> Constellation:
 
     "qpsk-nr" is "qpsk". "bpsk-nr" is ±(1 + j)/√2, where "bpsk" is ±1.
 
-    >>> constellation("16-QAM").bits
-    4.0
+    Args:
+        modulation: a name, or complex points with zero mean, in the order of their labels.
+
+    Returns:
+        The alphabet.
+
+    Examples:
+        >>> jp.constellation("16-QAM").bits
+        4.0
     """
     if isinstance(modulation, Constellation):
         return modulation
@@ -142,7 +155,31 @@ def _normalised(name: str, points: np.ndarray) -> Constellation:
     return Constellation(name, tuple(map(complex, points / np.sqrt(np.mean(np.abs(points) ** 2)))))
 
 
+def label_bits(bits: int) -> Float[np.ndarray, "2**bits bits"]:
+    """The bits of every index, most significant first."""
+    return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(float)
+
+
+class Axis(NamedTuple):
+    """The real or the imaginary part of an alphabet."""
+
+    levels: Float[np.ndarray, " levels"]  # in the order of their labels, if they have any
+    bits: Int[np.ndarray, " bits"] | None  # the places in a point's label that pick the level, if some do
+
+
+@functools.lru_cache(maxsize=64)
+def split_axes(alphabet: Constellation) -> tuple[Axis, ...]:
+    """Both axes if the alphabet is their product, as a QAM is; or else none."""
+    points, axes = np.array(alphabet.points, complex), []
+    for part in (points.real, points.imag):
+        _, first, level = np.unique(part.round(9), return_index=True, return_inverse=True)
+        labels = label_bits(alphabet.size.bit_length() - 1 if alphabet.size else 0)
+        own = np.flatnonzero(np.all(labels[first][level] == labels, axis=0)) if len(labels) == len(part) else None
+        axes.append(Axis(part[np.sort(first)], own if own is not None and 2 ** len(own) == len(first) else None))
+    return tuple(axes) if 0 < alphabet.size == len(axes[0].levels) * len(axes[1].levels) else ()
+
+
 def axis_alphabet(alphabet: Constellation) -> Constellation | None:
-    """The PAM that a square QAM from 16 points up has on each axis, with unit energy."""
-    side = math.isqrt(alphabet.size)
-    return _named(f"{side}pam") if alphabet.name.removesuffix("-nr") == f"{side * side}qam" and side >= 4 else None
+    """The PAM that a named QAM from 16 points up has on each axis, with unit energy."""
+    sizes = {len(axis.levels) for axis in split_axes(alphabet)}
+    return _named(f"{min(sizes)}pam") if alphabet.name != "custom" and min(sizes, default=0) >= 4 else None

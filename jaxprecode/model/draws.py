@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray, UInt32
 
+from jaxprecode._jax.numerics import as_complex
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import as_complex
 
 Source = Literal["model", "samples"]
 _MOST_SOBOL_DIMENSIONS = 256

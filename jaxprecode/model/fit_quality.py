@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import checks_arguments
 
 _MOST_SAMPLES = 2000
 _RAYS = 4  # a steady ray may be weaker than a few that fade
@@ -43,8 +44,16 @@ class FitQuality(_Shares):
         return cls(*iterable)
 
 
+@checks_arguments
 def fit_quality(channel: Channel) -> FitQuality:
-    """The fit of a channel that came from samples."""
+    """How well the Weichselberger model describes the samples that it was fitted to.
+
+    Args:
+        channel: from `Channel.fit`.
+
+    Returns:
+        The share of the correlation that the model explains, and those of the power that do not fade.
+    """
     if channel.samples is None:
         raise ValueError("the channel has no samples to compare its statistics with")
     samples = np.asarray(channel.samples, complex) / np.sqrt(channel.gain)

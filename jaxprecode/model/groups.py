@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
+from jaxprecode._jax.numerics import as_complex, compiled, safe_sqrt
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Precoders, Problem, User
-from jaxprecode.numerics import as_complex, compiled, safe_sqrt
 
 
 def stream_modes(coupling: Float[Array, "rx tx"], streams: int, group_size: int) -> Float[Array, "tx streams"]:
@@ -29,10 +30,17 @@ def same_group(streams: int, group_size: int) -> Bool[np.ndarray, "streams strea
     return np.equal.outer(groups, groups)
 
 
+@checks_arguments
 def no_precoding(problem: Problem) -> Precoders:
     """Equal power on each stream, and one antenna for each: B = √(P / N_t) I.
 
     A user who precodes per group gets one eigenmode for each stream instead, so that its rate can be summed.
+
+    Args:
+        problem: the users.
+
+    Returns:
+        One (tx, streams) array for each user.
     """
     return _no_precoding(problem.without_samples())
 

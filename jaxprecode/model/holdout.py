@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxprecode._jax.numerics import replaced
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import replaced
 
 
 def require_enough_samples(problem: Problem) -> None:

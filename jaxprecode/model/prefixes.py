@@ -8,19 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode import loops
-from jaxprecode.numerics import only_if
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import only_if
+
+
+def by_falling_weight(weights: Float[Any, " users"]) -> Int[Any, " users"]:
+    """The reverse of the decoding order: the lowest weight is decoded first, and among equals the later user."""
+    return (-weights).argsort(stable=True)
 
 
 class Prefixes(NamedTuple):
-    """The sets {1}, {1, 2}, … of users sorted by falling weight. Ties keep the users' own order."""
+    """The sets {1}, {1, 2}, … of users sorted by falling weight."""
 
     places: Int[Array, " users"]  # where each user stands; place 0 is decoded last
     steps: Float[Array, " prefixes"]  # Δ_k = μ_k − μ_{k+1}
 
     @classmethod
     def of(cls, weights: Float[Array, " users"]) -> "Prefixes":
-        order = jnp.argsort(-weights, stable=True)
+        order = by_falling_weight(weights)
         return cls(jnp.argsort(order), -jnp.diff(weights[order], append=0))
 
     @property

@@ -2,20 +2,21 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
+from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
 from jaxprecode.model.constellations import Alphabet, Constellation, Modulation, constellation
-from jaxprecode.numerics import checked_pytree, is_traced, replaced
+from jaxprecode.model.types import Counts, Reals, Samples, Scalar
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
 _STATIC = {"static": True}
@@ -47,8 +48,8 @@ class User:
         self,
         channel: Channel,
         modulation: Modulation = "qpsk",
-        power: Any = 1.0,
-        weight: Any = 1.0,
+        power: Scalar = 1.0,
+        weight: Scalar = 1.0,
         streams: int | None = None,
         group_size: int | None = None,
     ) -> None:
@@ -100,14 +101,18 @@ class User:
 class Problem:
     """The users of one receiver. A pytree: new statistics, powers or weights do not recompile.
 
-    >>> Problem([User(Channel.iid(4, 2), "qpsk"), User(Channel.iid(4, 1), "16qam")]).with_snr(5).rx
-    4
+    Attributes:
+        users: in their own order, which every result keeps.
+
+    Examples:
+        >>> jp.Problem([jp.User(jp.Channel.iid(4, 2)), jp.User(jp.Channel.iid(4, 1), "16qam")]).with_snr(5).rx
+        4
     """
 
     users: tuple[User, ...]
 
     def __init__(self, users: Iterable[User]) -> None:
-        users = tuple(users)
+        users = tuple(users) if isinstance(users, Iterable) else ()
         if not users or not all(isinstance(user, User) for user in users):
             raise ValueError("users must be a list of at least one User")
         require_room(len(users), users[0].channel.rx)
@@ -123,8 +128,24 @@ class Problem:
         vars(self).update(users=users)
 
     @classmethod
-    def from_samples(cls, samples: Any, modulation: Modulation = "qpsk", snr_db: Any = 0.0) -> Self:
-        """Fit each user to its samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx)."""
+    def from_samples(
+        cls,
+        samples: Inexact[Array | np.ndarray, "user sample rx tx"] | Sequence[Samples],
+        modulation: Modulation = "qpsk",
+        snr_db: Reals = 0.0,
+    ) -> Self:
+        """Fit each user to its samples.
+
+        Args:
+            samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx).
+            modulation: every user's alphabet.
+            snr_db: one SNR, or one for each user.
+
+        Returns:
+            The users, with equal weights.
+        """
+        if isinstance(samples, str) or not isinstance(samples, Sized):
+            raise ValueError("samples must be an array, or a list of arrays; load_problem reads a file")
         limits.require_at_most(len(samples), limits.USERS, "users")
         users = []
         for number, matrices in enumerate(samples, 1):
@@ -162,10 +183,15 @@ class Problem:
     def has_samples(self) -> bool:
         return any(user.channel.samples is not None for user in self.users)
 
-    def with_snr(self, snr_db: Any, *, keep_gap: bool = False) -> Self:
-        """Set the powers from one SNR, or one for each user: P = SNR · N_t N_r / E tr(H Hᴴ).
+    def with_snr(self, snr_db: Reals, *, keep_gap: bool = False) -> Self:
+        """Set the powers: P = SNR · N_t N_r / E tr(H Hᴴ).
 
-        With `keep_gap`, the one SNR is that of the strongest user, and all powers move by one factor.
+        Args:
+            snr_db: one SNR, or one for each user.
+            keep_gap: whether the one SNR is that of the strongest user, and all powers move by one factor.
+
+        Returns:
+            A changed copy, as from each `with_` method.
         """
         if keep_gap and (isinstance(snr_db, Sequence) or np.ndim(snr_db) != 0):
             raise ValueError("snr_db: to keep the gap, give one SNR, that of the strongest user")
@@ -181,11 +207,11 @@ class Problem:
             return self.with_powers([user.power / strongest * 10 ** (levels[0] / 10) for user in self.users])
         return self.with_powers([10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)])
 
-    def with_powers(self, powers: Any) -> Self:
+    def with_powers(self, powers: Reals) -> Self:
         """Set one power for all, or one for each user."""
         return self._with("power", for_each_user(self, powers, "powers"))
 
-    def with_weights(self, weights: Any) -> Self:
+    def with_weights(self, weights: Reals) -> Self:
         """Set one weight for each user."""
         return self._with("weight", for_each_user(self, weights, "weights"))
 
@@ -193,7 +219,7 @@ class Problem:
         """Give every user this alphabet."""
         return self._with("modulation", [constellation(modulation)] * len(self.users))
 
-    def with_streams(self, streams: Any) -> Self:
+    def with_streams(self, streams: Counts) -> Self:
         """Set one number of streams for all, or one for each user."""
         return self._with("streams", for_each_user(self, streams, "streams"))
 
@@ -224,6 +250,11 @@ def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
 def weighted_bits_sent(problem: Problem) -> Float[Array, ""]:
     """The ceiling of the weighted sum rate. A Gaussian user's infinite bits count only if it has weight."""
     return jnp.sum(jnp.where(problem.weights > 0, problem.weights * problem.bits_sent, 0))
+
+
+def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:
+    """On the host. A user without power has no weight."""
+    return np.array([user.weight * (user.power > 0) for user in problem.users], float)
 
 
 def snr_gap_db(problem: Problem) -> float:

@@ -1,11 +1,10 @@
 """Bit labels, and LLRs from the masses of points. An LLR is log P(0) / P(1)."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxprecode.model.constellations import Alphabet
+from jaxprecode.model.constellations import Alphabet, label_bits
 
 
 def bits_per_use(alphabet: Alphabet) -> int:
@@ -13,11 +12,6 @@ def bits_per_use(alphabet: Alphabet) -> int:
         if stream.is_gaussian or stream.size & (stream.size - 1):
             raise ValueError(f"modulation: bit labels need 2, 4, 8, … points, which {stream.name} has not")
     return sum(int(stream.bits) for stream in alphabet)
-
-
-def label_bits(bits: int) -> Float[np.ndarray, "2**bits bits"]:
-    """The bits of every index, most significant first."""
-    return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(float)
 
 
 def bit_masses(mass: Float[Array, "*streams points uses"]) -> Float[Array, "2 *streams bits uses"]:

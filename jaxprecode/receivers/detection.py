@@ -5,12 +5,13 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, Inexact
 
-from jaxprecode.model.checks import finite_array
+from jaxprecode._jax.numerics import as_complex
+from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
+from jaxprecode.model.checks import checks_arguments, finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import as_complex
-from jaxprecode.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.receivers import lmmse, ml
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums.joint import require_joint_sum
@@ -21,8 +22,13 @@ _MAP_UP_TO = 4096  # joint vectors, where the choice is left open
 _CHUNK_ELEMENTS = 2**17
 
 
+@checks_arguments
 def detect(
-    received: Any, channel: Any, modulation: Modulation, priors: Any = None, detector: Detector | None = None
+    received: Inexact[ArrayLike, "uses rx"],
+    channel: Inexact[ArrayLike, "uses rx streams"],
+    modulation: Modulation,
+    priors: Float[ArrayLike, "uses bits"] | None = None,
+    detector: Detector | None = None,
 ) -> Float[Array, "uses bits"]:
     """Extrinsic LLRs of every stream's bits, for unit noise.
 
@@ -33,6 +39,9 @@ def detect(
             name such as "16qam-nr": see `constellation`.
         priors: LLRs of shape (uses, bits), stream by stream. The default is none.
         detector: "map", or "lmmse" with soft cancellation. The default is MAP up to 4096 joint vectors.
+
+    Returns:
+        log P(0) / P(1) less the priors, of shape (uses, bits), within ±30.
     """
     received, channel = finite_array(received, "received", 2), finite_array(channel, "channel", 3)
     alphabet = (constellation(modulation),) * channel.shape[2]
@@ -55,7 +64,7 @@ def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
 
 @compiled_by_platform("alphabet", "detector")
 def extrinsic(
-    received: Array, channel: Array, priors: Array, alphabet: Alphabet, detector: Detector
+    received: Array, channel: Array, priors: Any, alphabet: Alphabet, detector: Detector
 ) -> Float[Array, "uses bits"]:
     uses = len(channel)
     cost = alphabet_size(alphabet) if detector == "map" else len(alphabet) * max(channel.shape[1:])

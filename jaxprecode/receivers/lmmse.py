@@ -1,6 +1,5 @@
 """The linear MMSE filter, alone or after cancelling the users already decoded: its detector and its SINRs."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -10,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
-from jaxprecode.model.constellations import Alphabet, Constellation
-from jaxprecode.numerics import (
+from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
     as_complex,
@@ -20,7 +18,8 @@ from jaxprecode.numerics import (
     regularised_factor,
     triangular_inverse,
 )
-from jaxprecode.receivers.bits import bit_llrs, bit_masses, label_bits
+from jaxprecode.model.constellations import Alphabet, Constellation, label_bits, split_axes
+from jaxprecode.receivers.bits import bit_llrs, bit_masses
 
 
 def capacities(
@@ -102,17 +101,13 @@ def _runs(alphabet: Alphabet) -> Sequence[tuple[Constellation, int]]:
     return [(stream, len(list(run))) for stream, run in itertools.groupby(alphabet)]
 
 
-@functools.lru_cache(maxsize=32)
 def _parts(stream: Constellation) -> tuple[Complex[np.ndarray, "parts points"], Int[np.ndarray, "parts bits"]]:
     """Orthogonal alphabets whose sum is this one, and the bits that label each. 256-QAM is 2 × 16 points."""
-    points, labels = np.array(stream.points), label_bits(int(stream.bits))
-    values, bits = 2 ** np.arange(int(stream.bits))[::-1], np.arange(int(stream.bits))
-    axes = np.stack([points.real, 1j * points.imag])
-    moves = np.abs(axes[:, np.arange(stream.size)[None] ^ values[:, None]] - axes[:, None]).max(axis=2) > 1e-12
-    if np.any(moves[0] == moves[1]) or 2 * moves[0].sum() != len(bits):
-        return points[None], bits[None]
-    levels = [axis[~labels[:, ~own].any(axis=1)] for axis, own in zip(axes, moves, strict=True)]
-    return np.stack(levels), np.stack([bits[own] for own in moves])
+    axes = split_axes(stream)
+    bits = [axis.bits for axis in axes if axis.bits is not None and 2 * len(axis.bits) == stream.bits]
+    if len(bits) < 2:
+        return np.array([stream.points]), np.arange(int(stream.bits))[None]
+    return np.stack([axes[0].levels, 1j * axes[1].levels]), np.stack(bits)
 
 
 def _log_prior(

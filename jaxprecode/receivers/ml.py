@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxprecode.model.constellations import Alphabet
-from jaxprecode.numerics import adjoint
-from jaxprecode.receivers.bits import bit_information, bit_llrs, bit_masses, bits_per_use, label_bits
+from jaxprecode._jax.numerics import adjoint
+from jaxprecode.model.constellations import Alphabet, label_bits
+from jaxprecode.receivers.bits import bit_information, bit_llrs, bit_masses, bits_per_use
 from jaxprecode.sums import joint
 from jaxprecode.sums.kernels import split_point
 

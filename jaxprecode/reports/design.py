@@ -2,32 +2,44 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.rates import asymptotic_rates
-from jaxprecode.design.optimize import optimize
+from jaxprecode.asymptotic.sum_rate import asymptotic_rates
+from jaxprecode.design.optimize import Method, optimize
 from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.solution import Solution
 from jaxprecode.exact.bounds import RateBounds
-from jaxprecode.exact.rates import ExactRate, needs_bounds
-from jaxprecode.model.checks import checked_key
+from jaxprecode.exact.monte_carlo import ExactRate, needs_bounds
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
+from jaxprecode.model.options import option
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.receivers.rates import ReceiverRate
+from jaxprecode.model.types import Matrices, Scalar
+from jaxprecode.receivers.ergodic import ReceiverRate
+from jaxprecode.reports.exact import is_quick, true_rate, truth_column, unchecked
 from jaxprecode.reports.fit import fit_section
 from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
-from jaxprecode.reports.rates import asymptotic_column, rate_section
+from jaxprecode.reports.rate_table import asymptotic_column, rate_section
 from jaxprecode.reports.runner import Runner
-from jaxprecode.reports.truth import UNCHECKED, is_quick, true_rate, truth_column
-from jaxprecode.sums.noise import DEFAULT_RULE
-from jaxprecode.text import Section
+from jaxprecode.reports.text import Section
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
+
+
+class SearchOptions(TypedDict, total=False):
+    method: Method
+    starts: int | None
+    initial: Matrices | None
+    max_steps: int
+    tolerance: Scalar
+    rule: NoiseRule
+    full_search: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +62,7 @@ class DesignReport:
         return self.text
 
 
+@checks_arguments
 def design_report(
     problem: Problem,
     key: PRNGKeyArray,
@@ -58,15 +71,23 @@ def design_report(
     exact: bool | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
-    **search: Any,
+    **search: Unpack[SearchOptions],
 ) -> DesignReport:
-    """Run `optimize` with the settings `search`, and compare its design with no precoding, also behind LMMSE.
+    """Run `optimize`, and compare its design with no precoding: asymptotically, exactly and behind LMMSE.
 
-    `refine` continues on the exact rate. That rate comes in a short budget; `exact=True` gives it a full one,
-    and `exact=False` leaves it out.
+    Args:
+        problem: the users.
+        key: draws starts, channels and noise.
+        refine: whether to continue on the exact rate.
+        exact: True gives the exact rate a full budget, and False leaves it out. The default is a short budget.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the work among. The result does not depend on it.
+        **search: the settings of `optimize`.
+
+    Returns:
+        The design with its figures. `print` shows the report.
     """
-    key = checked_key(key)
-    return run_design(Runner(mesh), problem, key, refine, exact, on, search)
+    return run_design(Runner(mesh), problem, key, refine, exact, on, dict(search))
 
 
 def run_design(
@@ -110,12 +131,12 @@ def run_design(
             found = true_rate(runner, drawn, precoders, key, is_asked)
             columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
         elif exact is None:
-            notes += UNCHECKED
+            notes += unchecked()
         columns.append(lmmse_column(drawn, quick_lmmse_rate(runner, drawn, precoders, key), plain_lmmse))
         table = rate_section(drawn, columns)
     if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
         notes += Section(
-            {}, ["The asymptotic rate is saturated, and no longer tells precoders apart: --refine may gain."]
+            {}, [f"The asymptotic rate is saturated, and no longer tells precoders apart: {option('refine')} may gain."]
         )
     verdict = {
         "converged": bool(solution.converged & rates.converged),

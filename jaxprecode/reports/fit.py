@@ -1,10 +1,11 @@
 """How well the statistics describe the samples."""
 
-from jaxprecode.exact.rates import needs_bounds
+from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model import limits
 from jaxprecode.model.fit_quality import fit_quality
+from jaxprecode.model.options import command
 from jaxprecode.model.problem import Problem
-from jaxprecode.text import Section
+from jaxprecode.reports.text import Section
 
 _LINE_OF_SIGHT = 0.25  # a steady ray's share of the power, from which the model misleads
 
@@ -34,8 +35,8 @@ def _advice(problem: Problem) -> str:
     """Name only the commands that take a problem of this size."""
     antennas = len(problem.users) * max(user.channel.tx for user in problem.users)
     takes_it = {
-        "`design --refine`": not needs_bounds(problem),
-        "`adapt`": antennas <= limits.ADAPTED_ANTENNAS,
+        command("design --refine", "refine"): not needs_bounds(problem),
+        command("adapt"): antennas <= limits.ADAPTED_ANTENNAS,
     }
     commands = " or ".join(name for name, fits in takes_it.items() if fits)
     return f"Go by the true rate, and tune on the samples with {commands}." if commands else "Go by the true rate."

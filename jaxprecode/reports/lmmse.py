@@ -5,11 +5,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.model.draws import recorded_together, source_name
+from jaxprecode.model.options import command
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.receivers.rates import ReceiverRate, receiver_rate, require_receiver
-from jaxprecode.reports.rates import Column, receiver_figures
+from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
+from jaxprecode.reports.rate_table import Column, receiver_figures
 from jaxprecode.reports.runner import Runner
-from jaxprecode.text import Section
+from jaxprecode.reports.text import Section
 
 # The figure comes unasked, so it may not take long.
 _MOST_STREAMS, _MOST_DRAWS, _OPERATIONS = 512, 4096, 2**28
@@ -41,7 +42,7 @@ def lmmse_column(problem: Problem, found: ReceiverRate | None, plain: ReceiverRa
         )
     if found.weighted_sum_rate < plain.weighted_sum_rate - _LAST_DIGIT:
         lines.append(
-            "Behind LMMSE this design is worse than no precoding. `jaxprecode adapt` designs for that receiver."
+            f"Behind LMMSE this design is worse than no precoding. {command('adapt')} designs for that receiver."
         )
     return Column("lmmse", found, Section(summary, lines), plain.weighted_sum_rate)
 
@@ -52,5 +53,5 @@ def _obstacle(problem: Problem) -> str | None:
     except ValueError as error:
         return str(error)
     if len(problem.alphabet) > _MOST_STREAMS:
-        return f"above {_MOST_STREAMS} streams it is left to `rate --receiver lmmse`"
+        return f"above {_MOST_STREAMS} streams it is left to {command('rate --receiver lmmse', 'receiver_rate')}"
     return None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.sharding import Mesh
 
-from jaxprecode.numerics import Result, in_this_precision
+from jaxprecode._jax.numerics import Result, in_this_precision
 
 
 class Runner(NamedTuple):

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxprecode.adaptation.joint_scores import MOST_BITS
+from jaxprecode.adaptation.ml_scores import MOST_BITS
+from jaxprecode.link.simulation import Link, link_detector, user_codes
 from jaxprecode.model.draws import source_name
+from jaxprecode.model.options import option
 from jaxprecode.model.problem import Problem
-from jaxprecode.receivers.rates import assumptions
+from jaxprecode.reports.rate_table import assumptions
+from jaxprecode.reports.text import Section, table
 from jaxprecode.studies.ber import snr_at_ber
-from jaxprecode.studies.rates import snr_at_rate
 from jaxprecode.studies.receivers import PLANNED_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
-from jaxprecode.text import Section, table
+from jaxprecode.studies.sweeps import snr_at_rate
 
 
 def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Section:
@@ -52,10 +54,21 @@ def ber_section(rows: Sequence[Row], target: float) -> Section:
     return Section({"target_ber": target, "snr_brackets": brackets}, lines) + gains
 
 
+def link_section(problem: Problem, link: Link, origin: str) -> Section:
+    codes, detector = user_codes(problem, link), link_detector(problem, link)
+    sizes = [f"({code.length}, {code.data_length})" for code in codes]
+    named = f"Code {sizes[0]}" if len(set(sizes)) == 1 else f"Codes {', '.join(sizes)}"
+    lines = [f"{named}, {detector.upper()} detection", f"Code: {origin}."]
+    if detector == "sic":
+        lines.append("One pass of LMMSE, which subtracts each user's decisions, right or wrong.")
+    lengths = {"lengths": [code.length for code in codes], "data_lengths": [code.data_length for code in codes]}
+    return Section({"detector": detector, "code": {"origin": origin} | lengths}, lines)
+
+
 def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
     receiver = rows[0].get("receiver")
     if receiver is None:
-        return [f"{_joint_caption(rows, problem)}: see --receiver."]
+        return [f"{_joint_caption(rows, problem)}: see {option('receiver', None)}."]
     lines = [assumptions(problem, receiver, max(row["standard_error"] for row in rows))]
     if planned := [scheme for scheme in by_scheme(rows) if scheme in PLANNED_SCHEMES]:
         limit = f", up to {MOST_BITS} bits in a channel use" if receiver == "ml" else ""

@@ -3,18 +3,20 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxprecode.design.schemes import SCHEMES, designer
+from jaxprecode.design.schemes import SCHEMES, designer, transmitted
+from jaxprecode.link.confidence import clopper_pearson
 from jaxprecode.link.simulation import Link, check_link, simulate_link
-from jaxprecode.model.checks import checked_key, positive_count
+from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
+from jaxprecode.model.types import Reals
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, snr_setter
 
 DEFAULT_BER_SCHEMES = ("fap", "np", "gp")
@@ -23,16 +25,23 @@ _MISS = 0.05  # intervals hold 95 %
 
 
 class Crossing(NamedTuple):
-    """Where a curve falls through a BER: an estimate, and the two simulated SNRs around it."""
+    """Where a curve falls through a BER, in dB.
+
+    Attributes:
+        snr_db: the estimate.
+        above: the last simulated SNR whose BER is above the target.
+        below: the next one.
+    """
 
     snr_db: float
     above: float
     below: float
 
 
+@checks_arguments
 def ber_sweep(
     problem: Problem,
-    snrs_db: Any,
+    snrs_db: Reals,
     key: PRNGKeyArray,
     *,
     schemes: Sequence[str] = DEFAULT_BER_SCHEMES,
@@ -46,11 +55,26 @@ def ber_sweep(
     on_frames: Callable[[Row, int], None] | None = None,
     keep_gap: bool = False,
 ) -> list[Row]:
-    """Simulate each scheme at each SNR, until `frame_errors` frames have failed or `max_frames` are sent.
+    """Simulate each scheme on a coded link at each SNR.
 
-    `on_frames` is called with the point and the frames so far. The other arguments are as in `sweep`.
+    Args:
+        problem: the users. Each SNR sets all their powers.
+        snrs_db: the SNRs.
+        key: draws starts and frames.
+        schemes: those of `design_scheme`.
+        link: the codes and the receiver. The default is `Link()`.
+        frame_errors: a point stops after so many failed frames.
+        max_frames: or after so many frames.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the work among. The result does not depend on it.
+        done: rows of an interrupted call, which are not computed again.
+        on_row: is called with each new row.
+        on_frames: is called with the point and the frames so far.
+        keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
+
+    Returns:
+        One row for each point, with `ber`, `fer` and their 95 % intervals, for all users and for each.
     """
-    key = checked_key(key)
     link, problem = link or Link(), on_source(problem, on)
     check_link(problem, link)
     positive_count(frame_errors, "frame_errors")
@@ -61,13 +85,12 @@ def ber_sweep(
     def measure(point: Row) -> Row:
         at_snr = problem_at(point["snr_db"])
         design = designed(point["scheme"], point["snr_db"])
+        sent = transmitted(point["scheme"], at_snr, design.precoders)
         point_key = jax.random.fold_in(link_key, round(1000 * point["snr_db"]) % 2**31)
         batches: list[np.ndarray] = []
         failed, size = 0, min(_FRAMES_PER_CALL, max_frames)
         while failed < frame_errors and len(batches) * size < max_frames:
-            found = simulate_link(
-                at_snr, design.precoders, jax.random.fold_in(point_key, len(batches)), size, link, mesh=mesh
-            )
+            found = simulate_link(at_snr, sent, jax.random.fold_in(point_key, len(batches)), size, link, mesh=mesh)
             batches.append(np.asarray(found.bit_errors))
             failed += int(batches[-1].any(axis=1).sum())
             if on_frames:
@@ -97,7 +120,8 @@ def error_rates(bit_errors: Int[np.ndarray, " frames"], bits_per_frame: int) -> 
         # With few frames the scatter itself is uncertain, which Student's t allows for.
         variance = shares.var(ddof=1) / frames * (t.ppf(1 - _MISS / 2, frames - 1) / 1.96) ** 2
         trials = max(frames, ber * (1 - ber) / max(variance, ber * (1 - ber) / (frames * bits_per_frame)))
-    (ber_low, ber_high), (fer_low, fer_high) = _interval(ber * trials, trials), _interval(failed, frames)
+    ber_low, ber_high = clopper_pearson(ber * trials, trials, _MISS / 2)
+    fer_low, fer_high = clopper_pearson(failed, frames, _MISS / 2)
     return {
         "ber": ber,
         "ber_low": ber_low,
@@ -110,11 +134,20 @@ def error_rates(bit_errors: Int[np.ndarray, " frames"], bits_per_frame: int) -> 
     }
 
 
+@checks_arguments
 def snr_at_ber(rows: Sequence[Row], target: float) -> dict[str, Crossing | None]:
     """Where each scheme falls below a BER for good, or None if the curve does not cross it.
 
     The estimate interpolates log BER. If the second point saw no error, it is the middle of the two.
+
+    Args:
+        rows: from `ber_sweep`.
+        target: the BER.
+
+    Returns:
+        By scheme, the SNR in dB with the two simulated ones around it.
     """
+    finite_array(target, "target", 0, float)
     found: dict[str, Crossing | None] = {}
     for scheme, curve in by_scheme(rows).items():
         found[scheme] = None
@@ -126,11 +159,3 @@ def snr_at_ber(rows: Sequence[Row], target: float) -> dict[str, Crossing | None]
                 low, high = before["snr_db"], after["snr_db"]
                 found[scheme] = Crossing(low + share * (high - low), low, high)
     return found
-
-
-def _interval(errors: float, trials: float) -> tuple[float, float]:
-    from scipy.special import betaincinv
-
-    low = betaincinv(errors, trials - errors + 1, _MISS / 2) if errors else 0
-    high = betaincinv(errors + 1, trials - errors, 1 - _MISS / 2) if errors < trials else 1
-    return float(low), float(high)

@@ -12,11 +12,10 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import Design, designer
+from jaxprecode.design.schemes import designer, transmitted
 from jaxprecode.model.checks import checked_choice, naming
-from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Problem
-from jaxprecode.receivers.rates import Receiver, receiver_rate, require_receiver
+from jaxprecode.receivers.ergodic import Receiver, receiver_rate, require_receiver
 from jaxprecode.studies.rows import Row, per_user
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")
@@ -68,8 +67,9 @@ def measure_behind(
                 raise ValueError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
             return _plan_columns(baselines["eigenbeams"])
         problem, name = problem_at(snr_db), scheme.removesuffix("_gaussian")
-        design = Design(plain_precoders(problem), jax.numpy.array(True)) if name == "np" else designed(name, snr_db)
-        found = receiver_rate(_sending(scheme, problem), design.precoders, rate_key, receiver, mesh=mesh)
+        design = designed(name, snr_db)
+        sent = transmitted(name, problem, design.precoders)
+        found = receiver_rate(_sending(scheme, problem), sent, rate_key, receiver, mesh=mesh)
         errors = per_user("standard_error", found.user_standard_errors)
         return _rate_columns(found) | errors | {"converged": bool(design.converged)}
 

@@ -2,7 +2,7 @@
 
 import logging
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,16 @@ def per_user(column: str, values: Any) -> Row:
     return {f"{column}_{number}": value for number, value in enumerate(np.asarray(values).tolist(), 1)}
 
 
+def checked_rows(rows: Iterable[Any], *columns: str) -> list[Row]:
+    listed = list(rows)
+    if not all(isinstance(row, Mapping) and row.keys() >= set(columns) for row in listed):
+        raise ValueError("rows must be a list with one dict for each point, as a study gives it")
+    return listed
+
+
 def by_scheme(rows: Sequence[Row]) -> dict[str, list[Row]]:
     """Each scheme's rows, by rising SNR."""
+    rows = checked_rows(rows, "scheme", "snr_db")
     schemes = dict.fromkeys(row["scheme"] for row in rows)
     return {
         scheme: sorted((row for row in rows if row["scheme"] == scheme), key=lambda row: row["snr_db"])

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
+from jaxprecode._jax.numerics import epsilon
 from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
 from jaxprecode.asymptotic.proposition import proposition2, require_formable
-from jaxprecode.asymptotic.rates import kkt_gradient, weighted_sum_rate
+from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
 from jaxprecode.asymptotic.system import System, mixes_groups
 from jaxprecode.design.starts import allowed_entries
+from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Problem, checked_precoders
-from jaxprecode.numerics import epsilon
+from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
 
 Blocks = Sequence[Complex[np.ndarray, "tx streams"]]
@@ -49,16 +51,26 @@ class Verification:
         return all(error <= self.tolerances[name] for name, error in self.errors.items())
 
 
+@checks_arguments
 def verify(
     problem: Problem,
-    precoders: Sequence[Any],
+    precoders: Matrices,
     rule: NoiseRule = DEFAULT_RULE,
-    others: Mapping[str, Sequence[Any]] | None = None,
+    others: Mapping[str, Matrices] | None = None,
 ) -> Verification:
     """Compare autodiff with Proposition 2, `kkt_gradient`, central differences, and any `others` by name.
 
     Differences see the same estimated rate as autodiff, and must agree to rounding. The closed forms differ
     from it by the integration error of `rule`, which sets their tolerance.
+
+    Args:
+        problem: the users.
+        precoders: B_k, one (tx, streams) array for each user.
+        rule: the nodes of the expectation over symbols and noise.
+        others: further gradients ∂WSR/∂conj(B) to compare, each in the shapes of the precoders.
+
+    Returns:
+        The gradients, their relative errors and tolerances, and the KKT conditions.
     """
     problem, blocks = problem.without_samples(), checked_precoders(problem, precoders)
     rate, notes = float(weighted_sum_rate(problem, blocks, rule)), []

@@ -9,12 +9,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import (
+    adjoint,
+    anywhere,
+    as_complex,
+    complex_moments,
+    epsilon,
+    full_precision,
+    real_matrix,
+)
+from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array
+from jaxprecode.model.checks import checks_arguments, finite_array
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.numerics import adjoint, anywhere, as_complex, complex_moments, epsilon, full_precision, real_matrix
-from jaxprecode.platforms import chunk_elements, compiled_by_platform
+from jaxprecode.model.types import Matrix
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
@@ -41,19 +50,39 @@ class Estimate(NamedTuple):
         return self.modes @ self.modal_mmse @ adjoint(self.modes)
 
 
-def mutual_information(channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE) -> Float[Array, ""]:
-    """I(d; A d + v) in bits, for a `channel` A of shape (outputs, streams) and CN(0, I) noise.
+@checks_arguments
+def mutual_information(channel: Matrix, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE) -> Float[Array, ""]:
+    """I(d; z) = log2 M − E[entropy of d given z], for z = A d + v with CN(0, I) noise and M equally likely vectors d.
 
-    >>> round(float(mutual_information([[100.0]], "qpsk")), 3)
-    2.0
+    Args:
+        channel: A, of shape (outputs, streams).
+        modulation: the alphabet of every stream.
+        rule: the nodes of the expectation over symbols and noise.
+
+    Returns:
+        A scalar, in bits.
+
+    Examples:
+        >>> print(f"{jp.mutual_information([[100.0]], 'qpsk'):.3f}")
+        2.000
     """
     return _information_and_mmse(*_checked(channel, modulation), checked_rule(rule))[0, 0].real
 
 
+@checks_arguments
 def mmse_matrix(
-    channel: Any, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
+    channel: Matrix, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE
 ) -> Complex[Array, "streams streams"]:
-    """E = E[(d − d̂)(d − d̂)ᴴ], where d̂ is the posterior mean of d given A d + v."""
+    """E = E[(d − d̂)(d − d̂)ᴴ], where d̂ is the posterior mean of d given A d + v.
+
+    Args:
+        channel: A, of shape (outputs, streams).
+        modulation: the alphabet of every stream.
+        rule: the nodes of the expectation over symbols and noise.
+
+    Returns:
+        E, of shape (streams, streams).
+    """
     return _information_and_mmse(*_checked(channel, modulation), checked_rule(rule))[1:]
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jaxprecode._jax.numerics import adjoint, as_complex, matrix_by_matrix, real_vectors, regularised_factor
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem
-from jaxprecode.numerics import adjoint, as_complex, matrix_by_matrix, real_vectors, regularised_factor
 from jaxprecode.sums.kernels import split_point
 
 

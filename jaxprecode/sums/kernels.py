@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxprecode import loops
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import anywhere, epsilon, real_vectors
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
-from jaxprecode.numerics import anywhere, epsilon, real_vectors
 
 _NEGLIGIBLE = 14  # nats below the sent vector: a millionth of its mass, far less than any noise rule resolves
 _PARTS = 8

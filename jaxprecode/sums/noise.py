@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxprecode._jax.numerics import real_vectors
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import Alphabet, Constellation, all_vectors, alphabet_size
-from jaxprecode.numerics import real_vectors
 
 
 class Nodes(NamedTuple):

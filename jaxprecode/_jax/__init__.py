@@ -1,0 +1,1 @@
+"""What every layer needs of JAX: array helpers, loops, platforms and meshes."""

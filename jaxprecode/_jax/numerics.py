@@ -1,0 +1,213 @@
+"""Array helpers that every layer shares."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Inexact
+
+from jaxprecode._jax import loops
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """With full-precision products: a GPU defaults to TF32. Derivative rules are traced late, and need it too."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
+def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
+    """For another thread, to which `jax.enable_x64` does not reach."""
+    is_double = epsilon() < 1e-10
+
+    def run() -> Result:
+        with jax.enable_x64(is_double):
+            return work()
+
+    return run
+
+
+def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Under `jax.set_mesh`, keep explicit axes out of the types inside: `shard_map` cannot close over them."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not mesh.explicit_axes:
+            return function(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+
+        def of_arrays(arrays: dict[int, Array]) -> Result:
+            args, kwargs = jax.tree.unflatten(structure, (arrays.get(place, leaf) for place, leaf in enumerate(leaves)))
+            return function(*args, **kwargs)
+
+        run = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())
+        return run({place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)})
+
+    return call
+
+
+def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit` with these static arguments, in `full_precision`."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        on_any_mesh = _on_automatic_axes(loops.varying_as_its_arguments(function))
+        return jax.jit(full_precision(on_any_mesh), static_argnames=static)
+
+    return decorate
+
+
+def checked_pytree(cls: type[Tree]) -> type[Tree]:
+    """Register a dataclass whose constructor validates.
+
+    JAX rebuilds pytrees from gradients, batches and placeholders, so rebuilding skips the constructor.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    dynamic = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: Tree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
+        return children, tuple(getattr(node, name) for name in static)
+
+    def unflatten(settings: tuple[Any, ...], children: Any) -> Tree:
+        node = object.__new__(cls)
+        vars(node).update(zip(static + dynamic, (*settings, *children), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def replaced(node: Tree, **changes: Any) -> Tree:
+    """A copy of a `checked_pytree` with these fields changed, unchecked."""
+    changed = copy.copy(node)
+    vars(changed).update(changes)
+    return changed
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is unknown, because a JAX transformation is tracing it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_complex(values: Any) -> Complex[Array, "..."]:
+    """A complex array in the precision that JAX is set to."""
+    return jnp.asarray(values, dtype=complex)
+
+
+def epsilon() -> float:
+    """The rounding unit of the precision that JAX is set to."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def adjoint(matrix: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    """The conjugate transpose."""
+    return jnp.swapaxes(matrix, -1, -2).conj()
+
+
+def abs2(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|x|², with a finite derivative at zero."""
+    return values.real**2 + values.imag**2
+
+
+def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with a zero derivative at zero."""
+    positive = values > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
+
+
+def matrix_by_matrix(function: Callable[[Array], Array], matrices: Inexact[Array, "count m n"]) -> Array:
+    """Linear algebra on a batch. On a CPU, jaxlib 0.10 can deadlock when two batched LAPACK calls run at once."""
+    return jax.lax.platform_dependent(
+        matrices, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
+    )
+
+
+def without_idle_outputs(channels: Complex[Array, "count m n"]) -> Complex[Array, "count outputs n"]:
+    """Channels with the same AᴴA, and no more outputs than inputs."""
+    is_tall = channels.shape[1] > channels.shape[2]
+    return matrix_by_matrix(lambda channel: jnp.linalg.qr(channel, mode="r"), channels) if is_tall else channels
+
+
+def regularised_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
+    """The upper triangular R with RᴴR = I + AᴴA, by a QR that keeps its digits at any SNR."""
+    return jnp.linalg.qr(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]), mode="r")
+
+
+def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Array, "n n"]:
+    return jax.lax.linalg.triangular_solve(
+        factor, jnp.eye(len(factor), dtype=factor.dtype), left_side=True, lower=lower
+    )
+
+
+def real_vectors(vectors: Any) -> Any:
+    """Complex columns (n, ...) as real ones (2n, ...): real parts above imaginary parts."""
+    return vectors.__array_namespace__().concat([vectors.real, vectors.imag])
+
+
+def real_matrix(matrix: Complex[Array, "m n ..."]) -> Float[Array, "2*m 2*n ..."]:
+    """The matrix that acts on `real_vectors` as `matrix` does on complex ones."""
+    return jnp.concatenate([real_vectors(matrix), real_vectors(1j * matrix)], axis=1)
+
+
+def complex_moments(moments: Float[Array, "2*n 2*n"]) -> Complex[Array, "n n"]:
+    """Σ x xᴴ, from the Σ r rᵀ of the same vectors as `real_vectors`."""
+    (xx, xy), (yx, yy) = (jnp.split(rows, 2, axis=1) for rows in jnp.split(moments, 2))
+    return jax.lax.complex(xx + yy, yx - xy)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Pytrees of one structure as one pytree with a leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def bounded_vmap(function: Callable[[Any], Result], batch: Any, most: int) -> Result:
+    """`vmap` over at most `most` members at a time. Unlike `lax.map`, it compiles no second remainder."""
+    size = len(jax.tree.leaves(batch)[0])
+    if size <= most:
+        return jax.vmap(function)(batch)
+    width = max(width for width in range(1, max(most, 1) + 1) if size % width == 0)
+    return jax.lax.map(function, batch, batch_size=None if width == 1 else width)
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The condition, or under `vmap` whether it holds for any member of the batch.
+
+    `lax.cond` on a batched condition runs both sides. On this one it stays a real branch.
+    """
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], condition: Bool[Array, " n"]) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False
+
+
+def only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Skip work that is not needed. Under `vmap` all members compute if one needs to."""
+    return loops.cond(anywhere(condition), compute, lambda: otherwise)

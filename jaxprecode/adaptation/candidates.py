@@ -1,0 +1,114 @@
+"""The precoders that a user is offered. Each set begins with silence, and goes up in rank."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Complex
+
+from jaxprecode.adaptation.choice import Candidates
+from jaxprecode.nr.codebook import Coherence, subset
+
+Padded = Complex[np.ndarray, "tx streams"]
+Matrix = Complex[np.ndarray, "tx rank"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Handset:
+    """One user's limits."""
+
+    tx: int
+    most_streams: int
+    per_antenna: bool
+    shape: tuple[int, int]  # to which its precoders are padded
+
+    def antennas(self) -> Candidates:
+        """No precoding: each stream has an antenna of its own."""
+        return self.beams(np.eye(self.tx))
+
+    def beams(self, directions: Complex[np.ndarray, "tx tx"]) -> Candidates:
+        """Equal power on the first one, two, … directions."""
+        return self.candidates(self.at_full_power(directions[:, :rank]) for rank in range(1, self.most_streams + 1))
+
+    def random_beams(self, modes: Complex[np.ndarray, "tx tx"], rng: np.random.Generator, each: int) -> Candidates:
+        """Eigenbeams, and `each` random sets of beams of every rank. One may avoid the other users."""
+        bases = [modes, *np.linalg.qr(_noise(rng, each, self.tx, self.tx))[0]]
+        return self.candidates(
+            self.at_full_power(basis[:, :rank]) for rank in range(1, self.most_streams + 1) for basis in bases
+        )
+
+    def neighbours(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], weak: bool = True) -> Candidates:
+        """Eigenbeams, and the present beams with one fewer or one more, which may be `weak`."""
+        own = block[: self.tx, np.any(block, axis=0)]
+        rank, left = own.shape[1], np.linalg.svd(own)[0] if own.size else modes
+        found = [np.delete(own, column, axis=1) for column in range(rank)] + [left[:, : max(rank - 1, 0)]]
+        changed = self.candidates(self.at_full_power(matrix) for matrix in found if matrix.size)
+        return np.concatenate(
+            [self.beams(modes), changed[1:], [self.widened(block, modes, share) for share in (1, 0.5)[: 1 + weak]]]
+        )
+
+    def widened(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], share: float) -> Padded:
+        """With one more stream if it may, on the strongest free mode, at this share of the others' amplitude."""
+        own = block[: self.tx, np.any(block, axis=0)]
+        rank = own.shape[1]
+        if rank in (0, self.most_streams):
+            return block if rank else self.beams(modes)[1]
+        unused = np.linalg.svd(own)[0][:, rank:]
+        free = unused @ unused.conj().T @ modes
+        lengths = np.linalg.norm(free, axis=0)
+        best = np.argmax(lengths > 0.7 * lengths.max())
+        beam = share * np.linalg.norm(own) / np.sqrt(rank) * free[:, best] / lengths[best]
+        return self.candidates([self.at_full_power(np.column_stack([own, beam]))])[1]
+
+    def perturbed(self, block: Padded, rng: np.random.Generator) -> Padded:
+        """Eigenbeams are saddle points. This moves the beams a little, and mixes their streams."""
+        own = block[: self.tx, np.any(block, axis=0)]
+        if not own.size:
+            return block
+        rank = own.shape[1]
+        rotation = np.linalg.qr(np.eye(rank) + 0.2 * _noise(rng, rank, rank))[0]
+        return self.candidates(
+            [self.at_full_power(own @ rotation + 0.1 * _noise(rng, *own.shape) / np.sqrt(own.size))]
+        )[1]
+
+    def at_full_power(self, matrix: Matrix) -> Matrix:
+        if not self.per_antenna:
+            return matrix / np.linalg.norm(matrix)
+        lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+        return matrix / np.where(lengths > 1e-9, lengths * np.sqrt(self.tx), 1)
+
+    def candidates(self, matrices: Iterable[Matrix]) -> Candidates:
+        entries = [np.zeros((0, 0)), *matrices]
+        candidates = np.zeros((len(entries), *self.shape), complex)
+        for padded, matrix in zip(candidates, entries, strict=True):
+            padded[: matrix.shape[0], : matrix.shape[1]] = matrix
+        return candidates
+
+
+@dataclasses.dataclass(frozen=True)
+class Codebook:
+    """The entries that one handset can send."""
+
+    handset: Handset
+    coherence: Coherence
+    full_power: bool
+
+    def candidates(self) -> Candidates:
+        ranks = range(1, self.handset.most_streams + 1)
+        return self.handset.candidates(matrix for rank in ranks for matrix in self._allowed(rank).values())
+
+    def tpmi(self, matrix: Matrix) -> int | None:
+        """Of a precoder at a power limit of one. Silence and a lone antenna have none."""
+        if self.handset.tx == 1 or not matrix.any():
+            return None
+        return next(
+            (tpmi for tpmi, entry in self._allowed(matrix.shape[1]).items() if np.allclose(entry, matrix)), None
+        )
+
+    def _allowed(self, rank: int) -> dict[int, Matrix]:
+        allowed = subset(self.handset.tx, rank, self.coherence)
+        return {tpmi: w / np.linalg.norm(w) if self.full_power else w for tpmi, w in allowed.items()}
+
+
+def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)

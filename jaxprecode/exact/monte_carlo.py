@@ -1,0 +1,163 @@
+"""The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
+from jaxprecode.exact.averages import average
+from jaxprecode.exact.bounds import RateBounds, rate_bounds
+from jaxprecode.model import limits
+from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.types import Matrices, Scalar
+from jaxprecode.sums import joint
+
+_PRECISION = 0.005
+_CHUNK_ELEMENTS = 2**18
+
+
+class ExactRate(NamedTuple):
+    """Ergodic rates in bit/s/Hz, each with the standard error of the Monte Carlo.
+
+    Attributes:
+        user_rates: under successive decoding from the lowest weight up.
+        draws: the channel uses that were averaged.
+        converged: whether the target precision was reached within `max_draws`.
+    """
+
+    sum_rate: Float[Array, ""]
+    standard_error: Float[Array, ""]
+    weighted_sum_rate: Float[Array, ""]
+    weighted_standard_error: Float[Array, ""]
+    user_rates: Float[Array, " users"]
+    user_standard_errors: Float[Array, " users"]
+    draws: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@checks_arguments
+def exact_rate(
+    problem: Problem,
+    precoders: Matrices,
+    key: PRNGKeyArray,
+    *,
+    precision: Scalar | None = None,
+    max_draws: int = 2**22,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+) -> ExactRate:
+    """E_H I(d; y | H) by a sum over the joint alphabet of all users.
+
+    Above 65,536 vectors it is the middle of `rate_bounds`, and each error includes half of their gap.
+
+    Args:
+        problem: the users.
+        precoders: one (tx, streams) array for each.
+        key: draws channels, symbols and noise.
+        precision: the standard error to reach, in bit/s/Hz, for the sum and for the heaviest user's weight.
+            The default is 0.005, or that of `rate_bounds`.
+        max_draws: stop at the end of the round that passes this many channel uses.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the draws among. The result does not depend on it.
+
+    Returns:
+        The sum, the weighted sum and each user's rate in bit/s/Hz, with their standard errors.
+
+    Examples:
+        >>> problem = jp.load_problem("paper", snr_db=5)
+        >>> precoders = jp.no_precoding(problem)
+        >>> print(f"{jp.exact_rate(problem, precoders, jax.random.key(0)).sum_rate:.1f}")
+        4.2
+    """
+    if needs_bounds(problem):
+        return middle_of(
+            bounds_for(problem, precoders, key, precision=precision, max_draws=max_draws, on=on, mesh=mesh)
+        )
+    precision = nonnegative_array(_PRECISION if precision is None else precision, "precision", 0)
+    most = min(positive_count(max_draws, "max_draws"), 2**30)
+    return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
+
+
+def needs_bounds(problem: Problem) -> bool:
+    return alphabet_size(problem.alphabet) > limits.JOINT_ALPHABET
+
+
+def bounds_for(
+    problem: Problem, precoders: Sequence[Any], key: PRNGKeyArray, *, precision: Any, **settings: Any
+) -> RateBounds:
+    """Bounds whose middle has this error, if one is given. That also buys a larger budget."""
+    if precision is not None:
+        settings |= {"precision": nonnegative_array(precision, "precision", 0) / 1.5, "budget": 10.0}
+    return rate_bounds(problem, precoders, key, **settings)
+
+
+def middle_of(bounds: RateBounds) -> ExactRate:
+    def middle(lower: Array, upper: Array, error: Array) -> tuple[Array, Array]:
+        return (lower + upper) / 2, error + (upper - lower) / 2
+
+    return ExactRate(
+        *middle(bounds.lower, bounds.upper, bounds.standard_error),
+        *middle(bounds.weighted_lower, bounds.weighted_upper, bounds.weighted_standard_error),
+        *middle(bounds.user_lower, bounds.user_upper, bounds.user_standard_errors),
+        bounds.draws,
+        bounds.converged,
+    )
+
+
+def exact_is_cheap(problem: Problem) -> bool:
+    """Whether the exact rate takes seconds at most, so that studies use it unasked."""
+    inputs = sum(user.channel.tx for user in problem.users)
+    return alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
+
+
+def batch_size(problem: Problem) -> int:
+    """Draws in one evenly spread batch: a power of two, and fewer where a draw is costly."""
+    streams = len(problem.alphabet)
+    cost = max(alphabet_size(problem.alphabet), problem.rx * streams * min(problem.rx, streams) // 4)
+    return 2 ** min(max(18 - math.ceil(math.log2(cost)), 5), 10)
+
+
+def prefix_rates(
+    problem: Problem, precoders: Precoders, draws: joint.Draws, every: bool = False
+) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
+    """The weighted sum rate, and the mean information of each prefix of users given the symbols of the others."""
+    channel, alphabet = joint_channel(draws.channels, precoders), problem.alphabet
+    count = len(channel)
+    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
+
+    def of_prefix(members: Array) -> tuple[Array, Array]:
+        parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
+        parts = jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
+        estimate = jax.checkpoint(lambda part: joint.information(part[0], alphabet, *part[1:]))
+        rate = lax.map(estimate, parts).mean()
+        return rate, rate
+
+    return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
+
+
+@compiled_by_platform("mesh")
+def _exact_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
+) -> ExactRate:
+    prefixes, users, count = Prefixes.of(problem.weights), len(problem.users), batch_size(problem)
+
+    def of_batch(key: PRNGKeyArray) -> Array:
+        weighted, rates = prefix_rates(problem, precoders, joint.draw(problem, key, count), every=True)
+        return jnp.concatenate([jnp.stack([rates[-1], weighted]), prefixes.user_rates(rates)])
+
+    targets = jnp.full(users + 2, jnp.inf).at[:2].set(precision * jnp.array([1, problem.weights.max()]))
+    total = average(of_batch, key, targets, max_draws / count, mesh)
+    mean, error = jnp.maximum(total.mean, 0), total.standard_error
+    return ExactRate(
+        mean[0], error[0], mean[1], error[1], mean[2:], error[2:], total.batches * count, jnp.all(error <= targets)
+    )

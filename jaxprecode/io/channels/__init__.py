@@ -1,0 +1,1 @@
+"""From arrays to channel samples: what each axis means."""

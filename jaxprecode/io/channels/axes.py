@@ -1,0 +1,87 @@
+"""What each axis of a sample array means, and the array in the order of those meanings."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jaxprecode.io.channels.presets import TOOLS
+from jaxprecode.io.formats.arrays import did_you_mean
+
+Axes = str | Sequence[str] | None
+Roles = tuple[str, ...]
+_ORDER = ("part", "user", "sample", "path", "rx", "tx")
+_SAMPLES = ("batch", "carrier", "subcarrier", "frequency", "packet", "position", "snapshot", "symbol", "time")
+_SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {"tap": "path", "reim": "part", "complex": "part"}
+
+
+class Reading(NamedTuple):
+    cells: Roles  # for the axes of the cells around the arrays; one role stands for all of them
+    axes: Roles
+    tool: str = ""
+
+    def __str__(self) -> str:
+        return " ".join([*(f"{{{role}}}" for role in self.cells), *self.axes])
+
+
+def parse_axes(axes: str | Sequence[str]) -> Reading:
+    """A tool's name is left for the array to resolve, as a tool has several layouts."""
+    text = axes if isinstance(axes, str) else " ".join(map(str, axes)) if isinstance(axes, Sequence) else str(axes)
+    braces = r"\{\s*(\w+)\s*\}"
+    cells = tuple(_role(word) for word in re.findall(braces, text.lower()))
+    if not set(cells) <= {"user", "sample"}:
+        raise ValueError(f"axes: in {text!r}, cells must be {{user}} or {{sample}}")
+    rest = re.sub(braces, " ", text.lower())
+    words = re.findall(r"[^\W_]+", re.sub(r"\bre(al)?[/_-]?im(ag(inary)?)?\b", "part", rest))
+    if (tool := "-".join(words)) in TOOLS:
+        return Reading(cells, (), tool)
+    roles = tuple(_role(word) for word in words)
+    if not (roles or cells) or any(roles.count(role) > 1 for role in _ORDER if role != "sample"):
+        raise ValueError(f"axes: {text!r} must name every axis, and only sample may repeat")
+    return Reading(cells, roles)
+
+
+def _role(word: str) -> str:
+    role = _SYNONYMS.get(word.removesuffix("s"), word.removesuffix("s"))
+    if role not in _ORDER:
+        raise ValueError(
+            f"axes: unknown axis {word!r}{did_you_mean(word, (*_ORDER, *TOOLS))} "
+            f"Use {', '.join(_ORDER)}; or one of {', '.join(TOOLS)}"
+        )
+    return role
+
+
+def padded(shape: tuple[int, ...], count: int) -> tuple[int, ...]:
+    """MATLAB drops trailing axes of length one."""
+    return shape + (1,) * (count - len(shape))
+
+
+def sizes(shape: tuple[int, ...], roles: Roles) -> dict[str, int]:
+    return {wanted: math.prod(n for n, role in zip(shape, roles, strict=False) if role == wanted) for wanted in _ORDER}
+
+
+def arranged(values: np.ndarray, roles: Roles) -> Inexact[np.ndarray, "user sample path rx tx"]:
+    order = sorted(range(len(roles)), key=lambda axis: _ORDER.index(roles[axis]))
+    parts = values.reshape(padded(values.shape, len(roles))).transpose(order)
+    parts = parts.reshape(*sizes(values.shape, roles).values())
+    return joined(parts[0], parts[1]) if len(parts) == 2 else parts[0]
+
+
+def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    if np.imag(real).any() or np.imag(imaginary).any():
+        raise ValueError("is complex already, so it holds no separate real and imaginary parts")
+    values = np.array(real, complex)
+    values.imag = np.real(imaginary)
+    return values
+
+
+def summary(users: int, samples: int, rx: int, tx: int) -> str:
+    return f"{users} user{'s' * (users > 1)}, {samples} samples, {rx} rx × {tx} tx"
+
+
+def turned(roles: Roles) -> Roles:
+    """The link the other way round."""
+    return tuple({"rx": "tx", "tx": "rx"}.get(role, role) for role in roles)

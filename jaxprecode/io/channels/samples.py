@@ -1,0 +1,161 @@
+"""Channel samples: which variable holds them, and the users that it gives."""
+
+import collections
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jaxprecode.io.channels import multipath, validation, variable_names
+from jaxprecode.io.channels.axes import Axes, Reading, Roles, arranged, padded, parse_axes, summary
+from jaxprecode.io.channels.axis_statistics import Evidence
+from jaxprecode.io.channels.cells import Cells
+from jaxprecode.io.channels.inference import settle
+from jaxprecode.io.channels.readings import Choices
+from jaxprecode.io.formats.arrays import Variables, choose
+from jaxprecode.io.formats.variables import Variable
+from jaxprecode.model.checks import naming
+from jaxprecode.model.options import option
+
+_WANTED = "channel samples, which have three axes or more"
+
+
+class Samples(NamedTuple):
+    users: list[Inexact[np.ndarray, "sample rx tx"]]
+    notes: list[str]  # how they were read
+    doubts: list[str]
+
+    def warn(self, path: Path) -> None:
+        for doubt in self.doubts:
+            warnings.warn(f"{path.name}: {doubt}", stacklevel=2)
+
+
+def read_samples(variables: Variables, name: str | None, axes: Axes, bandwidth: Any = None) -> Samples:
+    given = Reading((), ()) if axes is None else parse_axes(axes)
+    hertz = multipath.bandwidth_in_hertz(bandwidth)
+    pairs = variable_names.part_pairs(variables)
+    wholes = {whole: variable_names.whole(*(variables[part] for part in parts)) for whole, parts in pairs.items()}
+    if name is None:
+        parts = {part for pair in pairs.values() for part in pair}
+        name = _likeliest({key: each for key, each in variables.items() if key not in parts} | wholes, given)
+    if name in wholes:
+        variable = wholes[name]
+    else:
+        name, variable = _named(variables, name)
+    with naming(name), np.errstate(all="ignore"):  # the fit refuses numbers that are not finite
+        delays = dict(_named(variables, other) for other in variable_names.delay_names(variables, name))
+        users, notes, doubts = _read(name, variable, given, delays, hertz)
+    if name in pairs:
+        notes.append(f"{name} is {pairs[name][0]} + j {pairs[name][1]}")
+    if not any(np.imag(user).any() for user in users):
+        doubts += [f"it is only one part of FILE:{whole}" for whole, pair in pairs.items() if name in pair]
+    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts])
+
+
+def _named(variables: Variables, name: str) -> tuple[str, Variable]:
+    name = choose(variables, name, lambda _: True, _WANTED)
+    return name, variables[name]
+
+
+def _likeliest(variables: Variables, given: Reading) -> str:
+    def fits(variable: Variable, least: int = 3) -> bool:
+        if variable.kind == "cell":
+            arrays = Cells.of(variable).arrays
+            return (
+                bool(arrays)
+                and all(each.kind == "numbers" for each in arrays)
+                and any(fits(each, least) for each in arrays)
+            )
+        if variable.kind != "numbers":
+            return False
+        if 0 < len(given.axes) < 3:
+            return len(variable.shape) == len(given.axes) and variable.size > 1
+        return len(variable.shape) >= 3 or sum(n > 1 for n in variable.shape) >= least
+
+    if len(variables) == 1 and next(iter(variables.values())).kind != "text":
+        return next(iter(variables))
+    others = {name: each for name, each in variables.items() if not variable_names.names_delays(name)}
+    arrays = [name for name, each in others.items() if fits(each)]
+    # The fields of a cell of structs are often the raw form of what stands beside them.
+    plain = [name for name in arrays if others[name].kind != "cell" or "." not in name]
+    matrices = [name for name, each in others.items() if each.kind == "cell" and fits(each, 2)]
+    for names in (plain, arrays, matrices):
+        if names:
+            return choose({name: others[name] for name in names}, None, lambda _: True, _WANTED)
+    return choose(variables, None, fits, _WANTED)
+
+
+def _read(name: str, variable: Variable, given: Reading, delays: Variables, bandwidth: float | None) -> Samples:
+    cells = Cells.of(variable)
+    values = _values(variable, cells)
+    timings = {key: Cells.of(each).arrays for key, each in delays.items()}
+    timings = {
+        key: arrays * (len(values) // len(arrays))
+        for key, arrays in timings.items()
+        if len(arrays) in (1, len(values)) and all(each.kind == "numbers" for each in arrays)
+    }
+    evidence = Evidence(values)
+    is_covariance = all(map(validation.holds_covariances, values[:8]))
+    if is_covariance and not given.axes:
+        raise ValueError(validation.COVARIANCES)
+    shapes = [arrays[0].shape for arrays in timings.values()]
+    reading, doubts = settle(Choices(cells, evidence, shapes, variable_names.names_path_gains(name)), given)
+    doubts += [validation.COVARIANCES] * is_covariance
+    doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
+    if "path" in reading.axes:
+        blocks, how = _summed(values, reading.axes, timings, bandwidth, doubts)
+    else:
+        blocks, how = [arranged(array, reading.axes)[:, :, 0] for array in values], []
+        doubts += ["the bandwidth has no effect, as no axis is read as paths"] * (bandwidth is not None)
+    users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
+    kinds = collections.Counter(user.shape for user in users)
+    counts = "; ".join(summary(count, *shape) for shape, count in kinds.items())
+    layout = f"{variable} of {cells.arrays[0]}" if variable.kind == "cell" else variable
+    return Samples(
+        users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts + validation.zeros_in(users)
+    )
+
+
+def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
+    for label, array in zip(cells.labels, cells.arrays, strict=True):
+        if array.kind != "numbers":
+            with naming(f"cell {label}") if label else contextlib.nullcontext():
+                array.read()  # raises if there is a more exact cause
+                raise ValueError(f"is {array}, not an array of numbers")
+    if not cells.arrays:
+        raise ValueError(f"is empty: its shape is {variable.shape}")
+    variable.require_room()
+    values = [np.asarray(array.read()).reshape(array.shape) for array in cells.arrays]
+    count = max(array.ndim for array in values)
+    return [array.reshape(padded(array.shape, count)) for array in values]
+
+
+def _summed(
+    values: list[np.ndarray],
+    roles: Roles,
+    timings: dict[str, list[Variable]],
+    bandwidth: float | None,
+    doubts: list[str],
+) -> tuple[list[np.ndarray], list[str]]:
+    hertz = bandwidth or multipath.BANDWIDTH
+    for name, delays in timings.items():
+        pairs = list(zip(values, delays, strict=True))
+        if all(multipath.delay_axes(delay.shape, gains.shape, roles) is not None for gains, delay in pairs):
+            blocks = [multipath.responses(gains, roles, np.asarray(delay.read()), hertz) for gains, delay in pairs]
+            band = f"{multipath.CARRIERS} carriers over {hertz / 1e6:g} MHz ({option('bandwidth', None)} sets it)"
+            return blocks, [f"its paths are summed with the delays in {name}, on {band}"]
+    doubts += [f"{name} ({delays[0]}) does not fit its paths, and is not used" for name, delays in timings.items()]
+    doubts += ["the bandwidth has no effect without delays, in a variable tau or delay"] * (bandwidth is not None)
+    how = "with no delays, its paths are summed as evenly spaced taps, over a band that resolves them all"
+    return [multipath.responses(gains, roles, None, hertz) for gains in values], [how]
+
+
+def _pooled(blocks: list[Inexact[np.ndarray, "user _ rx tx"]]) -> Inexact[np.ndarray, "user sample rx tx"]:
+    kinds = collections.Counter(block.shape[2:] for block in blocks)
+    if len(kinds) > 1 or len({len(block) for block in blocks}) > 1:
+        found = ", ".join(f"{count} of {rx} rx × {tx} tx" for (rx, tx), count in kinds.items())
+        raise ValueError(f"its cells differ in size ({found}), so they cannot be pooled. Save those of one size")
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

@@ -1,0 +1,135 @@
+"""The variables of HDF5 files, and of MAT files of version 7.3, which are HDF5 with the axes reversed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxprecode.io.formats.containers import (
+    EMPTY,
+    Budget,
+    Elements,
+    Listed,
+    MatlabVariables,
+    Node,
+    flattened,
+    matlab_object,
+    node_or_refusal,
+)
+from jaxprecode.io.formats.variables import Refusal, Variable, damage_explained, unusable
+
+_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+_NUMBER_CLASSES = {"", "double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_MOST_LINKS = 16  # in one path, as in HDF5 itself
+_ELSEWHERE = "lies in another file, which is never opened from this one. Name that file itself"
+
+
+def hdf5_variables(file: h5py.File, is_matlab: bool) -> Mapping[str, Variable]:
+    if is_matlab:
+        return MatlabVariables({name: _root(file[name], True) for name in _members(file) if not name.startswith("#")})
+    return _Datasets(file)
+
+
+class _Datasets(Listed):
+    """Datasets by their path. Soft links are found but not listed, or one array would count as several."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self.listed: dict[str, Variable] = {}
+        file.visititems(self._add)
+
+    def _add(self, name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
+            self.listed |= flattened(name, _root(item, False))
+
+    def find(self, name: str) -> Variable:
+        with damage_explained():
+            item = _followed(self.file, name)
+            found = flattened(name, _root(item, False)) if isinstance(item, h5py.Dataset) else {}
+        return found[name]
+
+
+def _followed(file: h5py.File, path: str) -> Any:
+    """The item at a path, or None. It goes link by link, since HDF5 would follow a soft link out of the file."""
+    item, steps, links = file, path.split("/"), 0
+    while steps:
+        step = steps.pop(0)
+        if step in ("", "."):
+            continue
+        link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            item = item[step]
+        elif isinstance(link, h5py.SoftLink):
+            if (links := links + 1) > _MOST_LINKS:
+                raise Refusal(f"{path}: its links form a cycle, or are more than {_MOST_LINKS}. Name the array itself")
+            item, steps = file if link.path.startswith("/") else item, link.path.split("/") + steps
+        elif link is not None:
+            raise Refusal(f"{path} {_ELSEWHERE}")
+        elif links:
+            raise Refusal(f"{path}: the link leads to {step!r}, which is not in the file")
+        else:
+            return None
+    return item
+
+
+def _members(group: Any) -> list[str]:
+    return [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+
+
+def _root(item: Any, is_matlab: bool) -> Node:
+    return node_or_refusal(lambda: _node(item, is_matlab or "MATLAB_class" in item.attrs, Budget(), 0))
+
+
+def _node(item: Any, is_matlab: bool, budget: Budget, depth: int) -> Node:
+    matlab_class = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode(errors="replace")
+    if "MATLAB_sparse" in item.attrs:
+        return matlab_object("sparse matrix")
+    if "MATLAB_empty" in item.attrs:
+        return EMPTY if depth else unusable("empty", "is empty")
+    if matlab_class not in _NUMBER_CLASSES | {"cell", "struct", "char"}:
+        return matlab_object(matlab_class.replace("function_handle", "function handle"))
+    if isinstance(item, h5py.Group):
+        return _struct(item, budget, depth)
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return unusable("empty", "is empty")
+    if item.external or item.is_virtual:
+        return unusable("in another file", _ELSEWHERE)
+    if is_matlab and h5py.check_ref_dtype(item.dtype):
+        budget.spend(item.size, depth)
+        file = item.file
+        return Elements(item.shape[::-1], [_node(file[each], True, budget, depth + 1) for each in item[()].ravel()])
+    if matlab_class == "char":
+        return Variable("text", item.shape[::-1], lambda: "".join(map(chr, item[()].ravel())), True)
+    return _numbers(item, is_matlab)
+
+
+def _struct(group: Any, budget: Budget, depth: int) -> Node:
+    """A struct array keeps each field as references without a class, one for each element."""
+    budget.spend(len(group), depth)
+    fields = {name: _node(group[name], True, budget, depth + 1) for name in _members(group)}
+    columns = {
+        name: node
+        for name, node in fields.items()
+        if isinstance(node, Elements) and isinstance(group[name], h5py.Dataset)
+        if "MATLAB_class" not in group[name].attrs
+    }
+    if not columns or len(columns) < len(fields):
+        return fields
+    rows = zip(*(column.items for column in columns.values()), strict=True)
+    return Elements(next(iter(columns.values())).shape, [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def _numbers(dataset: Any, is_matlab: bool) -> Variable:
+    fields = tuple(name.lower() for name in dataset.dtype.names or ())
+    if not (dataset.dtype.kind in "iufc" or fields in _COMPLEX_FIELDS) or dataset.dtype.itemsize > 32:
+        return unusable("not plain numbers", f"holds {str(dataset.dtype)[:100]}. Save it as real or complex numbers")
+
+    def read() -> np.ndarray:
+        values = np.asarray(dataset[()])
+        if fields:
+            real, imaginary = dataset.dtype.names
+            values = values[real] + 1j * values[imaginary]
+        return values.T if is_matlab else values
+
+    return Variable("numbers", dataset.shape[::-1] if is_matlab else dataset.shape, read, is_matlab)

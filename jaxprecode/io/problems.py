@@ -1,0 +1,136 @@
+"""One way in for every kind of input."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprecode.io.channels.axes import Axes
+from jaxprecode.io.channels.samples import read_samples
+from jaxprecode.io.formats.arrays import open_arrays
+from jaxprecode.io.formats.paths import PathLike, split_reference
+from jaxprecode.io.saved import read_saved_problem
+from jaxprecode.io.scenario import read_scenario
+from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
+from jaxprecode.model import limits
+from jaxprecode.model.checks import naming
+from jaxprecode.model.constellations import Modulation
+from jaxprecode.model.paper import paper_problem
+from jaxprecode.model.problem import Problem
+from jaxprecode.model.types import Counts, Reals
+
+_LOG = logging.getLogger("jaxprecode")
+
+
+def load_problem(
+    source: PathLike | Sequence[PathLike],
+    snr_db: Reals | None = None,
+    *,
+    modulation: Modulation | None = None,
+    weights: Reals | None = None,
+    axes: Axes = None,
+    streams: Counts | None = None,
+    keep_gap: bool = False,
+    bandwidth: float | str | None = None,
+) -> Problem:
+    """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
+
+    Args:
+        source: "paper", a `.toml` scenario, a saved design or fit, or channel samples as FILE or
+            FILE:VARIABLE. A list joins the users of several files. Samples default to QPSK at 0 dB.
+        snr_db: one SNR, or one for each user. Like the other arguments, it overrides the file.
+        modulation: every user's alphabet.
+        weights: one for each user.
+        axes: what the axes of a sample array mean, as in "rx tx sample user", or the tool that wrote it.
+        streams: one number for all, or one for each user.
+        keep_gap: whether `snr_db` is that of the strongest user, with the others as far below as they were.
+            Users from samples then have equal powers, so that their path loss stays.
+        bandwidth: in Hz, over which paths with delays are summed into frequency responses. The default is 20 MHz.
+
+    Returns:
+        The users, at unit noise.
+
+    Examples:
+        >>> jp.load_problem("paper", snr_db=5).rx
+        2
+    """
+    problem, notes = read_problem(source, snr_db, modulation, weights, axes, streams, keep_gap, bandwidth=bandwidth)
+    for note in notes:
+        _LOG.info("%s", note)
+    return problem
+
+
+def read_problem(
+    source: PathLike | Sequence[PathLike],
+    snr_db: Any,
+    modulation: Modulation | None,
+    weights: Any,
+    axes: Axes,
+    streams: Any = None,
+    keep_gap: bool = False,
+    planned: Problem | None = None,
+    bandwidth: float | str | None = None,
+) -> tuple[Problem, list[str]]:
+    """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
+    sources = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
+        raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
+    limits.require_at_most(len(sources), limits.USERS, "files")
+    parts = [_read_one(each, axes, keep_gap, bandwidth) for each in sources]
+    notes = [note for part in parts for note in part.notes]
+    with naming(", ".join(map(str, sources))):
+        sampled = [user for part in parts if part.is_samples for user in part.problem.users]
+        powered = iter(at_equal_powers(sampled) if keep_gap else sampled)
+        problem = Problem(next(powered) if part.is_samples else user for part in parts for user in part.problem.users)
+        problem = problem if planned is None else _as_planned(problem, planned)
+        problem = _sending(problem, modulation, streams)
+        problem = problem if weights is None else problem.with_weights(weights)
+        result = problem if snr_db is None else problem.with_snr(snr_db, keep_gap=keep_gap)
+    if not keep_gap and np.ndim(snr_db) == 0:
+        notes += path_loss_notes(sampled) if planned is None else []
+        notes += levelling_notes(problem) if snr_db is not None else []
+    return result, notes
+
+
+def _as_planned(problem: Problem, planned: Problem) -> Problem:
+    found, wanted = ([user.channel.tx for user in each.users] for each in (problem, planned))
+    if found != wanted:
+        raise ValueError(f"its users have {found} transmit antennas, but those of the plan have {wanted}")
+    pairs = zip(problem.users, planned.users, strict=True)
+    return Problem(dataclasses.replace(plan, channel=user.channel) for user, plan in pairs)
+
+
+def _sending(problem: Problem, modulation: Modulation | None, streams: Any) -> Problem:
+    """Both at once, as the new alphabet may be too large for the old streams, or the other way round."""
+    if streams is not None:
+        problem = (problem if modulation is None else problem.with_modulation("gaussian")).with_streams(streams)
+    return problem if modulation is None else problem.with_modulation(modulation)
+
+
+class _Part(NamedTuple):
+    problem: Problem
+    notes: list[str]
+    is_samples: bool = False
+
+
+def _read_one(source: PathLike, axes: Axes, keep_gap: bool, bandwidth: float | str | None) -> _Part:
+    if source == "paper":
+        return _Part(paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"])
+    path, name = split_reference(source)
+    is_samples = False
+    with naming(str(path)):
+        if path.suffix.lower() == ".toml":
+            problem, notes = read_scenario(path, axes, keep_gap, bandwidth)
+            notes.insert(0, "a scenario")
+        else:
+            with open_arrays(path) as variables:
+                if name is None and "format_version" in variables:
+                    problem, notes = read_saved_problem(variables), ["saved statistics"]
+                else:
+                    samples = read_samples(variables, name, axes, bandwidth)
+                    problem, notes, is_samples = Problem.from_samples(samples.users), samples.notes, True
+                    samples.warn(path)
+    return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)

@@ -1,0 +1,211 @@
+"""Saved designs and statistics, in `.npz` or `.mat`. `docs/files.md` gives the format."""
+
+import contextlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprecode.adaptation.plan import Plan
+from jaxprecode.io.formats.arrays import Variables, open_arrays
+from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
+from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import checks_arguments, finite_array, naming
+from jaxprecode.model.constellations import Constellation, constellation
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
+from jaxprecode.model.types import Matrices
+from jaxprecode.reports.plan import plan_section
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat")
+_PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
+
+
+class SavedDesign(NamedTuple):
+    """All that `save_design` wrote.
+
+    Attributes:
+        problem: with its statistics, but not the samples behind them.
+        precoders: one (tx, streams) array for each user.
+        details: as JSON holds them.
+    """
+
+    problem: Problem
+    precoders: Precoders
+    details: dict[str, Any]
+
+
+@checks_arguments
+def save_problem(path: PathLike, problem: Problem) -> None:
+    """Write statistics, alphabets, powers and weights, atomically. `load_problem` reads them.
+
+    Args:
+        path: a name that ends in `.npz` or `.mat`.
+        problem: the users. Their samples are not stored.
+    """
+    _write(path, _problem_arrays(problem))
+
+
+@checks_arguments
+def save_design(
+    path: PathLike, problem: Problem, precoders: Matrices, details: Mapping[str, object] | None = None
+) -> None:
+    """Write precoders with their problem, atomically.
+
+    Args:
+        path: a name that ends in `.npz` or `.mat`.
+        problem: the users.
+        precoders: B_k, one (tx, streams) array for each user.
+        details: anything that JSON can hold, or arrays.
+    """
+    blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
+    text = json.dumps(dict(details or {}), default=lambda value: np.asarray(value).tolist())
+    _write(path, _problem_arrays(problem) | blocks | {"details": text})
+
+
+@checks_arguments
+def save_plan(path: PathLike, plan: Plan, details: Mapping[str, object] | None = None) -> None:
+    """Write a plan as `jaxprecode adapt --out` does, atomically. `load_design` reads it.
+
+    Args:
+        path: a name that ends in `.npz` or `.mat`.
+        plan: from `adapt`. The figures of its report go into the details.
+        details: further ones: anything that JSON can hold, or arrays.
+    """
+    save_design(path, plan.problem, plan.precoders, plan_section(plan).summary | dict(details or {}) | _PLAN_MARK)
+
+
+@checks_arguments
+def load_design(path: PathLike) -> SavedDesign:
+    """Read what `save_design` or `save_plan` wrote.
+
+    Args:
+        path: a `.npz` or `.mat` file.
+
+    Returns:
+        The problem, its precoders and the details.
+    """
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        problem = read_saved_problem(variables)
+        details = json.loads(_text(variables, "details"))
+        return SavedDesign(problem, checked_precoders(problem, _precoders(variables)), details)
+
+
+def load_plan(path: PathLike) -> SavedDesign | None:
+    """The design, if `jaxprecode adapt` saved it. Any other file of arrays gives None."""
+    details = None
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        if "format_version" in variables:
+            with contextlib.suppress(ValueError, RecursionError):  # one's own file may have other details, or none
+                details = json.loads(_text(variables, "details"))
+    return load_design(path) if isinstance(details, dict) and _PLAN_MARK.items() <= details.items() else None
+
+
+@checks_arguments
+def load_precoders(path: PathLike) -> Precoders:
+    """Read `precoder_1` … `precoder_K` from any file of arrays, and ignore its other variables.
+
+    Args:
+        path: a NumPy, MAT or HDF5 file.
+
+    Returns:
+        One (tx, streams) array for each user.
+    """
+    with naming(str(path)), open_arrays(readable(path)) as variables:
+        if "format_version" in variables:
+            _check_version(variables)
+        return _precoders(variables)
+
+
+def read_saved_problem(variables: Variables) -> Problem:
+    _check_version(variables)
+    count = _whole(variables, "users")
+    limits.require_at_most(count, limits.USERS, "users")
+    users = []
+    for k in range(1, count + 1):
+        with naming(f"user {k}"):
+            channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
+            power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
+            streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
+            users.append(User(channel, _constellation(variables, k), power, weight, streams, group_size or None))
+        require_room(count, channel.rx)
+    return Problem(users)
+
+
+def _problem_arrays(problem: Problem) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "users": len(problem.users)}
+    for k, user in enumerate(problem.users, 1):
+        fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
+            "power": float(user.power),
+            "weight": float(user.weight),
+            "streams": user.streams,
+            "group_size": user.group_size or 0,
+            "modulation": user.modulation.name,
+            "points": np.array(user.modulation.points, complex),
+        }
+        arrays |= {f"{field}_{k}": value for field, value in fields.items()}
+    return arrays
+
+
+def _write(path: PathLike, arrays: dict[str, Any]) -> None:
+    target = writable(path, SUFFIXES)
+    with replacing(target) as file:
+        if target.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+        else:
+            import scipy.io
+
+            # MATLAB computes in integers if any operand is one.
+            scipy.io.savemat(file, {name: float(v) if isinstance(v, int) else v for name, v in arrays.items()})
+
+
+def _check_version(variables: Variables) -> None:
+    version = _whole(variables, "format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"format_version is {version}, but this release reads up to {FORMAT_VERSION}: upgrade jaxprecode"
+        )
+    if version < 1:
+        raise ValueError(f"format_version is {version}, which no release has written")
+
+
+def _precoders(variables: Variables) -> Precoders:
+    count = sum(bool(re.fullmatch(r"precoder_[0-9]+", name)) for name in variables)
+    if "precoder_0" in variables:
+        raise ValueError("holds precoder_0, but users are numbered from precoder_1")
+    limits.require_at_most(count, limits.USERS, "precoders")
+    names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
+    return tuple(finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
+
+
+def _constellation(variables: Variables, user: int) -> Constellation:
+    name = _text(variables, f"modulation_{user}")
+    if name != "custom":
+        return constellation(name)
+    points = np.ravel(_read(variables, f"points_{user}"))
+    scaled = constellation(points)
+    # Scaling again would move the last digit of points that have unit energy already.
+    return Constellation(name, tuple(map(complex, points))) if np.allclose(points, scaled.points, 0, 1e-12) else scaled
+
+
+def _read(variables: Variables, name: str) -> Any:
+    if name not in variables:
+        raise ValueError(f"{name} is missing")
+    with naming(name):
+        return variables[name].read()
+
+
+def _text(variables: Variables, name: str) -> str:
+    if not isinstance(text := _read(variables, name), str):
+        raise ValueError(f"{name} must be text")
+    return text
+
+
+def _whole(variables: Variables, name: str) -> int:
+    value = float(finite_array(np.squeeze(_read(variables, name)), name, 0, float))
+    if not value.is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    return int(value)

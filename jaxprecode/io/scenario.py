@@ -1,0 +1,196 @@
+"""Scenario files: TOML with a table for each user. Top-level keys are defaults for every user."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprecode.io.channels.axes import Axes
+from jaxprecode.io.channels.samples import read_samples
+from jaxprecode.io.formats.arrays import choose, did_you_mean, open_arrays
+from jaxprecode.io.formats.paths import split_reference
+from jaxprecode.io.formats.text import number, numbers, read_toml
+from jaxprecode.io.snr_gaps import at_equal_powers, path_loss_notes
+from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
+from jaxprecode.model.problem import Problem, User, require_room
+
+Table = dict[str, Any]
+# Within each tuple, the choices exclude each other, and a user's own choice hides the defaults.
+_CHANNEL_CHOICES = (
+    ("samples",),
+    ("coupling", "coupling_amplitude", "u_rx", "u_tx"),
+    ("rx_correlation", "tx_correlation"),
+    ("rx_antennas", "tx_antennas"),
+)
+_POWER_CHOICES = (("snr_db",), ("power",), ("power_dbm",))
+_COUPLING_CHOICES = (("coupling",), ("coupling_amplitude",))
+_NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
+_USER_KEYS = (
+    *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES for key in choice),
+    *("modulation", "weight", "streams", "group_size", "axes", "bandwidth", "user"),
+)
+_TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm")
+
+
+def read_scenario(path: Path, axes: Axes, keep_gap: bool = False, bandwidth: Any = None) -> tuple[Problem, list[str]]:
+    """The problem, and notes on how it was read. `axes` and `bandwidth` override the file's."""
+    overrides = {key: value for key, value in {"axes": axes, "bandwidth": bandwidth}.items() if value is not None}
+    defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
+    tables = defaults.pop("users", None)
+    if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
+        raise ValueError("users: the scenario needs a [[users]] table for each user")
+    limits.require_at_most(len(tables), limits.USERS, "users")
+    _chosen(defaults, _NOISE_CHOICES)
+    users: list[User] = []
+    notes: list[str] = []
+    for table in tables:
+        with naming(f"user {len(users) + 1}"):
+            own = _with_defaults(_with_known_keys(table, _USER_KEYS), defaults)
+            channels, read = _channels(own | overrides, path.parent)
+            notes += [f"user {len(users) + 1}: {note}" for note in read]
+            added = [_user(own, channel, path.parent) for channel in channels]
+            if len(added) > 1 and _chosen(own, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
+                added = at_equal_powers(added) if keep_gap else added
+                notes += [] if keep_gap else path_loss_notes(added)
+            users += added
+        require_room(len(users), users[-1].channel.rx)
+        if not _chosen(own, _POWER_CHOICES):
+            notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
+    return Problem(users), notes
+
+
+def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:
+    tidy: Table = {}
+    for key, value in table.items():
+        name = re.sub(r"[\s-]+", "_", key.strip().lower())
+        if name in _TOP_KEYS and name not in known:
+            raise ValueError(f"{name} belongs at the top of the file, above the first [[users]]")
+        if name not in known:
+            raise ValueError(f"unknown key {key!r}{did_you_mean(name, known)} The keys are {', '.join(known)}")
+        if name in tidy:
+            raise ValueError(f"{name} is given twice")
+        tidy[name] = value
+    return tidy
+
+
+def _with_defaults(table: Table, defaults: Table) -> Table:
+    hidden: set[str] = set()
+    for choices in (_CHANNEL_CHOICES, _POWER_CHOICES, _COUPLING_CHOICES):
+        if own := _chosen(table, choices):
+            hidden.update(key for choice in choices if choice[0] != own for key in choice)
+    return {key: value for key, value in defaults.items() if key not in hidden} | table
+
+
+def _chosen(table: Table, choices: tuple[tuple[str, ...], ...]) -> str | None:
+    """The first key of the one choice that the table makes."""
+    made = {choice[0]: key for choice in choices for key in choice if key in table}
+    if len(made) > 1:
+        raise ValueError(f"{' and '.join(made.values())} exclude each other: give one")
+    return next(iter(made), None)
+
+
+def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
+    def array(key: str) -> Any:
+        if key not in table:
+            raise ValueError(f"{key} is missing")
+        return _array(table, key, folder)
+
+    match _chosen(table, _CHANNEL_CHOICES):
+        case "samples":
+            return _fitted(table, folder)
+        case "coupling":
+            if _chosen(table, _COUPLING_CHOICES) == "coupling_amplitude":
+                coupling = nonnegative_array(array("coupling_amplitude"), "coupling_amplitude", 2) ** 2
+            else:
+                coupling = array("coupling")
+            return [Channel(array("u_rx"), array("u_tx"), coupling)], []
+        case "rx_correlation":
+            return [Channel.kronecker(array("rx_correlation"), array("tx_correlation"))], []
+        case "rx_antennas":
+            return [Channel.iid(_count(table, "rx_antennas", True), _count(table, "tx_antennas", True))], []
+    raise ValueError(
+        "the channel is missing: give samples; or u_rx, u_tx and coupling; or rx_correlation and tx_correlation; "
+        "or rx_antennas and tx_antennas"
+    )
+
+
+def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
+    """One channel for each user in the file, or for the one that `user` picks."""
+    if not isinstance(table["samples"], str):
+        raise ValueError('samples must name a file, as in "channels.mat:H"')
+    path, name = split_reference(table["samples"], folder)
+    with naming(f"samples: {path}"), open_arrays(path) as variables:
+        found = read_samples(variables, name, table.get("axes"), table.get("bandwidth"))
+        users = found.users
+        if pick := _count(table, "user"):
+            if pick > len(users):
+                raise ValueError(f"user is {pick}, but the file holds {len(users)}")
+            users = [users[pick - 1]]
+        require_room(len(users), max((samples.shape[1] for samples in users), default=1))
+        channels = [Channel.fit(samples) for samples in users]
+        found.warn(path)
+        return channels, [f"{path.name}: {note}" for note in found.notes]
+
+
+def _user(table: Table, channel: Channel, folder: Path) -> User:
+    choice = _chosen(table, _POWER_CHOICES)
+    if choice in ("power", "power_dbm") and (choice == "power_dbm") != ("noise_power_dbm" in table):
+        raise ValueError("give power_dbm with noise_power_dbm, or power with noise_power: the two need one unit")
+    noise = _linear(table, "noise_power_dbm") if "noise_power_dbm" in table else _real(table, "noise_power", 1)
+    if not noise > 0:
+        raise ValueError(f"noise_power must be positive, not {noise:g}")
+    channel = channel.scaled(1 / noise)
+    if choice == "power":
+        power = _real(table, "power", 1)
+    else:
+        power = _linear(table, "power_dbm") if choice == "power_dbm" else _linear(table, "snr_db") / float(channel.gain)
+    modulation = table.get("modulation", "qpsk")
+    if not isinstance(modulation, str) or re.search(r"\.\w", modulation):
+        modulation = np.squeeze(
+            finite_array(points := _array(table, "modulation", folder), "modulation", np.ndim(points) or 1)
+        )
+    return User(
+        channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
+    )
+
+
+def _array(table: Table, key: str, folder: Path) -> Any:
+    """Written out, or FILE:VARIABLE. A lone number is a 1×1 matrix."""
+    value = table[key]
+    if not isinstance(value, str) or not re.search(r"\.[^\W\d]\w+", value):
+        return numbers(value if isinstance(value, list) else [[value]], key)
+    path, name = split_reference(value, folder)
+    with naming(f"{key}: {path}"), open_arrays(path) as variables:
+        name = key if name is None and key in variables else name
+        variable = variables[choose(variables, name, lambda variable: variable.kind == "numbers", key)]
+        values = variable.read()
+        if not key.endswith("_correlation") or np.ndim(values) != 3:
+            return values
+        is_last = values.shape[0] == values.shape[1] and (variable.is_matlab or values.shape[1] != values.shape[2])
+        matrices = np.moveaxis(values, -1, 0) if is_last else values
+        if not (pick := _count(table, "user")) or pick > len(matrices):
+            raise ValueError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
+        return matrices[pick - 1]
+
+
+def _real(table: Table, key: str, default: float) -> float:
+    return float(finite_array(number(table.get(key, default), key), key, 0, float))
+
+
+def _linear(table: Table, key: str) -> float:
+    decibels = _real(table, key, 0)
+    if abs(decibels) > 300:
+        raise ValueError(f"{key} must lie between -300 and 300, not {decibels:g}")
+    return 10 ** (decibels / 10)
+
+
+def _count(table: Table, key: str, is_required: bool = False) -> Any:
+    if key not in table:
+        if is_required:
+            raise ValueError(f"{key} is missing")
+        return None
+    value = _real(table, key, 0)
+    return positive_count(int(value) if value.is_integer() else value, key)

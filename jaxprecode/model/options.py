@@ -1,0 +1,28 @@
+"""Advice names an option as its reader would write it: as an argument in Python, and as a flag on the command line."""
+
+import contextlib
+from collections.abc import Iterator
+
+_uses_flags = False  # for the whole process, as a command's threads report too
+
+
+@contextlib.contextmanager
+def as_flags() -> Iterator[None]:
+    global _uses_flags
+    before, _uses_flags = _uses_flags, True
+    try:
+        yield
+    finally:
+        _uses_flags = before
+
+
+def option(name: str, value: object = True) -> str:
+    """`keep_gap=True` or `--keep-gap`; `axes="rx tx"` or `--axes "rx tx"`. With None, the name alone."""
+    shown = f'"{value}"' if isinstance(value, str) and (not _uses_flags or name == "axes") else str(value)
+    if _uses_flags:
+        return f"--{name.replace('_', '-')}" + ("" if value is None or value is True else f" {shown}")
+    return f"{name}=" + ("…" if value is None else shown)
+
+
+def command(name: str, function: str | None = None) -> str:
+    return f"`jaxprecode {name}`" if _uses_flags else f"`{function or name}`"

@@ -1,0 +1,1 @@
+"""The 5G NR standard: codebook, MCS tables and LDPC codes."""

@@ -1,0 +1,194 @@
+"""The ergodic rate behind a receiver that decodes bit by bit."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxprecode._jax.numerics import as_complex, replaced
+from jaxprecode._jax.parallel import map_evenly
+from jaxprecode._jax.platforms import compiled_by_platform
+from jaxprecode.model import limits
+from jaxprecode.model.checks import checked_choice, checks_arguments, naming, positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together
+from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.types import Matrices
+from jaxprecode.receivers import lmmse, ml
+from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
+from jaxprecode.receivers.bits import bits_per_use
+from jaxprecode.sums import joint
+
+Receiver = Literal["lmmse", "sic", "ml"]
+_LEAST_BATCHES = 16  # the standard error comes from their scatter
+_CHUNK_ELEMENTS = 2**18
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ReceiverRate:
+    """Ergodic rates in bit/s/Hz.
+
+    Attributes:
+        standard_error: of the Monte Carlo, in the sum. It is zero where every sample was used once, and does
+            not say how well the samples stand for the real channel.
+    """
+
+    sum_rate: Float[Array, ""]
+    weighted_sum_rate: Float[Array, ""]
+    user_rates: Float[Array, " users"]
+    standard_error: Float[Array, ""]
+    user_standard_errors: Float[Array, " users"]
+
+
+@checks_arguments
+def receiver_rate(
+    problem: Problem,
+    precoders: Matrices,
+    key: PRNGKeyArray,
+    receiver: Receiver = "lmmse",
+    *,
+    draws: int | None = None,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+) -> ReceiverRate:
+    """The BICM rate Σ_bits I(bit; y) of each user, whose one codeword spans its streams and the fading.
+
+    The receiver knows the channel.
+
+    Args:
+        problem: the users. Their alphabets have 2, 4, 8, … points, or are Gaussian.
+        precoders: one (tx, streams) array for each.
+        key: draws channels, and for "ml" symbols and noise.
+        receiver: "lmmse"; "sic", which also cancels the users already decoded, from the lowest weight up; or
+            "ml", which detects up to 65,536 joint vectors at once.
+        draws: at least so many channel uses. The default is 65,536 for small problems, and fewer for large ones.
+            Without it, "lmmse" and "sic" take every sample once, if all users have equally many.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the draws among. The result does not depend on it.
+
+    Returns:
+        The sum, the weighted sum and each user's rate, in bit/s/Hz.
+
+    Examples:
+        >>> problem = jp.load_problem("paper", snr_db=5)
+        >>> precoders = jp.no_precoding(problem)
+        >>> print(f"{jp.receiver_rate(problem, precoders, jax.random.key(0)).sum_rate:.1f}")
+        2.8
+    """
+    require_receiver(problem, receiver)
+    if draws is not None:
+        limits.require_at_most(positive_count(draws, "draws"), limits.DRAWS, "draws")
+    problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
+    if receiver == "ml":
+        return _ml_rate(problem, blocks, key, draws, mesh)
+    tables = tables_of([user.modulation for user in problem.users])
+    return linear_rate(problem, blocks, tables, key, receiver == "sic", draws, mesh)
+
+
+def rate_of_senders(
+    problem: Problem, precoders: Sequence[Any], key: PRNGKeyArray, receiver: Receiver, mesh: Mesh | None
+) -> ReceiverRate:
+    """As `receiver_rate`, on the host. Under "ml", silent users are kept from enlarging the joint alphabet."""
+    heard = [user for user, block in enumerate(precoders) if receiver != "ml" or np.any(block)] or [0]
+    senders = replaced(problem, users=tuple(problem.users[user] for user in heard))
+    found = jax.device_get(receiver_rate(senders, [precoders[user] for user in heard], key, receiver, mesh=mesh))
+    rates, errors = (
+        np.bincount(heard, each, len(precoders)) for each in (found.user_rates, found.user_standard_errors)
+    )
+    return dataclasses.replace(found, user_rates=rates, user_standard_errors=errors)  # type: ignore[arg-type]
+
+
+def require_receiver(problem: Problem, receiver: Receiver) -> None:
+    checked_choice(receiver, get_args(Receiver), "receiver")
+    for number, user in enumerate(problem.users, 1):
+        if not user.modulation.is_gaussian:
+            with naming(f"user {number}"):
+                bits_per_use((user.modulation,))
+    if receiver == "ml":
+        joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
+
+
+@compiled_by_platform("cancels", "draws", "mesh")
+def linear_rate(
+    problem: Problem,
+    precoders: Sequence[Any],
+    tables: Tables,
+    key: PRNGKeyArray,
+    cancels: bool,
+    draws: int | None,
+    mesh: Mesh | None,
+) -> ReceiverRate:
+    """With one table for each user as data, so that other alphabets need no new program."""
+    owners, streams = problem.stream_owners, len(problem.alphabet)
+    turns = Prefixes.of(problem.weights).places[owners] if cancels else None
+    elements = (problem.rx + streams) * max(streams, sum(user.channel.tx for user in problem.users))
+
+    def stream_rates(channels: Sequence[Array]) -> Float[Array, "count streams"]:
+        return bit_rate(tables, owners[None], lmmse.capacities(joint_channel(channels, precoders), turns))
+
+    count = recorded_together(problem)
+    if count is None or draws is not None:
+        draws = draws or _default_draws(8 * elements * (streams + 16))
+        return _sampled(
+            problem, lambda key, size: stream_rates(even_channels(problem, key, size)), key, draws, elements, mesh
+        )
+
+    chunks = -(-count // max(_CHUNK_ELEMENTS // elements, 1))
+    size = -(-count // chunks)
+
+    @jax.checkpoint
+    def of_chunk(indices: Int[Array, " size"]) -> Array:
+        rates = stream_rates([as_complex(user.channel.samples)[indices % count] for user in problem.users])
+        return jnp.sum(rates * (indices < count)[:, None], axis=0) / count
+
+    sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
+    rates = _by_user(problem, sums.sum(axis=0))
+    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates))
+
+
+@compiled_by_platform("draws", "mesh")
+def _ml_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
+) -> ReceiverRate:
+    def stream_rates(key: PRNGKeyArray, size: int) -> Float[Array, "count streams"]:
+        channels, sent, noise = joint.draw(problem, key, size)
+        return ml.stream_rates(joint_channel(channels, precoders), problem.alphabet, sent, noise)
+
+    elements = max(alphabet_size(problem.alphabet), problem.rx * len(problem.alphabet))
+    return _sampled(problem, stream_rates, key, draws or max(_default_draws(4 * elements), 8192), elements, mesh)
+
+
+def _default_draws(cost: int) -> int:
+    return int(np.clip(2**31 // cost, 512, 2**16))
+
+
+def _sampled(
+    problem: Problem,
+    stream_rates: Callable[[PRNGKeyArray, int], Float[Array, "count streams"]],
+    key: PRNGKeyArray,
+    draws: int,
+    elements: int,
+    mesh: Mesh | None,
+) -> ReceiverRate:
+    """A fixed number of batches, as a loop that ran to a target would have no reverse mode."""
+    size = 2 ** int(math.log2(max(min(draws // _LEAST_BATCHES, max(_CHUNK_ELEMENTS // elements, 8)), 1)))
+    of_batch = jax.checkpoint(
+        lambda index: _by_user(problem, stream_rates(jax.random.fold_in(key, index), size).mean(axis=0))
+    )
+    batches = map_evenly(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
+    rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
+    errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
+    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors)
+
+
+def _by_user(problem: Problem, rates: Float[Array, " streams"]) -> Float[Array, " users"]:
+    return jax.ops.segment_sum(rates, problem.stream_owners, len(problem.users))
