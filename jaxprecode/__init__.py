@@ -6,7 +6,7 @@ The public interface is the names here and in `jaxprecode.plots`. Other modules 
 from jaxprecode._jax.parallel import device_mesh, map_batch
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.adaptation.simulation import PlanSimulation, simulate_plan
+from jaxprecode.adaptation.simulation import simulate_plan
 from jaxprecode.asymptotic.kkt import KKTConditions
 from jaxprecode.asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
 from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
@@ -23,6 +23,8 @@ from jaxprecode.io.saved import SavedDesign, load_design, load_precoders, save_d
 from jaxprecode.io.tables import save_table
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.decoder import Decoded, decode
+from jaxprecode.link.error_rates import PlanSimulation
+from jaxprecode.link.multilevel import MultilevelSimulation, simulate_multilevel
 from jaxprecode.link.simulation import FrameErrors, Link, simulate_link
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.constellations import Constellation, constellation
@@ -54,6 +56,7 @@ __all__ = [
     "KKTConditions",
     "LdpcCode",
     "Link",
+    "MultilevelSimulation",
     "Plan",
     "PlanSimulation",
     "Problem",
@@ -102,6 +105,7 @@ __all__ = [
     "save_problem",
     "save_table",
     "simulate_link",
+    "simulate_multilevel",
     "simulate_plan",
     "snr_at_ber",
     "snr_at_rate",

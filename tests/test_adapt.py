@@ -177,7 +177,9 @@ def test_the_report_does_not_mislead():
             objective="sum",
         )
     )
-    idle = jp.adapt(PAPER.with_snr(-5), KEY, coherence="non", max_streams=1, **settings)
+    idle = jp.adapt(
+        jp.Problem([jp.User(jp.Channel.iid(2, 2))] * 2).with_snr(-5), KEY, coherence="non", max_streams=1, **settings
+    )
     assert idle.sum_rate < idle.baselines["no_precoding"].sum_rate
     assert "below no precoding" in str(idle)
     lowered = str(dataclasses.replace(fair, mcs=(1, 1)))

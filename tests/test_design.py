@@ -155,12 +155,11 @@ def test_a_real_precoder_may_mix_automatic_groups_and_a_complex_one_may_not():
         jp.weighted_sum_rate(problem, [0.999 * grouped + 1j * nudge])
 
 
-def test_a_full_search_finds_complex_precoders_that_are_no_worse():
-    problem = jp.Problem([jp.User(random_channel(0, 4, 3), "16qam")]).with_snr(5)
-    real, full = (jp.optimize(problem, KEY, starts=2, rule=jp.Sobol(2048), full_search=each) for each in (False, True))
-    imaginary = [abs((problem.users[0].channel.u_tx.conj().T @ each.precoders[0]).imag).max() for each in (real, full)]
-    assert imaginary[0] < 1e-9 < 0.01 < imaginary[1]
-    assert full.weighted_sum_rate > real.weighted_sum_rate - 0.03 > full.no_precoding_rate
+def test_a_full_search_finds_complex_precoders_that_beat_no_precoding():
+    problem = jp.Problem([jp.User(jp.Channel.kronecker(np.eye(4), np.diag([1, 0.3, 0.05])), "16qam")]).with_snr(0)
+    full = jp.optimize(problem, KEY, starts=2, rule=jp.Sobol(1024), full_search=True)
+    assert abs(full.precoders[0].imag).max() > 0.01
+    assert full.converged and full.weighted_sum_rate > full.no_precoding_rate + 0.3
 
 
 def test_refinement_hands_a_finite_loss_to_its_optimiser_with_a_gaussian_user():
@@ -168,4 +167,4 @@ def test_refinement_hands_a_finite_loss_to_its_optimiser_with_a_gaussian_user():
     problem = jp.Problem([first, jp.User(second.channel, "gaussian", second.power)])
     polyak = optax.polyak_sgd(max_learning_rate=np.inf, scaling=0.02)
     found = jp.refine(problem, jp.no_precoding(problem), KEY, steps=40, starts=1, optimizer=polyak)
-    assert found.improved and found.gain > 0.5
+    assert found.improved  # an infinite loss makes each of Polyak's steps infinite

@@ -46,7 +46,7 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("function", filter(inspect.isfunction, PUBLIC), ids=lambda function: function.__name__)
+@pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC)], ids=lambda function: function.__name__)
 def test_a_wrong_kind_of_argument_is_named(function):
     required = [name for name, each in inspect.signature(function).parameters.items() if each.default is each.empty]
     for name in required:

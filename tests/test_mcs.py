@@ -105,7 +105,8 @@ def test_no_blocks_are_refused(plan):
 
 def test_a_baseline_can_be_simulated(plan):
     baseline = plan.baselines["no_precoding"]
-    assert 0.6 * baseline.sum_rate < simulate_plan(baseline, KEY, BLOCKS).throughput < baseline.sum_rate
+    sent = sum(2 * TABLES[2][index].efficiency for index in baseline.mcs)
+    assert simulate_plan(baseline, KEY, BLOCKS).throughput == pytest.approx(sent, rel=1e-3)
     with pytest.raises(ValueError, match="plan.mcs"):
         simulate_plan(dataclasses.replace(plan, mcs=()), KEY)
 

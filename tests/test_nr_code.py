@@ -8,6 +8,7 @@ import pytest
 
 import jaxprecode as jp
 from jaxprecode.link import decoder
+from jaxprecode.nr import base_graphs
 
 # One lifting size from each set of Table 5.3.2-1, in its order.
 SIZES = (16, 12, 10, 14, 18, 11, 13, 15)
@@ -15,7 +16,7 @@ DATA_BLOCKS, ROWS = {1: 22, 2: 10}, {1: 46, 2: 42}
 
 
 def parity_checks(base_graph, lifting_set, z):
-    table = np.array(getattr(nr_tables, f"BASE_GRAPH_{base_graph}").split(), int).reshape(-1, 10)
+    table = np.array(getattr(base_graphs, f"BASE_GRAPH_{base_graph}").split(), int).reshape(-1, 10)
     matrix = np.zeros((ROWS[base_graph], z, DATA_BLOCKS[base_graph] + ROWS[base_graph], z), int)
     for row, column, *shifts in table:
         matrix[row, :, column] = np.roll(np.eye(z, dtype=int), shifts[lifting_set], axis=1)

@@ -14,7 +14,7 @@ from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode.adaptation.candidates import Codebook, Handset
 from jaxprecode.adaptation.choice import Channels, Scorer, Utility
 from jaxprecode.adaptation.cross_validation import Search, cross_validate
-from jaxprecode.adaptation.linear_scores import LinearScorer
+from jaxprecode.adaptation.linear_scores import LinearScorer, MultistageScorer
 from jaxprecode.adaptation.ml_scores import MOST_BITS, MlScorer
 from jaxprecode.adaptation.multi_start import free_precoders, from_codebook
 from jaxprecode.adaptation.plan import Baselines, Plan
@@ -61,7 +61,8 @@ def adapt(
     Args:
         problem: the users, with their power limits and weights.
         key: draws channels and starts.
-        receiver: as in `receiver_rate`. For "ml", all users together send at most 12 bits in a channel use.
+        receiver: as in `receiver_rate`. For "ml", all users together send at most 12 bits in a channel use. A plan
+            for "multistage" has no MCS, as each of its levels has a code of its own.
         codebook: "nr" keeps to the uplink codebook of TS 38.211, for one, two or four ports.
         objective: "sum" is Σ μ R. "fair" is proportional fairness, Σ μ log R, which leaves nobody silent.
         modulations: those to choose from. The default is those of the MCS table.
@@ -97,6 +98,12 @@ def adapt(
     if is_fair and receiver == "ml" and np.count_nonzero(weights) * alphabets[0].bits > MOST_BITS:
         raise ValueError(f"receiver ml keeps to {MOST_BITS} bits, too few for every user to send; use lmmse or sic")
 
+    if receiver == "multistage":
+        streams = sum(handset.most_streams for handset in handsets)
+        limits.require_at_most(
+            streams, limits.MULTISTAGE_STREAMS, "streams for the receiver multistage", "Lower max_streams"
+        )
+
     codebooks = None if codebook is None else _codebooks(problem, handsets, coherence, full_power)
     order = by_falling_weight(np.array([user.weight for user in problem.users]))
     utility, (search_key, rate_key) = Utility(weights[order] / weights.sum(), is_fair), jax.random.split(key)
@@ -104,12 +111,14 @@ def adapt(
     def scorer_on(parts: Sequence[Channels]) -> Scorer:
         if receiver == "ml":
             return MlScorer(np.concatenate(parts), alphabets, utility, search_key)
+        if receiver == "multistage":
+            return MultistageScorer(parts, alphabets, utility)
         return LinearScorer(parts, tables_of(alphabets), utility, receiver == "sic")
 
     search: Search = free_precoders
     if codebooks:  # two users' combinations are few enough to try them all
         search = functools.partial(
-            from_codebook, [codebooks[k].candidates() for k in order], 10 if receiver == "ml" else 64
+            from_codebook, [codebooks[k].candidates() for k in order], 64 if receiver in ("lmmse", "sic") else 10
         )
     ordered = replaced(problem, users=tuple(problem.users[user] for user in order))
     found = cross_validate(ordered, search_key, [handsets[user] for user in order], scorer_on, search)
@@ -123,21 +132,25 @@ def adapt(
 
     if {"best_ranks", "no_precoding"} <= plans.keys():
         plans["best_ranks"] = best_of([plans["best_ranks"], plans["no_precoding"]])
+    again = functools.partial(
+        adapt,
+        problem,
+        key,
+        objective=objective,
+        modulations=alphabets,
+        max_streams=max_streams,
+        per_antenna=per_antenna,
+        mcs_table=mcs_table,
+        mesh=mesh,
+    )
+    if receiver == "multistage":  # which can do all that sic does
+        plans["sic"] = again("sic", codebook, coherence=coherence, full_power=full_power)
     best = best_of(plans.values())
+    if best.receiver != receiver:
+        best = dataclasses.replace(best, receiver=receiver, mcs=())
     baselines: dict[str, Any] = {name: plan for name, plan in plans.items() if name != "adapted"}
     if codebooks:
-        baselines["free"] = functools.partial(
-            adapt,
-            problem,
-            key,
-            receiver,
-            objective=objective,
-            modulations=alphabets,
-            max_streams=max_streams,
-            per_antenna=per_antenna,
-            mcs_table=mcs_table,
-            mesh=mesh,
-        )
+        baselines["free"] = functools.partial(again, receiver)
     return dataclasses.replace(best, converged=found["adapted"].converged, baselines=Baselines(baselines))
 
 
@@ -163,7 +176,9 @@ def _alphabets(given: Sequence[Modulation], receiver: Receiver) -> list[Constell
     alphabets = sorted(dict.fromkeys(map(constellation, given)), key=lambda alphabet: alphabet.bits)
     if not alphabets:
         raise ValueError("modulations is empty: name at least one")
-    bits_per_use(tuple(alphabet for alphabet in alphabets if receiver == "ml" or not alphabet.is_gaussian))
+    bits_per_use(
+        tuple(alphabet for alphabet in alphabets if receiver in ("ml", "multistage") or not alphabet.is_gaussian)
+    )
     return alphabets
 
 

@@ -24,8 +24,9 @@ from jaxprecode._jax.numerics import (
     real_vectors,
     triangular_inverse,
 )
-from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, ranks, with_block
-from jaxprecode.receivers.bicm import Tables, bit_rate
+from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
+from jaxprecode.model.constellations import Constellation
+from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 
 Gram = Float[Array, "users tx count 2*users*tx"]  # real beside imaginary parts, as real products are far quicker
 Places = Int[Array, " size"]  # among the padded streams of all users
@@ -33,6 +34,7 @@ Rates = Float[np.ndarray, "users modulations"]
 SchurComplement = tuple[
     Complex[Array, "turns tx tx count"], Complex[Array, "turns others tx count"], Float[Array, "turns others count"]
 ]
+_LEVEL_COST = 0.005
 _ENTRIES = 8  # candidates in one call
 
 
@@ -41,6 +43,8 @@ class LinearScorer:
 
     The channels come in parts of one size, so that the halves of the samples and their whole share programs.
     """
+
+    by_stream = False  # whether a user's own streams are cancelled too
 
     def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
         self.grams, self.tables, self.utility, self.cancels = (
@@ -94,9 +98,27 @@ class LinearScorer:
     def _evaluated(self, blocks: Blocks, gram: Gram, elsewhere: Any = 0) -> tuple[float, Rates, Blocks]:
         elsewhere = elsewhere + np.zeros((len(blocks), len(self.tables)))
         (value, rates), gradient = utility_and_gradient(
-            blocks, gram, elsewhere, self.tables, self.utility, self.cancels
+            blocks, gram, elsewhere, self.tables, self.utility, self.cancels, self.by_stream
         )
         return jax.device_get((value, rates, gradient))
+
+
+class MultistageScorer(LinearScorer):
+    """Stream-by-stream LMMSE with a code for each level: a quick lower bound for the receiver multistage."""
+
+    by_stream = True
+
+    def __init__(self, parts: Sequence[Channels], alphabets: Sequence[Constellation], utility: Utility) -> None:
+        # The rate never falls with the alphabet, but each further level costs a real code its margin.
+        discounts = np.array([1 - _LEVEL_COST * alphabet.bits for alphabet in alphabets])
+        super().__init__(parts, tables_of(alphabets, by_level=True) * discounts[:, None, None], utility, True)
+
+    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
+        silence = np.stack([candidates[0]] * len(self.utility.weights))
+        return max(candidates, key=lambda block: self._every_rate(with_block(silence, user, block)).max())
+
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
+        return best_of(self.scored(with_block(choice.blocks, user, block)) for block in candidates)
 
 
 @compiled()
@@ -105,9 +127,15 @@ def _gram(channels: Channels) -> Gram:
     return jnp.concatenate([gram.real, gram.imag], axis=3)
 
 
-@compiled("cancels")
+@compiled("cancels", "by_stream")
 def utility_and_gradient(
-    blocks: Blocks, gram: Gram, elsewhere: Rates, tables: Tables, utility: Utility, cancels: bool
+    blocks: Blocks,
+    gram: Gram,
+    elsewhere: Rates,
+    tables: Tables,
+    utility: Utility,
+    cancels: bool,
+    by_stream: bool = False,
 ) -> tuple[tuple[Array, Array], Array]:
     """((the utility at these rates plus those `elsewhere`, these rates), its gradient).
 
@@ -120,7 +148,9 @@ def utility_and_gradient(
 
         def of_precoders(varied: Blocks) -> tuple[Array, Array]:
             # AᴴA is Hermitian, so B and its adjoint have equal shares in the gradient, and one of them is enough.
-            errors = _errors(_precision(half, 2 * varied - blocks, places), owners if cancels else None)
+            errors = _errors(
+                _precision(half, 2 * varied - blocks, places), (places if by_stream else owners) if cancels else None
+            )
             rates = jax.ops.segment_sum(_mean_rates(tables, errors.T[:, None]), owners, users)
             return utility.of((rates + elsewhere).max(axis=1)), rates
 

@@ -49,6 +49,7 @@ class Plan:
         baselines: other plans, each with its best modulations: "no_precoding" on all antennas, "best_ranks"
             without precoding, and "eigenbeams" with their best ranks. With a codebook, the last two give way to
             "codebook_alone", where each user chooses for itself, and "free", which is searched for on first use.
+            For the receiver "multistage", "sic" is the plan for that receiver.
     """
 
     problem: Problem

@@ -61,7 +61,7 @@ class Rater:
             optimism=float(rates.sum() * tuned.optimism),
             converged=tuned.converged,
             tpmi=tuple(map(Codebook.tpmi, self.codebooks, shapes)) if self.codebooks else None,
-            mcs=tuple(entry.index if entry else None for entry in entries),
+            mcs=() if self.receiver == "multistage" else tuple(entry.index if entry else None for entry in entries),
             mcs_table=self.mcs_table,
         )
 
@@ -74,11 +74,12 @@ class Rater:
     def _qams(self) -> list[Constellation]:
         """The allowed alphabets that the MCS table has."""
         names = {entry.modulation for entry in TABLES[self.mcs_table]}
-        return [alphabet for alphabet in self.alphabets if alphabet.name.removesuffix("-nr") in names]
+        has_mcs = self.receiver != "multistage"
+        return [alphabet for alphabet in self.alphabets if has_mcs and alphabet.name.removesuffix("-nr") in names]
 
     def _rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
-        if self.receiver == "ml":
-            return self._ml_rates(precoders, own)
+        if self.receiver in ("ml", "multistage"):
+            return self._joint_rates(precoders, own)
         # At the padded shapes, one program serves every plan. A linear filter does not depend on the modulations.
         users = self.problem.users
         problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
@@ -88,11 +89,11 @@ class Rater:
         rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
         return rates[0], float(found.standard_error[0]), rates[1:].T
 
-    def _ml_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
+    def _joint_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
         def with_alphabets(alphabets: Sequence[Constellation]) -> ReceiverRate:
             each = zip(self.problem.users, alphabets, precoders, strict=True)
             sending = tuple(replaced(user, modulation=sent, streams=block.shape[1]) for user, sent, block in each)
-            return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, "ml", self.mesh)
+            return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, self.receiver, self.mesh)
 
         found, by_qam = with_alphabets(own), np.zeros((len(own), len(self._qams)))
         for user, place in np.ndindex(by_qam.shape):  # one step down at most, which leaves the joint alphabet cheap

@@ -40,7 +40,9 @@ def adapt(
     full_power: Annotated[bool, Option("--full-power", help="Raise entries with idle ports to full power.")] = False,
     mcs_table: Annotated[int, Option(min=1, max=2, metavar="N", help="Of TS 38.214: 1 ends at 64-QAM.")] = 2,
     simulate: Annotated[bool, Option("--simulate", help="Send the plan through the coded link.")] = False,
-    blocks: Annotated[int, Option(min=1, metavar="N", help="Blocks of each user to simulate.")] = 100,
+    blocks: Annotated[
+        int | None, Option(min=1, metavar="N", help="Of each user, to simulate: 100 by default, or 20 for multistage.")
+    ] = None,
     on: options.On = None,
 ) -> None:
     """Choose streams, modulations, precoders and powers for a receiver.

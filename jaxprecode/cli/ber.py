@@ -47,7 +47,9 @@ def ber(
         Option(metavar="RATE", help="Of --code nr: 0.75, or one for each user: 1/3,2/3. The default is 1/2."),
     ] = None,
     block_length: Annotated[int, Option(min=1, metavar="USES", help="Channel uses for each draw of the channel.")] = 1,
-    detector: Annotated[LinkDetector | None, Option(help="The default is MAP up to 4096 joint vectors.")] = None,
+    detector: Annotated[
+        LinkDetector | None, Option(help="The default is map up to 4096 joint vectors, and then ep.")
+    ] = None,
     rounds: Annotated[
         int | None, Option(min=1, metavar="N", help="Between detector and decoders; 5 by default.")
     ] = None,

@@ -47,6 +47,9 @@ def design(
     refine: Annotated[bool, Option("--refine", help="Continue on the exact rate.")] = False,
     exact: options.Exact = None,
     on: options.On = None,
+    simulate: Annotated[bool, Option("--simulate", help="Send the design through a multilevel coded link.")] = False,
+    frames: Annotated[int, Option(min=1, metavar="N", help="To simulate, for the design and each baseline.")] = 20,
+    uses: Annotated[int, Option(metavar="N", help="Channel uses in a simulated frame, from 1000 to 9000.")] = 8000,
 ) -> None:
     """Design precoders, and report their rates."""
     (runner, key), path = machine.start(), given.output_path(out, SUFFIXES)
@@ -58,7 +61,7 @@ def design(
         "rule": noise.rule,
         "full_search": full_search,
     }
-    found = run_design(runner, problem, key, refine, exact, on, search)
+    found = run_design(runner, problem, key, refine, exact, on, search, (frames, uses) if simulate else None)
     if path:
         settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details}
         history = found.solution.history[: found.solution.steps + 1]

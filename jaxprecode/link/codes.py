@@ -155,7 +155,9 @@ class LdpcCode:
 def _encode(code: LdpcCode, data: UInt8[Array, "*words data"]) -> UInt8[Array, "*words length"]:
     def encode_word(word: Array) -> Array:
         if code.rate_matching is not None:
-            return ldpc.encode(code.graph.parities, code.z, code.rate_matching, word)
+            return ldpc.encode(
+                lambda bits: code.graph.parities(bits.reshape(-1, code.z)).ravel(), code.rate_matching, word
+            )
         if code.generator is None:
             return jnp.concatenate([word, _accumulate(code, word)])
         parity = _multiply(code.generator, word)

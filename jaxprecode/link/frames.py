@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Int, UInt8
 
-from jaxprecode._jax.numerics import as_complex
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import User
-from jaxprecode.receivers.bits import bits_per_use
+from jaxprecode.receivers.bits import bits_per_use, modulate
 
 Batches = tuple[UInt8[Array, "words data"], ...]  # data bits: one batch for each distinct code
 
@@ -57,12 +56,6 @@ class Frame(NamedTuple):
 def uses_per_frame(users: Sequence[User], lengths: Sequence[int]) -> int:
     """The fewest channel uses that hold whole codewords of these lengths."""
     return math.lcm(*(length // math.gcd(length, bits) for length, bits in zip(lengths, _bits(users), strict=True)))
-
-
-def modulate(user: User, bits: UInt8[Array, "uses bits"]) -> Complex[Array, "uses streams"]:
-    values = 2 ** np.arange(int(user.modulation.bits))[::-1]
-    labels = jnp.sum(bits.reshape(len(bits), user.streams, -1) * values[None, None], axis=2)
-    return as_complex(user.modulation.points)[labels]
 
 
 def _bits(users: Sequence[User]) -> list[int]:

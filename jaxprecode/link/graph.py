@@ -4,6 +4,7 @@ Values have the axes (block, z). Following an edge rotates a block, which is one
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -41,14 +42,21 @@ class Graph(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: np.ndarray, columns: np.ndarray, shifts: np.ndarray, z: int, groups: int | None = None
+        cls,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        shifts: np.ndarray,
+        z: int,
+        groups: int | None = None,
+        degrees: Sequence[np.ndarray] | None = None,
     ) -> "Graph":
         """From each edge's block row, block column and shift. Every row and column must have an edge.
 
-        Each degree is compiled apart, so nodes are padded to at most `groups` degrees on either side.
+        Each degree is compiled apart, so nodes are padded to at most `groups` degrees on either side. Or else the
+        checks and the variables are padded to these falling `degrees`, so that different graphs have one shape.
         """
-        check_edges, check_places = _by_degree(rows, groups)
-        variable_edges, variable_places = _by_degree(columns, groups)
+        wanted = degrees or [np.sort(padded_degrees(np.bincount(nodes), groups))[::-1] for nodes in (rows, columns)]
+        (check_edges, check_places), (variable_edges, variable_places) = map(_by_degree, (rows, columns), wanted)
         listed = np.concatenate([edges.ravel() for edges in check_edges])
         numbers = np.append(np.argsort(listed)[: len(rows)], len(listed))
         columns, shifts = np.append(columns, len(variable_places)), np.append(shifts, 0)
@@ -66,13 +74,15 @@ class Graph(NamedTuple):
         return jnp.concatenate(sums)[self.check_places]
 
 
-def _by_degree(nodes: Int[np.ndarray, " edges"], groups: int | None) -> tuple[list[np.ndarray], np.ndarray]:
+def _by_degree(
+    nodes: Int[np.ndarray, " edges"], wanted: Int[np.ndarray, " nodes"]
+) -> tuple[list[np.ndarray], np.ndarray]:
     """A (degree, nodes) table of edges for each degree, and each node's place among the tables' columns.
 
     Padding is the edge after the last.
     """
-    degrees, order = np.bincount(nodes), np.argsort(nodes, kind="stable")
-    first, padded = np.cumsum(degrees) - degrees, _padded(degrees, groups)
+    degrees, order = np.bincount(nodes, minlength=len(wanted)), np.argsort(nodes, kind="stable")
+    first, padded = np.cumsum(degrees) - degrees, wanted[np.argsort(np.argsort(-degrees, kind="stable"))]
     tables = []
     for degree in np.unique(padded):
         members, turns = padded == degree, np.arange(degree)[:, None]
@@ -80,7 +90,7 @@ def _by_degree(nodes: Int[np.ndarray, " edges"], groups: int | None) -> tuple[li
     return tables, np.argsort(np.argsort(padded, kind="stable"))
 
 
-def _padded(degrees: Int[np.ndarray, " nodes"], groups: int | None) -> Int[np.ndarray, " nodes"]:
+def padded_degrees(degrees: Int[np.ndarray, " nodes"], groups: int | None) -> Int[np.ndarray, " nodes"]:
     """The degrees, raised as little as can be so that at most `groups` differ."""
     *lower, highest = np.unique(degrees)
     if groups is None or len(lower) < groups:

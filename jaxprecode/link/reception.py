@@ -12,10 +12,11 @@ from jaxtyping import Complex, Float
 from jaxprecode._jax import loops
 from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.link.frames import Batches, Frame, modulate
+from jaxprecode.link.frames import Batches, Frame
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, precoding_blocks
 from jaxprecode.receivers import detection, lmmse
+from jaxprecode.receivers.bits import LARGEST_LLR, modulate
 
 Decode = Callable[[LdpcCode, Float[Array, "words length"], decoder.Messages], tuple[decoder.Decoded, decoder.Messages]]
 
@@ -33,9 +34,11 @@ def in_rounds(
     order, batches = frame.order, list(zip(frame.codes, map(len, frame.owners), strict=True))
     restore = np.split(np.argsort(order.ravel()), np.cumsum([words * code.length for code, words in batches])[:-1])
 
+    blocks = precoding_blocks(problem)
+
     def exchange(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, _, priors, messages = state
-        detected = detection.extrinsic(received, channel, priors[order], problem.alphabet, detector).ravel()
+        detected = detection.extrinsic(received, channel, priors[order], problem.alphabet, detector, blocks).ravel()
         results = []
         for (code, words), places, own in zip(batches, restore, messages, strict=True):
             llrs = detected[places].reshape(words, -1).astype(jnp.float32)
@@ -67,7 +70,7 @@ def successively(
         code, member = frame.codes[index], jnp.argmax(jnp.array(alike) == number)
         interleaver = jnp.asarray(np.stack([frame.interleavers[k] for k in alike]))[member]
         detected = filters.llrs(sent, first_streams[number], user.streams, user.modulation)
-        detected = jnp.clip(detected, -detection.LARGEST_LLR, detection.LARGEST_LLR).astype(jnp.float32)
+        detected = jnp.clip(detected, -LARGEST_LLR, LARGEST_LLR).astype(jnp.float32)
         llrs = jnp.zeros(interleaver.size, jnp.float32).at[interleaver].set(detected, unique_indices=True)
         decided = decode(code, llrs.reshape(words, -1), decoder.no_messages(code, words))[0].data
         symbols = modulate(user, code.encode(decided).ravel()[interleaver])

@@ -25,7 +25,7 @@ from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
 
-LinkDetector = Literal["map", "lmmse", "sic"]
+LinkDetector = Literal["map", "ep", "lmmse", "sic"]
 _STATIC = {"static": True}
 
 
@@ -38,7 +38,7 @@ class Link:
         code: every user's code, or a sequence with one for each user. The default is IEEE 802.16e with
             n = 9600, which extends it past the standard's 2304.
         block_length: channel uses for each draw of the channel. 1 is fast fading.
-        detector: "map", "lmmse" or "sic". The default is MAP up to 4096 joint vectors. "sic" is LMMSE that
+        detector: "map", "ep" or "lmmse", with the default of `detect`; or "sic", which is LMMSE that
             decodes one user at a time and subtracts its decisions, right or wrong. The lowest weight goes first,
             and among equals the later user.
         rounds: the most exchanges between detector and decoders. "sic" makes one pass, whatever this is.
@@ -127,8 +127,8 @@ def user_codes(problem: Problem, link: Link) -> tuple[LdpcCode, ...]:
 
 
 def link_detector(problem: Problem, link: Link) -> LinkDetector:
-    if link.detector not in (None, "map", "lmmse", "sic"):
-        raise ValueError(f"detector must be 'map', 'lmmse' or 'sic', not {link.detector!r}")
+    if link.detector not in (None, "map", "ep", "lmmse", "sic"):
+        raise ValueError(f"detector must be 'map', 'ep', 'lmmse' or 'sic', not {link.detector!r}")
     return "sic" if link.detector == "sic" else detection.choose_detector(problem.alphabet, link.detector)
 
 

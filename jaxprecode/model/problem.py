@@ -252,6 +252,15 @@ def weighted_bits_sent(problem: Problem) -> Float[Array, ""]:
     return jnp.sum(jnp.where(problem.weights > 0, problem.weights * problem.bits_sent, 0))
 
 
+def precoding_blocks(problem: Problem) -> tuple[int, ...]:
+    """The sizes of the sets of neighbouring streams that a precoder may mix."""
+    sizes = [
+        (user.streams, user.streams if user.group_size is None and user.streams <= 4 else user.streams_per_group)
+        for user in problem.users
+    ]
+    return tuple(min(size, streams - start) for streams, size in sizes for start in range(0, streams, size))
+
+
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:
     """On the host. A user without power has no weight."""
     return np.array([user.weight * (user.power > 0) for user in problem.users], float)

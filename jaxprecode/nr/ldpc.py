@@ -4,6 +4,7 @@ A word holds the data, filler bits up to a whole block, four blocks of core pari
 further row of checks. Blocks of nothing but filler, and rows whose parity is never sent, are left out of the graph.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ class RateMatching(NamedTuple):
     sent_places: Int[np.ndarray, " length"]
     is_filler: Bool[np.ndarray, " word"]
     core_shift: Int[np.ndarray, ""]  # the core rows add up to the first parity block, rotated by this
+    z: Int[np.ndarray, ""]
+    first_parity: Int[np.ndarray, ""]
 
 
 def build(
@@ -39,7 +42,7 @@ def build(
     """The edges' rows, columns and shifts, the places of its parity bits, the lifting size, and the rate matching."""
     base_graph = _checked_base_graph(data_length, length, base_graph)
     z = _lifting_size(data_length, base_graph)
-    table = np.array((BASE_GRAPH_1 if base_graph == 1 else BASE_GRAPH_2).split(), int).reshape(-1, 10)
+    table = _table(base_graph)
     rows, columns, shifts = table[:, 0], table[:, 1], table[:, 2 + _LIFTING_SETS[z]] % z
     first_parity, data_blocks = columns.max() - rows.max(), -(-data_length // z)
 
@@ -58,21 +61,29 @@ def build(
         edges,
         parity[: kept_rows * z],
         z,
-        RateMatching(sent.astype(np.int32), is_filler, np.array(core_shift, np.int32)),
+        RateMatching(
+            sent.astype(np.int32), is_filler, *(np.array(value, np.int32) for value in (core_shift, z, parity[0]))
+        ),
     )
 
 
 def encode(
-    parities: Callable[[Array], Array], z: int, matching: RateMatching, data: UInt8[Array, " data"]
+    parities: Callable[[Array], Array], matching: RateMatching, data: UInt8[Array, " data"]
 ) -> UInt8[Array, " length"]:
     """The core parity is a running sum, as in 802.16e. Every further row then gives its own block."""
-    blocks, first = jnp.pad(data, (0, len(matching.is_filler) - len(data))).reshape(-1, z), -(-len(data) // z)
-    total = parities(blocks)[:_CORE_ROWS].sum(axis=0, dtype=jnp.uint8) & 1
-    blocks = blocks.at[first].set(jnp.roll(total, matching.core_shift))
-    running = jnp.cumsum(parities(blocks)[: _CORE_ROWS - 1], axis=0, dtype=jnp.uint8) & 1
-    blocks = blocks.at[first + 1 : first + _CORE_ROWS].set(running)
-    blocks = blocks.at[first + _CORE_ROWS :].set(parities(blocks)[_CORE_ROWS:])
-    return blocks.ravel()[matching.sent_places]
+    word, z = jnp.pad(data, (0, len(matching.is_filler) - len(data))), matching.z
+    places = jnp.arange(len(word)) - matching.first_parity
+    block, offset, rows = places // z, places % z, jnp.arange(_CORE_ROWS)[:, None]
+    total = parities(word)[rows * z + (offset - matching.core_shift)[None] % z].sum(axis=0, dtype=jnp.uint8) & 1
+    word = jnp.where(block == 0, total, word)
+    running = jnp.sum(parities(word)[rows * z + offset[None]] * (rows < block[None]), axis=0, dtype=jnp.uint8) & 1
+    word = jnp.where((block > 0) & (block < _CORE_ROWS), running, word)
+    return jnp.where(block >= _CORE_ROWS, parities(word)[jnp.maximum(places, 0)], word)[matching.sent_places]
+
+
+@functools.cache
+def _table(base_graph: int) -> Int[np.ndarray, "edges 10"]:
+    return np.array((BASE_GRAPH_1 if base_graph == 1 else BASE_GRAPH_2).split(), int).reshape(-1, 10)
 
 
 def _checked_base_graph(data_length: int, length: int, base_graph: int | None) -> int:

@@ -19,8 +19,9 @@ Tables = Float[Array | np.ndarray, "alphabets cells 4"]  # a cubic for each cell
 _STEP, _CELLS = 1 / 8, 192
 
 
-def tables_of(alphabets: Sequence[Constellation]) -> Float[np.ndarray, "alphabets cells 4"]:
-    return np.stack([_table(alphabet) for alphabet in alphabets])
+def tables_of(alphabets: Sequence[Constellation], by_level: bool = False) -> Float[np.ndarray, "alphabets cells 4"]:
+    """`by_level` gives I(d; y) instead, which multistage decoding reaches."""
+    return np.stack([_table(alphabet, by_level) for alphabet in alphabets])
 
 
 def bit_rate(tables: Tables, which: Int[Array | np.ndarray, "*#shape"], capacity: Float[Array, "*#shape"]) -> Array:
@@ -33,13 +34,15 @@ def bit_rate(tables: Tables, which: Int[Array | np.ndarray, "*#shape"], capacity
 
 
 @functools.lru_cache(maxsize=32)
-def _table(alphabet: Constellation) -> Float[np.ndarray, "cells 4"]:
+def _table(alphabet: Constellation, by_level: bool) -> Float[np.ndarray, "cells 4"]:
     """Cubic Hermite pieces."""
     edges = _STEP * np.arange(_CELLS + 1)
     if alphabet.is_gaussian:
         values, slopes = edges / math.log(2), np.full(len(edges), _STEP / math.log(2))
     else:
-        values, ahead = (np.sum([_curve(*part, edges + shift) for part in _axes(alphabet)], 0) for shift in (0, 1e-6))
+        values, ahead = (
+            np.sum([_curve(*part, edges + shift, by_level) for part in _axes(alphabet)], 0) for shift in (0, 1e-6)
+        )
         slopes = (ahead - values) * _STEP / 1e-6
     rise, first, second = np.diff(values), slopes[:-1], slopes[1:]
     pieces = np.stack([values[:-1], first, 3 * rise - 2 * first - second, first + second - 2 * rise], axis=1)
@@ -55,16 +58,18 @@ def _axes(alphabet: Constellation) -> list[tuple[np.ndarray, np.ndarray]]:
     return [axis for axis in axes if len(axis[0]) > 1]
 
 
-def _curve(points: np.ndarray, labels: Float[np.ndarray, "points bits"], capacities: np.ndarray) -> np.ndarray:
-    """The bits, less the mean entropy of each one's posterior."""
+def _curve(
+    points: np.ndarray, labels: Float[np.ndarray, "points bits"], capacities: np.ndarray, by_level: bool
+) -> np.ndarray:
+    """The bits, less the mean entropy of each one's posterior, or of the point's."""
     noise, weights = _noise_nodes(points)
     gaps = points[:, None, None] - points[None, None]
     square, cross = np.abs(gaps) ** 2, 2 * (gaps * noise.conj()[..., None]).real
     rates = np.full(len(capacities), float(labels.shape[1]))
     for index, snr in enumerate(np.expm1(capacities)):
         mass = np.exp(np.maximum(-snr * square - math.sqrt(snr) * cross, -300))
-        ones = np.clip(mass @ labels / mass.sum(axis=2, keepdims=True), 1e-300, 1 - 1e-16)
-        entropy = -(ones * np.log2(ones) + (1 - ones) * np.log2(1 - ones)).sum(axis=2).mean(axis=0) @ weights
+        shares = (mass if by_level else mass @ np.c_[labels, 1 - labels]) / mass.sum(axis=2, keepdims=True)
+        entropy = -(shares * np.log2(shares + 1e-300)).sum(axis=2).mean(axis=0) @ weights
         if entropy < 1e-9:
             break
         rates[index] -= entropy

@@ -1,10 +1,15 @@
 """Bit labels, and LLRs from the masses of points. An LLR is log P(0) / P(1)."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Complex, Float, UInt8
 
+from jaxprecode._jax.numerics import as_complex
 from jaxprecode.model.constellations import Alphabet, label_bits
+from jaxprecode.model.problem import User
+
+LARGEST_LLR = 30.0  # priors and results are clipped here, so that no sum that matters underflows
 
 
 def bits_per_use(alphabet: Alphabet) -> int:
@@ -29,3 +34,9 @@ def bit_information(masses: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
     """One less the entropy of a bit's posterior. Its mean is I(bit; y)."""
     shares = masses / masses.sum(axis=0, keepdims=True)
     return jnp.sum(shares * jnp.log2(jnp.maximum(2 * shares, 1e-15)), axis=0)
+
+
+def modulate(user: User, bits: UInt8[Array, "uses bits"]) -> Complex[Array, "uses streams"]:
+    values = 2 ** np.arange(int(user.modulation.bits))[::-1]
+    labels = jnp.sum(bits.reshape(len(bits), user.streams, -1) * values[None, None], axis=2)
+    return as_complex(user.modulation.points)[labels]

@@ -1,6 +1,8 @@
 """Soft detection of all users' bits from y = A d + v. An LLR is log P(0) / P(1)."""
 
-from typing import Any, Literal
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +12,15 @@ from jaxtyping import Float, Inexact
 
 from jaxprecode._jax.numerics import as_complex
 from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
-from jaxprecode.model.checks import checks_arguments, finite_array
+from jaxprecode.model import limits
+from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, positive_count
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
-from jaxprecode.receivers import lmmse, ml
-from jaxprecode.receivers.bits import bits_per_use
+from jaxprecode.receivers import ep, lmmse, ml
+from jaxprecode.receivers.bits import LARGEST_LLR, bits_per_use
+from jaxprecode.receivers.groups import JOINT_BITS, Groups
 from jaxprecode.sums.joint import require_joint_sum
 
-Detector = Literal["map", "lmmse"]
-LARGEST_LLR = 30.0  # priors and results are clipped here, so that no sum that matters underflows
-_MAP_UP_TO = 4096  # joint vectors, where the choice is left open
+Detector = Literal["map", "ep", "lmmse"]
 _CHUNK_ELEMENTS = 2**17
 
 
@@ -29,6 +31,8 @@ def detect(
     modulation: Modulation,
     priors: Float[ArrayLike, "uses bits"] | None = None,
     detector: Detector | None = None,
+    *,
+    streams: Sequence[int] | None = None,
 ) -> Float[Array, "uses bits"]:
     """Extrinsic LLRs of every stream's bits, for unit noise.
 
@@ -38,7 +42,9 @@ def detect(
         modulation: the alphabet of every stream, with its labels. Symbols mapped as in 5G NR or by Sionna need a
             name such as "16qam-nr": see `constellation`.
         priors: LLRs of shape (uses, bits), stream by stream. The default is none.
-        detector: "map", or "lmmse" with soft cancellation. The default is MAP up to 4096 joint vectors.
+        detector: "map"; "ep", which is MAP for each user with expectation propagation between them; or "lmmse" with
+            soft cancellation. The default is MAP up to 4096 joint vectors, then EP up to 128 streams, and then LMMSE.
+        streams: each user's number of streams, for "ep". The default cuts neighbouring streams into groups.
 
     Returns:
         log P(0) / P(1) less the priors, of shape (uses, bits), within ±30.
@@ -49,22 +55,28 @@ def detect(
     priors = np.zeros(shape) if priors is None else finite_array(priors, "priors", 2, float)
     if received.shape != channel.shape[:2] or priors.shape != shape:
         raise ValueError(f"for this channel, received must have shape {channel.shape[:2]} and priors {shape}")
-    return extrinsic(received, channel, priors, alphabet, choose_detector(alphabet, detector))
+    blocks = (len(alphabet),) if streams is None else tuple(positive_count(count, "streams") for count in streams)
+    if sum(blocks) != len(alphabet):
+        raise ValueError(f"streams add up to {sum(blocks)}, but the channel has {len(alphabet)}")
+    return extrinsic(received, channel, priors, alphabet, choose_detector(alphabet, detector), blocks)
 
 
 def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
     if detector == "sic":  # type: ignore[comparison-overlap]
         raise ValueError("detector 'sic' subtracts decoded codewords, so it needs the codes: use Link(detector='sic')")
-    if detector not in (None, "map", "lmmse"):
-        raise ValueError(f"detector must be 'map' or 'lmmse', not {detector!r}")
+    checked_choice(detector, (None, *get_args(Detector)), "detector")
     if detector == "map":
-        require_joint_sum(alphabet, "Use lmmse")
-    return detector or ("map" if alphabet_size(alphabet) <= _MAP_UP_TO else "lmmse")
+        require_joint_sum(alphabet, "Use ep or lmmse")
+    if detector == "ep":
+        limits.require_at_most(len(alphabet), limits.MULTISTAGE_STREAMS, "streams for the detector ep", "Use lmmse")
+    if detector is None and alphabet_size(alphabet) > 2**JOINT_BITS:
+        return "ep" if len(alphabet) <= limits.MULTISTAGE_STREAMS else "lmmse"
+    return detector or "map"
 
 
-@compiled_by_platform("alphabet", "detector")
+@compiled_by_platform("alphabet", "detector", "blocks")
 def extrinsic(
-    received: Array, channel: Array, priors: Any, alphabet: Alphabet, detector: Detector
+    received: Array, channel: Array, priors: Any, alphabet: Alphabet, detector: Detector, blocks: tuple[int, ...]
 ) -> Float[Array, "uses bits"]:
     uses = len(channel)
     cost = alphabet_size(alphabet) if detector == "map" else len(alphabet) * max(channel.shape[1:])
@@ -75,7 +87,9 @@ def extrinsic(
         return jnp.pad(values, padding).reshape(chunks, -1, *values.shape[1:])
 
     priors = jnp.clip(priors.astype(float), -LARGEST_LLR, LARGEST_LLR)
-    posterior = ml.posterior if detector == "map" else lmmse.posterior
+    posterior = functools.partial(ml.posterior if detector == "map" else lmmse.posterior, alphabet=alphabet)
+    if detector == "ep":
+        posterior = functools.partial(ep.posterior, groups=Groups.of(alphabet, blocks))
     parts = tuple(map(in_chunks, (as_complex(received), as_complex(channel), priors)))
-    llrs = lax.map(lambda part: posterior(part[0], part[1], part[2].T, alphabet).T, parts)
+    llrs = lax.map(lambda part: posterior(part[0], part[1], part[2].T).T, parts)
     return jnp.clip(llrs.reshape(-1, priors.shape[1])[:uses] - priors, -LARGEST_LLR, LARGEST_LLR)

@@ -1,6 +1,7 @@
 """The ergodic rate behind a receiver that decodes bit by bit."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
@@ -22,12 +23,12 @@ from jaxprecode.model.draws import Source, even_channels, joint_channel, on_sour
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
-from jaxprecode.receivers import lmmse, ml
+from jaxprecode.receivers import lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums import joint
 
-Receiver = Literal["lmmse", "sic", "ml"]
+Receiver = Literal["lmmse", "sic", "ml", "multistage"]
 _LEAST_BATCHES = 16  # the standard error comes from their scatter
 _CHUNK_ELEMENTS = 2**18
 
@@ -65,11 +66,12 @@ def receiver_rate(
     The receiver knows the channel.
 
     Args:
-        problem: the users. Their alphabets have 2, 4, 8, … points, or are Gaussian.
+        problem: the users. Their alphabets have 2, 4, 8, … points, or except for "multistage" are Gaussian.
         precoders: one (tx, streams) array for each.
-        key: draws channels, and for "ml" symbols and noise.
-        receiver: "lmmse"; "sic", which also cancels the users already decoded, from the lowest weight up; or
-            "ml", which detects up to 65,536 joint vectors at once.
+        key: draws channels, and for "ml" and "multistage" symbols and noise.
+        receiver: "lmmse"; "sic", which also cancels the users already decoded, from the lowest weight up;
+            "ml", which detects up to 65,536 joint vectors at once; or "multistage", for up to 128 streams, where each
+            bit of a user's vector has a code of its own. Its rate is Σ_levels I(bit; LLR | earlier levels).
         draws: at least so many channel uses. The default is 65,536 for small problems, and fewer for large ones.
             Without it, "lmmse" and "sic" take every sample once, if all users have equally many.
         on: "model" or "samples". The default is the samples, for each user who has any.
@@ -90,6 +92,8 @@ def receiver_rate(
     problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
     if receiver == "ml":
         return _ml_rate(problem, blocks, key, draws, mesh)
+    if receiver == "multistage":
+        return multistage_rate(problem, blocks, key, draws, mesh)[0]
     tables = tables_of([user.modulation for user in problem.users])
     return linear_rate(problem, blocks, tables, key, receiver == "sic", draws, mesh)
 
@@ -97,8 +101,8 @@ def receiver_rate(
 def rate_of_senders(
     problem: Problem, precoders: Sequence[Any], key: PRNGKeyArray, receiver: Receiver, mesh: Mesh | None
 ) -> ReceiverRate:
-    """As `receiver_rate`, on the host. Under "ml", silent users are kept from enlarging the joint alphabet."""
-    heard = [user for user, block in enumerate(precoders) if receiver != "ml" or np.any(block)] or [0]
+    """As `receiver_rate`, on the host. Silent users are kept from enlarging a joint alphabet."""
+    heard = [user for user, block in enumerate(precoders) if receiver in ("lmmse", "sic") or np.any(block)] or [0]
     senders = replaced(problem, users=tuple(problem.users[user] for user in heard))
     found = jax.device_get(receiver_rate(senders, [precoders[user] for user in heard], key, receiver, mesh=mesh))
     rates, errors = (
@@ -109,6 +113,8 @@ def rate_of_senders(
 
 def require_receiver(problem: Problem, receiver: Receiver) -> None:
     checked_choice(receiver, get_args(Receiver), "receiver")
+    if receiver == "multistage":
+        multistage.require_multistage(problem)
     for number, user in enumerate(problem.users, 1):
         if not user.modulation.is_gaussian:
             with naming(f"user {number}"):
@@ -138,8 +144,10 @@ def linear_rate(
     count = recorded_together(problem)
     if count is None or draws is not None:
         draws = draws or _default_draws(8 * elements * (streams + 16))
-        return _sampled(
-            problem, lambda key, size: stream_rates(even_channels(problem, key, size)), key, draws, elements, mesh
+        return _averaged(
+            problem,
+            _batches(lambda key, size: stream_rates(even_channels(problem, key, size)), key, draws, elements, mesh),
+            owners,
         )
 
     chunks = -(-count // max(_CHUNK_ELEMENTS // elements, 1))
@@ -151,7 +159,7 @@ def linear_rate(
         return jnp.sum(rates * (indices < count)[:, None], axis=0) / count
 
     sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
-    rates = _by_user(problem, sums.sum(axis=0))
+    rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates))
 
 
@@ -164,31 +172,43 @@ def _ml_rate(
         return ml.stream_rates(joint_channel(channels, precoders), problem.alphabet, sent, noise)
 
     elements = max(alphabet_size(problem.alphabet), problem.rx * len(problem.alphabet))
-    return _sampled(problem, stream_rates, key, draws or max(_default_draws(4 * elements), 8192), elements, mesh)
+    batches = _batches(stream_rates, key, draws or max(_default_draws(4 * elements), 8192), elements, mesh)
+    return _averaged(problem, batches, problem.stream_owners)
+
+
+@compiled_by_platform("draws", "mesh")
+def multistage_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
+) -> tuple[ReceiverRate, Float[Array, "batches levels"]]:
+    """Also each level's rate, batch by batch."""
+    owners, streams = multistage.level_owners(problem), len(problem.alphabet)
+    elements = 2 ** len(owners) if multistage.is_joint(problem) else max(4 * streams**2, 256)
+    draws = draws or int(np.clip(2**28 // (elements * len(owners)), 2048, 2**16))
+    batches = _batches(functools.partial(multistage.level_rates, problem, precoders), key, draws, elements, mesh)
+    return _averaged(problem, batches, owners), batches
 
 
 def _default_draws(cost: int) -> int:
     return int(np.clip(2**31 // cost, 512, 2**16))
 
 
-def _sampled(
-    problem: Problem,
-    stream_rates: Callable[[PRNGKeyArray, int], Float[Array, "count streams"]],
+def _batches(
+    rates_of: Callable[[PRNGKeyArray, int], Float[Array, "count parts"]],
     key: PRNGKeyArray,
     draws: int,
     elements: int,
     mesh: Mesh | None,
-) -> ReceiverRate:
-    """A fixed number of batches, as a loop that ran to a target would have no reverse mode."""
+) -> Float[Array, "batches parts"]:
+    """The means of a fixed number of batches, as a loop that ran to a target would have no reverse mode."""
     size = 2 ** int(math.log2(max(min(draws // _LEAST_BATCHES, max(_CHUNK_ELEMENTS // elements, 8)), 1)))
-    of_batch = jax.checkpoint(
-        lambda index: _by_user(problem, stream_rates(jax.random.fold_in(key, index), size).mean(axis=0))
-    )
-    batches = map_evenly(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
+    of_batch = jax.checkpoint(lambda index: rates_of(jax.random.fold_in(key, index), size).mean(axis=0))
+    return map_evenly(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
+
+
+def _averaged(
+    problem: Problem, batches: Float[Array, "batches parts"], owners: Int[np.ndarray, " parts"]
+) -> ReceiverRate:
+    batches = jax.ops.segment_sum(batches.T, owners, len(problem.users)).T
     rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
     errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors)
-
-
-def _by_user(problem: Problem, rates: Float[Array, " streams"]) -> Float[Array, " users"]:
-    return jax.ops.segment_sum(rates, problem.stream_owners, len(problem.users))

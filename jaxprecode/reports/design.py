@@ -16,6 +16,8 @@ from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.solution import Solution
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, needs_bounds
+from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
+from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
@@ -26,6 +28,7 @@ from jaxprecode.receivers.ergodic import ReceiverRate
 from jaxprecode.reports.exact import is_quick, true_rate, truth_column, unchecked
 from jaxprecode.reports.fit import fit_section
 from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
+from jaxprecode.reports.multilevel import compared_on_the_link
 from jaxprecode.reports.rate_table import asymptotic_column, rate_section
 from jaxprecode.reports.runner import Runner
 from jaxprecode.reports.text import Section
@@ -71,6 +74,9 @@ def design_report(
     exact: bool | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
+    simulate: bool = False,
+    frames: int = FRAMES,
+    uses: int = USES,
     **search: Unpack[SearchOptions],
 ) -> DesignReport:
     """Run `optimize`, and compare its design with no precoding: asymptotically, exactly and behind LMMSE.
@@ -82,12 +88,15 @@ def design_report(
         exact: True gives the exact rate a full budget, and False leaves it out. The default is a short budget.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the work among. The result does not depend on it.
+        simulate: whether to add what `simulate_multilevel` delivers, also for both baselines.
+        frames: of that simulation.
+        uses: the channel uses of each frame.
         **search: the settings of `optimize`.
 
     Returns:
         The design with its figures. `print` shows the report.
     """
-    return run_design(Runner(mesh), problem, key, refine, exact, on, dict(search))
+    return run_design(Runner(mesh), problem, key, refine, exact, on, dict(search), (frames, uses) if simulate else None)
 
 
 def run_design(
@@ -98,10 +107,13 @@ def run_design(
     exact: bool | None,
     on: Source | None,
     search: dict[str, Any],
+    simulation: tuple[int, int] | None = None,  # frames and uses
 ) -> DesignReport:
     drawn, statistics, rule = on_source(problem, on), problem.without_samples(), search.get("rule", DEFAULT_RULE)
     if refine:
         require_refinable(problem)
+    if simulation:
+        require_multilevel(problem, *simulation)
     is_asked = bool(exact or (exact is None and refine))
     is_exact = is_asked or (exact is None and is_quick(drawn))
     mesh, stage, progress, _ = runner
@@ -138,6 +150,11 @@ def run_design(
         notes += Section(
             {}, [f"The asymptotic rate is saturated, and no longer tells precoders apart: {option('refine')} may gain."]
         )
+    if simulation:
+        notes += compared_on_the_link(runner, drawn, precoders, jax.random.fold_in(key, 2), *simulation)
+    elif plain_lmmse and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS and np.isfinite(problem.bits_sent).all():
+        line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
+        notes += Section({}, [line])
     verdict = {
         "converged": bool(solution.converged & rates.converged),
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,

@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxprecode.adaptation.ml_scores import MOST_BITS
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.adaptation.simulation import PlanSimulation
+from jaxprecode.link.error_rates import PlanSimulation
+from jaxprecode.link.multilevel import MultilevelSimulation
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.options import option
 from jaxprecode.model.problem import effective_weights
 from jaxprecode.nr.mcs import FRAME_USES, TABLES, Mcs
+from jaxprecode.reports.multilevel import multilevel_section
 from jaxprecode.reports.rate_table import assumptions
 from jaxprecode.reports.text import Section, table
 
@@ -20,6 +22,7 @@ _LABELS = {
     "eigenbeams": "eigenbeams, best ranks",
     "codebook_alone": "codebook, each user alone",
     "free": "free precoders",
+    "sic": "the plan for sic, behind sic",
 }
 
 
@@ -144,6 +147,8 @@ def _notes(plan: Plan) -> list[str]:
 
 
 def simulation_section(plan: Plan, found: PlanSimulation) -> Section:
+    if isinstance(found, MultilevelSimulation):
+        return multilevel_section(plan.problem, {"this plan": found})
     shares = zip(found.block_error_rates, found.block_error_bounds, strict=True)
     errors = [["-" if share is None else f"{share:.1%}" for share in pair] for pair in shares]
     rows = [

@@ -22,9 +22,10 @@ from jaxprecode.reports.text import Section, table
 from jaxprecode.sums.noise import NoiseRule
 
 _DESCRIPTIONS = {
-    "lmmse": "an LMMSE filter",
-    "sic": "an LMMSE filter with successive cancellation of users",
-    "ml": "a joint ML detector",
+    "lmmse": "an LMMSE filter and bit-wise decoders",
+    "sic": "an LMMSE filter with successive cancellation of users and bit-wise decoders",
+    "ml": "a joint ML detector and bit-wise decoders",
+    "multistage": "multistage decoding, with a code for each bit of a user's vector",
 }
 
 
@@ -32,8 +33,8 @@ def assumptions(problem: Problem, receiver: Receiver, standard_error: float = 0,
     """What a printed rate rests on."""
     error = f" (±{standard_error:.3f} in the sum)" if standard_error else ""
     return (
-        f"{subject} are in bit/s/Hz on the {source_name(problem)}{error}, behind {_DESCRIPTIONS[receiver]} and "
-        "bit-wise decoders.\nThe receiver knows the channel, and a codeword spans the fading."
+        f"{subject} are in bit/s/Hz on the {source_name(problem)}{error}, behind {_DESCRIPTIONS[receiver]}.\n"
+        "The receiver knows the channel, and a codeword spans the fading."
     )
 
 

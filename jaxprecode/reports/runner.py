@@ -12,11 +12,11 @@ from jaxprecode._jax.numerics import Result, in_this_precision
 
 
 class Runner(NamedTuple):
-    """`stage(function, *arguments, **settings)` gives that call, ready to run. `progress(label)` is a context."""
+    """`stage(function, *arguments, **settings)` gives that call, ready to run. `progress` is a context."""
 
     mesh: Mesh | None = None
     stage: Callable[..., Callable[[], Any]] = functools.partial
-    progress: Callable[[str], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext
+    progress: Callable[..., contextlib.AbstractContextManager[Any]] = lambda *_: contextlib.nullcontext(lambda *_: None)
     is_threaded: bool = False
 
     def in_background(self, work: Callable[[], Result]) -> Callable[[], Result]:

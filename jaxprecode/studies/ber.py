@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
 from jaxprecode.design.schemes import SCHEMES, designer, transmitted
-from jaxprecode.link.confidence import clopper_pearson
+from jaxprecode.link.error_rates import clopper_pearson
 from jaxprecode.link.simulation import Link, check_link, simulate_link
 from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
 from jaxprecode.model.draws import Source, on_source

@@ -73,7 +73,7 @@ def sweep(
     problem_at = snr_setter(problem, keep_gap)
     if receiver is None:
         if "adapted" in schemes or adapt_options:
-            raise ValueError("the scheme adapted and its options need a receiver: lmmse, sic or ml")
+            raise ValueError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
         measure = _measure_jointly(problem_at, key, _is_exact(problem, schemes, exact), precision, mesh)
     else:
         if exact is not None and not exact:
@@ -89,7 +89,8 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, 
     """The default schemes, or `every` one, of those that can be rated behind this receiver."""
     if receiver is None:
         return tuple(name for name in SWEEP_SCHEMES if name != "adapted") if every else DEFAULT_SWEEP_SCHEMES
-    return (*PLANNED_SCHEMES, *DEFAULT_SWEEP_SCHEMES, *(["refined"] if every else []))
+    usual = (name for name in DEFAULT_SWEEP_SCHEMES if receiver != "multistage" or not name.endswith("_gaussian"))
+    return (*PLANNED_SCHEMES, *usual, *(["refined"] if every else []))
 
 
 def _measure_jointly(

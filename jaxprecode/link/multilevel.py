@@ -1,0 +1,176 @@
+"""Multilevel coding: an NR LDPC code for each bit of each user's vector, sent to the multistage receiver."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxprecode._jax.numerics import is_traced, take
+from jaxprecode._jax.platforms import compiled_by_platform
+from jaxprecode.link import decoder
+from jaxprecode.link.code_family import data_lengths, family_code
+from jaxprecode.link.codes import LdpcCode
+from jaxprecode.link.error_rates import PlanSimulation
+from jaxprecode.model import limits
+from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.types import Matrices
+from jaxprecode.receivers import multistage
+from jaxprecode.receivers.ergodic import multistage_rate
+from jaxprecode.receivers.groups import Likelihood
+
+FRAMES, USES, ITERATIONS = 20, 8000, 100
+_SHORTEST, _LONGEST = 1000, 9000  # channel uses; at the highest rate, the longest fills one code block
+_FRAME_ERRORS = 0.005  # are aimed for. Near there, a wider margin costs as much throughput as it saves
+# Smoothed from `python -m benchmarks.waterfalls`, at 8000 bits: the code rate; the excess of information at which half
+# of the words fail; and the width of that step.
+_WATERFALLS = np.array(
+    [
+        [0.02, 0.1, 0.33, 0.5, 0.65, 0.8, 0.925],
+        [0.007, 0.019, 0.023, 0.029, 0.029, 0.02, 0.014],
+        [0.003, 0.007, 0.01, 0.011, 0.01, 0.009, 0.005],
+    ]
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MultilevelSimulation(PlanSimulation):
+    """A `PlanSimulation` whose blocks are frames. A user's frame counts only if all its levels are right.
+
+    Attributes:
+        code_rates: by user and level. A level with the rate zero sends bits that the receiver knows.
+        level_rates: by user and level, I(bit; LLR | earlier levels), on other draws than the frames.
+        uses: the channel uses of a frame, and so the bits of each codeword.
+    """
+
+    code_rates: tuple[tuple[float, ...], ...]
+    level_rates: tuple[tuple[float, ...], ...]
+    uses: int
+
+
+@checks_arguments
+def simulate_multilevel(
+    problem: Problem,
+    precoders: Matrices,
+    key: PRNGKeyArray,
+    frames: int = FRAMES,
+    *,
+    uses: int = USES,
+    on: Source | None = None,
+    mesh: Mesh | None = None,
+    on_frame: Callable[[int], None] | None = None,
+) -> MultilevelSimulation:
+    """Choose an NR LDPC code for each level, and send frames to the receiver "multistage".
+
+    The receiver knows the channel, which is drawn anew in each use. It decodes one level, encodes its decisions again,
+    right or wrong, and takes them as known. The codes depend on the data, so this does not work under `jit`.
+
+    Args:
+        problem: the users. Their alphabets have 2, 4, 8, … points.
+        precoders: B_k, one (tx, streams) array for each user.
+        key: draws data, channels and noise: some to choose the codes by, and others to send.
+        frames: how many. Memory does not grow with them.
+        uses: the channel uses of a frame, from 1000 to 9000. Shorter frames need lower code rates.
+        on: "model" or "samples". The default is the samples, for each user who has any.
+        mesh: devices to share the choice of codes among. The result does not depend on it.
+        on_frame: is called with the number of frames so far.
+
+    Returns:
+        The code rates, each user's block error rate, and its throughput in bit/s/Hz.
+    """
+    if is_traced(problem, precoders, key):
+        raise ValueError("simulate_multilevel chooses codes, so it cannot be traced: use receiver_rate with multistage")
+    require_multilevel(problem, frames, uses)
+    problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
+    (choice_key, frame_key), owners = jax.random.split(key), multistage.level_owners(problem)
+    batches = np.asarray(multistage_rate(problem, blocks, choice_key, None, mesh)[1], float)
+    rates = batches.mean(axis=0)
+    lengths = chosen_lengths(rates, batches.std(axis=0, ddof=1) / math.sqrt(len(batches)), uses)
+    each = [family_code(length or int(data_lengths(uses)[0]), uses) for length in lengths.tolist()]
+    codes, lost = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *each)), np.zeros(len(blocks), int)
+    for frame in range(frames):
+        is_wrong = np.asarray(send_frame(problem, blocks, codes, lengths, jax.random.fold_in(frame_key, frame), uses))
+        lost += np.bincount(owners, is_wrong) > 0
+        if on_frame:
+            on_frame(frame + 1)
+
+    def by_user(values: np.ndarray) -> tuple[tuple[float, ...], ...]:
+        return tuple(tuple(values[owners == user].tolist()) for user in range(len(blocks)))
+
+    code_rates, level_rates = by_user(lengths / uses), by_user(np.maximum(rates, 0))
+    sent = [sum(own) for own in code_rates]
+    return MultilevelSimulation.counted(
+        sent, lost.tolist(), frames, code_rates=code_rates, level_rates=level_rates, uses=uses
+    )
+
+
+def require_multilevel(problem: Problem, frames: int, uses: int) -> None:
+    multistage.require_multistage(problem)
+    limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames")
+    if not _SHORTEST <= positive_count(uses, "uses") <= _LONGEST:
+        raise ValueError(f"uses, the length of a frame, must lie between {_SHORTEST} and {_LONGEST}, not {uses}")
+    state = 8 * uses * (2 * len(problem.alphabet)) ** 2
+    limits.require_at_most(state, limits.ARRAY_BYTES // 3, "bytes of detector state in a frame", "Use shorter frames")
+
+
+def chosen_lengths(
+    rates: Float[np.ndarray, " levels"], errors: Float[np.ndarray, " levels"], uses: int
+) -> Int[np.ndarray, " levels"]:
+    """Each level's most data bits, or none. One failed level can spoil all later ones, so they share the risk."""
+    from scipy.special import ndtri
+
+    lengths, sigmas = data_lengths(uses), -ndtri(_FRAME_ERRORS / len(rates))
+    gap, width = (np.interp(lengths / uses, _WATERFALLS[0], row) for row in _WATERFALLS[1:])
+    shortness = math.sqrt(USES / uses)
+    needed = lengths / uses + gap * shortness**0.3 + sigmas * np.hypot(width * shortness, errors[:, None])
+    return np.max(lengths * (needed <= rates[:, None]), axis=1)
+
+
+@compiled_by_platform("uses")
+def send_frame(
+    problem: Problem,
+    precoders: Precoders,
+    codes: LdpcCode,
+    lengths: Int[np.ndarray, " levels"],
+    key: PRNGKeyArray,
+    uses: int,
+) -> Bool[Array, " levels"]:
+    """Which levels are wrong. The `codes` are stacked. Scrambling keeps the bits of an idle level random."""
+    data_key, scrambling_key, channel_key = jax.random.split(key, 3)
+    is_data = jnp.arange(codes.data_places.shape[1])[None] < lengths[:, None]
+    data = (jax.random.bernoulli(data_key, shape=is_data.shape) & is_data).astype(jnp.uint8)
+    flips = jax.random.bernoulli(scrambling_key, shape=(len(lengths), uses))
+    bits = lax.map(lambda level: level[0].encode(level[1]), (codes, data)).astype(bool) ^ flips
+
+    def decode(level: Array, llrs: Array) -> tuple[Array, Array]:
+        code, llrs = take(codes, level), jnp.where(flips[level], -llrs, llrs)
+        iterations = ITERATIONS * (lengths[level] > 0)
+        found = decoder.propagate(code, llrs[None], decoder.no_messages(code, 1), iterations, "sum-product")[0]
+        decided = found.data[0] * is_data[level]
+        return code.encode(decided).astype(bool) ^ flips[level], jnp.any(decided != data[level])
+
+    return multistage.decode_levels(problem, _through_channel(problem, precoders, bits.T, channel_key), decode)
+
+
+def _through_channel(
+    problem: Problem, precoders: Precoders, bits: Bool[Array, "uses levels"], key: PRNGKeyArray
+) -> Likelihood:
+    """In chunks, so that many receive antennas cost no memory."""
+    size = max(size for size in range(1, 257) if len(bits) % size == 0)
+
+    def of_chunk(chunk: tuple[Array, PRNGKeyArray]) -> Likelihood:
+        channel_key, noise_key = jax.random.split(chunk[1])
+        channel = joint_channel(draw_channels(problem, channel_key, size), precoders)
+        return multistage.received(
+            problem, channel, chunk[0], jax.random.normal(noise_key, (size, problem.rx), channel.dtype)
+        )
+
+    chunks = lax.map(of_chunk, (bits.reshape(-1, size, bits.shape[1]), jax.random.split(key, len(bits) // size)))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(bits), *leaf.shape[2:]), chunks)

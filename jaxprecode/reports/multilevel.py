@@ -1,0 +1,77 @@
+"""What precoders deliver on the multilevel link."""
+
+from collections.abc import Mapping
+
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.design.schemes import design_scheme, transmitted
+from jaxprecode.link.multilevel import ITERATIONS, MultilevelSimulation, simulate_multilevel
+from jaxprecode.model.draws import source_name
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.receivers.multistage import is_joint
+from jaxprecode.reports.runner import Runner
+from jaxprecode.reports.text import Section, table
+
+_BASELINES = {"np": ("no_precoding", "no precoding"), "gp": ("gaussian_design", "Gaussian-input design")}
+
+
+def compared_on_the_link(
+    runner: Runner, problem: Problem, precoders: Precoders, key: PRNGKeyArray, frames: int, uses: int
+) -> Section:
+    """The design beside no precoding and the Gaussian-input design, each with its own codes."""
+
+    def simulated(label: str, sent: Precoders) -> MultilevelSimulation:
+        with runner.progress(f"Simulating {label}", frames) as advance:
+            return simulate_multilevel(
+                problem, sent, key, frames, uses=uses, mesh=runner.mesh, on_frame=lambda _: advance(label, 1)
+            )
+
+    found = {"the design": simulated("the design", precoders)}
+    summary: dict[str, object] = {}
+    for scheme, (name, label) in _BASELINES.items():
+        found[label] = simulated(label, transmitted(scheme, problem, design_scheme(scheme, problem, key).precoders))
+        summary |= {f"{name}_{field}": value for field, value in _figures(found[label]).items()}
+    return multilevel_section(problem, found) + Section(summary)
+
+
+def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulation]) -> Section:
+    """The first simulation in full, and the sums of all."""
+    first = next(iter(found.values()))
+    each = zip(first.block_error_rates, first.block_error_bounds, first.user_throughputs, first.code_rates, strict=True)
+    users = [
+        [number, _percent(share), _percent(bound), f"{bits:.2f}", " ".join(f"{rate:.2f}" for rate in rates)]
+        for number, (share, bound, bits, rates) in enumerate(each, 1)
+    ]
+    sums = [
+        [
+            label,
+            *(
+                f"{bits:.2f}"
+                for bits in (sum(map(sum, own.level_rates)), sum(map(sum, own.code_rates)), own.throughput)
+            ),
+            _percent(max(share or 0 for share in own.block_error_rates)),
+        ]
+        for label, own in found.items()
+    ]
+    detector = "joint MAP" if is_joint(problem) else "MAP for each user, and expectation propagation between them"
+    lines = [
+        "",
+        *table(["user", "block errors", "95% bound", "throughput", "code rates, by level"], users),
+        "",
+        *table(["", "multistage rate", "sent", "throughput", "most block errors"], sums),
+        f"Each bit of a user's vector has an NR LDPC code of its own, with up to {ITERATIONS} iterations. "
+        "A frame counts if all the user's levels are right.",
+        f"The receiver decodes level by level, with its real decisions. Its detector is {detector}.",
+        f"It knows the channel, which is drawn anew from the {source_name(problem)} in each of a frame's {first.uses} "
+        f"uses. There were {first.blocks} frames, without HARQ, CRC or pilots.",
+    ]
+    return Section(_figures(first) | {"blocks": first.blocks, "uses": first.uses}, lines)
+
+
+def _figures(found: MultilevelSimulation) -> dict[str, object]:
+    names = ("throughput", "user_throughputs", "block_error_rates", "block_error_bounds", "code_rates", "level_rates")
+    return {name: getattr(found, name) for name in names}
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"

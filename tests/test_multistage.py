@@ -1,0 +1,132 @@
+"""Multistage decoding and the EP detector, against the exact rate, a chain rule by brute force, and real codes."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from references import QPSK, bits_of, complex_normal, information_in, random_channel, random_precoders
+
+import jaxprecode as jp
+from jaxprecode.link import multilevel
+from jaxprecode.link.code_family import family_code
+
+KEY = jax.random.key(0)
+PAPER = jp.load_problem("paper", 5)
+# 15 bits, so not one sum: a QAM that is cut into its axes, a PSK, and a user who precodes per group.
+MIXED = jp.Problem(
+    [
+        jp.User(random_channel(0, 6, 3), "16qam-nr"),
+        jp.User(random_channel(1, 6, 2), "bpsk", group_size=1),
+        jp.User(random_channel(2, 6, 1), "bpsk"),
+    ]
+)
+
+
+@pytest.mark.parametrize("weights", [(2, 1), (1, 3)])
+def test_with_joint_map_the_levels_sum_to_the_exact_rate(weights):
+    problem, precoders = PAPER.with_weights(weights), random_precoders(PAPER)
+    found, exact = jp.receiver_rate(problem, precoders, KEY, "multistage"), jp.exact_rate(problem, precoders, KEY)
+    np.testing.assert_allclose(found.user_rates, exact.user_rates, atol=0.025)
+
+
+def test_it_is_pure_under_jit_and_vmap():
+    def rate(snr_db):
+        problem = PAPER.with_snr(snr_db)
+        return jp.receiver_rate(problem, jp.no_precoding(problem), KEY, "multistage", draws=8192).sum_rate
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(rate))(np.array([0.0, 10.0])), [2.476, 6.016], atol=0.06)
+
+
+@pytest.mark.parametrize(("snr_db", "weights"), [(0, (1, 1, 1)), (6, (1, 1, 1)), (6, (3, 1, 2))])
+def test_ep_collects_nearly_all_of_the_exact_rate_and_no_more(snr_db, weights):
+    problem = MIXED.with_snr(snr_db).with_weights(weights)
+    found = jp.receiver_rate(problem, random_precoders(problem), KEY, "multistage", draws=8192)
+    true = jp.rate_bounds(problem, random_precoders(problem), KEY, max_particles=32, budget=0.2)
+    slack = 3 * np.hypot(found.standard_error, true.standard_error)
+    assert 0.97 * true.lower - slack < found.sum_rate < true.upper + slack
+    if len(set(weights)) > 1:
+        np.testing.assert_allclose(found.user_rates, true.user_lower, atol=0.2)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_levels_may_carry_nothing_or_everything(double):
+    for snr_db, expected in ((-60, [0, 0, 0]), (80, [12, 2, 0])):
+        problem = MIXED.with_snr(snr_db)
+        precoders = (*random_precoders(problem)[:2], np.zeros((1, 1), complex))
+        with jax.enable_x64(double):
+            found = jp.receiver_rate(problem, precoders, KEY, "multistage", draws=8192)
+        np.testing.assert_allclose(found.user_rates, expected, atol=0.02)
+
+
+def test_ep_is_exact_for_orthogonal_users_and_near_map_for_others():
+    labels = np.random.default_rng(0).integers(4, size=(400, 6))
+    bits, channel = bits_of(labels, 4).reshape(400, -1), complex_normal(0, 400, 6, 6)
+    priors = np.random.default_rng(1).normal(size=bits.shape) * 2**0.5 + (1 - 2 * bits)
+
+    def detected(channel, detector):
+        received = (channel @ QPSK[labels][..., None])[..., 0] + complex_normal(1, 400, 6)
+        return np.asarray(jp.detect(received, channel, "qpsk", priors, detector, streams=[3, 2, 1]))
+
+    apart = channel * np.equal.outer(*[[0, 0, 0, 1, 1, 2]] * 2)[None]
+    np.testing.assert_allclose(detected(apart, "ep"), detected(apart, "map"), atol=1e-6)
+    best, ep, linear = (information_in(detected(channel, name), bits).mean() for name in ("map", "ep", "lmmse"))
+    assert best + 0.003 > ep > (best + linear) / 2
+
+
+@pytest.mark.parametrize("data_length", [10, 250, 500, 925])
+def test_a_code_of_the_family_is_nrs(data_length):
+    data, code = np.random.default_rng(0).integers(2, size=data_length), family_code(data_length, 1000)
+    word = np.asarray(code.encode(np.pad(data, (0, 925 - data_length))))
+    np.testing.assert_array_equal(word, jp.LdpcCode.nr(data_length, 1000).encode(data))
+
+
+@pytest.fixture(scope="module")
+def report():
+    return jp.design_report(PAPER, KEY, simulate=True, frames=4, uses=4000)
+
+
+def test_the_design_delivers_its_gain(report):
+    found = report.summary
+    assert found["block_error_rates"] == (0, 0)
+    assert found["throughput"] == pytest.approx(sum(itertools.chain(*found["code_rates"])))
+    assert 5.406 > found["throughput"] > 4.6 > 4.206 > found["no_precoding_throughput"] > 3.3
+    assert 3.702 > found["gaussian_design_throughput"] > 2.8
+    assert "4000 uses" in str(report) and "knows the channel" in str(report)
+
+
+def test_an_error_propagates_to_later_users(report, monkeypatch):
+    def too_much_for_user_2(rates, errors, uses, choose=multilevel.chosen_lengths):
+        return np.where(np.arange(8) >= 4, 3700, choose(rates, errors, uses))
+
+    monkeypatch.setattr(multilevel, "chosen_lengths", too_much_for_user_2)
+    for weights, expected in (((2, 1), (1, 1)), ((1, 2), (0, 1))):
+        found = jp.simulate_multilevel(PAPER.with_weights(weights), report.precoders, KEY, 2, uses=4000)
+        assert found.block_error_rates == expected
+
+
+def test_a_silent_user_sends_nothing(report):
+    found = jp.simulate_multilevel(PAPER, [report.precoders[0], np.zeros((2, 2))], KEY, 2, uses=4000)
+    assert (found.block_error_rates, found.code_rates[1]) == ((0, None), (0, 0, 0, 0))
+
+
+def test_a_plan_for_multistage_is_never_below_that_for_sic():
+    plan = jp.adapt(PAPER, KEY, "multistage", modulations=("qpsk", "16qam"))
+    assert plan.sum_rate >= jp.adapt(PAPER, KEY, "sic", modulations=("qpsk", "16qam")).sum_rate
+    assert plan.sum_rate == pytest.approx(float(jp.exact_rate(plan.problem, plan.precoders, KEY).sum_rate), abs=0.03)
+    assert "multistage decoding" in str(plan)
+
+
+@pytest.mark.parametrize(
+    ("problem", "cause"),
+    [
+        (PAPER.with_modulation("3psk"), "user 1: modulation: bit labels"),
+        (PAPER.with_modulation("gaussian"), "bit labels"),
+        (jp.Problem([jp.User(jp.Channel.iid(2, 4))] * 33), "132 streams"),
+    ],
+)
+def test_refusals(problem, cause):
+    with pytest.raises(ValueError, match=cause):
+        jp.receiver_rate(problem, random_precoders(problem), KEY, "multistage")
+    with pytest.raises(ValueError, match=cause):
+        jp.design_report(problem, KEY, simulate=True)
