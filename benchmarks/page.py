@@ -9,10 +9,11 @@ NAMES = (
     "studies",
     "bounds",
     "asymptotic_error",
+    "multistage",
     "link",
     "nr_decoder",
 )
-FIGURES = ("ber_figure", "adaptation_figure")  # they draw, and have no table
+FIGURES = ("ber_figure", "adaptation_figure", "throughput_figure")  # they draw, and have no table
 
 
 def page_of(name: str) -> str:
