@@ -7,6 +7,7 @@ nav:
   - guide.md
   - multilevel.md
   - adaptation.md
+  - slots.md
   - files.md
   - studies.md
   - maths.md

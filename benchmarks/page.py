@@ -4,6 +4,7 @@ NAMES = (
     "kernels",
     "designs",
     "adaptation",
+    "slots",
     "startup",
     "scaling",
     "studies",

@@ -5,7 +5,7 @@ The public interface is the names here and in `jaxprecode.plots`. Other modules 
 
 from jaxprecode._jax.parallel import device_mesh, map_batch
 from jaxprecode.adaptation.adapt import adapt
-from jaxprecode.adaptation.plan import Plan
+from jaxprecode.adaptation.plan import Plan, SlotPlan
 from jaxprecode.adaptation.simulation import simulate_plan
 from jaxprecode.asymptotic.kkt import KKTConditions
 from jaxprecode.asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
@@ -66,6 +66,7 @@ __all__ = [
     "ReceiverRate",
     "Refinement",
     "SavedDesign",
+    "SlotPlan",
     "Sobol",
     "Solution",
     "Status",

@@ -58,7 +58,7 @@ PROGRAMS = {
 
 def search_step(problem, precoders):
     """The kernels that `adapt` calls from the host."""
-    blocks, gram = jax.numpy.stack(precoders), linear_scores._gram(jax.numpy.ones((8, 2, 2, 2), complex))
+    blocks, gram = jax.numpy.stack(precoders), linear_scores.gram_of(jax.numpy.ones((8, 2, 2, 2), complex))
     tables, utility = tables_of([jp.constellation("qpsk")]), Utility(np.ones(2), False)
     view = linear_scores.schur_complement(gram, blocks, 0, True)
     slope = linear_scores.utility_and_gradient(blocks, gram, np.zeros((2, 1)), tables, utility, True)

@@ -57,7 +57,7 @@ def test_no_entry_may_be_low_enough(rates):
 
 def test_an_unknown_table_is_refused():
     with pytest.raises(ValueError, match="mcs_table"):
-        choose_mcs({2: 1}, 3)
+        choose_mcs({2: 1}, 4)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxprecode.adaptation.choice import Candidates
-from jaxprecode.nr.codebook import Coherence, subset
+from jaxprecode.model.channels import Channel
+from jaxprecode.nr.codebook import Coherence, PortOrder, subset
 
 Padded = Complex[np.ndarray, "tx streams"]
 Matrix = Complex[np.ndarray, "tx rank"]
@@ -92,6 +93,7 @@ class Codebook:
     handset: Handset
     coherence: Coherence
     full_power: bool
+    port_order: PortOrder = "grouped"
 
     def candidates(self) -> Candidates:
         ranks = range(1, self.handset.most_streams + 1)
@@ -107,7 +109,12 @@ class Codebook:
 
     def _allowed(self, rank: int) -> dict[int, Matrix]:
         allowed = subset(self.handset.tx, rank, self.coherence)
-        return {tpmi: w / np.linalg.norm(w) if self.full_power else w for tpmi, w in allowed.items()}
+        rows = [0, 2, 1, 3] if self.port_order == "interleaved" and self.handset.tx == 4 else slice(None)
+        return {tpmi: w[rows] / (np.linalg.norm(w) if self.full_power else 1) for tpmi, w in allowed.items()}
+
+
+def eigenbeams(channel: Channel) -> Complex[np.ndarray, "tx tx"]:
+    return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
 
 
 def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:

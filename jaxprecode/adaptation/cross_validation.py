@@ -14,9 +14,8 @@ from jaxtyping import Complex, PRNGKeyArray
 
 from jaxprecode._jax.numerics import compiled, epsilon
 from jaxprecode._jax.parallel import side_by_side, single_threaded_blas
-from jaxprecode.adaptation.candidates import Handset
+from jaxprecode.adaptation.candidates import Handset, eigenbeams
 from jaxprecode.adaptation.choice import Candidates, Channels, Choice, Scorer, ranks
-from jaxprecode.model.channels import Channel
 from jaxprecode.model.draws import even_channels, recorded_together
 from jaxprecode.model.holdout import held_out
 from jaxprecode.model.problem import Problem
@@ -73,7 +72,7 @@ def cross_validate(
         halves = [_channels(part, key, most, together) for part, key in parts]
         scorers, earlier = zip(*side_by_side(searched, halves, seeds.spawn(2)), strict=True)
         losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
-    modes = [_eigenbeams(user.channel) for user in problem.users]
+    modes = [eigenbeams(user.channel) for user in problem.users]
     whole = Stage(scorer_on(halves), handsets, modes, np.random.default_rng(seeds), earlier)
     found, converged = search(whole)
     # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be the
@@ -95,10 +94,6 @@ def _loss(scorers: Sequence[Scorer], choices: Sequence[Choice]) -> float:
         return 0
     rates = np.array([[scorer.rates(choice) @ scorer.utility.weights for scorer in scorers] for choice in choices])
     return 1 - np.trace(rates[::-1]) / np.trace(rates) if np.trace(rates) > 0 else 0
-
-
-def _eigenbeams(channel: Channel) -> Complex[np.ndarray, "tx tx"]:
-    return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
 
 
 def _nearest(blocks: np.ndarray, candidate_sets: Sequence[Candidates]) -> np.ndarray:

@@ -48,7 +48,7 @@ class LinearScorer:
 
     def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
         self.grams, self.tables, self.utility, self.cancels = (
-            list(map(_gram, parts)),
+            list(map(gram_of, parts)),
             jax.device_put(tables),
             utility,
             cancels,
@@ -122,7 +122,7 @@ class MultistageScorer(LinearScorer):
 
 
 @compiled()
-def _gram(channels: Channels) -> Gram:
+def gram_of(channels: Channels) -> Gram:
     gram = jnp.einsum("nrkt,nri->ktni", channels.conj(), channels.reshape(*channels.shape[:2], -1))
     return jnp.concatenate([gram.real, gram.imag], axis=3)
 
@@ -252,6 +252,12 @@ def _without_others(gram: Gram, user: int, streams: int) -> SchurComplement:
 def rates_of_entries(
     view: SchurComplement, user: int, candidates: Candidates, tables: Tables
 ) -> Float[Array, "entries users modulations"]:
+    return _mean_rates(tables, errors_of_entries(view, user, candidates))
+
+
+def errors_of_entries(
+    view: SchurComplement, user: int, candidates: Candidates
+) -> Float[Array, "entries users streams count"]:
     def of_turn(schur: Array, leak: Array, errors: Array) -> tuple[Array, Array]:
         # Eliminating the columns of [N | I | (V B)ᴴ] one by one gives both kinds of error as sums of squares.
         streams = candidates.shape[2]
@@ -269,4 +275,4 @@ def rates_of_entries(
 
     own, others = jax.vmap(of_turn, out_axes=1)(*view)
     errors = others.reshape(len(candidates), -1, *own.shape[2:])
-    return _mean_rates(tables, errors.at[:, user].set(own[:, jnp.minimum(user, own.shape[1] - 1)]))
+    return errors.at[:, user].set(own[:, jnp.minimum(user, own.shape[1] - 1)])

@@ -8,7 +8,10 @@ from jaxtyping import Float
 
 from jaxprecode.adaptation.choice import ranks
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.nr.codebook import PortOrder
+from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS, Dmrs, Ports
 from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.receivers.estimation import Estimation
 
 
 class Baselines(Mapping[str, "Plan"]):
@@ -33,6 +36,43 @@ class Baselines(Mapping[str, "Plan"]):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class SlotPlan:
+    """What a plan on slots adds. Throughput is in bits per resource element of the whole slot, DMRS included.
+
+    Attributes:
+        user_throughputs: what is expected to arrive on later slots.
+        block_error_rates: likewise. It is None for a user who is off.
+        transport_block_sizes: the data bits that each user sends in a slot.
+        dmrs: its `type` and `length`.
+        dmrs_ports: one for each layer of each user, from 0.
+        prbs: the resource blocks that all users share.
+        estimation: "ls" or "perfect".
+        target_bler: what no user's block error rate should exceed.
+        subcarrier_spacing: in kHz.
+        held_out: the users with the later slots, which the plan has not seen, if any.
+    """
+
+    user_throughputs: Float[np.ndarray, " users"]
+    block_error_rates: tuple[float | None, ...]
+    transport_block_sizes: tuple[int, ...]
+    dmrs: Dmrs
+    dmrs_ports: Ports
+    prbs: int
+    estimation: Estimation
+    target_bler: float
+    subcarrier_spacing: float
+    held_out: Problem | None
+
+    @property
+    def throughput(self) -> float:
+        return float(self.user_throughputs.sum())
+
+    def megabits(self, throughput: float) -> float:
+        """A throughput in Mbit/s, if every slot is an uplink slot."""
+        return throughput * SYMBOLS * SUBCARRIERS * self.prbs * self.subcarrier_spacing / 15 / 1000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """What each user sends. Rates are in bit/s/Hz, behind `receiver`.
 
@@ -50,6 +90,9 @@ class Plan:
             without precoding, and "eigenbeams" with their best ranks. With a codebook, the last two give way to
             "codebook_alone", where each user chooses for itself, and "free", which is searched for on first use.
             For the receiver "multistage", "sic" is the plan for that receiver.
+        slots: on slots, the DMRS, the block sizes and the throughput, which is then what the plan maximises.
+        port_order: that of the codebook.
+        switched_off: the users, from 0, who are silent because they could carry no MCS.
     """
 
     problem: Problem
@@ -64,6 +107,9 @@ class Plan:
     mcs: tuple[int | None, ...] = ()
     mcs_table: int = 2
     baselines: Mapping[str, "Plan"] = dataclasses.field(default_factory=dict)
+    slots: SlotPlan | None = None
+    port_order: PortOrder = "grouped"
+    switched_off: tuple[int, ...] = ()
 
     @property
     def sum_rate(self) -> float:
@@ -72,6 +118,11 @@ class Plan:
     @property
     def weighted_sum_rate(self) -> float:
         return float(self.user_rates @ [float(user.weight) for user in self.problem.users])
+
+    @property
+    def merits(self) -> Float[np.ndarray, " users"]:
+        """What the objective weighs: each user's throughput on slots, and otherwise its rate."""
+        return self.user_rates if self.slots is None else self.slots.user_throughputs
 
     @property
     def streams(self) -> tuple[int, ...]:

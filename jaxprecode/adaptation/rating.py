@@ -49,7 +49,7 @@ class Rater:
             users.append(User(user.channel, alphabet, user.power, user.weight, shapes[-1].shape[1]))
         rates, error, by_qam = self._rates(precoders, [user.modulation for user in users])
         per_stream = by_qam * (1 - tuned.optimism) / np.array([[block.shape[1]] for block in precoders])
-        bits = [int(alphabet.bits) for alphabet in self._qams]
+        bits = [int(alphabet.bits) for alphabet in self.qams]
         entries = [choose_mcs(dict(zip(bits, own, strict=True)), self.mcs_table) for own in per_stream]
         return Plan(
             problem=Problem(users),
@@ -71,7 +71,7 @@ class Rater:
         return all(tpmi is not None or not streams or user.channel.tx == 1 for tpmi, streams, user in each)
 
     @property
-    def _qams(self) -> list[Constellation]:
+    def qams(self) -> list[Constellation]:
         """The allowed alphabets that the MCS table has."""
         names = {entry.modulation for entry in TABLES[self.mcs_table]}
         has_mcs = self.receiver != "multistage"
@@ -84,7 +84,7 @@ class Rater:
         users = self.problem.users
         problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
         padded = tuple(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))) for block in precoders)
-        tables = np.stack([tables_of(each) for each in (own, *([qam] * len(own) for qam in self._qams))])
+        tables = np.stack([tables_of(each) for each in (own, *([qam] * len(own) for qam in self.qams))])
         found = jax.device_get(_linear_rates(problem, padded, tables, self.key, self.receiver == "sic", self.mesh))
         rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
         return rates[0], float(found.standard_error[0]), rates[1:].T
@@ -95,9 +95,9 @@ class Rater:
             sending = tuple(replaced(user, modulation=sent, streams=block.shape[1]) for user, sent, block in each)
             return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, self.receiver, self.mesh)
 
-        found, by_qam = with_alphabets(own), np.zeros((len(own), len(self._qams)))
+        found, by_qam = with_alphabets(own), np.zeros((len(own), len(self.qams)))
         for user, place in np.ndindex(by_qam.shape):  # one step down at most, which leaves the joint alphabet cheap
-            if precoders[user].any() and own[user].bits - 2 <= (qam := self._qams[place]).bits <= own[user].bits:
+            if precoders[user].any() and own[user].bits - 2 <= (qam := self.qams[place]).bits <= own[user].bits:
                 by_qam[user, place] = with_alphabets([*own[:user], qam, *own[user + 1 :]]).user_rates[user]
         return np.asarray(found.user_rates), float(found.standard_error), by_qam
 

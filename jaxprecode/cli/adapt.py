@@ -9,12 +9,15 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.adaptation.adapt import Objective
+from jaxprecode.adaptation.slots import SlotSettings, slots_of
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine
 from jaxprecode.io.saved import SUFFIXES
+from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.receivers.estimation import Estimation
 from jaxprecode.reports.plan import plan_section, simulation_section
 from jaxprecode.reports.text import Section
 
@@ -38,12 +41,29 @@ def adapt(
         str, Option(metavar="LIST", help="The codebook's subset: full, partial or non; or one for each user.")
     ] = "full",
     full_power: Annotated[bool, Option("--full-power", help="Raise entries with idle ports to full power.")] = False,
-    mcs_table: Annotated[int, Option(min=1, max=2, metavar="N", help="Of TS 38.214: 1 ends at 64-QAM.")] = 2,
+    mcs_table: Annotated[
+        int, Option(min=1, max=3, metavar="N", help="Of TS 38.214: 1 ends at 64-QAM, 3 has low rates.")
+    ] = 2,
     simulate: Annotated[bool, Option("--simulate", help="Send the plan through the coded link.")] = False,
     blocks: Annotated[
         int | None, Option(min=1, metavar="N", help="Of each user, to simulate: 100 by default, or 20 for multistage.")
     ] = None,
     on: options.On = None,
+    port_order: Annotated[PortOrder, Option(help="Of four antennas' polarisations: A A B B, or A B A B.")] = "grouped",
+    prbs: Annotated[
+        int | None, Option(metavar="N", help="On slots: the resource blocks that the carriers stand for.")
+    ] = None,
+    estimation: Annotated[Estimation | None, Option(help="On slots: of the channel. The default is ls.")] = None,
+    target_bler: Annotated[
+        float | None, Option(metavar="BLER", help="On slots: of each user. The default is 0.1.")
+    ] = None,
+    subcarrier_spacing: Annotated[
+        float | None, Option(metavar="KHZ", help="On slots: for Mbit/s. The default is 30.")
+    ] = None,
+    hold_out: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="On slots: the last ones, kept for --simulate, where the default is 0.3."),
+    ] = None,
 ) -> None:
     """Choose streams, modulations, precoders and powers for a receiver.
 
@@ -63,9 +83,13 @@ def adapt(
         "full_power": full_power,
         "mcs_table": mcs_table,
         "on": on,
+        "port_order": port_order,
     }
     given = dataclasses.replace(given, modulation=None, streams=None)
     problem = given.read_users(snr)
+    if simulate and hold_out is None and receiver == "lmmse" and on != "model" and slots_of(problem):
+        hold_out = 0.3
+    settings |= SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)._asdict()
     if given.has_scenario or not all(user.channel.samples is not None for user in problem.users):
         given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
     with progress("Adapting"):

@@ -15,6 +15,7 @@ from typer import Argument, Option
 from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import say
 from jaxprecode.design.schemes import design_scheme
+from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.formats.paths import split_reference, writable
 from jaxprecode.io.problems import read_problem
 from jaxprecode.io.saved import SavedDesign, load_plan, load_precoders
@@ -61,6 +62,11 @@ class Input:
         str | None, Option(metavar="HZ", help="The band over which paths with delays are summed. The default is 20MHz.")
     ] = None
 
+    noise_covariance: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Of noise and other cells' interference, rx by rx, in units of the noise power."),
+    ] = None
+
     def __post_init__(self) -> None:
         self.notes: list[str] = []
 
@@ -82,11 +88,11 @@ class Input:
             values(snr, "--snr"),
             self.modulation,
             [weights] if isinstance(weights, float) else weights,
-            self.axes,
+            ReadingOptions(self.axes, self.bandwidth),
             counts(self.streams, "--streams"),
             self.keep_gap,
+            self.noise_covariance,
             planned,
-            self.bandwidth,
         )
         self.note(*notes)
         return problem
@@ -97,6 +103,10 @@ class Input:
         flags = {"streams": self.streams, "modulations": self.modulation, "powers": snr, "weights": self.weights}
         if taken := [name for name, flag in flags.items() if flag is None]:
             self.note(f"taken from the plan: {', '.join(taken)}")
+        noise = plan.problem.users[0].channel.noise_covariance
+        if noise is not None and problem.users[0].channel.noise_covariance is None:
+            problem = problem.with_noise_covariance(noise)
+            self.note("taken from the plan: the noise covariance")
         pairs = zip(problem.users, plan.problem.users, strict=True)
         scales = [float(user.power / planned.power) ** 0.5 if planned.power else 1.0 for user, planned in pairs]
         if not np.allclose(scales, 1):

@@ -21,7 +21,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.holdout import held_out, require_enough_samples
+from jaxprecode.model.holdout import held_out, splittable
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums import joint
@@ -73,8 +73,7 @@ def refine(
     if optimizer is not None and not is_optimizer(optimizer):
         raise ValueError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)
-    problem = on_source(problem, on)
-    require_enough_samples(problem)
+    problem = splittable(on_source(problem, on))
     if starts is None:
         starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")

@@ -4,23 +4,25 @@ import dataclasses
 import logging
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxprecode.io.channels.axes import Axes
+from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.samples import read_samples
 from jaxprecode.io.formats.arrays import open_arrays
 from jaxprecode.io.formats.paths import PathLike, split_reference
 from jaxprecode.io.saved import read_saved_problem
-from jaxprecode.io.scenario import read_scenario
+from jaxprecode.io.scenario import read_array, read_scenario
 from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.model import limits
 from jaxprecode.model.checks import naming
 from jaxprecode.model.constellations import Modulation
 from jaxprecode.model.paper import paper_problem
 from jaxprecode.model.problem import Problem
-from jaxprecode.model.types import Counts, Reals
+from jaxprecode.model.types import Counts, Matrix, Reals
 
 _LOG = logging.getLogger("jaxprecode")
 
@@ -35,6 +37,7 @@ def load_problem(
     streams: Counts | None = None,
     keep_gap: bool = False,
     bandwidth: float | str | None = None,
+    noise_covariance: PathLike | Matrix | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -49,6 +52,7 @@ def load_problem(
         keep_gap: whether `snr_db` is that of the strongest user, with the others as far below as they were.
             Users from samples then have equal powers, so that their path loss stays.
         bandwidth: in Hz, over which paths with delays are summed into frequency responses. The default is 20 MHz.
+        noise_covariance: as in `Problem.with_noise_covariance`, or as FILE or FILE:VARIABLE.
 
     Returns:
         The users, at unit noise.
@@ -57,7 +61,8 @@ def load_problem(
         >>> jp.load_problem("paper", snr_db=5).rx
         2
     """
-    problem, notes = read_problem(source, snr_db, modulation, weights, axes, streams, keep_gap, bandwidth=bandwidth)
+    options = ReadingOptions(axes, bandwidth)
+    problem, notes = read_problem(source, snr_db, modulation, weights, options, streams, keep_gap, noise_covariance)
     for note in notes:
         _LOG.info("%s", note)
     return problem
@@ -68,18 +73,18 @@ def read_problem(
     snr_db: Any,
     modulation: Modulation | None,
     weights: Any,
-    axes: Axes,
-    streams: Any = None,
-    keep_gap: bool = False,
+    options: ReadingOptions,
+    streams: Any,
+    keep_gap: bool,
+    noise_covariance: Any,
     planned: Problem | None = None,
-    bandwidth: float | str | None = None,
 ) -> tuple[Problem, list[str]]:
     """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = [_read_one(each, axes, keep_gap, bandwidth) for each in sources]
+    parts = [_read_one(each, options, keep_gap) for each in sources]
     notes = [note for part in parts for note in part.notes]
     with naming(", ".join(map(str, sources))):
         sampled = [user for part in parts if part.is_samples for user in part.problem.users]
@@ -89,6 +94,13 @@ def read_problem(
         problem = _sending(problem, modulation, streams)
         problem = problem if weights is None else problem.with_weights(weights)
         result = problem if snr_db is None else problem.with_snr(snr_db, keep_gap=keep_gap)
+    if isinstance(noise_covariance, str | os.PathLike):
+        noise_covariance = read_array({"noise_covariance": os.fspath(noise_covariance)}, "noise_covariance", Path())
+    if noise_covariance is not None:
+        result = result.with_noise_covariance(noise_covariance)
+    if (noise := result.users[0].channel.noise_covariance) is not None:
+        rise = 10 * np.log10(np.trace(noise).real / result.rx)
+        notes.append(f"with its covariance, the noise is {rise:+.1f} dB from the level that the SNRs refer to")
     if not keep_gap and np.ndim(snr_db) == 0:
         notes += path_loss_notes(sampled) if planned is None else []
         notes += levelling_notes(problem) if snr_db is not None else []
@@ -116,21 +128,21 @@ class _Part(NamedTuple):
     is_samples: bool = False
 
 
-def _read_one(source: PathLike, axes: Axes, keep_gap: bool, bandwidth: float | str | None) -> _Part:
+def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> _Part:
     if source == "paper":
         return _Part(paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"])
     path, name = split_reference(source)
     is_samples = False
     with naming(str(path)):
         if path.suffix.lower() == ".toml":
-            problem, notes = read_scenario(path, axes, keep_gap, bandwidth)
+            problem, notes = read_scenario(path, options, keep_gap)
             notes.insert(0, "a scenario")
         else:
             with open_arrays(path) as variables:
                 if name is None and "format_version" in variables:
                     problem, notes = read_saved_problem(variables), ["saved statistics"]
                 else:
-                    samples = read_samples(variables, name, axes, bandwidth)
+                    samples = read_samples(variables, name, options)
                     problem, notes, is_samples = Problem.from_samples(samples.users), samples.notes, True
                     samples.warn(path)
     return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)

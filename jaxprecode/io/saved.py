@@ -19,7 +19,7 @@ from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.reports.plan import plan_section
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds noise_covariance. A file without one is written as format 1
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
@@ -132,12 +132,16 @@ def read_saved_problem(variables: Variables) -> Problem:
             streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
             users.append(User(channel, _constellation(variables, k), power, weight, streams, group_size or None))
         require_room(count, channel.rx)
-    return Problem(users)
+    covariance = _read(variables, "noise_covariance") if "noise_covariance" in variables else None
+    return Problem(users).with_noise_covariance(covariance)
 
 
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "users": len(problem.users)}
-    for k, user in enumerate(problem.users, 1):
+    arrays: dict[str, Any] = {"format_version": 1, "users": len(problem.users)}
+    covariance = problem.users[0].channel.noise_covariance
+    if covariance is not None:
+        arrays |= {"format_version": 2, "noise_covariance": np.asarray(covariance)}
+    for k, user in enumerate(problem.without_samples().with_noise_covariance(None).users, 1):
         fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
             "power": float(user.power),
             "weight": float(user.weight),

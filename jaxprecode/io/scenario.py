@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprecode.io.channels.axes import Axes
+from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.samples import read_samples
 from jaxprecode.io.formats.arrays import choose, did_you_mean, open_arrays
 from jaxprecode.io.formats.paths import split_reference
@@ -30,14 +30,14 @@ _COUPLING_CHOICES = (("coupling",), ("coupling_amplitude",))
 _NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
 _USER_KEYS = (
     *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES for key in choice),
-    *("modulation", "weight", "streams", "group_size", "axes", "bandwidth", "user"),
+    *("modulation", "weight", "streams", "group_size", "user", *ReadingOptions._fields),
 )
-_TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm")
+_TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
 
 
-def read_scenario(path: Path, axes: Axes, keep_gap: bool = False, bandwidth: Any = None) -> tuple[Problem, list[str]]:
-    """The problem, and notes on how it was read. `axes` and `bandwidth` override the file's."""
-    overrides = {key: value for key, value in {"axes": axes, "bandwidth": bandwidth}.items() if value is not None}
+def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[Problem, list[str]]:
+    """The problem, and notes on how it was read. The `options` override the file's."""
+    overrides = {key: value for key, value in options._asdict().items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
@@ -59,7 +59,8 @@ def read_scenario(path: Path, axes: Axes, keep_gap: bool = False, bandwidth: Any
         require_room(len(users), users[-1].channel.rx)
         if not _chosen(own, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
-    return Problem(users), notes
+    covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
+    return Problem(users).with_noise_covariance(covariance), notes
 
 
 def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:
@@ -96,7 +97,7 @@ def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
     def array(key: str) -> Any:
         if key not in table:
             raise ValueError(f"{key} is missing")
-        return _array(table, key, folder)
+        return read_array(table, key, folder)
 
     match _chosen(table, _CHANNEL_CHOICES):
         case "samples":
@@ -123,13 +124,13 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
         raise ValueError('samples must name a file, as in "channels.mat:H"')
     path, name = split_reference(table["samples"], folder)
     with naming(f"samples: {path}"), open_arrays(path) as variables:
-        found = read_samples(variables, name, table.get("axes"), table.get("bandwidth"))
+        found = read_samples(variables, name, ReadingOptions(*map(table.get, ReadingOptions._fields)))
         users = found.users
         if pick := _count(table, "user"):
             if pick > len(users):
                 raise ValueError(f"user is {pick}, but the file holds {len(users)}")
             users = [users[pick - 1]]
-        require_room(len(users), max((samples.shape[1] for samples in users), default=1))
+        require_room(len(users), max((samples.shape[-2] for samples in users), default=1))
         channels = [Channel.fit(samples) for samples in users]
         found.warn(path)
         return channels, [f"{path.name}: {note}" for note in found.notes]
@@ -150,14 +151,14 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
     modulation = table.get("modulation", "qpsk")
     if not isinstance(modulation, str) or re.search(r"\.\w", modulation):
         modulation = np.squeeze(
-            finite_array(points := _array(table, "modulation", folder), "modulation", np.ndim(points) or 1)
+            finite_array(points := read_array(table, "modulation", folder), "modulation", np.ndim(points) or 1)
         )
     return User(
         channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
     )
 
 
-def _array(table: Table, key: str, folder: Path) -> Any:
+def read_array(table: Table, key: str, folder: Path) -> Any:
     """Written out, or FILE:VARIABLE. A lone number is a 1×1 matrix."""
     value = table[key]
     if not isinstance(value, str) or not re.search(r"\.[^\W\d]\w+", value):

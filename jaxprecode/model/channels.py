@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
-from jaxprecode._jax.numerics import as_complex, checked_pytree, full_precision, is_traced, safe_sqrt
+from jaxprecode._jax.numerics import as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, positive_count
 from jaxprecode.model.types import Matrix, Samples
@@ -29,14 +29,19 @@ class Channel:
         u_tx: U_T, the transmit eigenmodes. Bases that are unitary to four digits are made exact.
         coupling: G, the mean *power* between each pair of modes. The paper prints its square root.
         samples: the channel matrices that the statistics were fitted to, if any.
+        carriers: if the samples are slots, how many in a row make up each.
+        noise_covariance: that of `Problem.with_noise_covariance`, if any. `u_rx` and `samples` are then whitened.
     """
 
     u_rx: Complex[Array, "rx rx"]
     u_tx: Complex[Array, "tx tx"]
     coupling: Float[Array, "rx tx"]
     samples: Complex[Array, "sample rx tx"] | None
+    carriers: int | None = dataclasses.field(metadata={"static": True})
+    noise_covariance: Complex[Array, "rx rx"] | None
 
     def __init__(self, u_rx: Matrix, u_tx: Matrix, coupling: Matrix, samples: Samples | None = None) -> None:
+        vars(self).update(carriers=None, noise_covariance=None)
         coupling = nonnegative_array(coupling, "coupling", 2)
         rx, tx = _antennas(*coupling.shape)
         if not is_traced(coupling) and not coupling.any():
@@ -85,11 +90,14 @@ class Channel:
         U_R and U_T are the eigenvectors of mean(H Hᴴ) and mean(Hᴴ H), and G = mean |U_Rᴴ H U_T|².
 
         Args:
-            samples: H, of shape (sample, rx, tx).
+            samples: H, of shape (sample, rx, tx), or (slot, carrier, rx, tx). One sample is a fixed channel.
 
         Returns:
             The statistics, with the samples.
         """
+        if getattr(samples, "ndim", 3) == 4:
+            slots = finite_array(samples, "samples", 4)
+            return replaced(cls.fit(slots.reshape(-1, *slots.shape[2:])), carriers=slots.shape[1])
         samples = finite_array(samples, "samples", 3)
         count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
         if not samples.any():
@@ -98,7 +106,7 @@ class Channel:
         if not 1e-100 < peak < 1e100:
             raise ValueError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
         wanted = max(30, 2 * rx, 2 * tx)
-        if count < wanted:
+        if 1 < count < wanted:
             message = f"only {count} samples for a {rx}×{tx} channel: the fit is unreliable below {wanted}"
             warnings.warn(message, stacklevel=2)
         _, u_rx = _modes(np.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
@@ -130,7 +138,8 @@ class Channel:
         if gain == 1:
             return self
         samples = None if self.samples is None else self.samples * gain**0.5
-        return type(self)(self.u_rx, self.u_tx, self.coupling * gain, samples)
+        plain = type(self)(np.eye(self.rx), self.u_tx, self.coupling * gain, samples)
+        return replaced(self, coupling=plain.coupling, samples=plain.samples)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model.
@@ -152,6 +161,37 @@ class Channel:
         """The channels H that belong to these W."""
         coupled = safe_sqrt(jnp.asarray(self.coupling, float))[None] * fading
         return jnp.einsum("ri,cij,tj->crt", as_complex(self.u_rx), coupled, as_complex(self.u_tx).conj())
+
+
+@full_precision
+def with_noise(channel: Channel, covariance: Any) -> Channel:
+    """Whitened by L⁻¹, for C = L Lᴴ. The equations need no unitary U_R, so all rates stay exact."""
+    changed = replaced(channel, noise_covariance=covariance)
+    for matrix, is_new in ((channel.noise_covariance, False), (covariance, True)):
+        if matrix is not None:
+            linalg = matrix.__array_namespace__().linalg
+            factor = linalg.inv(linalg.cholesky(matrix)) if is_new else linalg.cholesky(matrix)
+            samples = None if changed.samples is None else factor[None] @ changed.samples
+            changed = replaced(changed, u_rx=factor @ changed.u_rx, samples=samples)
+    return changed
+
+
+def checked_covariance(values: Any, rx: int) -> Any:
+    matrix = finite_array(values, "noise_covariance", 2)
+    if matrix.shape != (rx, rx):
+        raise ValueError(
+            f"noise_covariance must be {rx}×{rx} to fit the receive antennas, but its shape is {matrix.shape}"
+        )
+    if not is_traced(matrix):
+        if np.abs(matrix - matrix.conj().T).max() > _PRINTED_ERROR * np.abs(matrix).max():
+            raise ValueError("noise_covariance is not Hermitian")
+        powers = np.linalg.eigvalsh((matrix + matrix.conj().T) / 2)
+        if not powers[0] > 1e-12 * abs(powers[-1]):
+            raise ValueError(
+                f"noise_covariance is not positive definite: it has the eigenvalue {powers[0]:.3g}. "
+                "It holds the noise too, so add the identity to a covariance of interference alone"
+            )
+    return (matrix + matrix.conj().T) / 2
 
 
 def _antennas(rx: int, tx: int) -> tuple[int, int]:

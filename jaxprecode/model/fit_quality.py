@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex
 
-from jaxprecode.model.channels import Channel
+from jaxprecode.model.channels import Channel, with_noise
 from jaxprecode.model.checks import checks_arguments
 
 _MOST_SAMPLES = 2000
@@ -56,6 +56,7 @@ def fit_quality(channel: Channel) -> FitQuality:
     """
     if channel.samples is None:
         raise ValueError("the channel has no samples to compare its statistics with")
+    channel = with_noise(channel, None)
     samples = np.asarray(channel.samples, complex) / np.sqrt(channel.gain)
     mean_power = np.sum(np.abs(samples.mean(axis=0)) ** 2) * len(samples) / np.sum(np.abs(samples) ** 2)
     subset = samples[:: -(-len(samples) // _MOST_SAMPLES)]

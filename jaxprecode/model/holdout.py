@@ -6,10 +6,19 @@ from jaxprecode._jax.numerics import replaced
 from jaxprecode.model.problem import Problem
 
 
-def require_enough_samples(problem: Problem) -> None:
+def splittable(problem: Problem) -> Problem:
+    """With enough samples to hold some out. One matrix is a fixed channel, and is repeated."""
+    users = []
     for number, user in enumerate(problem.users, 1):
-        if user.channel.samples is not None and len(user.channel.samples) < 4:
+        samples = user.channel.samples
+        if samples is not None and 1 < len(samples) < 4:
             raise ValueError(f"user {number}: samples: at least 4 are needed to hold some out; work on the model")
+        users.append(
+            replaced(user, channel=replaced(user.channel, samples=samples.repeat(4, axis=0)))
+            if samples is not None and len(samples) == 1
+            else user
+        )
+    return replaced(problem, users=tuple(users))
 
 
 def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, Problem]:
@@ -27,3 +36,9 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
         return replaced(problem, users=tuple(users))
 
     return part(False), part(True)
+
+
+def without_slots(problem: Problem) -> Problem:
+    """With the same samples, over which a codeword then spans."""
+    users = (replaced(user, channel=replaced(user.channel, carriers=None)) for user in splittable(problem).users)
+    return replaced(problem, users=tuple(users))

@@ -9,6 +9,7 @@ JOINT_ALPHABET = 2**16  # vectors of all users together, in the exact rate
 ADAPTED_ANTENNAS = 512  # users × the most transmit antennas, in `adapt`
 BOUNDED_STREAMS = 1024  # of all users together, in the bounds on the true rate
 MULTISTAGE_STREAMS = 128  # of all users together, in expectation propagation
+RESOURCE_BLOCKS = 275
 PARTICLES = 2**14
 DRAWS = 2**26
 NOISE_NODES = 2**22

@@ -13,10 +13,10 @@ from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
 from jaxprecode.model import limits
-from jaxprecode.model.channels import Channel
+from jaxprecode.model.channels import Channel, checked_covariance, with_noise
 from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
 from jaxprecode.model.constellations import Alphabet, Constellation, Modulation, constellation
-from jaxprecode.model.types import Counts, Reals, Samples, Scalar
+from jaxprecode.model.types import Counts, Matrix, Reals, Samples, Scalar
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
 _STATIC = {"static": True}
@@ -122,6 +122,9 @@ class Problem:
                     f"user {number}: its channel has {user.channel.rx} receive antennas, "
                     f"but that of user 1 has {users[0].channel.rx}"
                 )
+        noises = [user.channel.noise_covariance for user in users]
+        if not is_traced(noises) and not all(np.array_equal(noise, noises[0]) for noise in noises):  # type: ignore[arg-type]
+            raise ValueError("the users' channels have different noise covariances: set one with with_noise_covariance")
         weights = [user.weight for user in users]
         if not is_traced(weights) and not any(weights):
             raise ValueError("every user's weight is zero; at least one must be positive")
@@ -137,7 +140,8 @@ class Problem:
         """Fit each user to its samples.
 
         Args:
-            samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx).
+            samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx). Slots have the axes
+                (slot, carrier) in place of sample.
             modulation: every user's alphabet.
             snr_db: one SNR, or one for each user.
 
@@ -223,12 +227,27 @@ class Problem:
         """Set one number of streams for all, or one for each user."""
         return self._with("streams", for_each_user(self, streams, "streams"))
 
+    def with_noise_covariance(self, noise_covariance: Matrix | None) -> Self:
+        """Let v be CN(0, C), as with interference from other cells. The receiver knows C, and whitens.
+
+        Args:
+            noise_covariance: C, of shape (rx, rx), for noise and interference together. Its unit is the noise power
+                that the SNRs refer to, so the identity changes nothing. None removes it.
+
+        Returns:
+            A changed copy, with the same powers.
+        """
+        matrix = None if noise_covariance is None else checked_covariance(noise_covariance, self.rx)
+        return self._with("channel", [with_noise(user.channel, matrix) for user in self.users])
+
     def without_samples(self) -> Self:
         """The statistics alone. Compiled code then neither copies the samples nor depends on their number."""
         if not self.has_samples:
             return self
         is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
-        return jax.tree.map(lambda x: replaced(x, samples=None) if is_channel(x) else x, self, is_leaf=is_channel)
+        return jax.tree.map(
+            lambda x: replaced(x, samples=None, carriers=None) if is_channel(x) else x, self, is_leaf=is_channel
+        )
 
     def _with(self, field: str, values: list[Any]) -> Self:
         users = []

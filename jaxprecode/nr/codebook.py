@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Complex
 
 Coherence = Literal["full", "partial", "non"]
+PortOrder = Literal["grouped", "interleaved"]  # of the two polarisations: A A B B, or A B A B
 PORTS = (1, 2, 4)
 # By ports and layers, in the order of the TPMI. A word gives W column by column, with J for −j.
 _ENTRIES = {

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprecode.model.checks import checked_choice
 
-# Tables 5.1.3.1-1 and 5.1.3.1-2: code rates × 1024, by bits per symbol.
+# Tables 5.1.3.1-1 to 5.1.3.1-3: code rates × 1024, by bits per symbol.
 _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
         2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
@@ -19,6 +19,11 @@ _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
         4: (378, 434, 490, 553, 616, 658),
         6: (466, 517, 567, 616, 666, 719, 772, 822, 873),
         8: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
+    },
+    3: {
+        2: (30, 40, 50, 64, 78, 99, 120, 157, 193, 251, 308, 379, 449, 526, 602),
+        4: (340, 378, 434, 490, 553, 616),
+        6: (438, 466, 517, 567, 616, 666, 719, 772),
     },
 }
 

@@ -63,7 +63,7 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
     llrs, start = [], 0
     for (stream, count), log_prior in zip(runs, log_priors, strict=True):
         own = np.s_[start : start + count]
-        llrs.append(_demap(stream, matched.T[own], gain.T[own], noise.T[own], log_prior))
+        llrs.append(demap(stream, matched.T[own], gain.T[own], noise.T[own], log_prior))
         start += count
     return jnp.concatenate(llrs)
 
@@ -94,7 +94,7 @@ class Successive(NamedTuple):
     ) -> Float[Array, "uses bits"]:
         """Of the `count` streams from `first` on. `decided` holds the symbols of higher turns, and else zeros."""
         outputs, leaks, errors = (lax.dynamic_slice_in_dim(part, first, count, axis=1) for part in self)
-        return _demap(stream, (outputs - jnp.sum(leaks * decided[:, None], axis=2)).T, 1 - errors.T, errors.T).T
+        return demap(stream, (outputs - jnp.sum(leaks * decided[:, None], axis=2)).T, 1 - errors.T, errors.T).T
 
 
 def _runs(alphabet: Alphabet) -> Sequence[tuple[Constellation, int]]:
@@ -126,7 +126,7 @@ def _soft_symbols(
     return means.sum(axis=1), jnp.sum(mass * abs2(points - means[:, :, None]), axis=(1, 2))
 
 
-def _demap(
+def demap(
     stream: Constellation,
     matched: Complex[Array, "streams uses"],
     gain: Float[Array, "streams uses"],

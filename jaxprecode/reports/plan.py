@@ -14,6 +14,7 @@ from jaxprecode.model.problem import effective_weights
 from jaxprecode.nr.mcs import FRAME_USES, TABLES, Mcs
 from jaxprecode.reports.multilevel import multilevel_section
 from jaxprecode.reports.rate_table import assumptions
+from jaxprecode.reports.slots import slot_columns, slot_figures, slot_headline, slot_notes, slot_simulation_notes
 from jaxprecode.reports.text import Section, table
 
 _LABELS = {
@@ -21,6 +22,7 @@ _LABELS = {
     "best_ranks": "no precoding, best ranks",
     "eigenbeams": "eigenbeams, best ranks",
     "codebook_alone": "codebook, each user alone",
+    "alone": "eigenbeams, each user alone",
     "free": "free precoders",
     "sic": "the plan for sic, behind sic",
 }
@@ -43,7 +45,11 @@ def plan_section(plan: Plan) -> Section:
     if plan.mcs:
         columns["MCS"] = [mcs.index if mcs else "none" for _, mcs in _modulations(plan)]
         columns["code rate"] = [f"{mcs.code_rate:.2f}" if mcs else "-" for _, mcs in _modulations(plan)]
+    if plan.slots:
+        del columns["rate"]
+        columns |= slot_columns(plan.slots)
     lines = [
+        *(slot_headline(plan.slots) if plan.slots else ()),
         *table(list(columns), list(zip(*columns.values(), strict=True))),
         "",
         *_comparison(plan),
@@ -60,7 +66,7 @@ def plan_section(plan: Plan) -> Section:
         "baselines": {name: _figures(baseline) for name, baseline in plan.baselines.items()},
     }
     if plan.tpmi:
-        summary |= {"codebook": "nr"} | _codebook_shares(plan)
+        summary |= {"codebook": "nr", "port_order": plan.port_order} | _codebook_shares(plan)
     return Section(summary, lines)
 
 
@@ -74,7 +80,7 @@ def _merit(plan: Plan) -> float:
     """What the plan's objective ranks by: the weighted sum, or the weighted geometric mean."""
     weights = effective_weights(plan.problem)
     is_fair = plan.objective == "fair"
-    return float(np.prod(plan.user_rates ** (weights / weights.sum()))) if is_fair else plan.weighted_sum_rate
+    return float(np.prod(plan.merits ** (weights / weights.sum())) if is_fair else plan.merits @ weights)
 
 
 def _codebook_shares(plan: Plan) -> dict[str, float | None]:
@@ -105,14 +111,18 @@ def _codebook_notes(plan: Plan) -> list[str]:
 
 def _figures(plan: Plan) -> dict[str, Any]:
     names = ("sum_rate", "weighted_sum_rate", "user_rates", "standard_error", "optimism", "streams", "modulations")
-    return {name: getattr(plan, name) for name in (*names, "power_shares", *["tpmi"] * bool(plan.tpmi))}
+    return {name: getattr(plan, name) for name in (*names, "power_shares", *["tpmi"] * bool(plan.tpmi))} | (
+        slot_figures(plan.slots) if plan.slots else {}
+    )
 
 
 def _comparison(plan: Plan) -> list[str]:
     plans = {"this plan": plan} | {_LABELS[name]: each for name, each in plan.baselines.items()}
-    columns = {"sum": [each.sum_rate for each in plans.values()]}
+    columns = {"throughput" if plan.slots else "sum": [each.merits.sum() for each in plans.values()]}
+    if plan.slots:
+        columns["Mbit/s"] = [plan.slots.megabits(total) for total in columns["throughput"]]
     if any(user.weight != 1 for user in plan.problem.users):
-        columns["weighted sum"] = [each.weighted_sum_rate for each in plans.values()]
+        columns["weighted sum"] = [each.merits @ effective_weights(plan.problem) for each in plans.values()]
     if plan.objective == "fair":
         columns["geometric mean"] = [_merit(each) for each in plans.values()]
     rows = [[label, *(f"{figure:.2f}" for figure in row)] for label, *row in zip(plans, *columns.values(), strict=True)]
@@ -120,13 +130,25 @@ def _comparison(plan: Plan) -> list[str]:
 
 
 def _notes(plan: Plan) -> list[str]:
+    if plan.slots:
+        return [*slot_notes(plan, plan.slots), *(_codebook_notes(plan) if plan.tpmi else ())]
     notes = [assumptions(plan.problem, plan.receiver, plan.standard_error), "Every row has its best modulations."]
     if plan.problem.has_samples:
         notes[-1] += f" The plan's sum leaves out {plan.optimism:.2f} that it owes to the samples it was tuned on."
     if plan.tpmi:
         notes += _codebook_notes(plan)
     if plan.mcs:
-        notes.append(f"The MCS is from table {plan.mcs_table} of TS 38.214, for at most 10 % BLER.")
+        notes.append(
+            f"The MCS is from table {plan.mcs_table} of TS 38.214, for at most 10 % BLER. That holds only for a "
+            "codeword that spans the fading.\nAn NR transport block sees one slot and an estimated channel, and fails "
+            f"far more often. To plan for it behind lmmse, name the slots: "
+            f"{option('axes', 'user slot carrier rx tx')}."
+        )
+    if plan.switched_off:
+        notes.append(
+            f"Users who could carry no MCS are off: {', '.join(str(user + 1) for user in plan.switched_off)}. "
+            "That frees the others from their interference, though the sum of rates can fall below a baseline's."
+        )
     notes += [
         f"User {number}'s rate is that of {best}, but the best MCS that it can carry has {mcs.modulation}."
         for number, (best, mcs) in enumerate(_modulations(plan), 1)
@@ -139,7 +161,7 @@ def _notes(plan: Plan) -> list[str]:
             f"For ml the search keeps to cheap joint alphabets: {MOST_BITS} bits in a channel use, or "
             f"{2**MOST_BITS} vectors. Where that is too few, lmmse or sic gives more."
         )
-    if 0 in plan.streams and plan.objective == "sum":
+    if plan.streams.count(0) > len(plan.switched_off) and plan.objective == "sum":
         notes.append("The weighted sum is highest with the silent users off. The objective fair leaves nobody silent.")
     if not plan.converged:
         notes.append("The search had not converged at its last step, so a better plan may exist.")
@@ -153,12 +175,14 @@ def simulation_section(plan: Plan, found: PlanSimulation) -> Section:
     errors = [["-" if share is None else f"{share:.1%}" for share in pair] for pair in shares]
     rows = [
         [user + 1, "-" if mcs is None else mcs, *errors[user], f"{sent:.2f}", f"{rate:.2f}"]
-        for user, (mcs, sent, rate) in enumerate(zip(plan.mcs, found.user_throughputs, plan.user_rates, strict=True))
+        for user, (mcs, sent, rate) in enumerate(zip(plan.mcs, found.user_throughputs, plan.merits, strict=True))
     ]
-    rows.append(["sum", "", "", "", f"{found.throughput:.2f}", f"{plan.sum_rate:.2f}"])
+    rows.append(["sum", "", "", "", f"{found.throughput:.2f}", f"{plan.merits.sum():.2f}"])
     lines = [""] + table(["user", "MCS", "block errors", "95% bound", "throughput", "predicted"], rows) + [""]
     if all(mcs is None for mcs in plan.mcs):
         lines.append("No user has an MCS, so nothing was sent.")
+    elif plan.slots:
+        lines += slot_simulation_notes(plan.slots, found)
     else:
         lines += [
             f"The throughput is {found.throughput / plan.sum_rate:.0%} of the predicted rate. Each user with an MCS "

@@ -14,6 +14,7 @@ from jaxprecode.adaptation.plan import Plan
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import designer, transmitted
 from jaxprecode.model.checks import checked_choice, naming
+from jaxprecode.model.holdout import without_slots
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, receiver_rate, require_receiver
 from jaxprecode.studies.rows import Row, per_user
@@ -54,7 +55,7 @@ def measure_behind(
 
     @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
     def planned(snr_db: float) -> Plan:
-        return adapt(problem_at(snr_db), key, receiver, mesh=mesh, **adapt_options)
+        return adapt(without_slots(problem_at(snr_db)), key, receiver, mesh=mesh, **adapt_options)
 
     def measure(point: Row) -> Row:
         scheme, snr_db = point["scheme"], point["snr_db"]

@@ -14,42 +14,56 @@ from jaxprecode.io.formats.arrays import did_you_mean
 Axes = str | Sequence[str] | None
 Roles = tuple[str, ...]
 _ORDER = ("part", "user", "sample", "path", "rx", "tx")
-_SAMPLES = ("batch", "carrier", "subcarrier", "frequency", "packet", "position", "snapshot", "symbol", "time")
-_SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {"tap": "path", "reim": "part", "complex": "part"}
+_SAMPLE_KINDS = ("slot", "carrier")
+_SAMPLES = ("batch", "packet", "position", "snapshot", "symbol", "time")
+_SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {
+    "subcarrier": "carrier",
+    "frequency": "carrier",
+    "tap": "path",
+    "reim": "part",
+    "complex": "part",
+}
 
 
 class Reading(NamedTuple):
     cells: Roles  # for the axes of the cells around the arrays; one role stands for all of them
     axes: Roles
     tool: str = ""
+    kinds: Roles = ()  # the axes again, with those samples that are slots or carriers named so
 
     def __str__(self) -> str:
-        return " ".join([*(f"{{{role}}}" for role in self.cells), *self.axes])
+        return " ".join([*(f"{{{role}}}" for role in self.cells), *(self.kinds or self.axes)])
 
 
 def parse_axes(axes: str | Sequence[str]) -> Reading:
     """A tool's name is left for the array to resolve, as a tool has several layouts."""
     text = axes if isinstance(axes, str) else " ".join(map(str, axes)) if isinstance(axes, Sequence) else str(axes)
     braces = r"\{\s*(\w+)\s*\}"
-    cells = tuple(_role(word) for word in re.findall(braces, text.lower()))
+    cells = plain(tuple(_role(word) for word in re.findall(braces, text.lower())))
     if not set(cells) <= {"user", "sample"}:
         raise ValueError(f"axes: in {text!r}, cells must be {{user}} or {{sample}}")
     rest = re.sub(braces, " ", text.lower())
     words = re.findall(r"[^\W_]+", re.sub(r"\bre(al)?[/_-]?im(ag(inary)?)?\b", "part", rest))
     if (tool := "-".join(words)) in TOOLS:
         return Reading(cells, (), tool)
-    roles = tuple(_role(word) for word in words)
+    kinds = tuple(_role(word) for word in words)
+    roles = plain(kinds)
     if not (roles or cells) or any(roles.count(role) > 1 for role in _ORDER if role != "sample"):
-        raise ValueError(f"axes: {text!r} must name every axis, and only sample may repeat")
-    return Reading(cells, roles)
+        raise ValueError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
+    return Reading(cells, roles, "", kinds)
+
+
+def plain(kinds: Roles) -> Roles:
+    """Slots and carriers are samples."""
+    return tuple("sample" if kind in _SAMPLE_KINDS else kind for kind in kinds)
 
 
 def _role(word: str) -> str:
     role = _SYNONYMS.get(word.removesuffix("s"), word.removesuffix("s"))
-    if role not in _ORDER:
+    if role not in _ORDER + _SAMPLE_KINDS:
         raise ValueError(
             f"axes: unknown axis {word!r}{did_you_mean(word, (*_ORDER, *TOOLS))} "
-            f"Use {', '.join(_ORDER)}; or one of {', '.join(TOOLS)}"
+            f"Use {', '.join(_ORDER + _SAMPLE_KINDS)}; or one of {', '.join(TOOLS)}"
         )
     return role
 
@@ -68,6 +82,13 @@ def arranged(values: np.ndarray, roles: Roles) -> Inexact[np.ndarray, "user samp
     parts = values.reshape(padded(values.shape, len(roles))).transpose(order)
     parts = parts.reshape(*sizes(values.shape, roles).values())
     return joined(parts[0], parts[1]) if len(parts) == 2 else parts[0]
+
+
+def carriers_last(reading: Reading) -> list[int]:
+    """An order of the axes in which the samples of a slot come in a row. Other samples count as further slots."""
+    return sorted(
+        range(len(reading.axes)), key=lambda axis: "slot" in reading.kinds and reading.kinds[axis] == "carrier"
+    )
 
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

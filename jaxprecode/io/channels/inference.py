@@ -1,7 +1,7 @@
 """The reading of an array, as far as it is not given, and the doubts about it."""
 
 from jaxprecode.io.channels import presets
-from jaxprecode.io.channels.axes import Reading, Roles, sizes, summary, turned
+from jaxprecode.io.channels.axes import Reading, Roles, plain, sizes, summary, turned
 from jaxprecode.io.channels.readings import Choices, longest_as_samples
 
 _REAL = "its samples are real, but a baseband channel is complex"
@@ -15,6 +15,8 @@ def settle(choices: Choices, given: Reading) -> tuple[Reading, list[str]]:
     cells, roles = _as_far_as_given(choices, given)
     _require_fit(choices, roles)
     reading = Reading((cells or ("user",)) if choices.cells.depth else (), roles)
+    named = [tuple(layout.split()) for layout in presets.TOOLS.get(given.tool, ())] or [given.kinds[-len(roles) :]]
+    reading = reading._replace(kinds=next((kinds for kinds in named if plain(kinds) == roles), ()))
     is_guess = not given.axes and not given.tool
     signs, first = _layout_doubts(choices, reading) if is_guess else _given_doubts(choices, reading, given)
     hints = _hints(choices, reading, given)

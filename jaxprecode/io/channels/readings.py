@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxprecode.io.channels import presets
-from jaxprecode.io.channels.axes import Reading, Roles, sizes, summary, turned
+from jaxprecode.io.channels.axes import Reading, Roles, plain, sizes, summary, turned
 from jaxprecode.io.channels.axis_statistics import Evidence, is_usual_array
 from jaxprecode.io.channels.cells import Cells
 from jaxprecode.io.channels.multipath import CARRIERS, delay_axes
@@ -60,7 +60,7 @@ class Choices:
         return [each for each in found if self.evidence.has_paths(1 + each.index("path"))] or found
 
     def of_tool(self, tool: str) -> Roles:
-        every = [tuple(layout.split()) for layout in presets.TOOLS[tool]]
+        every = [plain(tuple(layout.split())) for layout in presets.TOOLS[tool]]
         suited = [roles for roles in every if self.suits(roles)]
         if not suited:
             known = " or ".join(f'"{layout}"' for layout in presets.TOOLS[tool])
@@ -185,7 +185,7 @@ class Choices:
             yield usual, ""
         for length in range(count, count + 1 + (self.is_matlab and shape == self.shape)):
             for tool, known in presets.TOOLS.items():
-                yield from ((roles, tool) for layout in known if len(roles := tuple(layout.split())) == length)
+                yield from ((roles, tool) for layout in known if len(roles := plain(tuple(layout.split()))) == length)
         if usual:
             yield turned(usual), ""
         if count > 7:

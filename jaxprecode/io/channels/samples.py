@@ -2,18 +2,20 @@
 
 import collections
 import contextlib
+import math
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
 
 from jaxprecode.io.channels import multipath, validation, variable_names
-from jaxprecode.io.channels.axes import Axes, Reading, Roles, arranged, padded, parse_axes, summary
+from jaxprecode.io.channels.axes import Reading, Roles, arranged, carriers_last, padded, parse_axes, summary
 from jaxprecode.io.channels.axis_statistics import Evidence
 from jaxprecode.io.channels.cells import Cells
 from jaxprecode.io.channels.inference import settle
+from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.readings import Choices
 from jaxprecode.io.formats.arrays import Variables, choose
 from jaxprecode.io.formats.variables import Variable
@@ -24,7 +26,7 @@ _WANTED = "channel samples, which have three axes or more"
 
 
 class Samples(NamedTuple):
-    users: list[Inexact[np.ndarray, "sample rx tx"]]
+    users: list[Inexact[np.ndarray, "*sample rx tx"]]  # slots have two axes of samples
     notes: list[str]  # how they were read
     doubts: list[str]
 
@@ -33,9 +35,9 @@ class Samples(NamedTuple):
             warnings.warn(f"{path.name}: {doubt}", stacklevel=2)
 
 
-def read_samples(variables: Variables, name: str | None, axes: Axes, bandwidth: Any = None) -> Samples:
-    given = Reading((), ()) if axes is None else parse_axes(axes)
-    hertz = multipath.bandwidth_in_hertz(bandwidth)
+def read_samples(variables: Variables, name: str | None, options: ReadingOptions) -> Samples:
+    given = Reading((), ()) if options.axes is None else parse_axes(options.axes)
+    hertz = multipath.bandwidth_in_hertz(options.bandwidth)
     pairs = variable_names.part_pairs(variables)
     wholes = {whole: variable_names.whole(*(variables[part] for part in parts)) for whole, parts in pairs.items()}
     if name is None:
@@ -108,15 +110,23 @@ def _read(name: str, variable: Variable, given: Reading, delays: Variables, band
     if "path" in reading.axes:
         blocks, how = _summed(values, reading.axes, timings, bandwidth, doubts)
     else:
-        blocks, how = [arranged(array, reading.axes)[:, :, 0] for array in values], []
+        order = carriers_last(reading)
+        turned = (array.reshape(padded(array.shape, len(order))).transpose(order) for array in values)
+        blocks, how = [arranged(array, tuple(reading.axes[axis] for axis in order))[:, :, 0] for array in turned], []
         doubts += ["the bandwidth has no effect, as no axis is read as paths"] * (bandwidth is not None)
     users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
     kinds = collections.Counter(user.shape for user in users)
     counts = "; ".join(summary(count, *shape) for shape, count in kinds.items())
     layout = f"{variable} of {cells.arrays[0]}" if variable.kind == "cell" else variable
-    return Samples(
-        users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts + validation.zeros_in(users)
-    )
+    doubts += validation.zeros_in(users)
+    if "slot" in reading.kinds:
+        lengths = zip(values[0].shape, reading.kinds, strict=False)
+        carriers = blocks[0].shape[1] // math.prod(n for n, kind in lengths if kind in ("slot", "sample"))
+        if any(len(user) % carriers for user in users):
+            raise ValueError("its cells differ in their carriers, so they make no slots")
+        users = [user.reshape(-1, carriers, *user.shape[1:]) for user in users]
+        how.append(f"its samples are {len(users[0])} slots of {carriers} carriers")
+    return Samples(users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts)
 
 
 def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
