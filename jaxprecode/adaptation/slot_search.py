@@ -14,7 +14,7 @@ from jaxprecode.model.constellations import constellation
 from jaxprecode.nr.dmrs import CONFIGURATIONS, Dmrs, assign_ports
 from jaxprecode.receivers.bicm import tables_of
 
-_ROUNDS, _RESTARTS, _FINALISTS = 5, 3, 5
+_ROUNDS, _RESTARTS, _FINALISTS = 5, 5, 4
 
 
 class SlotSearch:
@@ -37,10 +37,11 @@ class SlotSearch:
                 own = candidate_sets[user]
                 blocks = with_block(blocks, user, self.rng.choice(own[ranks(own) == max(ranks(blocks[user]) - 1, 0)]))
             self._respond_in_turn(blocks, candidate_sets, length)
-        # The quick score knows no leakage between ports, so the finalists differ in their ranks.
+        # The quick score knows no leakage between ports, so the finalists are the best, and the best of other ranks.
         rising = sorted(self.seen.values(), key=lambda each: each[0])
         distinct = {(length, tuple(ranks(blocks))): (score, length, blocks) for score, length, blocks in rising}
         top = sorted(distinct.values(), key=lambda each: -each[0])[:finalists]
+        top += [each for each in rising[-finalists:] if not any(each[2] is other[2] for other in top)]
         schedules = (
             self.scorer.schedule(blocks, [each for each in CONFIGURATIONS if each.length == length])
             for _, length, blocks in top

@@ -14,7 +14,8 @@ def slot_headline(slots: SlotPlan) -> list[str]:
     worst = max(share or 0 for share in slots.block_error_rates)
     return [
         f"Expected throughput: {slots.throughput:.2f} bits per resource element, "
-        f"or {slots.megabits(slots.throughput):.1f} Mbit/s, at a BLER of up to {worst:.1%} (target {100 * slots.target_bler:g} %).",
+        f"or {slots.megabits(slots.throughput):.1f} Mbit/s, "
+        f"at a BLER of up to {worst:.1%} (target {100 * slots.target_bler:g} %).",
         "",
     ]
 
