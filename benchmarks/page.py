@@ -3,6 +3,7 @@
 NAMES = (
     "kernels",
     "designs",
+    "gradients",
     "adaptation",
     "slots",
     "startup",

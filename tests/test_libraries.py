@@ -49,10 +49,12 @@ SOUND = {
 @pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC)], ids=lambda function: function.__name__)
 def test_a_wrong_kind_of_argument_is_named(function):
     required = [name for name, each in inspect.signature(function).parameters.items() if each.default is each.empty]
+    required = [name for name in required if name != "search"]
+    sound = SOUND | ({"channel": np.ones((2, 2, 1))} if function is jp.detect else {})
     for name in required:
         if {*required} - {name} <= SOUND.keys():
             with pytest.raises(ValueError, match=name.removesuffix("s")):
-                function(**{each: SOUND.get(each) for each in required} | {name: object()})
+                function(**{each: sound.get(each) for each in required} | {name: object()})
 
 
 def test_a_name_in_place_of_a_problem_points_to_load_problem():

@@ -161,9 +161,9 @@ def test_format_1_still_opens(suffix):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2, precoder_1=np.eye(2))
+    np.savez(tmp_path / "new.npz", format_version=3, precoder_1=np.eye(2))
     for load in (jp.load_problem, jp.load_design, jp.load_precoders):
-        with pytest.raises(ValueError, match="new.npz: format_version is 2.*upgrade"):
+        with pytest.raises(ValueError, match="new.npz: format_version is 3.*upgrade"):
             load(tmp_path / "new.npz")
 
 

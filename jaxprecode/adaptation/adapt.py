@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.numerics import is_traced, replaced
+from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.admission import with_mcs_for_every_sender
 from jaxprecode.adaptation.block_errors import MOST_LAYERS
 from jaxprecode.adaptation.candidates import Codebook, Handset
@@ -23,7 +23,7 @@ from jaxprecode.adaptation.plan import Baselines, Plan
 from jaxprecode.adaptation.rating import Rater
 from jaxprecode.adaptation.slots import SlotSettings, plans_on_slots, slots_of
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
+from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import splittable
@@ -41,7 +41,7 @@ from jaxprecode.receivers.estimation import Estimation
 Objective = Literal["sum", "fair"]
 
 
-@checks_arguments
+@on_the_host("call it outside, and differentiate receiver_rate at its plan")
 def adapt(
     problem: Problem,
     key: PRNGKeyArray,
@@ -100,8 +100,6 @@ def adapt(
         >>> jp.adapt(jp.load_problem("paper", snr_db=5), jax.random.key(0)).modulations
         ('16qam', '16qam')
     """
-    if is_traced(problem, key):
-        raise ValueError("adapt chooses the shapes of its result, so it cannot run under jit, vmap or grad")
     checked_choice(receiver, get_args(Receiver), "receiver")
     is_fair = checked_choice(objective, get_args(Objective), "objective") == "fair"
     if checked_choice(codebook, (None, "nr"), "codebook") is None and (

@@ -16,13 +16,13 @@ from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.link.multilevel import FRAMES, simulate_multilevel
 from jaxprecode.link.simulation import Link, simulate_link
 from jaxprecode.link.slots import lost_blocks
-from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.model.checks import on_the_host, positive_count
 from jaxprecode.model.constellations import constellation
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS
 from jaxprecode.nr.mcs import TABLES, Mcs
 
 
-@checks_arguments
+@on_the_host("simulate_link can")
 def simulate_plan(
     plan: Plan, key: PRNGKeyArray, blocks: int | None = None, *, mesh: Mesh | None = None
 ) -> PlanSimulation:

@@ -38,7 +38,7 @@ class FixedPoint(NamedTuple):
 def evaluate(system: System, modal: Modal, errors: PerMode, rule: NoiseRule) -> Evaluation:
     """f = Σ I(d_k; z_k) + log det(I + R) − Σ t_kᵀ ψ_k. Users outside the set have zero precoders."""
     gains, log_det = receive(system, errors)
-    users = transmit(system.kinds, modal, gains, rule)
+    users = transmit(system.kinds, system.points, modal, gains, rule)
     # At t = 0 the root hides ∂I/∂t = ψ from autodiff, so the term that would cancel it is left out too.
     overlap = jnp.sum(jnp.where(gains > 0, gains * errors, 0))
     rate = users.information.sum() + log_det - overlap

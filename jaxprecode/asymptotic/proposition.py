@@ -17,8 +17,8 @@ from jaxprecode._jax.numerics import compiled
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.system import System
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checks_arguments
-from jaxprecode.model.constellations import all_vectors, alphabet_size
+from jaxprecode.model.checks import on_the_host
+from jaxprecode.model.constellations import all_vectors, alphabet_size, require_fixed_points
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -68,7 +68,7 @@ class Proposition(NamedTuple):
     states: dict[tuple[int, int], UserState]
 
 
-@checks_arguments
+@on_the_host("kkt_gradient can")
 def proposition2(problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE) -> Proposition:
     """The paper's Proposition 2 with its misprints corrected: ∂WSR/∂conj(B_l) = log2(e) Σ_k Δ_k (Σ_t (Θ1 − Θ2) + Θ3).
 
@@ -85,7 +85,7 @@ def proposition2(problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAUL
     return _proposition(problem, precoders, rule, printed=False)
 
 
-@checks_arguments
+@on_the_host("kkt_gradient can")
 def proposition2_as_printed(problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE) -> Proposition:
     """The proposition with its misprints. **This is not the gradient**; it is here to show the error.
 
@@ -105,6 +105,7 @@ def proposition2_as_printed(problem: Problem, precoders: Matrices, rule: NoiseRu
 
 def require_formable(problem: Problem, rule: NoiseRule) -> None:
     """Raise a `ValueError` where the terms would take too long to sum, or too much room."""
+    require_fixed_points(problem.alphabet)
     if any(user.is_grouped for user in problem.users):
         raise ValueError("Proposition 2 does not cover per-group precoding")
     prefixes = len({float(user.weight) for user in problem.users})

@@ -4,6 +4,7 @@ Users are stacked, and padded with zeros to the most antennas and streams. Preco
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from jaxprecode._jax.numerics import (
     real_vectors,
     safe_sqrt,
     select,
+    stack,
     triangular_inverse,
 )
 from jaxprecode._jax.platforms import prefers_batches
@@ -83,6 +85,7 @@ class System:
     coupling: Float[Array, "users rx tx"]
     weights: Float[Array, " users"]
     powers: Float[Array, " users"]
+    points: tuple[Complex[Array, "own size"] | None, ...]  # for each kind, if they are traced
     kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -100,6 +103,7 @@ class System:
             stack_padded([channel.coupling for channel in channels]).astype(float),
             problem.weights,
             problem.powers,
+            tuple(stack([problem.users[user].points for user in users]) for users in members.values()),
             tuple(Kind(*shape[:3], tuple(users), may_mix=shape[3]) for shape, users in members.items()),
         )
 
@@ -167,10 +171,18 @@ def _inverse_factor(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, "n n"
 
 
 @compiled("kinds")
-def transmit(kinds: tuple[Kind, ...], modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
+def transmit(
+    kinds: tuple[Kind, ...], points: tuple[Array | None, ...], modal: Modal, gains: PerMode, rule: NoiseRule
+) -> Transmitters:
     """The constellation sums of every user."""
     return in_user_order(
-        kinds, [(_transmit_mixable if kind.may_mix else _transmit_kind)(kind, modal, gains, rule) for kind in kinds]
+        kinds,
+        [
+            _transmit_mixable(kind, modal, gains, rule)
+            if kind.may_mix
+            else _transmit_kind(kind, modal, gains, rule, own)
+            for kind, own in zip(kinds, points, strict=True)
+        ],
     )
 
 
@@ -207,16 +219,18 @@ def _transmit_mixable(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule)
     return jax.vmap(select)(mixes, whole, grouped)
 
 
-def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) -> Transmitters:
+def _transmit_kind(
+    kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule, points: Array | None = None
+) -> Transmitters:
     nodes = nodes_for(kind.alphabet, rule, kind.groups * (1 + 3 * kind.on_axes))
     blocks = _by_group(kind, modal)
     users, groups, tx, size = blocks.shape
 
-    def one_group(member: tuple[Array, Array, Array]) -> Transmitters:
-        block, gain, phase = member
+    def one_group(member: tuple[Any, ...]) -> Transmitters:
+        block, gain, phase, own = member
         if kind.on_axes:
             block = block.real
-        found = (estimate_on_axes if kind.on_axes else estimate)(
+        found = (estimate_on_axes if kind.on_axes else functools.partial(estimate, points=own))(
             safe_sqrt(gain)[:, None] * block, kind.alphabet, nodes, phase
         )
         along_modes = block @ found.modes
@@ -224,13 +238,14 @@ def _transmit_kind(kind: Kind, modal: Modal, gains: PerMode, rule: NoiseRule) ->
         errors = jnp.sum(shaped * along_modes.conj(), axis=1).real
         return Transmitters(found.information, errors, as_complex(shaped @ adjoint(found.modes)))
 
-    def unless_silent(member: tuple[Array, Array, Array]) -> Transmitters:
+    def unless_silent(member: tuple[Any, ...]) -> Transmitters:
         silent = Transmitters(jnp.zeros(()), jnp.zeros(tx), jnp.zeros_like(member[0]))
         return loops.cond(anywhere(jnp.any(member[0] != 0)), one_group, lambda _: silent, member)
 
     # Golden-angle phases keep the groups' integration errors from adding up.
     phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
-    members = (blocks.reshape(-1, tx, size), jnp.repeat(kind.pick(gains), groups, axis=0), phases)
+    own_gains, points = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), (kind.pick(gains), points))
+    members = (blocks.reshape(-1, tx, size), own_gains, phases, points)
     width = batch_width(kind.alphabet, nodes)
     found = bounded_vmap(unless_silent if width == 1 else one_group, members, width)
     shaped = jnp.swapaxes(found.shaped_mmse.reshape(blocks.shape), 1, 2).reshape(users, tx, -1)

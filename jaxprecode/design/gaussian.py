@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import abs2, adjoint, compiled, epsilon, only_if, without_idle_outputs
 from jaxprecode.asymptotic.system import System, stack_padded
+from jaxprecode.design.objective import power_change
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.model.draws import even_channels
 from jaxprecode.model.prefixes import Prefixes
@@ -32,6 +33,7 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
 
     Each update water-fills a quadratic model, so a mode that is not worth using gets exactly no power.
     """
+    live, problem = System.of(problem), jax.lax.stop_gradient(problem)  # derivatives hold the shares fixed
     system, prefixes = System.of(problem), Prefixes.of(problem.weights)
     modes = allowed_entries(system, jnp.array(True))
     modes &= jnp.cumsum(modes, axis=2) == 1
@@ -55,8 +57,8 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
     tolerance = max(1e-4, epsilon() ** 0.4)
     first = _State(usable / usable.sum(axis=1, keepdims=True, dtype=float), jnp.array(jnp.inf, float), jnp.array(0))
     last = loops.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
-    amplitudes = jnp.sqrt(last.shares * system.powers[:, None])
-    return system.from_modal(amplitudes[..., None] * modes), last.change <= tolerance
+    amplitudes = jnp.sqrt(last.shares * system.powers[:, None]) * power_change(live.powers)[:, None]
+    return live.from_modal(amplitudes[..., None] * modes), last.change <= tolerance
 
 
 def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Complex[Array, "count outputs users tx"]:

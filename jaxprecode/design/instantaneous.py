@@ -11,18 +11,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, take
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
 from jaxprecode.asymptotic.system import Modal, stack_padded
 from jaxprecode.design import lbfgs
-from jaxprecode.design.objective import Evaluation, Objective, Spheres, at_full_power
+from jaxprecode.design.objective import Evaluation, Objective, Spheres, at_full_power, power_change
 from jaxprecode.design.solution import Ascent, has_converged
 from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, naming, positive_count
-from jaxprecode.model.constellations import Constellation, Modulation
+from jaxprecode.model.constellations import Constellation, Modulation, require_fixed_points
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
@@ -118,6 +119,9 @@ def instantaneous_rate(
     Returns:
         The rates in bit/s/Hz, with their standard errors.
     """
+    problem, precoders = without_derivative(
+        (problem, precoders), "instantaneous_rate has no derivative: map instantaneous_design over channel draws"
+    )
     require_instantaneous(problem)
     limits.require_at_most(positive_count(draws, "draws"), limits.STEPS, "draws")
     base_key, gain_key = jax.random.split(key)
@@ -144,6 +148,7 @@ def instantaneous_rate(
 
 
 def require_instantaneous(problem: Problem) -> None:
+    require_fixed_points(problem.alphabet)
     require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
         raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
@@ -153,8 +158,10 @@ def require_instantaneous(problem: Problem) -> None:
 def _instantaneous_design(
     problem: Problem, channels: Sequence[Array], key: PRNGKeyArray, starts: int
 ) -> InstantaneousDesign:
-    channels = tuple(map(as_complex, channels))
-    precoders, converged = _ascend(problem, channels, no_precoding(problem), key, starts)
+    message = "instantaneous_design has first derivatives only: differentiate mutual_information at its precoders"
+    problem, channels = first_order_only((problem, tuple(map(as_complex, channels))), message)
+    precoders, converged = _ascend(*lax.stop_gradient((problem, channels, no_precoding(problem))), key, starts)
+    precoders = tuple(block * change for block, change in zip(precoders, power_change(problem.powers), strict=True))
     rates = _user_rates(problem, channels, precoders, DEFAULT_RULE)
     return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
 

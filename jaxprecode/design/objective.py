@@ -73,6 +73,12 @@ def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
     return modal * _inverse_lengths(modal) * jnp.sqrt(powers)[:, None, None]
 
 
+def power_change(powers: Float[Array, " users"]) -> Float[Array, " users"]:
+    """One, with the derivative that keeps a precoder of a fixed direction at full power."""
+    fixed = lax.stop_gradient(powers)
+    return jnp.sqrt(1 + (powers - fixed) / jnp.where(fixed > 0, fixed, 1))
+
+
 def asymptotic_objective(
     system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: Any
 ) -> Objective:

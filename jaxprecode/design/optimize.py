@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import only_if, select, stack, take
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
@@ -18,7 +19,7 @@ from jaxprecode.asymptotic.kkt import kkt_conditions
 from jaxprecode.asymptotic.sum_rate import rate_and_gradient
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design import algorithm1, lbfgs, optax_ascent
-from jaxprecode.design.objective import Spheres, asymptotic_objective, at_full_power
+from jaxprecode.design.objective import Spheres, asymptotic_objective, at_full_power, power_change
 from jaxprecode.design.optimizers import Optimizer, is_optimizer
 from jaxprecode.design.solution import Ascent, Solution, Status
 from jaxprecode.design.starts import allowed_entries, draw_starts
@@ -61,6 +62,10 @@ def optimize(
     full_search: bool = False,
 ) -> Solution:
     """Maximise the asymptotic WSR subject to tr(B_k B_kᴴ) ≤ P_k. The result is no worse than no precoding.
+
+    Its rates have first derivatives in the powers, statistics, weights and traced points, by the envelope theorem.
+    Derivatives of the precoders and multipliers hold the directions U_Tᴴ B / √P fixed, and those of `history` and
+    `kkt_residual` are zero. Where `kkt_residual` is far above 0.01, the optimum is at a kink and the theorem fails.
 
     Args:
         problem: the users.
@@ -134,26 +139,18 @@ def _optimize(
     diagonal: Any,
     settings: _Settings,
 ) -> Solution:
-    design = functools.partial(_design, settings)
+    """The search is not differentiated: by the envelope theorem, its directions may be held fixed."""
+    problem = first_order_only(
+        problem, "optimize has first derivatives only: differentiate weighted_sum_rate at its precoders"
+    )
+    search = functools.partial(_best_ascent, settings)
     if not prefers_batches() and settings.mesh is None:  # under a caller's vmap too, a CPU takes the problems in turn
-        design = jax.custom_batching.sequential_vmap(design)
-    return design(problem, key, initial, tolerance, diagonal)
-
-
-def _design(
-    settings: _Settings, problem: Problem, key: PRNGKeyArray, initial: Precoders | None, tolerance: Array, diagonal: Any
-) -> Solution:
+        search = jax.custom_batching.sequential_vmap(search)
+    best = search(*lax.stop_gradient((problem, key, initial, tolerance, diagonal)))
     general = System.of(problem)
     system = general.on_axes() if settings.on_axes else general
     allowed, plain = allowed_entries(system, diagonal), system.to_modal(no_precoding(problem))
-    starts = draw_starts(system, key, settings.starts)
-    if initial is not None:
-        starts = starts.at[0].set(system.to_modal(initial))
-    # The rate does not depend on a user without weight, who therefore keeps the plain precoder.
-    starts = jnp.where(system.weights[None, :, None, None] > 0, starts * allowed[None], plain[None])
-    starts = jax.vmap(at_full_power, (0, None))(starts, system.powers)
-    ceiling = weighted_bits_sent(problem)
-    best = _search(system, allowed, starts, tolerance, ceiling, settings, _is_small(problem) and prefers_batches())
+    best = best._replace(modal=best.modal * power_change(system.powers)[:, None, None])
 
     candidates = jnp.stack([best.modal, plain])
     if system.kinds == general.kinds:
@@ -176,10 +173,25 @@ def _design(
         found.rate[1],
         best.history,
         best.steps,
-        conditions.stationarity,
+        lax.stop_gradient(conditions.stationarity),
         conditions.multipliers,
         jnp.where(final.converged, best.status, int(Status.FIXED_POINT_FAILED)),
     )
+
+
+def _best_ascent(
+    settings: _Settings, problem: Problem, key: PRNGKeyArray, initial: Precoders | None, tolerance: Array, diagonal: Any
+) -> Ascent:
+    system = System.of(problem).on_axes() if settings.on_axes else System.of(problem)
+    allowed, plain = allowed_entries(system, diagonal), system.to_modal(no_precoding(problem))
+    starts = draw_starts(system, key, settings.starts)
+    if initial is not None:
+        starts = starts.at[0].set(system.to_modal(initial))
+    # The rate does not depend on a user without weight, who therefore keeps the plain precoder.
+    starts = jnp.where(system.weights[None, :, None, None] > 0, starts * allowed[None], plain[None])
+    starts = jax.vmap(at_full_power, (0, None))(starts, system.powers)
+    vectorize = _is_small(problem) and prefers_batches()
+    return _search(system, allowed, starts, tolerance, weighted_bits_sent(problem), settings, vectorize)
 
 
 def _search(

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import as_complex, compiled, select
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design.objective import Point, Spheres
@@ -70,6 +71,9 @@ def refine(
     Returns:
         The better precoders, and the gain in bit/s/Hz on unseen draws.
     """
+    problem, precoders = without_derivative(
+        (problem, precoders), "refine has no derivative: differentiate exact_rate at its precoders"
+    )
     if optimizer is not None and not is_optimizer(optimizer):
         raise ValueError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import select
 from jaxprecode._jax.parallel import map_evenly
 from jaxprecode._jax.platforms import compiled_by_platform
@@ -98,6 +99,10 @@ def rate_bounds(
     Returns:
         Bounds in bit/s/Hz on the sum, the weighted sum and each user's rate.
     """
+    problem, precoders = without_derivative(
+        (problem, precoders),
+        "bounds on the true rate have no derivative: use weighted_sum_rate, or a joint alphabet that exact_rate sums",
+    )
     limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
     limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
     targets = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)

@@ -1,24 +1,28 @@
 """The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.numerics import full_precision, real_vectors
 from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
-from jaxprecode.exact.averages import average
+from jaxprecode.exact.averages import Average, average
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, sent_alphabet
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums import joint
 
@@ -59,6 +63,8 @@ def exact_rate(
     """E_H I(d; y | H) by a sum over the joint alphabet of all users.
 
     Above 65,536 vectors it is the middle of `rate_bounds`, and each error includes half of their gap.
+    Up to there, the rates have derivatives in both modes: those of the same draws, in memory that does not grow with
+    them. The standard errors count as constants.
 
     Args:
         problem: the users.
@@ -131,33 +137,92 @@ def prefix_rates(
     problem: Problem, precoders: Precoders, draws: joint.Draws, every: bool = False
 ) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
     """The weighted sum rate, and the mean information of each prefix of users given the symbols of the others."""
-    channel, alphabet = joint_channel(draws.channels, precoders), problem.alphabet
-    count = len(channel)
-    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
+    channel = joint_channel(draws.channels, precoders)
 
     def of_prefix(members: Array) -> tuple[Array, Array]:
-        parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
-        parts = jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
-        estimate = jax.checkpoint(lambda part: joint.information(part[0], alphabet, *part[1:]))
-        rate = lax.map(estimate, parts).mean()
-        return rate, rate
+        return (rate := _prefix_rate(problem, channel, draws, members)), rate
 
     return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
+
+
+def _prefix_rate(problem: Problem, channel: Array, draws: joint.Draws, members: Array) -> Float[Array, ""]:
+    alphabet, count = sent_alphabet(problem), len(channel)
+    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
+    parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
+
+    def estimate(part: tuple[Array, Array, Array]) -> Array:
+        return joint.information(part[0], alphabet, *part[1:]).mean()
+
+    if chunks == 1:
+        return estimate(parts)
+    return lax.map(
+        jax.checkpoint(estimate), jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
+    ).mean()
 
 
 @compiled_by_platform("mesh")
 def _exact_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
 ) -> ExactRate:
-    prefixes, users, count = Prefixes.of(problem.weights), len(problem.users), batch_size(problem)
-
-    def of_batch(key: PRNGKeyArray) -> Array:
-        weighted, rates = prefix_rates(problem, precoders, joint.draw(problem, key, count), every=True)
-        return jnp.concatenate([jnp.stack([rates[-1], weighted]), prefixes.user_rates(rates)])
-
+    users, count = len(problem.users), batch_size(problem)
     targets = jnp.full(users + 2, jnp.inf).at[:2].set(precision * jnp.array([1, problem.weights.max()]))
-    total = average(of_batch, key, targets, max_draws / count, mesh)
+    total = _averaged(mesh, (problem, precoders), key, lax.stop_gradient(targets), max_draws / count)
     mean, error = jnp.maximum(total.mean, 0), total.standard_error
     return ExactRate(
         mean[0], error[0], mean[1], error[1], mean[2:], error[2:], total.batches * count, jnp.all(error <= targets)
     )
+
+
+def _columns(weights: Float[Array, " users"], rates: Float[Array, " prefixes"]) -> Float[Array, " 2+users"]:
+    """The sum, the weighted sum and each user's rate."""
+    prefixes = Prefixes.of(weights)
+    return jnp.concatenate([jnp.stack([rates[-1], rates @ prefixes.steps]), prefixes.user_rates(rates)])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _averaged(
+    mesh: Mesh | None, given: tuple[Problem, Precoders], key: PRNGKeyArray, targets: Array, most: Any
+) -> Average:
+    problem, precoders = given
+
+    def of_batch(key: PRNGKeyArray) -> Array:
+        draws = joint.draw(problem, key, batch_size(problem))
+        return _columns(problem.weights, prefix_rates(problem, precoders, draws, every=True)[1])
+
+    return average(of_batch, key, targets, most, mesh)
+
+
+@full_precision
+def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[Average, Average]:
+    """The loop has no reverse mode, so it averages each prefix's gradient beside its rate, in constant memory."""
+    (given, key, targets, most), is_fixed = primals, lambda leaf: isinstance(leaf, SymbolicZero)
+    (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents[0], is_leaf=is_fixed)
+    moved = {place: change for place, change in enumerate(changes) if not is_fixed(change)}
+    weights, users = given[0].weights, len(given[1])
+
+    def as_reals(arrays: dict[int, Array]) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *(real_vectors(array.ravel()) for array in arrays.values())])
+
+    def prefix_rate(varied: dict[int, Array], key: PRNGKeyArray, members: Array) -> Array:
+        problem, precoders = jax.tree.unflatten(structure, (varied.get(n, leaf) for n, leaf in enumerate(leaves)))
+        draws = joint.draw(problem, key, batch_size(problem))
+        return _prefix_rate(problem, joint_channel(draws.channels, precoders), draws, members)
+
+    def of_batch(key: PRNGKeyArray) -> Array:
+        def of_prefix(members: Array) -> tuple[Array, Array]:
+            rate, gradient = jax.value_and_grad(prefix_rate)({n: leaves[n] for n in moved}, key, members)
+            return rate, as_reals(jax.tree.map(jnp.conj, gradient))
+
+        rates, gradients = lax.map(of_prefix, Prefixes.of(weights).members)
+        return jnp.concatenate([_columns(weights, rates), rates, gradients.ravel()])
+
+    extra = users * (1 + len(as_reals({n: leaves[n] for n in moved})))
+    batches, mean, spread = average(of_batch, key, jnp.pad(targets, (0, extra), constant_values=jnp.inf), most, mesh)
+    columns, rates, gradients = jnp.split(mean, [users + 2, 2 * users + 2])
+    reweighted = jnp.stack([jnp.zeros(()) if is_fixed(user.weight) else user.weight for user in tangents[0][0].users])
+    change = jax.jvp(_columns, (weights, rates), (reweighted, gradients.reshape(users, -1) @ as_reals(moved)))[1]
+    found = Average(batches, columns, spread[: users + 2])
+    return found, Average(np.zeros((), jax.dtypes.float0), change, jnp.zeros_like(found.spread))  # type: ignore[arg-type]
+
+
+_averaged.defjvp(_averaged_tangent, symbolic_zeros=True)

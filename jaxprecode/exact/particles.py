@@ -18,7 +18,7 @@ from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import abs2, as_complex
-from jaxprecode.model.constellations import Alphabet, Constellation, split_axes
+from jaxprecode.model.constellations import Alphabet, Constellation, require_fixed_points, split_axes
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
 _BLOCK = 32  # of a running sum
@@ -33,6 +33,7 @@ class Branches(NamedTuple):
 
     @classmethod
     def of(cls, alphabet: Alphabet) -> "Branches":
+        require_fixed_points(alphabet)
         splits = any(stream.size > 4 and split_axes(stream) for stream in alphabet)
         steps = [_steps(stream, splits) for stream in alphabet]
         sizes = np.array([[len(points) for points, _ in each] for each in steps])

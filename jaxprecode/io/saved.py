@@ -14,7 +14,7 @@ from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, naming
-from jaxprecode.model.constellations import Constellation, constellation
+from jaxprecode.model.constellations import Constellation, constellation, require_fixed_points
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
 from jaxprecode.model.types import Matrices
 from jaxprecode.reports.plan import plan_section
@@ -137,6 +137,7 @@ def read_saved_problem(variables: Variables) -> Problem:
 
 
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
+    require_fixed_points(problem.alphabet)
     arrays: dict[str, Any] = {"format_version": 1, "users": len(problem.users)}
     covariance = problem.users[0].channel.noise_covariance
     if covariance is not None:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, UInt8
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
@@ -71,6 +72,7 @@ def decode(
         raise ValueError(f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}")
     if not is_traced(llrs) and np.isnan(llrs).any():
         raise ValueError("llrs holds NaN")
+    llrs = without_derivative(llrs, "decode has no derivative: take that of detect, or of receiver_rate")
     return _decode(
         code, jnp.asarray(llrs), positive_count(iterations, "iterations"), checked_check_rule(check_rule), stop_early
     )

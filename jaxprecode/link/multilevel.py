@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxprecode._jax.numerics import is_traced, take
+from jaxprecode._jax.numerics import take
 from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link import decoder
 from jaxprecode.link.code_family import data_lengths, family_code
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.model.checks import on_the_host, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -55,7 +55,7 @@ class MultilevelSimulation(PlanSimulation):
     uses: int
 
 
-@checks_arguments
+@on_the_host("receiver_rate with multistage can")
 def simulate_multilevel(
     problem: Problem,
     precoders: Matrices,
@@ -85,8 +85,6 @@ def simulate_multilevel(
     Returns:
         The code rates, each user's block error rate, and its throughput in bit/s/Hz.
     """
-    if is_traced(problem, precoders, key):
-        raise ValueError("simulate_multilevel chooses codes, so it cannot be traced: use receiver_rate with multistage")
     require_multilevel(problem, frames, uses)
     problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
     (choice_key, frame_key), owners = jax.random.split(key), multistage.level_owners(problem)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
@@ -98,6 +99,9 @@ def simulate_link(
     Returns:
         The wrong data bits, of shape (frames, users).
     """
+    problem, precoders = without_derivative(
+        (problem, precoders), "simulate_link counts errors, which have no derivative: use receiver_rate"
+    )
     link = link or Link()
     check_link(problem, link)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames in one call")

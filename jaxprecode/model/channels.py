@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
-from jaxprecode._jax.numerics import as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
+from jaxprecode._jax.derivatives import safe_eigh
+from jaxprecode._jax.numerics import abs2, as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, positive_count
-from jaxprecode.model.types import Matrix, Samples
+from jaxprecode.model.types import Matrix, Samples, Scalar
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 
@@ -81,9 +82,10 @@ class Channel:
         """
         rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation")
         tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation")
-        return cls(u_rx, u_tx, np.outer(rx_powers, tx_powers))
+        return cls(u_rx, u_tx, rx_powers[:, None] * tx_powers[None])
 
     @classmethod
+    @full_precision
     def fit(cls, samples: Samples) -> Self:
         """Fit to channel matrices at any scale, and keep them.
 
@@ -100,18 +102,16 @@ class Channel:
             return replaced(cls.fit(slots.reshape(-1, *slots.shape[2:])), carriers=slots.shape[1])
         samples = finite_array(samples, "samples", 3)
         count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
-        if not samples.any():
-            raise ValueError("samples are all zero: the channel carries nothing")
-        peak = max(np.abs(samples.real).max(), np.abs(samples.imag).max())
-        if not 1e-100 < peak < 1e100:
-            raise ValueError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
+        xp = samples.__array_namespace__()
+        if not is_traced(samples):
+            _require_a_channel(samples)
         wanted = max(30, 2 * rx, 2 * tx)
         if 1 < count < wanted:
             message = f"only {count} samples for a {rx}×{tx} channel: the fit is unreliable below {wanted}"
             warnings.warn(message, stacklevel=2)
-        _, u_rx = _modes(np.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
-        _, u_tx = _modes(np.tensordot(samples.conj(), samples, ((0, 1), (0, 1))))
-        return cls(u_rx, u_tx, np.mean(np.abs(u_rx.conj().T @ samples @ u_tx) ** 2, axis=0), samples)
+        _, u_rx = _modes(xp.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
+        _, u_tx = _modes(xp.tensordot(samples.conj(), samples, ((0, 1), (0, 1))))
+        return cls(u_rx, u_tx, xp.mean(abs2(u_rx.conj().T[None] @ samples @ u_tx[None]), axis=0), samples)
 
     @property
     def rx(self) -> int:
@@ -126,7 +126,7 @@ class Channel:
         """E tr(H Hᴴ) / (N_r N_t): the SNR at unit power."""
         return self.coupling.mean(axis=(-2, -1))
 
-    def scaled(self, gain: float) -> Self:
+    def scaled(self, gain: Scalar) -> Self:
         """With this much more power, as from a path loss or a noise level.
 
         Args:
@@ -135,7 +135,7 @@ class Channel:
         Returns:
             The scaled statistics and samples.
         """
-        if gain == 1:
+        if not is_traced(gain) and gain == 1:
             return self
         samples = None if self.samples is None else self.samples * gain**0.5
         plain = type(self)(np.eye(self.rx), self.u_tx, self.coupling * gain, samples)
@@ -194,6 +194,14 @@ def checked_covariance(values: Any, rx: int) -> Any:
     return (matrix + matrix.conj().T) / 2
 
 
+def _require_a_channel(samples: np.ndarray) -> None:
+    if not samples.any():
+        raise ValueError("samples are all zero: the channel carries nothing")
+    peak = max(np.abs(samples.real).max(), np.abs(samples.imag).max())
+    if not 1e-100 < peak < 1e100:
+        raise ValueError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
+
+
 def _antennas(rx: int, tx: int) -> tuple[int, int]:
     limits.require_at_most(positive_count(rx, "rx"), limits.RX_ANTENNAS, "receive antennas")
     limits.require_at_most(positive_count(tx, "tx"), limits.TX_ANTENNAS, "transmit antennas")
@@ -216,9 +224,9 @@ def _unitary(values: Any, field: str, size: int) -> Any:
     return left @ right
 
 
-def _modes(matrix: Complex[np.ndarray, "n n"]) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, "n n"]]:
+def _modes(matrix: Complex[Any, "n n"]) -> tuple[Float[Any, " n"], Complex[Any, "n n"]]:
     """Eigenvalues and eigenvectors, strongest first."""
-    powers, basis = np.linalg.eigh(matrix)
+    powers, basis = safe_eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
     return powers[::-1], basis[:, ::-1]
 
 
@@ -227,9 +235,11 @@ def _correlation_modes(values: Any, field: str) -> tuple[np.ndarray, np.ndarray]
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{field} must be square, but its shape is {matrix.shape}")
     limits.require_at_most(len(matrix), limits.RX_ANTENNAS, f"antennas in {field}")
+    powers, basis = _modes((matrix + matrix.conj().T) / 2)
+    if is_traced(matrix):
+        return powers * (powers > 0), basis
     if np.abs(matrix - matrix.conj().T).max() > _PRINTED_ERROR * np.abs(matrix).max():
         raise ValueError(f"{field} is not Hermitian")
-    powers, basis = _modes((matrix + matrix.conj().T) / 2)
     if powers[-1] < -_PRINTED_ERROR * abs(powers[0]):
         raise ValueError(f"{field} has the negative eigenvalue {powers[-1]:.3g}")
     return np.maximum(powers, 0), basis

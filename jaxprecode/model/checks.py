@@ -47,6 +47,21 @@ def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Argument
     return call
 
 
+def on_the_host(way_out: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`checks_arguments`, for a function that needs the values themselves."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if is_traced(args, kwargs, jax.device_put(0)):  # the last is traced inside a `jit` that passes constants
+                raise ValueError(f"{function.__name__} cannot run under jit, vmap or grad: {way_out}")
+            return function(*args, **kwargs)
+
+        return checks_arguments(call)
+
+    return decorate
+
+
 def _classes(annotation: Any) -> tuple[type, ...]:
     """None for numbers, arrays and choices, which have checks of their own. Any iterable serves as a sequence."""
     members = (

@@ -5,15 +5,20 @@ import functools
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Float, Int
 
+from jaxprecode._jax.numerics import abs2, is_traced
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 
+_TRACED = "traced"
 _KNOWN = (
     "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points; "
     "for the labels of 5G NR, add -nr to bpsk, qpsk or a QAM"
@@ -39,7 +44,7 @@ class Constellation:
 
     @property
     def is_gaussian(self) -> bool:
-        return not self.points
+        return not self.size
 
     @property
     def size(self) -> int:
@@ -60,10 +65,40 @@ def alphabet_size(alphabet: Alphabet) -> int:
     return math.prod(stream.size or 1 for stream in alphabet)
 
 
+def stand_in(size: int) -> Constellation:
+    """The static part of traced points. Its own points have no symmetry, and their real parts count from one."""
+    return Constellation(_TRACED, tuple((1 + 1j) * number for number in range(1, size + 1)))
+
+
+def split_modulation(modulation: Modulation) -> tuple[Constellation, Complex[Array, " size"] | None]:
+    """An alphabet; or for traced points their `stand_in`, and the points at zero mean and unit energy."""
+    if not is_traced(modulation):
+        return constellation(modulation), None
+    points = finite_array(modulation, "modulation", 1)
+    if not 2 <= len(points) <= limits.CONSTELLATION_POINTS:
+        raise ValueError(f"modulation needs from 2 to {limits.CONSTELLATION_POINTS} points, not {len(points)}")
+    points -= points.mean()
+    return stand_in(len(points)), points / jnp.sqrt(abs2(points).mean())
+
+
+def with_points(stream: Constellation, points: Any) -> Constellation:
+    """For use inside one traced function, as it cannot be static."""
+    return stream if points is None else Constellation("custom", points)
+
+
+def require_fixed_points(alphabet: Alphabet) -> None:
+    if any(stream.name == _TRACED for stream in alphabet):
+        raise ValueError(
+            "modulation: traced points work in mutual_information, the asymptotic rates, optimize and the full sum of "
+            "exact_rate. Elsewhere, give the points as a NumPy array, outside jit and grad"
+        )
+
+
 def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:
     """Every vector of symbols, in columns. The first stream changes slowest."""
-    grid = np.meshgrid(*(stream.points for stream in alphabet), indexing="ij")
-    return np.array(grid, complex).reshape(len(alphabet), alphabet_size(alphabet))
+    xp: Any = jnp if any(isinstance(stream.points, jax.Array) for stream in alphabet) else np
+    grid = xp.meshgrid(*(xp.asarray(stream.points) for stream in alphabet), indexing="ij")
+    return xp.array(grid, complex).reshape(len(alphabet), alphabet_size(alphabet))
 
 
 def constellation(modulation: Modulation) -> Constellation:
@@ -92,6 +127,10 @@ def constellation(modulation: Modulation) -> Constellation:
         return modulation
     if isinstance(modulation, str):
         return _named(modulation)
+    if is_traced(modulation):
+        raise ValueError(
+            "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
+        )
     return _from_points(finite_array(modulation, "modulation", 1))
 
 

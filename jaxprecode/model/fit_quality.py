@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxprecode.model.channels import Channel, with_noise
-from jaxprecode.model.checks import checks_arguments
+from jaxprecode.model.checks import on_the_host
 
 _MOST_SAMPLES = 2000
 _RAYS = 4  # a steady ray may be weaker than a few that fade
@@ -44,7 +44,7 @@ class FitQuality(_Shares):
         return cls(*iterable)
 
 
-@checks_arguments
+@on_the_host("call it outside, on the fitted channel")
 def fit_quality(channel: Channel) -> FitQuality:
     """How well the Weichselberger model describes the samples that it was fitted to.
 

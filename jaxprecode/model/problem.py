@@ -15,7 +15,15 @@ from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel, checked_covariance, with_noise
 from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
-from jaxprecode.model.constellations import Alphabet, Constellation, Modulation, constellation
+from jaxprecode.model.constellations import (
+    Alphabet,
+    Constellation,
+    Modulation,
+    constellation,
+    split_modulation,
+    stand_in,
+    with_points,
+)
 from jaxprecode.model.types import Counts, Matrix, Reals, Samples, Scalar
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
@@ -35,6 +43,8 @@ class User:
         streams: the columns of B. The default is one for each antenna.
         group_size: how many streams are precoded together. The default is all of them where their joint
             alphabet allows it, and otherwise four or two.
+        points: if `modulation` was given as traced points, those at zero mean and unit energy. They are data, and
+            `modulation` then holds only their number.
     """
 
     channel: Channel
@@ -43,6 +53,7 @@ class User:
     weight: Float[Array, ""]
     streams: int = dataclasses.field(metadata=_STATIC)
     group_size: int | None = dataclasses.field(metadata=_STATIC)
+    points: Complex[Array, " size"] | None
 
     def __init__(
         self,
@@ -52,12 +63,15 @@ class User:
         weight: Scalar = 1.0,
         streams: int | None = None,
         group_size: int | None = None,
+        points: Complex[Array, " size"] | None = None,
     ) -> None:
         if not isinstance(channel, Channel):
             raise ValueError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
+        alphabet, traced = split_modulation(modulation)
         vars(self).update(
             channel=channel,
-            modulation=constellation(modulation),
+            modulation=alphabet,
+            points=points if traced is None and alphabet == stand_in(alphabet.size) else traced,
             power=nonnegative_array(power, "power", 0),
             weight=nonnegative_array(weight, "weight", 0),
             streams=channel.tx if streams is None else positive_count(streams, "streams"),
@@ -93,7 +107,7 @@ class User:
     def snr_db(self) -> Float[np.ndarray, ""]:
         """P · E tr(H Hᴴ) / (N_t N_r), in dB."""
         with np.errstate(divide="ignore"):
-            return 10 * np.log10(self.power * self.channel.gain)
+            return 10 * (jnp if is_traced(self) else np).log10(self.power * self.channel.gain)
 
 
 @checked_pytree
@@ -220,8 +234,10 @@ class Problem:
         return self._with("weight", for_each_user(self, weights, "weights"))
 
     def with_modulation(self, modulation: Modulation) -> Self:
-        """Give every user this alphabet."""
-        return self._with("modulation", [constellation(modulation)] * len(self.users))
+        """Give every user this alphabet. Traced points are data, and are set to zero mean and unit energy."""
+        return self._with(
+            "modulation", [modulation if is_traced(modulation) else constellation(modulation)] * len(self.users)
+        )
 
     def with_streams(self, streams: Counts) -> Self:
         """Set one number of streams for all, or one for each user."""
@@ -278,6 +294,11 @@ def precoding_blocks(problem: Problem) -> tuple[int, ...]:
         for user in problem.users
     ]
     return tuple(min(size, streams - start) for streams, size in sizes for start in range(0, streams, size))
+
+
+def sent_alphabet(problem: Problem) -> Alphabet:
+    """`problem.alphabet`, with traced points in place of their stand-ins."""
+    return tuple(with_points(user.modulation, user.points) for user in problem.users for _ in range(user.streams))
 
 
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:

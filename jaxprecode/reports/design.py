@@ -18,7 +18,7 @@ from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, needs_bounds
 from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checks_arguments
+from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.options import option
@@ -65,7 +65,7 @@ class DesignReport:
         return self.text
 
 
-@checks_arguments
+@on_the_host("optimize and exact_rate can")
 def design_report(
     problem: Problem,
     key: PRNGKeyArray,

@@ -13,7 +13,7 @@ from jaxtyping import Int, PRNGKeyArray
 from jaxprecode.design.schemes import SCHEMES, designer, transmitted
 from jaxprecode.link.error_rates import clopper_pearson
 from jaxprecode.link.simulation import Link, check_link, simulate_link
-from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
+from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
 from jaxprecode.model.types import Reals
@@ -38,7 +38,7 @@ class Crossing(NamedTuple):
     below: float
 
 
-@checks_arguments
+@on_the_host("simulate_link can")
 def ber_sweep(
     problem: Problem,
     snrs_db: Reals,

@@ -14,7 +14,7 @@ from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import SCHEMES, Design, designer, transmitted
 from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
+from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
 from jaxprecode.model.types import Reals
@@ -28,7 +28,7 @@ _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 
 
-@checks_arguments
+@on_the_host("map optimize and exact_rate over the SNRs")
 def sweep(
     problem: Problem,
     snrs_db: Reals,
@@ -119,7 +119,7 @@ def _measure_jointly(
     return measure
 
 
-@checks_arguments
+@on_the_host("map optimize and exact_rate over the weights")
 def rate_region(
     problem: Problem,
     key: PRNGKeyArray,

@@ -16,7 +16,7 @@ from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
 from jaxprecode.asymptotic.system import System, mixes_groups
 from jaxprecode.design.starts import allowed_entries
-from jaxprecode.model.checks import checks_arguments
+from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
@@ -51,7 +51,7 @@ class Verification:
         return all(error <= self.tolerances[name] for name, error in self.errors.items())
 
 
-@checks_arguments
+@on_the_host("weighted_sum_rate and kkt_gradient can")
 def verify(
     problem: Problem,
     precoders: Matrices,

@@ -18,11 +18,18 @@ from jaxprecode._jax.numerics import (
     epsilon,
     full_precision,
     real_matrix,
+    real_vectors,
 )
 from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array
-from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
+from jaxprecode.model.constellations import (
+    Alphabet,
+    Modulation,
+    alphabet_size,
+    split_modulation,
+    with_points,
+)
 from jaxprecode.model.types import Matrix
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
@@ -31,6 +38,7 @@ from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
 _PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
 _CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
+_WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
 _SHORTEST_CHUNK = 1024  # nodes; shorter products lose more in waking threads than they save
 
 
@@ -49,6 +57,12 @@ class Estimate(NamedTuple):
     def mmse(self) -> Complex[Array, "streams streams"]:
         return self.modes @ self.modal_mmse @ adjoint(self.modes)
 
+    def with_remainder(self, remainder: Complex[Array, "streams streams"]) -> "Estimate":
+        """For a change of AᴴA that the root leaves out: dI = tr(E d(AᴴA)). It is of the second order."""
+        return self._replace(
+            information=self.information + jnp.sum(lax.stop_gradient(self.modal_mmse).T * remainder).real
+        )
+
 
 @checks_arguments
 def mutual_information(channel: Matrix, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE) -> Float[Array, ""]:
@@ -56,7 +70,7 @@ def mutual_information(channel: Matrix, modulation: Modulation, rule: NoiseRule 
 
     Args:
         channel: A, of shape (outputs, streams).
-        modulation: the alphabet of every stream.
+        modulation: the alphabet of every stream. Its points may be traced.
         rule: the nodes of the expectation over symbols and noise.
 
     Returns:
@@ -77,7 +91,7 @@ def mmse_matrix(
 
     Args:
         channel: A, of shape (outputs, streams).
-        modulation: the alphabet of every stream.
+        modulation: the alphabet of every stream. Its points may be traced.
         rule: the nodes of the expectation over symbols and noise.
 
     Returns:
@@ -92,17 +106,24 @@ def estimate(
     nodes: Nodes | None,
     phase: Any = 1.0,
     direct_up_to: int = _DIRECT_UP_TO,
+    points: Complex[Array, " size"] | None = None,
 ) -> Estimate:
     """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
 
-    The `phase` turns the channel against the noise nodes, which changes only their error.
+    The `phase` turns the channel against the noise nodes, which changes only their error. Traced `points` replace those
+    of the alphabet, which is then their stand-in.
     """
-    root, modes = _hermitian_root(channel)
+    root, modes, remainder = _hermitian_root(channel)
     if nodes is None:
-        return _gaussian_estimate(root @ modes, modes)
+        return _gaussian_estimate(root @ modes, modes).with_remainder(remainder)
+    if points is not None:
+        sent = real_vectors(points[nodes.sent[: len(alphabet)].astype(int) - 1])
+        alphabet, nodes = (with_points(alphabet[0], points),) * len(alphabet), nodes._replace(sent=sent)
     is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
     entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct)
-    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, complex_moments(moments))
+    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, complex_moments(moments)).with_remainder(
+        remainder
+    )
 
 
 def estimate_on_axes(
@@ -110,12 +131,12 @@ def estimate_on_axes(
 ) -> Estimate:
     """As `estimate`, for a real A and the square QAM that has this PAM on each axis, at half of the energy."""
     assert nodes is not None
-    root, modes = _hermitian_root(channel)
+    root, modes, remainder = _hermitian_root(channel)
     real_parts = nodes._replace(sent=nodes.sent[: len(axis)], noise=nodes.noise[: len(axis)])
     entropy, moments = _average(
         root / math.sqrt(2), axis, real_parts, modes.T, len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
     )
-    return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments)
+    return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments).with_remainder(remainder)
 
 
 def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) -> Nodes | None:
@@ -131,54 +152,57 @@ def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
     )
 
 
-def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Alphabet]:
+def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Array | None, Alphabet]:
     matrix = finite_array(channel, "channel", 2)
-    alphabet = (constellation(modulation),) * matrix.shape[1]
+    stream, points = split_modulation(modulation)
+    alphabet = (stream,) * matrix.shape[1]
     what = f"vectors in {len(alphabet)} streams of {alphabet[0].name}"
     limits.require_at_most(alphabet_size(alphabet), limits.GROUP_ALPHABET, what)
-    return matrix, alphabet
+    return matrix, points, alphabet
 
 
 @compiled_by_platform("alphabet", "rule")
-def _information_and_mmse(channel: Array, alphabet: Alphabet, rule: NoiseRule) -> Array:
+def _information_and_mmse(channel: Array, points: Array | None, alphabet: Alphabet, rule: NoiseRule) -> Array:
     """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
-    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO)
+    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule), 1.0, _DIRECT_ALONE_UP_TO, points)
     bits = jnp.full((1, len(alphabet)), jnp.maximum(found.information, 0) / math.log(2))
     return lax.optimization_barrier(jnp.concatenate([bits, found.mmse]))
 
 
-def _hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, Array]:
-    """(AᴴA)^½, which carries the same information as A, and its eigenvectors as constants.
+def _hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, Array, Array]:
+    """(AᴴA)^½, which carries the same information as A, its eigenvectors as constants, and a zero remainder.
 
     The root is square, and lines each stream up with its own noise axis, which suits the Sobol nodes.
     Derivatives of the SVD are NaN at repeated singular values, so the root is written as its Taylor series
-    in a change that is zero: the first and second derivatives are exact.
+    in a change that is zero: the first and second derivatives are exact. But among weak modes the second-order term
+    would divide the integration error by their gains, so there that change of AᴴA is left in the remainder.
     """
     channel = jnp.pad(channel, ((0, max(channel.shape[1] - len(channel), 0)), (0, 0)))
     left, gains, right = jnp.linalg.svd(lax.stop_gradient(channel), full_matrices=False)
     modes = adjoint(right)
-    return _with_root_derivatives(channel, left, gains, modes), modes
+    root, remainder = _with_root_derivatives(channel, left, gains, modes)
+    return root, modes, remainder
 
 
 @jax.custom_jvp
-def _with_root_derivatives(channel: Array, left: Array, gains: Array, modes: Array) -> Array:
-    return (modes * gains[None]) @ adjoint(modes)
+def _with_root_derivatives(channel: Array, left: Array, gains: Array, modes: Array) -> tuple[Array, Array]:
+    return (modes * gains[None]) @ adjoint(modes), 0 * modes
 
 
 @_with_root_derivatives.defjvp
 @full_precision
-def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
     channel, left, gains, modes = primals
     sums = gains[:, None] + gains[None]
     resolved = sums > 16 * epsilon() * gains[0]
     inverse = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
 
-    def series(channel: Array) -> Array:
+    def series(channel: Array) -> tuple[Array, Array]:
         change = (channel - lax.stop_gradient(primals[0])) @ modes
         mixed = gains[:, None] * (adjoint(left) @ change)
         linear = inverse * (mixed + adjoint(mixed))
-        quadratic = inverse * (adjoint(change) @ change - linear @ linear)
-        return modes @ (jnp.diag(gains) + linear + quadratic) @ adjoint(modes)
+        rest, is_weak = adjoint(change) @ change - linear @ linear, (sums < _WEAK) | ~resolved
+        return modes @ (jnp.diag(gains) + linear + inverse * rest * ~is_weak) @ adjoint(modes), rest * is_weak
 
     return jax.jvp(series, (channel,), (tangents[0],))
 
@@ -246,7 +270,7 @@ def _in_chunks(nodes: Nodes, size: int) -> list[np.ndarray]:
     """With a leading axis of chunks. The last is padded with nodes that weigh nothing."""
     extra = (0, -len(nodes.weights) % size)
     padded = (
-        *(np.pad(part, ((0, 0), extra), "edge") for part in (nodes.sent, nodes.noise)),
+        *(part.__array_namespace__().pad(part, ((0, 0), extra), "edge") for part in (nodes.sent, nodes.noise)),
         np.pad(nodes.weights, extra),
     )
-    return [np.moveaxis(part.reshape(*part.shape[:-1], -1, size), -2, 0) for part in padded]
+    return [part.reshape(*part.shape[:-1], -1, size).swapaxes(-2, 0) for part in padded]

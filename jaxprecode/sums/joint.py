@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import adjoint, as_complex, matrix_by_matrix, real_vectors, regularised_factor
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, sent_alphabet
 from jaxprecode.sums.kernels import split_point
 
 
@@ -31,7 +32,7 @@ def require_joint_sum(alphabet: Alphabet, advice: str) -> None:
 
 def draw(problem: Problem, key: Array, count: int) -> Draws:
     """`count` evenly spread channel uses, a power of two."""
-    finite = [stream for stream in problem.alphabet if not stream.is_gaussian]
+    finite = [stream for stream in sent_alphabet(problem) if not stream.is_gaussian]
     sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
     noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
     sent = [as_complex(s.points)[(pick * s.size).astype(int)] for s, pick in zip(finite, picks, strict=True)]
@@ -65,7 +66,10 @@ def finite_part(
         channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
         alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
     if channel.shape[1] > len(alphabet) > 0:
-        channel = adjoint(signal_space(channel)) @ channel
+        message = (
+            "with more antennas than streams, this rate has first derivatives only: weighted_sum_rate has second ones"
+        )
+        channel = adjoint(signal_space(channel)) @ first_order_only(channel, message)
     return channel, alphabet, nats
 
 

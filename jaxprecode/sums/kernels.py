@@ -52,7 +52,8 @@ def split_point(alphabet: Alphabet) -> int:
 def half(channel: Float[Array, "outputs 2*streams"], alphabet: Alphabet, start: int, stop: int) -> Half:
     padding = ((start, len(alphabet) - stop), (0, 0))
     # A channel without columns for imaginary parts belongs to a real alphabet.
-    vectors = jnp.asarray(real_vectors(np.pad(all_vectors(alphabet[start:stop]), padding))[: channel.shape[1]])
+    own = all_vectors(alphabet[start:stop])
+    vectors = jnp.asarray(real_vectors(own.__array_namespace__().pad(own, padding))[: channel.shape[1]])
     return Half(vectors, channel @ vectors)
 
 

@@ -1,0 +1,59 @@
+"""Derivatives that JAX lacks or gets wrong, and refusals where there is none."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex, Float
+
+from jaxprecode._jax.numerics import Tree, adjoint, epsilon, full_precision, is_traced
+
+
+def without_derivative(tree: Tree, message: str) -> Tree:
+    """The same values. Differentiating through them raises a `ValueError`."""
+    return _on_traced_numbers(functools.partial(_refusing, message), tree)
+
+
+def first_order_only(tree: Tree, message: str) -> Tree:
+    """The same values. Differentiating twice through them raises a `ValueError`."""
+    return _on_traced_numbers(functools.partial(_once, message), tree)
+
+
+def _on_traced_numbers(function: Callable[[Array], Array], tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: function(x) if is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact) else x, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(message: str, value: Array) -> Array:
+    return value
+
+
+@_refusing.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(message)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once(message: str, value: Array) -> Array:
+    return value
+
+
+_once.defjvp(lambda message, primals, tangents: (_refusing(message, *primals), tangents[0]))
+
+
+@jax.custom_jvp
+def safe_eigh(matrix: Complex[Array, "n n"]) -> tuple[Float[Array, " n"], Complex[Array, "n n"]]:
+    """`eigh`, where eigenvectors do not turn among eigenvalues that rounding cannot tell apart."""
+    return tuple(jnp.linalg.eigh(matrix))  # type: ignore[return-value]
+
+
+@safe_eigh.defjvp
+@full_precision
+def _eigh_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    values, vectors = safe_eigh(*primals)
+    change, gaps = adjoint(vectors) @ tangents[0] @ vectors, values[None] - values[:, None]
+    is_apart = jnp.abs(gaps) > 100 * epsilon() * jnp.abs(values).max()
+    return (values, vectors), (jnp.diag(change).real, vectors @ (change * is_apart / jnp.where(is_apart, gaps, 1)))
