@@ -35,6 +35,12 @@ def shared_compilation_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def stored_programs_only_where_asked(monkeypatch):
+    """A command turns them on for its process."""
+    monkeypatch.setattr("jaxprecode._jax.programs._folder", None)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def sequential_programs_only():
     """Tracing a GPU's programs too would cost minutes. The tests of devices and the notebooks do so."""

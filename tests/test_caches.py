@@ -6,24 +6,30 @@ import jax
 import pytest
 
 import jaxprecode as jp
+from jaxprecode._jax.cache_folder import trim
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.cli import main
-from jaxprecode.cli.caches import trim
-from jaxprecode.cli.programs import stored
 
 
-def test_a_truncated_compiled_program_is_replaced(tmp_path):
+def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, "-m", "jaxprecode", "rate", "paper", "--precoders", "none", "--modulation", "gaussian"]
+    script = (
+        "import jaxprecode as jp; jp.enable_cache(); p = jp.load_problem('paper', modulation='gaussian');"
+        "print(jp.weighted_sum_rate(p, jp.no_precoding(p)))"
+    )
 
     def run():
+        command = [sys.executable, "-c", script]
         found = subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True)
         assert found.returncode == 0 and b"Warning" not in found.stderr
+        return float(found.stdout)
 
-    run()
-    entry = max(tmp_path.glob("jaxprecode/compiled/*-cache"), key=lambda path: path.stat().st_size)
+    first = run()
+    (entry,) = tmp_path.glob("jaxprecode/weighted_sum_rate-*.program")
+    written = entry.stat().st_mtime_ns
+    assert run() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])
-    run()
-    assert entry.stat().st_size > 1000
+    assert run() == first and entry.stat().st_size > 1000
 
 
 def test_the_oldest_programs_go_first_and_unfinished_studies_stay(tmp_path):
@@ -36,10 +42,11 @@ def test_the_oldest_programs_go_first_and_unfinished_studies_stay(tmp_path):
 
 
 def test_a_stored_program_follows_jaxs_flags():
+    jp.enable_cache()
     channel, key, draws = jp.Channel.iid(2, 2), jax.random.key(0), []
     for flag in (True, False):
         with jax.threefry_partitionable(flag):
-            draws.append(stored(jp.Channel.sample, channel, key, count=1)())
+            draws.append(compiled("count")(jp.Channel.sample)(channel, key, count=1))
             assert jax.numpy.allclose(draws[-1], channel.sample(key, 1))
     assert not jax.numpy.allclose(*draws)
 

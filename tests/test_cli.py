@@ -202,9 +202,21 @@ def test_other_settings_do_not_resume(tmp_path):
         assert not Journal(tables, problem, settings).rows
 
 
+def test_other_code_does_not_resume(tmp_path, monkeypatch):
+    paper, tables = jp.load_problem("paper"), [tmp_path / "rows.csv"]
+    Journal(tables, paper, "seed 0").add({"snr_db": 0})
+    monkeypatch.setattr("jaxprecode.cli.journal.code_stamp", lambda: "another release")
+    assert not Journal(tables, paper, "seed 0").rows
+
+
+def test_the_list_of_commands_needs_no_jax():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxprecode", "--help"], capture_output=True)
+    assert b"region" in done.stdout and b" jax\n" not in done.stderr and b" typer\n" in done.stderr
+
+
 def test_importing_changes_no_setting_and_loads_no_interface_library():
     program = (
-        "import sys, jax; before = dict(jax.config.values); import jaxprecode;"
+        "import sys, jax; before = dict(jax.config.values); from jaxprecode import *;"
         "assert before.items() <= jax.config.values.items();"
         "assert not {'typer', 'rich', 'matplotlib'} & set(sys.modules)"
     )

@@ -56,6 +56,44 @@ PROGRAMS = {
 }
 
 
+def multistage(problem, precoders):
+    return jp.receiver_rate(problem.with_modulation("16qam"), precoders, KEY, "multistage").sum_rate
+
+
+def with_a_gaussian_user(problem, precoders):
+    mixed = jp.Problem([problem.users[0], problem.with_modulation("gaussian").users[1]])
+    return jp.exact_rate(mixed, precoders, KEY).sum_rate
+
+
+GRADIENTS = {
+    "gradient": jax.grad(jp.weighted_sum_rate, 1),
+    "receiver's gradient": jax.grad(lambda problem, blocks: PROGRAMS["receiver"](problem, blocks).sum(), 1),
+    "exact gradient": jax.grad(with_a_gaussian_user, 1),
+    "multistage gradient": jax.grad(multistage, 1),
+    "fit's gradient": lambda problem, _: jax.grad(lambda h: jp.Channel.fit(h).coupling[0, 0])(
+        problem.users[0].channel.sample(KEY, 40)
+    ),
+}
+NR = jp.Link(jp.LdpcCode.nr(4000, 8064), detector="sic")
+LARGE = {
+    "link": lambda problem, precoders: jp.simulate_link(problem, precoders, KEY, 100_000),
+    "plan": lambda problem, precoders: jp.simulate_link(problem.with_modulation("16qam"), precoders, KEY, 10_000, NR),
+    "instantaneous": lambda problem, precoders: jp.instantaneous_rate(problem, precoders, KEY, draws=100_000),
+    "multistage": lambda problem, precoders: jp.receiver_rate(
+        problem.with_modulation("16qam"), precoders, KEY, "multistage", draws=2**24
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_batched_programs_stay_under_2_gib_at_any_count(name):
+    with with_batching(True):
+        program = (
+            jax.jit(LARGE[name]).lower(PAPER, jp.no_precoding(PAPER)).compile({"xla_backend_optimization_level": 0})
+        )
+    assert program.memory_analysis().temp_size_in_bytes < 2**31
+
+
 def search_step(problem, precoders):
     """The kernels that `adapt` calls from the host."""
     blocks, gram = jax.numpy.stack(precoders), linear_scores.gram_of(jax.numpy.ones((8, 2, 2, 2), complex))
@@ -67,8 +105,8 @@ def search_step(problem, precoders):
 
 @pytest.mark.parametrize(
     "function",
-    [*PROGRAMS.values(), jax.grad(jp.weighted_sum_rate, 1), search_step],
-    ids=[*PROGRAMS, "gradient", "adapt"],
+    [*PROGRAMS.values(), *GRADIENTS.values(), multistage, search_step],
+    ids=[*PROGRAMS, *GRADIENTS, "multistage", "adapt"],
 )
 def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function):
     with jax.enable_x64(False), with_batching(None):

@@ -40,36 +40,6 @@ def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
     return run
 
 
-def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Under `jax.set_mesh`, keep explicit axes out of the types inside: `shard_map` cannot close over them."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Result:
-        mesh = jax.sharding.get_abstract_mesh()
-        if not mesh.explicit_axes:
-            return function(*args, **kwargs)
-        leaves, structure = jax.tree.flatten((args, kwargs))
-
-        def of_arrays(arrays: dict[int, Array]) -> Result:
-            args, kwargs = jax.tree.unflatten(structure, (arrays.get(place, leaf) for place, leaf in enumerate(leaves)))
-            return function(*args, **kwargs)
-
-        run = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())
-        return run({place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)})
-
-    return call
-
-
-def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`jax.jit` with these static arguments, in `full_precision`."""
-
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        on_any_mesh = _on_automatic_axes(loops.varying_as_its_arguments(function))
-        return jax.jit(full_precision(on_any_mesh), static_argnames=static)
-
-    return decorate
-
-
 def checked_pytree(cls: type[Tree]) -> type[Tree]:
     """Register a dataclass whose constructor validates.
 
@@ -137,15 +107,28 @@ def matrix_by_matrix(function: Callable[[Array], Array], matrices: Inexact[Array
     )
 
 
+@jax.custom_jvp
+def triangular_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
+    """The R of a QR decomposition."""
+    return jnp.linalg.qr(matrix, mode="r")
+
+
+@triangular_factor.defjvp
+@full_precision
+def _factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """JAX's own rule, which leaves the precision of its products open."""
+    return jax.jvp(functools.partial(jnp.linalg.qr, mode="r"), primals, tangents)
+
+
 def without_idle_outputs(channels: Complex[Array, "count m n"]) -> Complex[Array, "count outputs n"]:
     """Channels with the same AᴴA, and no more outputs than inputs."""
     is_tall = channels.shape[1] > channels.shape[2]
-    return matrix_by_matrix(lambda channel: jnp.linalg.qr(channel, mode="r"), channels) if is_tall else channels
+    return matrix_by_matrix(triangular_factor, channels) if is_tall else channels
 
 
 def regularised_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
     """The upper triangular R with RᴴR = I + AᴴA, by a QR that keeps its digits at any SNR."""
-    return jnp.linalg.qr(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]), mode="r")
+    return triangular_factor(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]))
 
 
 def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Array, "n n"]:

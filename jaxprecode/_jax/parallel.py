@@ -1,5 +1,6 @@
 """Batches spread over devices and hosts."""
 
+import collections
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -12,8 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxprecode._jax import programs
 from jaxprecode._jax.numerics import Result, in_this_precision, is_traced, take
-from jaxprecode._jax.platforms import prefers_batches
+from jaxprecode._jax.platforms import is_tracing, prefers_batches
+
+_BATCH_BYTES = 2**30
 
 
 def device_mesh() -> Mesh:
@@ -40,6 +44,29 @@ def side_by_side(function: Callable[..., Result], *arguments: Iterable[Any]) -> 
     with ThreadPoolExecutor(2) as pool:
         calls = (in_this_precision(functools.partial(function, *each)) for each in zip(*arguments, strict=True))
         return [future.result() for future in list(map(pool.submit, calls))]
+
+
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Begin the work on the core that small programs and compiling leave idle, and give a function that waits for it.
+
+    Only stored programs know which of them may run at once, so without them the work waits until it is asked for.
+    """
+    if not programs.is_enabled() or is_tracing():
+        return functools.cache(work)
+    pool = ThreadPoolExecutor(1)
+    result = pool.submit(in_this_precision(work)).result
+    pool.shutdown(wait=False)
+    return result
+
+
+def ahead(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+    """`map`, with the next few items `in_background`."""
+    waiting: collections.deque[Callable[[], Result]] = collections.deque()
+    for item in items:
+        waiting.append(in_background(functools.partial(function, item)))
+        if len(waiting) > 3:
+            yield waiting.popleft()()
+    yield from (wait() for wait in waiting)
 
 
 def map_batch(
@@ -101,6 +128,17 @@ def _on_every_device(values: Any) -> Any:
     if not any(sharding.spec):
         return values
     return jax.reshard(values, (sharding if is_traced(values) else values.sharding).update(spec=PartitionSpec()))
+
+
+def map_within(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, member_bytes: int) -> PyTree:
+    """In turn on a CPU, and elsewhere as many members at a time as fit in 1 GiB."""
+    if not prefers_batches():
+        return map_batch(function, batch, mesh, vectorize=False)
+    size = len(jax.tree.leaves(batch)[0])
+    rounds = -(-size // max(_BATCH_BYTES // member_bytes * (mesh.size if mesh else 1), 1))
+    chunks = take(batch, jnp.arange(rounds * -(-size // rounds)).reshape(rounds, -1) % size)
+    found = jax.lax.map(lambda chunk: map_batch(function, chunk, mesh), chunks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], found)
 
 
 def map_evenly(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None) -> PyTree:

@@ -29,7 +29,7 @@ from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import splittable
 from jaxprecode.model.options import option
 from jaxprecode.model.prefixes import by_falling_weight
-from jaxprecode.model.problem import Problem, effective_weights, for_each_user
+from jaxprecode.model.problem import Problem, effective_weights, for_each_user, single_precision_for
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
 from jaxprecode.nr.mcs import TABLES
@@ -193,7 +193,8 @@ def _plans_for_the_rate(
         entries = [rater.codebooks[user].candidates() for user in order]
         search = functools.partial(from_codebook, entries, 64 if receiver in ("lmmse", "sic") else 10)
     ordered = splittable(replaced(problem, users=tuple(problem.users[user] for user in order)))
-    found = cross_validate(ordered, key, [handsets[user] for user in order], scorer_on, search)
+    with single_precision_for(problem):
+        found = cross_validate(ordered, key, [handsets[user] for user in order], scorer_on, search)
     return {name: rater.plan(tuned) for name, tuned in found.items() if np.isfinite(tuned.choice.score)}
 
 

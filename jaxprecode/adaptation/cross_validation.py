@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, PRNGKeyArray
 
-from jaxprecode._jax.numerics import compiled, epsilon
+from jaxprecode._jax.numerics import epsilon
 from jaxprecode._jax.parallel import side_by_side, single_threaded_blas
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.adaptation.candidates import Handset, eigenbeams
 from jaxprecode.adaptation.choice import Candidates, Channels, Choice, Scorer, ranks
 from jaxprecode.model.draws import even_channels, recorded_together

@@ -17,13 +17,13 @@ from jaxtyping import Complex, Float, Int
 from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
-    compiled,
     full_precision,
     matrix_by_matrix,
     real_matrix,
     real_vectors,
     triangular_inverse,
 )
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
 from jaxprecode.model.constellations import Constellation
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of

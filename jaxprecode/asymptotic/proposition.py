@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxprecode._jax.numerics import compiled
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.system import System
 from jaxprecode.model import limits

@@ -84,7 +84,7 @@ def asymptotic_rates(
     Returns:
         The rates in bit/s/Hz, and whether every fixed point converged.
     """
-    rates, separate = _asymptotic_rates(*_checked(problem, precoders, rule, max_iterations))
+    rates, _, separate = evaluated(*_checked(problem, precoders, rule, max_iterations), True, False)
     _require_separate(separate)
     return rates
 
@@ -185,7 +185,9 @@ def _is_differentiated(weights: Array) -> Array:
 _is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
 
 
-def _checked(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int) -> tuple[Any, ...]:
+def _checked(
+    problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int
+) -> tuple[Problem, Precoders, NoiseRule, int]:
     return (
         problem.without_samples(),
         checked_precoders(problem, precoders),
@@ -212,12 +214,20 @@ def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_i
     return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
 
 
-@compiled_by_platform("rule", "max_iterations")
-def _asymptotic_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
-    system, found, separate = _solved(problem, precoders, rule, max_iterations, True)
+@compiled_by_platform("rule", "max_iterations", "on_axes")
+def evaluated(
+    problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, on_axes: bool
+) -> tuple[Rates, Modal, Bool[Array, " users"]]:
+    """The rates, of which the users' need `every_prefix`; ∂WSR/∂conj(X); and whose groups can be summed.
+
+    `on_axes` is for a design whose X is real, where the sums are far smaller.
+    """
+    system = System.of(problem).on_axes() if on_axes else System.of(problem)
+    modal = system.to_modal(precoders)
+    found, separate = rate_and_gradient(system, modal, rule, max_iterations, every_prefix), can_be_summed(system, modal)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
-    return Rates(found.rate, user_rates, found.converged & separate.all()), separate
+    return Rates(found.rate, user_rates, found.converged & separate.all()), found.gradient, separate
 
 
 def _one_or_nan(found: RateAndGradient, separate: Array) -> Array:

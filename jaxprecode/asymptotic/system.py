@@ -23,7 +23,6 @@ from jaxprecode._jax.numerics import (
     anywhere,
     as_complex,
     bounded_vmap,
-    compiled,
     complex_moments,
     epsilon,
     full_precision,
@@ -35,7 +34,7 @@ from jaxprecode._jax.numerics import (
     stack,
     triangular_inverse,
 )
-from jaxprecode._jax.platforms import prefers_batches
+from jaxprecode._jax.platforms import compiled, prefers_batches
 from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for

@@ -2,33 +2,61 @@
 
 import contextlib
 import gc
+import importlib
 import os
 import sys
 import warnings
+from collections.abc import Callable, Container
 from typing import Any
 
 import typer
 
 from jaxprecode import __version__
-from jaxprecode.cli import adapt, ber, designs, studies
-from jaxprecode.cli.caches import dropped_damaged_entry
+from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import say
-from jaxprecode.cli.shared import with_groups
 from jaxprecode.model.options import as_flags
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (designs.design, adapt.adapt, designs.rate, designs.fit, designs.verify, studies.sweep, ber.ber):
-    app.command()(with_groups(_command))
-app.command()(with_groups(studies.region, "weights"))
+# Each command's module and summary. Only the command that runs is imported, so the list of them needs no JAX.
+COMMANDS = {
+    "design": ("designs", "Design precoders, and report their rates."),
+    "adapt": ("adapt", "Choose streams, modulations, precoders and powers."),
+    "rate": ("designs", "Report the rates of given precoders."),
+    "fit": ("designs", "Fit channel statistics to samples."),
+    "verify": ("designs", "Cross-check four gradients, and the KKT conditions."),
+    "sweep": ("studies", "The sum rate against SNR."),
+    "ber": ("ber", "Bit and frame error rates of an LDPC-coded link."),
+    "region": ("studies", "The rate region of two users."),
+}
 
 
-@app.callback(invoke_without_command=True)
+def _app(needed: Container[str]) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback(invoke_without_command=True)(_common)
+    for name, (module, summary) in COMMANDS.items():
+        app.command(name, short_help=summary)(_command(module, name) if name in needed else lambda: None)
+    return app
+
+
+def _command(module: str, name: str) -> Callable[..., None]:
+    from jaxprecode.cli.shared import with_groups
+
+    command = getattr(importlib.import_module(f"jaxprecode.cli.{module}"), name)
+    return with_groups(command, *["weights"] * (name == "region"))
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app`, with every command."""
+    if name != "app":
+        raise AttributeError(name)
+    return _app(COMMANDS)
+
+
 def _common(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
     """Linear precoders for the multiuser MIMO uplink, with finite alphabets and statistical CSI."""
     if version:
@@ -38,8 +66,8 @@ def _common(version: bool = typer.Option(False, "--version", help="Show the vers
 
 def run() -> None:
     """`main` as a process of its own, which need not collect JAX's many objects, nor take them apart at its end."""
-    gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and take the cores from XLA's
     try:
         main()
     except SystemExit as stop:
@@ -57,7 +85,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="jaxprecode")
+            _app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
         except (ValueError, RuntimeError, MemoryError) as error:
             say(f"Error: {str(error) or 'out of memory'}")
             sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprecode import __version__
-from jaxprecode.cli.caches import cache_folder
+from jaxprecode._jax.cache_folder import cache_folder
+from jaxprecode._jax.programs import code_stamp
 from jaxprecode.io.formats.paths import HeldOpen, replacing, save_here_or_beside
 from jaxprecode.io.tables import save_table
 from jaxprecode.studies.rows import Row
 
 
 class Journal:
-    """It lies beside the first table, or else in the cache, and serves only the same problem and settings."""
+    """It lies beside the first table, or else in the cache, and serves only the same code, problem and settings."""
 
     def __init__(self, tables: Sequence[Path], arrays: Any, settings: Any) -> None:
         self.tables, self.fingerprint = tables, _fingerprint(arrays, settings)
@@ -64,7 +64,7 @@ class Journal:
 
 
 def _fingerprint(arrays: Any, settings: Any) -> str:
-    digest = hashlib.sha256(repr((__version__, settings, jax.tree.structure(arrays))).encode())
+    digest = hashlib.sha256(repr((code_stamp(), settings, jax.tree.structure(arrays))).encode())
     for leaf in jax.tree.leaves(arrays):
         digest.update(repr(np.shape(leaf)).encode() + np.ascontiguousarray(leaf).tobytes())
     return digest.hexdigest()[:24]

@@ -6,7 +6,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxprecode._jax.parallel import device_mesh
-from jaxprecode.cli.caches import cache_folder, trim
+from jaxprecode._jax.programs import enable_cache
 
 _CUDA_ADVICE = (
     "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "
@@ -28,9 +28,5 @@ def configure(device: str | None, precision: str) -> Mesh | None:
             jax.devices("gpu")
         except RuntimeError:
             raise ValueError(f"--device gpu: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
-    if folder := cache_folder():
-        trim(folder)
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    enable_cache()
     return device_mesh() if jax.device_count() > 1 else None

@@ -11,9 +11,7 @@ from jaxtyping import PRNGKeyArray
 from typer import Option
 
 from jaxprecode import __version__
-from jaxprecode.cli.caches import cache_folder
 from jaxprecode.cli.output import progress
-from jaxprecode.cli.programs import stored
 from jaxprecode.cli.runtime import configure
 from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
@@ -35,7 +33,7 @@ class Machine:
     def start(self) -> tuple[Runner, PRNGKeyArray]:
         """Set JAX up. This comes before any array is made."""
         mesh = configure(self.device, self.precision)
-        return Runner(mesh, stored, progress, mesh is None and cache_folder() is not None), jax.random.key(self.seed)
+        return Runner(mesh, progress), jax.random.key(self.seed)
 
 
 @dataclasses.dataclass(frozen=True)

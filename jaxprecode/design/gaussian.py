@@ -10,7 +10,8 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import abs2, adjoint, compiled, epsilon, only_if, without_idle_outputs
+from jaxprecode._jax.numerics import abs2, adjoint, epsilon, only_if, without_idle_outputs
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.objective import power_change
 from jaxprecode.design.starts import allowed_entries

@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, take
-from jaxprecode._jax.parallel import map_batch
-from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
+from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.asymptotic.system import Modal, stack_padded
 from jaxprecode.design import lbfgs
 from jaxprecode.design.objective import Evaluation, Objective, Spheres, at_full_power, power_change
@@ -23,7 +23,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, naming, positive_count
-from jaxprecode.model.constellations import Constellation, Modulation, require_fixed_points
+from jaxprecode.model.constellations import Constellation, Modulation, alphabet_size, require_fixed_points
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
@@ -177,7 +177,9 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
         before, after = lax.map(lambda each: _user_rates(problem, channels, each, _SCORING_RULE, phase), pair)
         return after - before, converged
 
-    return map_batch(of_draw, jnp.arange(draws), mesh, vectorize=prefers_batches())
+    return map_within(
+        of_draw, jnp.arange(draws), mesh, 2**20 * max(math.isqrt(alphabet_size(problem.alphabet)) // 2, 8)
+    )
 
 
 def _ascend(

@@ -13,11 +13,12 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode._jax import loops
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import only_if, select, stack, take
-from jaxprecode._jax.parallel import map_batch
-from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
+from jaxprecode._jax.parallel import in_background, map_batch
+from jaxprecode._jax.platforms import compiled, compiled_by_platform, is_tracing, prefers_batches
+from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
 from jaxprecode.asymptotic.kkt import kkt_conditions
-from jaxprecode.asymptotic.sum_rate import rate_and_gradient
-from jaxprecode.asymptotic.system import System
+from jaxprecode.asymptotic.sum_rate import Rates, evaluated
+from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.design import algorithm1, lbfgs, optax_ascent
 from jaxprecode.design.objective import Spheres, asymptotic_objective, at_full_power, power_change
 from jaxprecode.design.optimizers import Optimizer, is_optimizer
@@ -32,6 +33,7 @@ from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
 
 Method: TypeAlias = Literal["lbfgs", "paper"] | Optimizer
+_Evaluated = tuple[Rates, Modal]  # with ∂WSR/∂conj(X)
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _EXPLORING_STEPS, _FIRST_STARTS = 40, 6
 _SAME_MAXIMUM, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
@@ -103,7 +105,7 @@ def optimize(
         max_steps,
         checked_rule(rule),
         mesh,
-        method == "lbfgs" and initial is None and not full_search,
+        searches_on_axes(problem, method, initial, full_search),
         first_starts,
     )
     given = None if initial is None else checked_precoders(problem, initial)
@@ -114,7 +116,15 @@ def optimize(
 
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray, *, rule: NoiseRule = DEFAULT_RULE) -> Solution:
     """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
-    settings = _Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, checked_rule(rule), None, True)
+    settings = _Settings(
+        "lbfgs",
+        _default_starts(problem, "lbfgs"),
+        _MAX_STEPS,
+        checked_rule(rule),
+        None,
+        searches_on_axes(problem),
+        _FIRST_STARTS,
+    )
     return _optimize(
         problem.without_samples(), key, None, nonnegative_array(_TOLERANCE, "tolerance", 0), True, settings
     )
@@ -130,52 +140,79 @@ def _is_small(problem: Problem) -> bool:
     return max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
 
 
-@compiled_by_platform("settings")
+def searches_on_axes(
+    problem: Problem, method: Method = "lbfgs", initial: Any = None, full_search: bool = False, **_: Any
+) -> bool:
+    """Whether `optimize` with these settings keeps some user's X real."""
+    system = jax.eval_shape(System.of, problem.without_samples())
+    return method == "lbfgs" and initial is None and not full_search and system.on_axes().kinds != system.kinds
+
+
 def _optimize(
     problem: Problem,
     key: PRNGKeyArray,
     initial: Precoders | None,
     tolerance: Array,
-    diagonal: Any,
+    diagonal: bool,
     settings: _Settings,
 ) -> Solution:
-    """The search is not differentiated: by the envelope theorem, its directions may be held fixed."""
+    """A direct call is several programs, so that they compile side by side, and share one with `asymptotic_rates`."""
     problem = first_order_only(
         problem, "optimize has first derivatives only: differentiate weighted_sum_rate at its precoders"
     )
+    plain = no_precoding(problem)
+
+    def evaluate(precoders: Precoders, on_axes: bool = False) -> _Evaluated:
+        return evaluated(problem, precoders, settings.rule, MAX_ITERATIONS, False, on_axes)[:2]
+
+    baseline = in_background(lambda: evaluate(plain))
+    best, precoders = _searched(problem, key, initial, tolerance, diagonal, settings)
+    if is_tracing(precoders) and not settings.on_axes:  # within one program, a loop compiles the evaluation once
+        both = lax.map(evaluate, stack([precoders, plain]))
+        return _solution(problem, best, take(both, 0), take(both, 1), tolerance, diagonal, False)
+    return _solution(
+        problem, best, evaluate(precoders, settings.on_axes), baseline(), tolerance, diagonal, settings.on_axes
+    )
+
+
+@compiled_by_platform("settings")
+def _searched(
+    problem: Problem, key: PRNGKeyArray, initial: Precoders | None, tolerance: Array, diagonal: Any, settings: _Settings
+) -> tuple[Ascent, Precoders]:
+    """The search is not differentiated: by the envelope theorem, its directions may be held fixed."""
     search = functools.partial(_best_ascent, settings)
     if not prefers_batches() and settings.mesh is None:  # under a caller's vmap too, a CPU takes the problems in turn
         search = jax.custom_batching.sequential_vmap(search)
     best = search(*lax.stop_gradient((problem, key, initial, tolerance, diagonal)))
-    general = System.of(problem)
-    system = general.on_axes() if settings.on_axes else general
-    allowed, plain = allowed_entries(system, diagonal), system.to_modal(no_precoding(problem))
-    best = best._replace(modal=best.modal * power_change(system.powers)[:, None, None])
+    best = best._replace(modal=best.modal * power_change(problem.powers)[:, None, None])
+    return best, System.of(problem).from_modal(best.modal)
 
-    candidates = jnp.stack([best.modal, plain])
-    if system.kinds == general.kinds:
-        found = lax.map(lambda modal: rate_and_gradient(system, modal, settings.rule), candidates)
-    else:
-        found = stack(
-            [rate_and_gradient(system, best.modal, settings.rule), rate_and_gradient(general, plain, settings.rule)]
-        )
+
+@compiled("on_axes")
+def _solution(
+    problem: Problem, best: Ascent, found: _Evaluated, plain: _Evaluated, tolerance: Array, diagonal: Any, on_axes: bool
+) -> Solution:
+    system = System.of(problem).on_axes() if on_axes else System.of(problem)
+    allowed, spheres, baseline = (
+        allowed_entries(system, diagonal),
+        Spheres(system.powers, system.weights),
+        plain[0].weighted_sum_rate,
+    )
     # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
-    gains = found.rate[0] > found.rate[1] + tolerance * jnp.minimum(found.rate[1], system.weights.max())
-    winner = jnp.where(diagonal | gains | ~found.converged[1], 0, 1)
-    modal, final = take((candidates, found), winner)
-    conditions = kkt_conditions(system, modal, jnp.where(diagonal, allowed, 1) * final.gradient)
-    spheres = Spheres(system.powers, system.weights)
-    slope = spheres.slope(spheres.to_point(best.modal), found.gradient[0] * allowed)
-    best = best.checked_for_movement(spheres, slope)
+    gains = found[0].weighted_sum_rate > baseline + tolerance * jnp.minimum(baseline, system.weights.max())
+    candidates = (best.modal, found), (system.to_modal(no_precoding(problem)), plain)
+    modal, (rates, gradient) = select(diagonal | gains | ~plain[0].converged, *candidates)
+    conditions = kkt_conditions(system, modal, jnp.where(diagonal, allowed, 1) * gradient)
+    best = best.checked_for_movement(spheres, spheres.slope(spheres.to_point(best.modal), found[1] * allowed))
     return Solution(
         system.from_modal(modal),
-        final.rate,
-        found.rate[1],
+        rates.weighted_sum_rate,
+        baseline,
         best.history,
         best.steps,
         lax.stop_gradient(conditions.stationarity),
         conditions.multipliers,
-        jnp.where(final.converged, best.status, int(Status.FIXED_POINT_FAILED)),
+        jnp.where(rates.converged, best.status, int(Status.FIXED_POINT_FAILED)),
     )
 
 

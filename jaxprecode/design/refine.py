@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.derivatives import without_derivative
-from jaxprecode._jax.numerics import as_complex, compiled, select
+from jaxprecode._jax.numerics import as_complex, select
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design.objective import Point, Spheres
 from jaxprecode.design.optimizers import OptaxIterate, Optimizer, is_optimizer

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float, UInt8
 from jaxprecode._jax import loops
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced
-from jaxprecode._jax.parallel import map_batch
-from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
+from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import checks_arguments, positive_count
 
@@ -121,7 +121,7 @@ def propagate(
         return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), sent, _is_codeword(last)), last.messages
 
     # On a CPU, one word at a time stays in the cache.
-    return map_batch(decode_word, (llrs, messages), vectorize=prefers_batches())
+    return map_within(decode_word, (llrs, messages), None, 64 * sum(group[0].size for group in messages))
 
 
 class _State(NamedTuple):

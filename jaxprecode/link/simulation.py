@@ -14,8 +14,8 @@ from jaxtyping import Int, PRNGKeyArray
 
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
-from jaxprecode._jax.parallel import map_batch
-from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches
+from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link import decoder, reception
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, uses_per_frame
@@ -184,5 +184,7 @@ def _simulate(
         wrong = jnp.concatenate([jnp.sum(found != own, axis=1) for found, own in zip(decided, data, strict=True)])
         return jax.ops.segment_sum(wrong, np.concatenate(owners), len(code_of))
 
-    errors = map_batch(one_frame, jnp.arange(frames), mesh, vectorize=prefers_batches())
+    inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
+    per_use = 64 * (problem.rx + inputs) * inputs + 32 * detection.elements(problem.alphabet, problem.rx, detector)
+    errors = map_within(one_frame, jnp.arange(frames), mesh, uses * per_use + 400 * frame.order.size)
     return FrameErrors(errors, jnp.asarray(frame.words * [frame.codes[index].data_length for index in code_of]))

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode._jax.numerics import Arguments, Result, is_traced
+from jaxprecode._jax.platforms import is_tracing
 
 _WAY_TO = {
     "Problem": "load_problem reads one from a name or a file, and Problem.from_samples fits one to an array",
@@ -53,7 +54,7 @@ def on_the_host(way_out: str) -> Callable[[Callable[Arguments, Result]], Callabl
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            if is_traced(args, kwargs, jax.device_put(0)):  # the last is traced inside a `jit` that passes constants
+            if is_tracing(args, kwargs):
                 raise ValueError(f"{function.__name__} cannot run under jit, vmap or grad: {way_out}")
             return function(*args, **kwargs)
 

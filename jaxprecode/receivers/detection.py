@@ -74,12 +74,20 @@ def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
     return detector or "map"
 
 
+def elements(alphabet: Alphabet, rx: int, detector: str) -> int:
+    """Of the largest array that a detector holds for one channel use."""
+    streams = len(alphabet)
+    if detector == "map":
+        return alphabet_size(alphabet)
+    return max(streams * max(rx, streams), max(4 * streams**2, 256) * (detector == "ep"))
+
+
 @compiled_by_platform("alphabet", "detector", "blocks")
 def extrinsic(
     received: Array, channel: Array, priors: Any, alphabet: Alphabet, detector: Detector, blocks: tuple[int, ...]
 ) -> Float[Array, "uses bits"]:
     uses = len(channel)
-    cost = alphabet_size(alphabet) if detector == "map" else len(alphabet) * max(channel.shape[1:])
+    cost = elements(alphabet, channel.shape[1], detector)
     chunks = -(-uses // max(chunk_elements(_CHUNK_ELEMENTS) // cost, 16))
 
     def in_chunks(values: Array) -> Array:

@@ -9,8 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.sum_rate import asymptotic_rates
-from jaxprecode.design.optimize import Method, optimize
+from jaxprecode._jax.parallel import in_background
+from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
+from jaxprecode.asymptotic.sum_rate import Rates, evaluated
+from jaxprecode.design.optimize import Method, optimize, searches_on_axes
 from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.solution import Solution
@@ -116,19 +118,24 @@ def run_design(
         require_multilevel(problem, *simulation)
     is_asked = bool(exact or (exact is None and refine))
     is_exact = is_asked or (exact is None and is_quick(drawn))
-    mesh, stage, progress, _ = runner
+    mesh, progress = runner
+
+    on_axes = searches_on_axes(problem, **search) and not refine
+
+    def rates_of(precoders: Precoders, on_axes: bool) -> Rates:
+        return jax.device_get(evaluated(statistics, precoders, rule, MAX_ITERATIONS, True, on_axes)[0])
 
     def prepare_evaluation() -> tuple[ExactRate | RateBounds | None, ReceiverRate | None]:
-        """The rates of no precoding, and compiled code for the report, on the core that compiling leaves idle."""
-        plain = stage(plain_precoders, statistics)()
-        stage(asymptotic_rates, statistics, tuple(np.zeros(block.shape, complex) for block in plain), rule=rule)()
-        joint = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
-        return joint, quick_lmmse_rate(runner, drawn, plain, key)
+        """The rates of no precoding, which also compile the programs that the design's need."""
+        plain = plain_precoders(statistics)
+        found = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
+        if on_axes:
+            rates_of(jax.tree.map(np.zeros_like, plain), True)
+        return found, quick_lmmse_rate(runner, drawn, plain, key)
 
     with progress("Designing"):
-        climb = stage(optimize, statistics, key, mesh=mesh, **search)
-        prepared = runner.in_background(prepare_evaluation)
-        solution = jax.device_get(climb())
+        prepared = in_background(prepare_evaluation)
+        solution = jax.device_get(optimize(statistics, key, mesh=mesh, **search))
     precoders, plain_rate, notes = solution.precoders, float(solution.no_precoding_rate), _search_section(solution)
     if refine:
         with progress("Refining on the exact rate"):
@@ -136,15 +143,15 @@ def run_design(
         notes += refinement
 
     with progress("Evaluating"):
-        plain_exact, plain_lmmse = prepared()
-        rates = jax.device_get(stage(asymptotic_rates, statistics, precoders, rule=rule)())
-        columns = [asymptotic_column(rates, plain_rate)]
-        if plain_exact:
-            found = true_rate(runner, drawn, precoders, key, is_asked)
+        truth = in_background(lambda: true_rate(runner, drawn, precoders, key, is_asked) if is_exact else None)
+        rates = rates_of(precoders, on_axes and float(solution.weighted_sum_rate) > plain_rate)
+        columns, (plain_exact, plain_lmmse) = [asymptotic_column(rates, plain_rate)], prepared()
+        lmmse = quick_lmmse_rate(runner, drawn, precoders, key)
+        if plain_exact and (found := truth()):
             columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
         elif exact is None:
             notes += unchecked()
-        columns.append(lmmse_column(drawn, quick_lmmse_rate(runner, drawn, precoders, key), plain_lmmse))
+        columns.append(lmmse_column(drawn, lmmse, plain_lmmse))
         table = rate_section(drawn, columns)
     if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
         notes += Section(

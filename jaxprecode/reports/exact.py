@@ -1,6 +1,7 @@
 """The true rate of a design, and what it says of the asymptotic one."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,9 +34,9 @@ def true_rate(
 ) -> ExactRate | RateBounds:
     """In a short budget, unless it was asked for."""
     if exact_is_cheap(problem) or (is_asked and not needs_bounds(problem)):
-        return jax.device_get(runner.stage(exact_rate, problem, precoders, key, mesh=runner.mesh)())
-    short = {} if is_asked else {"budget": _SHORT_BUDGET, "max_particles": 128}
-    return jax.device_get(runner.stage(rate_bounds, problem, precoders, key, mesh=runner.mesh, **short)())
+        return jax.device_get(exact_rate(problem, precoders, key, mesh=runner.mesh))
+    short: dict[str, Any] = {} if is_asked else {"budget": _SHORT_BUDGET, "max_particles": 128}
+    return jax.device_get(rate_bounds(problem, precoders, key, mesh=runner.mesh, **short))
 
 
 def truth_column(

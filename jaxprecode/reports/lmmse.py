@@ -24,7 +24,7 @@ def quick_lmmse_rate(runner: Runner, problem: Problem, precoders: Precoders, key
     streams = len(problem.alphabet)
     cost = (problem.rx + streams) * max(streams, sum(user.channel.tx for user in problem.users)) * streams
     draws = None if recorded_together(problem) else int(np.clip(_OPERATIONS // cost, 16, _MOST_DRAWS))
-    return jax.device_get(runner.stage(receiver_rate, problem, precoders, key, draws=draws, mesh=runner.mesh)())
+    return jax.device_get(receiver_rate(problem, precoders, key, draws=draws, mesh=runner.mesh))
 
 
 def lmmse_column(problem: Problem, found: ReceiverRate | None, plain: ReceiverRate | None) -> Column:

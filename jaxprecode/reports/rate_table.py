@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.numerics import compiled
+from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates
 from jaxprecode.asymptotic.system import System, can_be_summed
 from jaxprecode.exact.bounds import RateBounds

@@ -2,7 +2,7 @@
 
 import logging
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,19 @@ Row = dict[str, Any]
 OnRow = Callable[[Row], None] | None
 
 
-def collect(points: Iterable[Row], measure: Callable[[Row], Row], done: Sequence[Row], on_row: OnRow) -> list[Row]:
+def collect(
+    points: Sequence[Row],
+    measure: Callable[[Row], Row],
+    done: Sequence[Row],
+    on_row: OnRow,
+    mapped: Callable[..., Iterator[Row]] = map,
+) -> list[Row]:
     """Complete each point's row by `measure`, unless `done` holds it already."""
-    rows = []
-    for point in points:
-        known = next((row for row in done if point.items() <= row.items()), None)
-        rows.append(known or point | measure(point))
-        if on_row and not known:
+    known = [next((row for row in done if point.items() <= row.items()), None) for point in points]
+    measured, rows = mapped(measure, [point for point, row in zip(points, known, strict=True) if not row]), []
+    for point, row in zip(points, known, strict=True):
+        rows.append(row or point | next(measured))
+        if on_row and not row:
             on_row(rows[-1])
     return rows
 

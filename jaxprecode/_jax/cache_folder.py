@@ -5,8 +5,6 @@ import os
 import re
 from pathlib import Path
 
-import jax
-
 _MOST_BYTES = 2**29
 
 
@@ -34,6 +32,8 @@ def dropped_damaged_entry(warning: str) -> bool:
     named = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
     if named is None:
         return False
+    import jax  # which the warning came from; the command line's help does without it
+
     try:
         for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{named[1]}-*-cache"):
             path.unlink(missing_ok=True)
