@@ -6,7 +6,7 @@ NAMES = (
     "gradients",
     "adaptation",
     "slots",
-    "startup",
+    "commands",
     "scaling",
     "studies",
     "bounds",

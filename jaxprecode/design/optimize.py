@@ -242,8 +242,9 @@ def _search(
 ) -> Ascent:
     method, _, max_steps, rule, mesh, *_ = settings
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
+    largest = max(alphabet_size(kind.alphabet) for kind in system.kinds)
     few, many = (
-        Thinned(Sobol(base.nodes, base.seed + 2), 1 / 32, 256),
+        Thinned(Sobol(base.nodes, base.seed + 2), 1 / 64 if largest >= 4096 else 1 / 32, 256),
         Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048),
     )
 
@@ -264,7 +265,7 @@ def _search(
         return take(ascents, 0)
 
     # With the largest alphabets, a second finalist costs far more time than it gains rate.
-    has_second = max(alphabet_size(kind.alphabet) for kind in system.kinds) <= 4096
+    has_second = largest < 4096
     places, first_starts = jnp.arange(len(starts)), min(settings.first_starts, len(starts))
 
     def run_stage(stage: Array, ascents: Ascent) -> Ascent:

@@ -66,15 +66,16 @@ def triangular(
     columns = jnp.concatenate([columns, jnp.concatenate([noise, -sent], axis=1)[:, None]], axis=1)
 
     def eliminate(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        columns, is_left = state
-        squares = abs2(columns[:, :streams]).sum(axis=2)
-        pivot = jnp.argmin(jnp.where(is_left, squares * is_summed[None], jnp.inf), axis=1)
-        unit = columns[jnp.arange(count), pivot] * lax.rsqrt(squares[jnp.arange(count), pivot])[:, None]
+        columns, squares = state  # the squared lengths only choose the pivot, so they need not keep their digits
+        pivot = jnp.argmin(squares, axis=1)
+        column = columns[jnp.arange(count), pivot]
+        unit = column * lax.rsqrt(abs2(column).sum(axis=1, keepdims=True))
         row = jnp.einsum("csr,cr->cs", columns, unit.conj())
-        is_left &= jnp.arange(streams)[None] != pivot[:, None]
-        return (columns - row[..., None] * unit[:, None], is_left), (row, pivot)
+        squares = jnp.where(jnp.arange(streams)[None] == pivot[:, None], jnp.inf, squares - abs2(row[:, :streams]))
+        return (columns - row[..., None] * unit[:, None], squares), (row, pivot)
 
-    _, (rows, order) = loops.scan(eliminate, (columns, jnp.ones((count, streams), bool)), jnp.arange(streams))
+    lengths = jnp.where(is_summed[None], abs2(columns[:, :streams]).sum(axis=2), -jnp.inf)
+    _, (rows, order) = loops.scan(eliminate, (columns, lengths), jnp.arange(streams))
     factor = jnp.take_along_axis(rows[..., :streams], order.T[None], axis=2)
     return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order)
 

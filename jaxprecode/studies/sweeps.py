@@ -17,7 +17,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, single_precision_for
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes
@@ -239,9 +239,9 @@ def _columns(
         **per_user("rate", rates.user_rates),
     }
     if is_exact:
-        row = _exact_columns(
-            exact_rate(problem, transmitted(scheme, problem, design.precoders), key, precision=precision, mesh=mesh)
-        )
+        sent = jax.device_get(transmitted(scheme, problem, design.precoders))
+        with single_precision_for(problem):
+            row = _exact_columns(exact_rate(problem, sent, key, precision=precision, mesh=mesh))
     else:
         row = {"exact": False, "standard_error": None, **asymptotic, "converged": True}
     row["converged"] &= bool(design.converged & rates.converged)
