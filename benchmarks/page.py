@@ -12,6 +12,7 @@ NAMES = (
     "bounds",
     "asymptotic_error",
     "multistage",
+    "readings",
     "link",
     "nr_decoder",
 )
@@ -19,7 +20,7 @@ FIGURES = ("ber_figure", "adaptation_figure", "throughput_figure")  # they draw,
 
 
 def page_of(name: str) -> str:
-    return "results.md" if name == "asymptotic_error" else "benchmarks.md"
+    return {"asymptotic_error": "results.md", "readings": "files.md"}.get(name, "benchmarks.md")
 
 
 def with_table(page: str, name: str, table: str) -> str:

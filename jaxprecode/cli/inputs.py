@@ -67,6 +67,11 @@ class Input:
         Option(metavar="FILE", help="Of noise and other cells' interference, rx by rx, in units of the noise power."),
     ] = None
 
+    carrier_frequency: Annotated[
+        str | None, Option(metavar="HZ", help="For passband paths, whose phases are in their delays: 3.5GHz.")
+    ] = None
+    site: Annotated[int | None, Option(min=1, metavar="N", help="Which base station of the file to read.")] = None
+
     def __post_init__(self) -> None:
         self.notes: list[str] = []
 
@@ -88,7 +93,7 @@ class Input:
             values(snr, "--snr"),
             self.modulation,
             [weights] if isinstance(weights, float) else weights,
-            ReadingOptions(self.axes, self.bandwidth),
+            ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site),
             counts(self.streams, "--streams"),
             self.keep_gap,
             self.noise_covariance,

@@ -38,6 +38,8 @@ def load_problem(
     keep_gap: bool = False,
     bandwidth: float | str | None = None,
     noise_covariance: PathLike | Matrix | None = None,
+    carrier_frequency: float | str | None = None,
+    site: int | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -53,6 +55,8 @@ def load_problem(
             Users from samples then have equal powers, so that their path loss stays.
         bandwidth: in Hz, over which paths with delays are summed into frequency responses. The default is 20 MHz.
         noise_covariance: as in `Problem.with_noise_covariance`, or as FILE or FILE:VARIABLE.
+        carrier_frequency: in Hz, for passband paths, whose phases are in their delays.
+        site: which base station of the file to read, from 1.
 
     Returns:
         The users, at unit noise.
@@ -61,7 +65,7 @@ def load_problem(
         >>> jp.load_problem("paper", snr_db=5).rx
         2
     """
-    options = ReadingOptions(axes, bandwidth)
+    options = ReadingOptions(axes, bandwidth, carrier_frequency, site)
     problem, notes = read_problem(source, snr_db, modulation, weights, options, streams, keep_gap, noise_covariance)
     for note in notes:
         _LOG.info("%s", note)

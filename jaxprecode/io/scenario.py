@@ -124,7 +124,11 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
         raise ValueError('samples must name a file, as in "channels.mat:H"')
     path, name = split_reference(table["samples"], folder)
     with naming(f"samples: {path}"), open_arrays(path) as variables:
-        found = read_samples(variables, name, ReadingOptions(*map(table.get, ReadingOptions._fields)))
+        found = read_samples(
+            variables,
+            name,
+            ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count(table, "site")),
+        )
         users = found.users
         if pick := _count(table, "user"):
             if pick > len(users):

@@ -14,7 +14,7 @@ from jaxprecode.io.formats.arrays import did_you_mean
 Axes = str | Sequence[str] | None
 Roles = tuple[str, ...]
 _ORDER = ("part", "user", "sample", "path", "rx", "tx")
-_SAMPLE_KINDS = ("slot", "carrier")
+_SAMPLE_KINDS = ("slot", "carrier", "site")
 _SAMPLES = ("batch", "packet", "position", "snapshot", "symbol", "time")
 _SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {
     "subcarrier": "carrier",
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     cells: Roles  # for the axes of the cells around the arrays; one role stands for all of them
     axes: Roles
     tool: str = ""
-    kinds: Roles = ()  # the axes again, with those samples that are slots or carriers named so
+    kinds: Roles = ()  # the axes again, with those samples that are slots, carriers or sites named so
 
     def __str__(self) -> str:
         return " ".join([*(f"{{{role}}}" for role in self.cells), *(self.kinds or self.axes)])
@@ -48,13 +48,17 @@ def parse_axes(axes: str | Sequence[str]) -> Reading:
         return Reading(cells, (), tool)
     kinds = tuple(_role(word) for word in words)
     roles = plain(kinds)
-    if not (roles or cells) or any(roles.count(role) > 1 for role in _ORDER if role != "sample"):
+    if (
+        not (roles or cells)
+        or kinds.count("site") > 1
+        or any(roles.count(role) > 1 for role in _ORDER if role != "sample")
+    ):
         raise ValueError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
     return Reading(cells, roles, "", kinds)
 
 
 def plain(kinds: Roles) -> Roles:
-    """Slots and carriers are samples."""
+    """Slots, carriers and sites are kinds of sample."""
     return tuple("sample" if kind in _SAMPLE_KINDS else kind for kind in kinds)
 
 
@@ -82,6 +86,12 @@ def arranged(values: np.ndarray, roles: Roles) -> Inexact[np.ndarray, "user samp
     parts = values.reshape(padded(values.shape, len(roles))).transpose(order)
     parts = parts.reshape(*sizes(values.shape, roles).values())
     return joined(parts[0], parts[1]) if len(parts) == 2 else parts[0]
+
+
+def kinds_in(tool: str, roles: Roles) -> Roles:
+    """These roles as the tool's layout names them, if it has them."""
+    layouts = (tuple(layout.split()) for layout in TOOLS.get(tool, ()))
+    return next((kinds for kinds in layouts if plain(kinds) == roles), ())
 
 
 def carriers_last(reading: Reading) -> list[int]:

@@ -46,17 +46,29 @@ class Evidence:
         return not is_usual_array(length) or (length >= 32 and fades and turn < 0.5 and self.likeness(axis) > 0.95)
 
     def has_paths(self, axis: int) -> bool:
-        """Their power dies away along the axis, and neighbours are unrelated."""
+        """A few early entries hold most of the power, which dies away faster than that of a user who walks off."""
         power = np.mean(np.abs(self._slices(axis)) ** 2, axis=1)
-        if not 3 <= len(power) <= 1024 or self.likeness(axis) > 0.8 or self.values.size < 8 * len(power):
+        if not 3 <= len(power) <= 4096 or self.values.size < 8 * len(power) or np.count_nonzero(power) < 3:
             return False
-        if self.values.ndim == 8 and axis == 6:  # Sionna has symbols here, of one power, or else paths
+        if self.values.ndim == 8 and axis == 6 and len(power) <= 32:  # Sionna's symbols, of one power, or else paths
             return bool(
                 power.max() > 3 * power.min() and self.likeness(axis) < 0.5 and self.values.size > 32 * len(power)
             )
-        third = max(len(power) // 3, 1)
-        fall = 3 if self.values.size >= 64 * len(power) and third > 3 else 5  # a mean of few entries scatters more
-        return bool(power[:third].mean() > fall * power[-third:].mean())
+        power = power[power > 0]
+        tail, holders = power[power.argmax() :], power.sum() ** 2 / np.sum(power**2)
+        if len(tail) < max(len(power) / 3, 3) or holders > min(0.7 * len(power), max(len(power) / 8, 12)):
+            return False
+        third = max(len(tail) // 3, 1)
+        fall = tail[:third].mean() / tail[-third:].mean()
+        is_steady = np.corrcoef(np.arange(len(tail)), np.log(tail))[0, 1] < -0.5  # as shadowing is not
+        is_unrelated = self.likeness(axis) < 0.8 or fall > 30  # the sidelobes of a tap are alike
+        least = 3 if self.values.size >= 64 * len(power) and third > 3 else 5  # a mean of few entries scatters more
+        return bool(fall > least and is_steady and is_unrelated)
+
+    def is_repeated(self, axis: int) -> bool:
+        """Whether a short axis holds the same numbers again, but for noise, as repeated pilots do."""
+        slices = self._slices(axis)
+        return 1 < len(slices) <= 4 and np.linalg.norm(slices - slices[0]) ** 2 < 0.1 * np.linalg.norm(slices[1:]) ** 2
 
     def holds_parts(self, axis: int) -> bool:
         """Whether real numbers behave as the two parts of a circular channel, which no real channel does.
@@ -77,7 +89,11 @@ class Evidence:
     def is_no_antenna(self, axis: int) -> bool:
         slices = self._slices(axis)
         is_patchy = len(slices) > 8 and float(np.mean(slices.any(axis=1))) < 0.8
-        return is_patchy or (self.is_unlike_antennas(axis) and not is_usual_array(self.shape[axis]))
+        return (
+            is_patchy
+            or self.is_repeated(axis)
+            or (self.is_unlike_antennas(axis) and not is_usual_array(self.shape[axis]))
+        )
 
     def is_unlike_antennas(self, axis: int) -> bool:
         """A narrow beam or a single draw can make real antennas look so, too."""
@@ -100,7 +116,8 @@ class Evidence:
         count = sizes(self.shape, roles)["user"]
         users = arranged(self.values, roles)
         users = users.reshape(len(users), -1, *users.shape[3:])
-        users = users[users.any(axis=(1, 2, 3))][:64]
+        is_set = users.any(axis=(2, 3))
+        users = users[is_set.any(axis=1)][:64]
         if len(users) < 2:
             return []
         fading = users - users.mean(axis=1, keepdims=True) * (users.shape[1] > 1)
@@ -118,10 +135,14 @@ class Evidence:
             or (count > 4 and not is_white and shared > (0.2 if is_few else 0.7))
             or (count > 2 and smoothness > 0.6 and shared > 0.4)
         )
-        is_snapshot = is_few or (is_smooth and not is_shared)  # long, slow tracks of like users are one sign, not two
+        # Slow fading is smooth too, and long, slow tracks of like users are one sign, not two.
+        is_snapshot = (is_few and shared > 0.2) or (is_smooth and not is_shared and shared > 0.4)
+        has_gaps = count > 4 and not is_set.all() and bool((is_set == is_set[0]).all())
         signs = {
             f"its {count} users have much the same covariance, as packets or snapshots of one user do": is_shared,
             f"neighbouring samples of its {count} users are as alike as the carriers of a snapshot": is_snapshot,
+            f"its {count} users lack the same samples, as packets lack their unused carriers": has_gaps,
+            "so many users are rare": has_gaps and count > _MANY_USERS,
         }
         return [sign for sign, holds in signs.items() if holds]
 

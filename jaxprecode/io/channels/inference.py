@@ -1,22 +1,26 @@
 """The reading of an array, as far as it is not given, and the doubts about it."""
 
 from jaxprecode.io.channels import presets
-from jaxprecode.io.channels.axes import Reading, Roles, plain, sizes, summary, turned
+from jaxprecode.io.channels.axes import Reading, Roles, kinds_in, plain, sizes, summary, turned
 from jaxprecode.io.channels.readings import Choices, longest_as_samples
 
 _REAL = "its samples are real, but a baseband channel is complex"
 _LIKE_CARRIERS = "neighbouring antennas are as alike as carriers"
+_DIES_AWAY = "the power along one axis dies away, as that of paths or taps does, which must be summed"
 _HAS_DELAYS = "the file has delays for one of its sample axes, so that holds paths"
 _NAMED_PATHS = "its name says that it holds paths, which must be summed and are no samples"
 
 
 def settle(choices: Choices, given: Reading) -> tuple[Reading, list[str]]:
     """What the user has named is not doubted. A guess is doubted for one sign against it, and refused for two."""
+    if not given.axes and not given.tool:
+        given = _recognised(choices, given)
     cells, roles = _as_far_as_given(choices, given)
     _require_fit(choices, roles)
-    reading = Reading((cells or ("user",)) if choices.cells.depth else (), roles)
-    named = [tuple(layout.split()) for layout in presets.TOOLS.get(given.tool, ())] or [given.kinds[-len(roles) :]]
-    reading = reading._replace(kinds=next((kinds for kinds in named if plain(kinds) == roles), ()))
+    kinds = kinds_in(given.tool, roles) or given.kinds[-len(roles) :]
+    if not kinds and len(roles) == 7 and choices.shape[4] <= choices.shape[2]:  # Sionna's uplink, unless it is doubted
+        kinds = (roles[0], "site", *roles[2:]) * (choices.shape[1] > 1)
+    reading = Reading((cells or ("user",)) if choices.cells.depth else (), roles, "", kinds)
     is_guess = not given.axes and not given.tool
     signs, first = _layout_doubts(choices, reading) if is_guess else _given_doubts(choices, reading, given)
     hints = _hints(choices, reading, given)
@@ -25,16 +29,27 @@ def settle(choices: Choices, given: Reading) -> tuple[Reading, list[str]]:
     elif not cells and choices.cells.depth or (is_guess and "user" in roles and len(roles) < 7):
         signs += choices.evidence.against_users(("sample" if cells else "user", *roles))
     if not choices.is_within_limits(reading):
-        raise ValueError(f"{_gives(choices, reading)}, which is over the limits. {choices.advice((*first, roles))}")
+        raise ValueError(
+            f"{_gives(choices, reading)}, which is over the limits. {choices.advice((*first, roles), reading)}"
+        )
     if not given.axes and (blank := choices.blank_user(reading)):
         raise ValueError(f"user {blank}: samples are all zero, so these may be no users. {choices.advice(first)}")
     if signs + hints in ([], [_REAL]):
         return reading, hints
     doubt = f"{'; '.join(dict.fromkeys(signs + hints))}. {_gives(choices, reading)}"
-    advice = choices.advice(first if is_guess else (*first, roles), reading)
+    advice = choices.advice(first, reading)
     if is_guess and len(signs) > 1:
-        raise ValueError(f"{doubt}, which is unlikely. {advice}")
-    return reading, [f"{doubt}, which may be wrong. {advice}"]
+        raise ValueError(f"{doubt}, which is unlikely; if it is right, name those axes. {advice}")
+    return reading, [f"{doubt}, which may be wrong{'; if it is right, name those axes' * is_guess}. {advice}"]
+
+
+def _recognised(choices: Choices, given: Reading) -> Reading:
+    """A ray tracer's paths have no convention, but the delays beside them tell their axes."""
+    layouts = (plain(tuple(layout.split())) for layout in presets.TOOLS["sionna-rt-cir"])
+    is_traced = len(choices.shape) in (5, 6) and any(
+        choices.suits(roles) and choices.has_delays(roles) for roles in layouts
+    )
+    return given._replace(tool="sionna-rt-cir") if is_traced and not choices.is_matlab else given
 
 
 def _as_far_as_given(choices: Choices, given: Reading) -> tuple[Roles, Roles]:
@@ -91,11 +106,13 @@ def _by_convention(choices: Choices) -> Roles:
     shape = choices.shape
     roles = choices.convention(len(shape))
     if not roles or (len(shape) == 7 and choices.evidence.is_real and shape[0] == 2):
-        cause = "its axes are ambiguous" if len(shape) > 2 else "it is no array of channel matrices"
+        cause = "its axes are ambiguous" if len(shape) > 2 else "it may be one channel matrix, or samples"
         raise ValueError(f"has the shape {shape}, so {cause}. {choices.advice()}")
     if len(shape) == 7:
         with_paths = (*roles[:5], "path", "sample")
-        return with_paths if choices.has_delays(with_paths) and choices.shows_paths(with_paths) else roles
+        if choices.has_delays(with_paths) and choices.shows_paths(with_paths):
+            return with_paths
+        return (*roles[:6], "path") if choices.unread_paths(roles) == [6] else roles  # taps in place of carriers
     size = sizes(shape, roles)
     if max(shape) > size["sample"] and max(shape) >= 32 and (size["rx"] < max(shape) or size["sample"] <= 8):
         usual = Reading(("user",) * (choices.cells.depth > 0), roles)
@@ -114,8 +131,6 @@ def _hints(choices: Choices, reading: Reading, given: Reading) -> list[str]:
         hints.append(_LIKE_CARRIERS)
     if not given.axes and size["tx"] > size["rx"]:
         hints.append("there are more transmit than receive antennas, as in a downlink")
-    elif is_guess and len(shape) == 7 and shape[1] > 1:
-        hints.append(f"its {shape[1]} receivers count as further samples, but in a downlink they are the users")
     if choices.evidence.is_real and "part" not in reading.axes:
         hints.append(_REAL + ("; an axis of length two may hold both parts" if 2 in shape else ""))
     return hints
@@ -127,13 +142,15 @@ def _layout_doubts(choices: Choices, reading: Reading) -> tuple[list[str], tuple
     if size["tx"] > 8 and 2 * size["sample"] < max(size["rx"], size["tx"]) and _antennas_like_carriers(choices, roles):
         signs += [_LIKE_CARRIERS, "both arrays are large, and the samples few"]
     with_paths = choices.with_paths(roles)
-    if any(choices.evidence.has_paths(1 + each.index("path")) for each in with_paths):
-        signs.append("the power of its samples dies away, as that of paths does")
+    if choices.unread_paths(roles):
+        signs.append(_DIES_AWAY)
     if any(map(choices.has_delays, with_paths)):
         signs.append(_HAS_DELAYS)
     elif choices.is_gains and "path" not in roles:
         signs.append(_NAMED_PATHS)
-    return signs, _as_downlink(choices, roles)
+    if "user" in roles and len(roles) < 7:  # what holds paths is one link's, as a rule
+        with_paths = [tuple(role.replace("user", "sample") for role in each) for each in with_paths] + with_paths
+    return signs, (*_as_downlink(choices, roles), *with_paths)
 
 
 def _antennas_like_carriers(choices: Choices, roles: Roles) -> bool:
@@ -155,4 +172,12 @@ def _given_doubts(choices: Choices, reading: Reading, given: Reading) -> tuple[l
         return [_HAS_DELAYS], tuple(delayed)
     if choices.is_gains and summed and not given.tool:
         return [_NAMED_PATHS], tuple(summed)
+    # A lone axis of samples may fade for many reasons, but carriers, or one axis of several, do not.
+    kinds = reading.kinds or reading.axes
+    is_lone = sum(role == "sample" and n > 1 for role, n in zip(reading.axes, choices.shape, strict=False)) < 2
+    if any(
+        kinds[axis] == "carrier" or (kinds[axis] in ("sample", "slot") and not is_lone)
+        for axis in choices.unread_paths(reading.axes)
+    ):
+        return [_DIES_AWAY], tuple(summed)
     return [], ()

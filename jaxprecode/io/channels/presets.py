@@ -3,7 +3,7 @@
 NUMPY = {3: "sample rx tx", 4: "user sample rx tx", 7: "sample sample rx user tx sample sample"}
 MATLAB = NUMPY | {3: "rx tx sample", 4: "rx tx sample user"}
 
-_UP, _DOWN = "sample rx user tx", "user tx sample rx"  # Sionna's receiver, its antennas, transmitter, its antennas
+_UP, _DOWN = "site rx user tx", "user tx site rx"  # Sionna's receiver, its antennas, transmitter, its antennas
 
 
 def _ray_traced(link: str, *ends: str) -> tuple[str, ...]:
@@ -13,12 +13,12 @@ def _ray_traced(link: str, *ends: str) -> tuple[str, ...]:
 
 # A name with several layouts takes the first that suits the array.
 TOOLS = {
-    "sionna": (f"slot {_UP} sample carrier", f"slot {_UP} path sample"),
-    "sionna-downlink": (f"slot {_DOWN} sample carrier", f"slot {_DOWN} path sample"),
+    "sionna": (f"slot {_UP} sample carrier", f"slot {_UP} path sample", f"slot {_UP} sample path"),
+    "sionna-downlink": (f"slot {_DOWN} sample carrier", f"slot {_DOWN} path sample", f"slot {_DOWN} sample path"),
     "sionna-cir": (f"slot {_UP} path sample",),
     "sionna-cir-downlink": (f"slot {_DOWN} path sample",),
-    "sionna-rt": _ray_traced(_UP, "slot carrier", "path slot", "path"),
-    "sionna-rt-downlink": _ray_traced(_DOWN, "slot carrier", "path slot", "path"),
+    "sionna-rt": _ray_traced(_UP, "slot carrier", "path slot", "slot path", "path"),
+    "sionna-rt-downlink": _ray_traced(_DOWN, "slot carrier", "path slot", "slot path", "path"),
     "sionna-rt-cir": _ray_traced(_UP, "path slot", "path"),
     "sionna-rt-cir-downlink": _ray_traced(_DOWN, "path slot", "path"),
     "quadriga": ("rx tx carrier slot", "rx tx path slot"),
@@ -30,7 +30,9 @@ TOOLS = {
     "5g-toolbox-path-gains": ("slot path tx rx",),
     "csiread": ("sample sample rx tx", "sample sample rx", "sample sample"),
     "csikit": ("sample sample rx tx", "tx rx sample"),
+    "argos": ("sample user sample rx sample",),
     "intel-5300": ("tx rx sample", "sample tx rx sample"),
     "atheros": ("rx tx sample", "sample rx tx sample"),
 }
 CELLS_ARE_SAMPLES = ("deepmimo", "csiread", "csikit", "intel-5300", "atheros")
+WRITTEN_BY_MATLAB = ("quadriga", "5g-toolbox", "intel-5300", "atheros")  # which drops a last axis of length one

@@ -8,3 +8,5 @@ from jaxprecode.io.channels.axes import Axes
 class ReadingOptions(NamedTuple):
     axes: Axes = None
     bandwidth: float | str | None = None
+    carrier_frequency: float | str | None = None
+    site: int | None = None

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxprecode.io.channels import presets
-from jaxprecode.io.channels.axes import Reading, Roles, plain, sizes, summary, turned
+from jaxprecode.io.channels.axes import Reading, Roles, kinds_in, plain, sizes, summary, turned
 from jaxprecode.io.channels.axis_statistics import Evidence, is_usual_array
 from jaxprecode.io.channels.cells import Cells
 from jaxprecode.io.channels.multipath import CARRIERS, delay_axes
 from jaxprecode.model import limits
 from jaxprecode.model.options import option
 
-_SHOWN = 8
+_CONSIDERED, _SHOWN = 16, 4
 
 
 class Choices:
@@ -75,26 +75,26 @@ class Choices:
             ),
         )
 
-    def advice(self, first: tuple[Roles, ...] = (), last: Reading | None = None) -> str:
-        """`first` are layouts to put before the others, and `last` a reading to offer in any case."""
+    def advice(self, first: tuple[Roles, ...] = (), doubted: Reading | None = None) -> str:
+        """The few likeliest readings, best first, but never the `doubted` one. `first` are layouts to prefer."""
         plausible: dict[object, Reading] = {}
         for roles, tool in itertools.chain(((roles, "") for roles in first), self._layouts()):
             for cells in self._cell_roles():
                 reading = Reading(cells, roles, tool)
-                key = self._effect(reading)
-                if key not in plausible and len(plausible) < _SHOWN and self._is_plausible(reading):
+                is_new = (key := self._effect(reading)) not in plausible and not (
+                    doubted and key == self._effect(doubted)
+                )
+                if is_new and len(plausible) < _CONSIDERED and self._is_plausible(reading):
                     plausible[key] = reading
-        found = dict(sorted(plausible.items(), key=lambda entry: self._rank(entry[1])))
-        if last and self.can_be_read(last):
-            found.setdefault(self._effect(last), last)
-        if not found:
-            return (
-                f"If it holds samples, give {option('axes', None)} a role for each axis, such as user, sample, rx, tx"
-            )
-        return "Try " + "\n  or ".join(map(self.offer, found.values()))
+        if not plausible:
+            return f"Give {option('axes', None)} a role for each axis, such as user, sample, rx, tx or path"
+        return "Try " + "\n  or ".join(map(self.offer, sorted(plausible.values(), key=self._rank)[:_SHOWN]))
 
     def offer(self, reading: Reading) -> str:
         users, samples, rx, tx = self.counts(reading)
+        named = zip(kinds_in(reading.tool, reading.axes), reading.axes, self.shape, strict=False)
+        if "site" in (kinds := tuple(kind if kind == "site" and n > 1 else role for kind, role, n in named)):
+            reading, samples = reading._replace(kinds=kinds), samples // self.shape[kinds.index("site")]
         remarks = ["paths summed"] * ("path" in reading.axes) + [f"as in {reading.tool}"] * bool(reading.tool)
         return f"{option('axes', str(reading))} ({'; '.join([summary(users, samples, rx, tx), *remarks])})"
 
@@ -125,25 +125,38 @@ class Choices:
         if not self.suits(roles) or not self.can_be_read(reading) or ("user" in roles and "user" in reading.cells):
             return False
         _, samples, rx, tx = self.counts(reading)
+        if len(self.shape) <= 2 and samples == 1:  # one matrix
+            return tx <= max(rx, 4)
         if tx > max(rx, 4) or tx > 16 or samples < max(2, rx // 4) or rx == 1:
             return False
-        is_short = [1 < n <= 4 and role == "sample" for n, role in zip(self.shape, roles, strict=False)]
+        is_short = [
+            1 < n <= 4 and role == "sample" and not evidence.is_repeated(axis)
+            for axis, (n, role) in enumerate(zip(self.shape, roles, strict=False), 1)
+        ]
         if "tx" not in roles and any(is_short) and not reading.tool:
             return False  # so short an axis holds antennas, sooner than samples
         if any(role in ("rx", "tx") and evidence.is_no_antenna(1 + n) for n, role in enumerate(roles)):
             return False
         if "path" in roles:
             # Ray tracers keep their paths in no order, so their power need not show them.
-            may_hide = "sionna" in reading.tool and evidence.likeness(1 + roles.index("path")) < 0.8
+            may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order
+            may_hide = may_hide and evidence.likeness(1 + roles.index("path")) < 0.8
             if not self.shows_paths(roles) and not (may_hide and sizes(self.shape, roles)["path"] > 1):
                 return False
         elif any(evidence.has_paths(1 + each.index("path")) for each in self.with_paths(roles)):
             return False
         return bool(reading.tool) or not self._is_doubtful(reading)
 
-    def _rank(self, reading: Reading) -> tuple[bool, bool]:
-        """Lower for antenna counts that arrays have, and for data that raises no doubt."""
-        return not all(n <= 4 or is_usual_array(n) for n in self.counts(reading)[2:]), self._is_doubtful(reading)
+    def _rank(self, reading: Reading) -> tuple[bool, ...]:
+        """Lower for antenna counts that arrays have, for paths where the data shows some, and for no doubt."""
+        is_usual = all(n <= 4 or is_usual_array(n) for n in self.counts(reading)[2:])
+        return not is_usual, bool(self.unread_paths(reading.axes)), self._is_doubtful(reading)
+
+    def unread_paths(self, roles: Roles) -> list[int]:
+        """The axes that look like paths or taps, but are not read so. A few antennas or users may differ by chance."""
+        lengths = enumerate(zip(roles, self.shape, strict=False))
+        suspects = [axis for axis, (role, n) in lengths if role == "sample" or n > 8]
+        return [] if "path" in roles else [axis for axis in suspects if self.evidence.has_paths(1 + axis)]
 
     def _is_doubtful(self, reading: Reading) -> bool:
         """Sound files can look like this too, so a tool's own layout is still offered, after the others."""
@@ -163,6 +176,8 @@ class Choices:
     def _layouts(self) -> Iterator[tuple[Roles, str]]:
         """The likeliest first. Real numbers with an axis of length two are taken for parts."""
         count = len(self.shape)
+        if count <= 2:
+            yield from ((tuple(layout.split()), "") for layout in self._matrix_layouts())
         twos = [*self.part_axes] or [axis for axis in range(count) if self.shape[axis] == 2 and self.evidence.is_real]
         twos.sort(key=lambda axis: (axis != 0 or count < 6, axis != count - 1))
         if count >= 6:
@@ -179,13 +194,23 @@ class Choices:
         if not twos:
             yield from self._complex_layouts(self.shape)
 
+    def _matrix_layouts(self) -> list[str]:
+        """The site has the larger array. Beyond any array's size, the rows are samples."""
+        if len(self.shape) < 2:
+            return ["rx"]
+        own = ["rx tx", "rx user"] if self.shape[0] >= self.shape[1] else ["tx rx", "user rx"]
+        own = own if min(self.shape) in (1, 2, 4) else own[::-1]
+        return ["sample rx", "rx sample"] * (max(self.shape) > 256 or self.cells.depth > 0) + own
+
     def _complex_layouts(self, shape: tuple[int, ...]) -> Iterator[tuple[Roles, str]]:
         count = len(shape)
         if usual := self.convention(count):
             yield usual, ""
         for length in range(count, count + 1 + (self.is_matlab and shape == self.shape)):
             for tool, known in presets.TOOLS.items():
-                yield from ((roles, tool) for layout in known if len(roles := plain(tuple(layout.split()))) == length)
+                if length == count or tool.startswith(presets.WRITTEN_BY_MATLAB):
+                    layouts = (plain(tuple(layout.split())) for layout in known)
+                    yield from ((roles, tool) for roles in layouts if len(roles) == length)
         if usual:
             yield turned(usual), ""
         if count > 7:
@@ -198,7 +223,7 @@ class Choices:
             named = dict(zip(antennas, ("rx", "tx"), strict=False))
             for user in [-1, *(n for n in range(count) if n not in named and 1 < shape[n] <= 16)]:
                 roles = tuple((named | {user: "user"}).get(n, "sample") for n in range(count))
-                if len(antennas) == 2 or count < 4:
+                if len(antennas) == 2 or count < 4 or any(map(self.evidence.is_repeated, range(1, count + 1))):
                     yield roles, ""
                     if count == len(self.shape):
                         yield from ((each, "") for each in self.with_paths(roles))

@@ -19,7 +19,7 @@ from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.readings import Choices
 from jaxprecode.io.formats.arrays import Variables, choose
 from jaxprecode.io.formats.variables import Variable
-from jaxprecode.model.checks import naming
+from jaxprecode.model.checks import naming, positive_count
 from jaxprecode.model.options import option
 
 _WANTED = "channel samples, which have three axes or more"
@@ -35,9 +35,18 @@ class Samples(NamedTuple):
             warnings.warn(f"{path.name}: {doubt}", stacklevel=2)
 
 
+class _Band(NamedTuple):
+    bandwidth: float | None
+    carrier_frequency: float | None
+
+    def unused(self, reason: str) -> list[str]:
+        return [
+            f"the {name.replace('_', ' ')} has no effect {reason}" for name, value in self._asdict().items() if value
+        ]
+
+
 def read_samples(variables: Variables, name: str | None, options: ReadingOptions) -> Samples:
     given = Reading((), ()) if options.axes is None else parse_axes(options.axes)
-    hertz = multipath.bandwidth_in_hertz(options.bandwidth)
     pairs = variable_names.part_pairs(variables)
     wholes = {whole: variable_names.whole(*(variables[part] for part in parts)) for whole, parts in pairs.items()}
     if name is None:
@@ -49,7 +58,7 @@ def read_samples(variables: Variables, name: str | None, options: ReadingOptions
         name, variable = _named(variables, name)
     with naming(name), np.errstate(all="ignore"):  # the fit refuses numbers that are not finite
         delays = dict(_named(variables, other) for other in variable_names.delay_names(variables, name))
-        users, notes, doubts = _read(name, variable, given, delays, hertz)
+        users, notes, doubts = _read(name, variable, given, delays, options)
     if name in pairs:
         notes.append(f"{name} is {pairs[name][0]} + j {pairs[name][1]}")
     if not any(np.imag(user).any() for user in users):
@@ -84,13 +93,18 @@ def _likeliest(variables: Variables, given: Reading) -> str:
     # The fields of a cell of structs are often the raw form of what stands beside them.
     plain = [name for name in arrays if others[name].kind != "cell" or "." not in name]
     matrices = [name for name, each in others.items() if each.kind == "cell" and fits(each, 2)]
-    for names in (plain, arrays, matrices):
+    lone = [name for name, each in others.items() if each.kind == "numbers" and fits(each, 2)]
+    for names in (plain, arrays, matrices, lone):
         if names:
             return choose({name: others[name] for name in names}, None, lambda _: True, _WANTED)
     return choose(variables, None, fits, _WANTED)
 
 
-def _read(name: str, variable: Variable, given: Reading, delays: Variables, bandwidth: float | None) -> Samples:
+def _read(name: str, variable: Variable, given: Reading, delays: Variables, options: ReadingOptions) -> Samples:
+    band = _Band(
+        multipath.in_hertz(options.bandwidth, "bandwidth", 1e3),
+        multipath.in_hertz(options.carrier_frequency, "carrier_frequency", 1e6),
+    )
     cells = Cells.of(variable)
     values = _values(variable, cells)
     timings = {key: Cells.of(each).arrays for key, each in delays.items()}
@@ -99,34 +113,58 @@ def _read(name: str, variable: Variable, given: Reading, delays: Variables, band
         for key, arrays in timings.items()
         if len(arrays) in (1, len(values)) and all(each.kind == "numbers" for each in arrays)
     }
-    evidence = Evidence(values)
+    shapes = [arrays[0].shape for arrays in timings.values()]
+    choices = Choices(cells, Evidence(values), shapes, variable_names.names_path_gains(name))
     is_covariance = all(map(validation.holds_covariances, values[:8]))
     if is_covariance and not given.axes:
-        raise ValueError(validation.COVARIANCES)
-    shapes = [arrays[0].shape for arrays in timings.values()]
-    reading, doubts = settle(Choices(cells, evidence, shapes, variable_names.names_path_gains(name)), given)
-    doubts += [validation.COVARIANCES] * is_covariance
+        is_lone = len(values) == 1 and values[0].ndim == 2
+        other = f". Or it is a test channel, such as the identity. {choices.advice()}" if is_lone else ""
+        raise ValueError(validation.COVARIANCES + other)
+    reading, doubts = settle(choices, given)
+    doubts += [validation.COVARIANCES] * (is_covariance and values[0].ndim > 2)
     doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
+    values = [array.reshape(padded(array.shape, len(reading.axes))) for array in values]
+    site = _site(choices, reading, options.site)
     if "path" in reading.axes:
-        blocks, how = _summed(values, reading.axes, timings, bandwidth, doubts)
+        blocks, how = _summed(values, site, reading.axes, timings, band, doubts)
     else:
         order = carriers_last(reading)
-        turned = (array.reshape(padded(array.shape, len(order))).transpose(order) for array in values)
-        blocks, how = [arranged(array, tuple(reading.axes[axis] for axis in order))[:, :, 0] for array in turned], []
-        doubts += ["the bandwidth has no effect, as no axis is read as paths"] * (bandwidth is not None)
+        roles = tuple(reading.axes[axis] for axis in order)
+        blocks, how = [arranged(array[site].transpose(order), roles)[:, :, 0] for array in values], []
+        doubts += band.unused("where no axis is read as paths")
     users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
-    kinds = collections.Counter(user.shape for user in users)
-    counts = "; ".join(summary(count, *shape) for shape, count in kinds.items())
-    layout = f"{variable} of {cells.arrays[0]}" if variable.kind == "cell" else variable
-    doubts += validation.zeros_in(users)
     if "slot" in reading.kinds:
-        lengths = zip(values[0].shape, reading.kinds, strict=False)
+        lengths = zip(values[0].shape, reading.kinds, strict=True)
         carriers = blocks[0].shape[1] // math.prod(n for n, kind in lengths if kind in ("slot", "sample"))
         if any(len(user) % carriers for user in users):
             raise ValueError("its cells differ in their carriers, so they make no slots")
         users = [user.reshape(-1, carriers, *user.shape[1:]) for user in users]
-        how.append(f"its samples are {len(users[0])} slots of {carriers} carriers")
-    return Samples(users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts)
+    users, dropped = validation.without_missing(users)
+    how += ["its samples are {} slots of {} carriers".format(*users[0].shape)] if "slot" in reading.kinds else []
+    flat = [user.reshape(-1, *user.shape[-2:]) for user in users]
+    counts = "; ".join(
+        summary(count, *shape) for shape, count in collections.Counter(user.shape for user in flat).items()
+    )
+    layout = f"{variable} of {cells.arrays[0]}" if variable.kind == "cell" else variable
+    return Samples(
+        users, [f'{name} ({layout}) read as "{reading}": {counts}', *how], doubts + dropped + validation.zeros_in(flat)
+    )
+
+
+def _site(choices: Choices, reading: Reading, site: int | None) -> tuple[slice, ...]:
+    """The index that picks one base station."""
+    axis = reading.kinds.index("site") if "site" in reading.kinds else len(choices.shape)
+    count = (*choices.shape, 1)[axis]
+    if site is None and count > 1:
+        raise ValueError(
+            f"holds {count} base stations, whose channels must not be pooled. Pick one, as with {option('site', 1)}. "
+            "If they are the handsets of a downlink, give the axes their roles"
+        )
+    if site is not None and positive_count(site, "site") > count:
+        raise ValueError(
+            f'site is {site}, but read as "{reading}", the file holds {count}. The role site marks their axis'
+        )
+    return (*[slice(None)] * axis, slice(site - 1, site)) if site and count > 1 else ()
 
 
 def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
@@ -145,22 +183,39 @@ def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
 
 def _summed(
     values: list[np.ndarray],
+    site: tuple[slice, ...],
     roles: Roles,
     timings: dict[str, list[Variable]],
-    bandwidth: float | None,
+    band: _Band,
     doubts: list[str],
 ) -> tuple[list[np.ndarray], list[str]]:
-    hertz = bandwidth or multipath.BANDWIDTH
+    hertz, carrier = band.bandwidth or multipath.BANDWIDTH, band.carrier_frequency or 0
     for name, delays in timings.items():
         pairs = list(zip(values, delays, strict=True))
         if all(multipath.delay_axes(delay.shape, gains.shape, roles) is not None for gains, delay in pairs):
-            blocks = [multipath.responses(gains, roles, np.asarray(delay.read()), hertz) for gains, delay in pairs]
-            band = f"{multipath.CARRIERS} carriers over {hertz / 1e6:g} MHz ({option('bandwidth', None)} sets it)"
-            return blocks, [f"its paths are summed with the delays in {name}, on {band}"]
+            paths = [
+                (gains[site], roles, multipath.spread(np.asarray(delay.read()), gains.shape, roles)[site])
+                for gains, delay in pairs
+            ]
+            is_passband = multipath.is_passband(*paths[0])
+            if is_passband and not carrier:
+                raise ValueError(
+                    f"its paths are passband: the phase between antennas is in {name}, so it needs the carrier, as in "
+                    + option("carrier_frequency", "3.5GHz")
+                )
+            if carrier and is_passband is False:
+                doubts.append(
+                    "its gains hold the phase between antennas already, and the carrier frequency adds it again"
+                )
+            how = f"{multipath.CARRIERS} carriers over {hertz / 1e6:g} MHz ({option('bandwidth', None)} sets it)"
+            around = f", around {carrier / 1e9:g} GHz" * bool(carrier)
+            return [multipath.responses(*each, hertz, carrier) for each in paths], [
+                f"its paths are summed with the delays in {name}, on {how}{around}"
+            ]
     doubts += [f"{name} ({delays[0]}) does not fit its paths, and is not used" for name, delays in timings.items()]
-    doubts += ["the bandwidth has no effect without delays, in a variable tau or delay"] * (bandwidth is not None)
+    doubts += band.unused("without delays, in a variable tau or delay")
     how = "with no delays, its paths are summed as evenly spaced taps, over a band that resolves them all"
-    return [multipath.responses(gains, roles, None, hertz) for gains in values], [how]
+    return [multipath.responses(gains[site], roles, None, hertz) for gains in values], [how]
 
 
 def _pooled(blocks: list[Inexact[np.ndarray, "user _ rx tx"]]) -> Inexact[np.ndarray, "user sample rx tx"]:

@@ -1,6 +1,7 @@
 """What is odd about samples, however their axes are read."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,12 +19,33 @@ def holds_covariances(values: np.ndarray) -> bool:
     for pair in itertools.combinations(range(values.ndim), 2):
         if (size := values.shape[pair[0]]) > 1 and size == values.shape[pair[1]]:
             first = np.moveaxis(values, pair, (-2, -1))[(slice(8),) * (values.ndim - 2)]
-            matrices = first.reshape(-1, size, size).astype(complex)
+            matrices = np.nan_to_num(first.reshape(-1, size, size).astype(complex))
             slack = 1e-4 * np.abs(matrices).max()
             is_hermitian = slack > 0 and np.abs(matrices - matrices.conj().swapaxes(1, 2)).max() <= slack
             if is_hermitian and np.ptp(np.abs(matrices)) > slack and np.linalg.eigvalsh(matrices).min() > -size * slack:
                 return True
     return False
+
+
+def without_missing(users: list[np.ndarray]) -> tuple[list[np.ndarray], list[str]]:
+    """Without the samples that are wholly NaN, as unused carriers and lost packets are; and their count.
+
+    Users who were recorded together lose the same samples. Slots lose whole carriers, and then whole slots.
+    """
+    missing = [np.isnan(user).all(axis=(-2, -1)) for user in users]
+    if not any(each.any() for each in missing) or any(each.all() for each in missing):
+        return users, []
+    if len({each.shape for each in missing}) == 1:
+        missing = [np.any(missing, axis=0)] * len(users)
+    kept = []
+    for user, own in zip(users, missing, strict=True):
+        is_used = ~own.all(axis=0)
+        kept.append(user[~own] if own.ndim == 1 else user[~own[:, is_used].any(axis=1)][:, is_used])
+    if not all(user.size for user in kept):
+        return users, []  # the fit refuses them
+    before = max(math.prod(user.shape[:-2]) for user in users)
+    lost = max(math.prod(user.shape[:-2]) - math.prod(own.shape[:-2]) for user, own in zip(users, kept, strict=True))
+    return kept, [f"{lost} of {before} samples are dropped, as NaN marks them as unused carriers or lost packets"]
 
 
 def zeros_in(users: Sequence[Inexact[np.ndarray, "sample rx tx"]]) -> list[str]:

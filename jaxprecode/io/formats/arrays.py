@@ -59,11 +59,9 @@ def _variables(path: Path, head: bytes, stack: contextlib.ExitStack) -> Variable
             return variables
         raise Refusal(why_zip_is_not_read(path, archive.namelist()))
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        import h5py
+        from jaxprecode.io.formats.hdf5_files import hdf5_variables, open_hdf5
 
-        from jaxprecode.io.formats.hdf5_files import hdf5_variables
-
-        file = stack.enter_context(h5py.File(path, "r"))
+        file = stack.enter_context(open_hdf5(path))
         if "# Created by Octave" in str(file.id.get_comment(b"/")):
             raise Refusal("is in Octave's own HDF5 format; save it with `save -v7`")
         return hdf5_variables(file, head.startswith(b"MATLAB"))

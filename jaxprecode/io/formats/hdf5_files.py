@@ -1,6 +1,10 @@
 """The variables of HDF5 files, and of MAT files of version 7.3, which are HDF5 with the axes reversed."""
 
+import contextlib
+import importlib
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -25,6 +29,18 @@ _MOST_LINKS = 16  # in one path, as in HDF5 itself
 _ELSEWHERE = "lies in another file, which is never opened from this one. Name that file itself"
 
 
+def open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if re.search("unable to lock|already open for", str(error)):
+            raise Refusal(
+                "is locked, as a program has it open for writing. Close it there, or read a copy. "
+                "If that program has crashed, `h5clear -s` frees the file"
+            ) from None
+        raise
+
+
 def hdf5_variables(file: h5py.File, is_matlab: bool) -> Mapping[str, Variable]:
     if is_matlab:
         return MatlabVariables({name: _root(file[name], True) for name in _members(file) if not name.startswith("#")})
@@ -37,11 +53,16 @@ class _Datasets(Listed):
     def __init__(self, file: h5py.File) -> None:
         self.file = file
         self.listed: dict[str, Variable] = {}
+        self.parts: set[str] = set()  # of virtual datasets, which stand for them
         file.visititems(self._add)
+        self.listed = {name: variable for name, variable in self.listed.items() if name not in self.parts}
 
-    def _add(self, name: str, item: Any) -> None:
+    def _add(self, name: str | bytes, item: Any) -> None:
+        name = _decoded(name)
         if isinstance(item, h5py.Dataset) and not name.startswith("#"):
             self.listed |= flattened(name, _root(item, False))
+            if item.is_virtual:
+                self.parts |= {part.dset_name.strip("/") for part in item.virtual_sources() if part.file_name == "."}
 
     def find(self, name: str) -> Variable:
         with damage_explained():
@@ -74,7 +95,40 @@ def _followed(file: h5py.File, path: str) -> Any:
 
 
 def _members(group: Any) -> list[str]:
-    return [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return [
+        name for name in group if isinstance(name, str) and isinstance(group.get(name, getlink=True), h5py.HardLink)
+    ]
+
+
+def _decoded(name: str | bytes) -> str:
+    return name if isinstance(name, str) else name.decode("latin-1")
+
+
+def _leaves_its_file(dataset: Any, depth: int = 0) -> bool:
+    """HDF5 would fill a missing part of a virtual dataset with zeros, and would follow a part out of the file."""
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        if source.file_name != ".":
+            return True
+        part = _followed(dataset.file, source.dset_name)
+        if not isinstance(part, h5py.Dataset) or depth > _MOST_LINKS:
+            raise Refusal(f"is a virtual dataset whose part {source.dset_name!r} is missing, or leads back to it")
+        if _leaves_its_file(part, depth + 1):
+            return True
+        _require_filters(part)
+    return bool(dataset.external)
+
+
+def _require_filters(dataset: Any) -> None:
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with contextlib.suppress(ImportError):
+                importlib.import_module("hdf5plugin")  # registers its filters
+        if not h5py.h5z.filter_avail(code):
+            raise Refusal(
+                f"is compressed with the HDF5 filter {_decoded(name).split(';')[0] or code} (number {code}), "
+                "which is not installed. `pip install hdf5plugin` adds the usual ones; or save the file uncompressed"
+            )
 
 
 def _root(item: Any, is_matlab: bool) -> Node:
@@ -93,7 +147,7 @@ def _node(item: Any, is_matlab: bool, budget: Budget, depth: int) -> Node:
         return _struct(item, budget, depth)
     if not isinstance(item, h5py.Dataset) or item.shape is None:
         return unusable("empty", "is empty")
-    if item.external or item.is_virtual:
+    if _leaves_its_file(item):
         return unusable("in another file", _ELSEWHERE)
     if is_matlab and h5py.check_ref_dtype(item.dtype):
         budget.spend(item.size, depth)
@@ -126,6 +180,7 @@ def _numbers(dataset: Any, is_matlab: bool) -> Variable:
         return unusable("not plain numbers", f"holds {str(dataset.dtype)[:100]}. Save it as real or complex numbers")
 
     def read() -> np.ndarray:
+        _require_filters(dataset)
         values = np.asarray(dataset[()])
         if fields:
             real, imaginary = dataset.dtype.names

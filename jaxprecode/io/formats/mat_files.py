@@ -6,6 +6,8 @@ list a file that holds a MATLAB object. So the elements are walked here, and eac
 
 import functools
 import math
+import mmap
+import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -34,6 +36,8 @@ _OTHER_CLASSES = {3: "object", 5: "sparse matrix", 16: "function handle"}
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
 _HEAD_BYTES = 4096  # hold a variable's class, shape and name
 _DAMAGED = "the file is damaged: an element has an unknown type or a wrong size"
+# The start of a character array whose size is no multiple of eight, which the format does not allow.
+_OVERSTATED = re.compile(b"\x0e\0\0\0[" + re.escape(bytes(range(4, 256, 8))) + b"]\0\0\0\x06\0\0\0\x08\0\0\0\x04")
 
 Parts = Iterator[tuple[int, memoryview]]
 
@@ -63,15 +67,23 @@ def _root(load: Callable[[], memoryview], flags: int, shape: tuple[int, ...], or
 
 def _extents(path: Path, order: str) -> Iterator[tuple[int, int]]:
     """Where each variable starts, and its bytes."""
-    with path.open("rb") as file:
-        start, end = 128, path.stat().st_size
-        while start < end:
-            file.seek(start)
-            size = 8 + struct.unpack(order + "II", file.read(8))[1]
-            if start + size > end:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = 128
+        while start < len(data):
+            kind, size = struct.unpack_from(order + "II", data, start)
+            size = 8 + (_true_size(data, start, size) if kind == _MATRIX else size)
+            if start + size > len(data):
                 raise Refusal("the file is truncated")
             yield start, size
             start += size
+
+
+def _true_size(data: memoryview | mmap.mmap, start: int, size: int) -> int:
+    """Octave claims four bytes too many for a matrix of three or four characters, and so for all that holds one."""
+    if data[start + 16 : start + 17] in (bytes([each]) for each in (_CELL, _STRUCT, _CHAR)):
+        for found in _OVERSTATED.finditer(data, start, start + 8 + size):
+            size -= 4 * (found.start() < start + size)
+    return size
 
 
 def _load(path: Path, order: str, start: int, size: int, only_head: bool = False) -> memoryview:
@@ -100,6 +112,7 @@ def _elements(data: memoryview, order: str) -> Parts:
     while len(data):
         kind, size = struct.unpack_from(order + "II", data)
         start, kind, size = (4, kind & 0xFFFF, kind >> 16) if kind >> 16 else (8, kind, size)
+        size = _true_size(data, 0, size) if kind == _MATRIX else size
         if start + size > (len(data) if start == 8 else 8):
             raise Refusal(_DAMAGED)
         yield kind, data[start : start + size]
