@@ -104,6 +104,11 @@ def test_repeated_pilots_are_no_antennas(tmp_path):
     assert [each.samples.shape for each in channels(path, axes=advised(path)[0])] == [(660, 32, 1)] * 5
 
 
+def test_antennas_that_are_nearly_alike_are_still_offered(tmp_path):
+    path = saved(tmp_path, normal(40, 30, 8, 1) + 0.05 * normal(40, 30, 8, 2, seed=1))
+    assert "sample sample rx tx" in advised(path)
+
+
 def test_hdf5_with_a_latin_name_a_virtual_dataset_and_a_writer(tmp_path):
     array, path = normal(60, 4, 2), tmp_path / "h.h5"
     with h5py.File(path, "w") as file:
@@ -117,9 +122,11 @@ def test_hdf5_with_a_latin_name_a_virtual_dataset_and_a_writer(tmp_path):
     with subprocess.Popen([sys.executable, "-c", writer], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         try:
-            np.testing.assert_allclose(channels(f"{path}:H")[0].samples, array)
+            with pytest.raises(ValueError, match="open for writing.*read a copy"):
+                channels(path)
         finally:
             process.communicate(b"\n")
+    np.testing.assert_allclose(channels(path)[0].samples, array)
 
 
 def test_a_missing_hdf5_filter_is_named(tmp_path):

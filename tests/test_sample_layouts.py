@@ -8,7 +8,7 @@ from references import complex_normal
 
 import jaxprecode as jp
 
-OFFER = r'axes="([^"]*)" \((\d+) users?, (\d+) samples, (\d+) rx × (\d+) tx'
+OFFER = r'axes="([^"]*)" \((\d+) users?, (\d+) samples?, (\d+) rx × (\d+) tx'
 DELAYS = np.linspace(0, 4e-7, 10)
 
 

@@ -110,7 +110,7 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def summary(users: int, samples: int, rx: int, tx: int) -> str:
-    return f"{users} user{'s' * (users > 1)}, {samples} samples, {rx} rx × {tx} tx"
+    return f"{users} user{'s' * (users > 1)}, {samples} sample{'s' * (samples > 1)}, {rx} rx × {tx} tx"
 
 
 def turned(roles: Roles) -> Roles:

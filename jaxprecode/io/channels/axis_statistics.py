@@ -66,9 +66,17 @@ class Evidence:
         return bool(fall > least and is_steady and is_unrelated)
 
     def is_repeated(self, axis: int) -> bool:
-        """Whether a short axis holds the same numbers again, but for noise, as repeated pilots do."""
-        slices = self._slices(axis)
-        return 1 < len(slices) <= 4 and np.linalg.norm(slices - slices[0]) ** 2 < 0.1 * np.linalg.norm(slices[1:]) ** 2
+        """Whether a short axis holds the same numbers again, but for noise, as repeated pilots do.
+
+        Antennas in a narrow beam are alike too, but what tells them apart is a channel, whose neighbours are related.
+        """
+        if axis >= self.values.ndim or not 1 < self.values.shape[axis] <= 4:
+            return False
+        first, *_, last = np.moveaxis(self.values, axis, 0)
+        if np.linalg.norm(last - first) ** 2 >= 0.1 * np.linalg.norm(last) ** 2:
+            return False
+        along = (np.moveaxis(last - first, n, 0).reshape(length, -1) for n, length in enumerate(first.shape))
+        return all(_likeness(slices) < 0.4 for slices in along if slices.shape[1] >= 16)
 
     def holds_parts(self, axis: int) -> bool:
         """Whether real numbers behave as the two parts of a circular channel, which no real channel does.
@@ -89,11 +97,7 @@ class Evidence:
     def is_no_antenna(self, axis: int) -> bool:
         slices = self._slices(axis)
         is_patchy = len(slices) > 8 and float(np.mean(slices.any(axis=1))) < 0.8
-        return (
-            is_patchy
-            or self.is_repeated(axis)
-            or (self.is_unlike_antennas(axis) and not is_usual_array(self.shape[axis]))
-        )
+        return is_patchy or (self.is_unlike_antennas(axis) and not is_usual_array(self.shape[axis]))
 
     def is_unlike_antennas(self, axis: int) -> bool:
         """A narrow beam or a single draw can make real antennas look so, too."""

@@ -149,8 +149,10 @@ class Choices:
 
     def _rank(self, reading: Reading) -> tuple[bool, ...]:
         """Lower for antenna counts that arrays have, for paths where the data shows some, and for no doubt."""
-        is_usual = all(n <= 4 or is_usual_array(n) for n in self.counts(reading)[2:])
-        return not is_usual, bool(self.unread_paths(reading.axes)), self._is_doubtful(reading)
+        _, samples, *antennas = self.counts(reading)
+        is_usual = all(n <= (4 if samples > 1 else 16) or is_usual_array(n) for n in antennas)
+        repeats = any(role != "sample" and self.evidence.is_repeated(axis) for axis, role in enumerate(reading.axes, 1))
+        return not is_usual, repeats, bool(self.unread_paths(reading.axes)), self._is_doubtful(reading)
 
     def unread_paths(self, roles: Roles) -> list[int]:
         """The axes that look like paths or taps, but are not read so. A few antennas or users may differ by chance."""
@@ -182,17 +184,18 @@ class Choices:
         twos.sort(key=lambda axis: (axis != 0 or count < 6, axis != count - 1))
         if count >= 6:
             twos = [axis for axis in twos if axis in (0, count - 1)] or twos
-        for axis in twos:
-            rest = self._complex_layouts(self.shape[:axis] + self.shape[axis + 1 :])
-            with_part = (((*roles[:axis], "part", *roles[axis:]), tool) for roles, tool in rest)
-            fitting = {
-                self._effect(Reading((), roles)): (roles, tool)
-                for roles, tool in reversed(list(with_part))
-                if self._is_plausible(Reading(("sample",), roles, tool))
-            }
-            yield from list(fitting.values())[::-1][: 4 if axis in (0, count - 1) else 2]
+        for turn in itertools.zip_longest(*map(self._layouts_with_parts, twos)):  # the best of each axis come first
+            yield from filter(None, turn)
         if not twos:
             yield from self._complex_layouts(self.shape)
+
+    def _layouts_with_parts(self, axis: int) -> list[tuple[Roles, str]]:
+        fitting: dict[object, tuple[Roles, str]] = {}
+        for rest, tool in self._complex_layouts(self.shape[:axis] + self.shape[axis + 1 :]):
+            reading = Reading(("sample",), (*rest[:axis], "part", *rest[axis:]), tool)
+            if self._is_plausible(reading):
+                fitting.setdefault(self._effect(reading), (reading.axes, tool))
+        return list(fitting.values())[:_SHOWN]
 
     def _matrix_layouts(self) -> list[str]:
         """The site has the larger array. Beyond any array's size, the rows are samples."""
@@ -200,7 +203,7 @@ class Choices:
             return ["rx"]
         own = ["rx tx", "rx user"] if self.shape[0] >= self.shape[1] else ["tx rx", "user rx"]
         own = own if min(self.shape) in (1, 2, 4) else own[::-1]
-        return ["sample rx", "rx sample"] * (max(self.shape) > 256 or self.cells.depth > 0) + own
+        return ["sample rx", "rx sample"] * (max(self.shape) > 256) + own
 
     def _complex_layouts(self, shape: tuple[int, ...]) -> Iterator[tuple[Roles, str]]:
         count = len(shape)
