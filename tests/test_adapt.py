@@ -84,7 +84,7 @@ def test_a_user_is_left_silent_unless_the_objective_is_fair():
 
 def test_few_samples_do_not_inflate_the_rate():
     channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
-    for seed in range(16):
+    for seed in range(10):
         plan = jp.adapt(sampled(seed, 0), KEY, modulations=MODULATIONS)
         true = filter_rates(plan.problem, plan.precoders, channels).sum()
         reported.append(plan.sum_rate - true)

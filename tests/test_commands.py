@@ -8,9 +8,20 @@ import sys
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def every_core():
+    """A child takes the cores of the thread that starts it, and a worker has only its share."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    share = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, os.sched_getaffinity(os.getppid()))
+    yield
+    os.sched_setaffinity(0, share)
+
+
 def command(text, folder):
-    tuned = ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR", "OPENBLAS_NUM_THREADS")
-    environment = {name: value for name, value in os.environ.items() if name not in tuned}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA", "JAX", "OPENBLAS"))}
     words = [sys.executable, "-m", "jaxprecode", *text.split(), "--json"]
     done = subprocess.run(words, env=environment | {"XDG_CACHE_HOME": str(folder)}, cwd=folder, capture_output=True)
     assert done.returncode == 0, done.stderr

@@ -7,6 +7,7 @@ import typing
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -16,6 +17,7 @@ from benchmarks.page import NAMES, page_of, with_table
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def test_docstring_examples_hold():
@@ -76,17 +78,25 @@ def test_every_benchmark_has_one_table(name):
     assert section.count("| what |") == 1
 
 
-@pytest.mark.notebooks
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_are_committed_with_their_plots(path, monkeypatch):
-    def plots(notebook):
-        return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-        )
+def plots(notebook):
+    return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
-    notebook = nbformat.read(path, 4)
+
+@pytest.mark.notebooks
+def test_the_quick_start_runs_in_a_kernel(monkeypatch):
+    notebook = nbformat.read(QUICK_START, 4)
     committed = plots(notebook)
     monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.delenv("XLA_FLAGS")  # as users run them
-    nbclient.execute(notebook, cwd=str(path.parent), timeout=600)
+    nbclient.execute(notebook, cwd=str(QUICK_START.parent), timeout=600)
     assert plots(notebook) == committed > 0
+
+
+@pytest.mark.notebooks
+@pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch):
+    """In this process, whose compiled programs it shares."""
+    notebook = nbformat.read(path, 4)
+    monkeypatch.chdir(path.parent)
+    plt.close("all")
+    exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
+    assert len(plt.get_fignums()) == plots(notebook) > 0

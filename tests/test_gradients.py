@@ -7,13 +7,13 @@ import jaxprecode as jp
 
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
-RULE = jp.GaussHermite()
-THREE = jp.Problem([jp.User(random_channel(k, 2, 2), weight=weight) for k, weight in enumerate((1, 3, 2))]).with_snr(-2)
+RULE = jp.GaussHermite(9)  # as in the notebook, so that both share their programs
+THREE = jp.Problem([jp.User(random_channel(k, 2, 2), "bpsk") for k in range(3)]).with_weights([1, 3, 2]).with_snr(-6)
 
 
-@pytest.mark.parametrize("problem", [PAPER, THREE], ids=["paper", "three users"])
-def test_four_gradients_agree(problem):
-    found = jp.verify(problem, random_precoders(problem), RULE)
+@pytest.mark.parametrize("problem, rule", [(PAPER, RULE), (THREE, jp.GaussHermite(15))], ids=["paper", "three users"])
+def test_four_gradients_agree(problem, rule):
+    found = jp.verify(problem, random_precoders(problem), rule)
     assert found.passed
     for name in ("proposition2", "kkt_gradient", "finite_differences"):
         assert relative_error(found.gradients[name], found.gradients["autodiff"]) < 1e-4

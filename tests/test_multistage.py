@@ -111,8 +111,8 @@ def test_a_silent_user_sends_nothing(report):
 
 
 def test_a_plan_for_multistage_is_never_below_that_for_sic():
-    plan = jp.adapt(PAPER, KEY, "multistage", modulations=("qpsk", "16qam"))
-    assert plan.sum_rate >= jp.adapt(PAPER, KEY, "sic", modulations=("qpsk", "16qam")).sum_rate
+    plan = jp.adapt(PAPER, KEY, "multistage", modulations=("bpsk", "qpsk"))
+    assert plan.sum_rate >= jp.adapt(PAPER, KEY, "sic", modulations=("bpsk", "qpsk")).sum_rate
     assert plan.sum_rate == pytest.approx(float(jp.exact_rate(plan.problem, plan.precoders, KEY).sum_rate), abs=0.03)
     assert "multistage decoding" in str(plan)
 

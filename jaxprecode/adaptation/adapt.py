@@ -195,7 +195,7 @@ def _plans_for_the_rate(
     ordered = splittable(replaced(problem, users=tuple(problem.users[user] for user in order)))
     with single_precision_for(problem):
         found = cross_validate(ordered, key, [handsets[user] for user in order], scorer_on, search)
-    return {name: rater.plan(tuned) for name, tuned in found.items() if np.isfinite(tuned.choice.score)}
+    return rater.plans({name: tuned for name, tuned in found.items() if np.isfinite(tuned.choice.score)})
 
 
 def _codebooks(

@@ -1,7 +1,7 @@
 """From what the search found to a plan: in the users' own order and powers, with its rates and MCS."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -37,6 +37,16 @@ class Rater:
     mcs_table: int
     key: PRNGKeyArray
     mesh: Mesh | None
+
+    def plans(self, found: Mapping[str, Validated]) -> dict[str, Plan]:
+        """Baselines often coincide, and a joint receiver's rate takes seconds, so each is rated once."""
+
+        def content(tuned: Validated) -> object:
+            return tuned.choice.blocks.tobytes(), tuple(tuned.choice.modulations), tuned.optimism, tuned.converged
+
+        distinct = {content(tuned): tuned for tuned in found.values()}
+        rated = {each: self.plan(tuned) for each, tuned in distinct.items()}
+        return {name: rated[content(tuned)] for name, tuned in found.items()}
 
     def plan(self, tuned: Validated) -> Plan:
         """A silent user keeps one stream of the smallest alphabet, with a zero precoder."""

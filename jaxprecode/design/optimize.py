@@ -37,6 +37,7 @@ _Evaluated = tuple[Rates, Modal]  # with ∂WSR/∂conj(X)
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _EXPLORING_STEPS, _FIRST_STARTS = 40, 6
 _SAME_MAXIMUM, _NEAR_SATURATION = 0.005, 0.8  # shares of the rate, and of the bits sent
+_system_of = jax.jit(System.of)
 
 
 class _Settings(NamedTuple):
@@ -144,7 +145,7 @@ def searches_on_axes(
     problem: Problem, method: Method = "lbfgs", initial: Any = None, full_search: bool = False, **_: Any
 ) -> bool:
     """Whether `optimize` with these settings keeps some user's X real."""
-    system = jax.eval_shape(System.of, problem.without_samples())
+    system = _system_of.eval_shape(problem.without_samples())
     return method == "lbfgs" and initial is None and not full_search and system.on_axes().kinds != system.kinds
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxprecode._jax.numerics import epsilon
+from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
 from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
@@ -23,8 +24,11 @@ from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
 
 Blocks = Sequence[Complex[np.ndarray, "tx streams"]]
 _MOST_ENTRIES, _DIRECTIONS = 32, 6  # above so many complex entries, differences run along random directions
-_rate = jax.jit(weighted_sum_rate, static_argnums=2)
-_rate_gradient = jax.jit(jax.grad(weighted_sum_rate, 1), static_argnums=2)
+
+
+@compiled_by_platform("rule")
+def _rate_gradient(problem: Problem, precoders: Matrices, rule: NoiseRule) -> Matrices:
+    return jax.grad(weighted_sum_rate, 1)(problem, precoders, rule)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,7 +180,7 @@ def _central_difference(problem: Problem, blocks: Any, rule: NoiseRule, directio
         for user, piece in zip(problem.users, _unflat(problem, direction), strict=True)
     ]
     ahead, behind = (
-        float(_rate(problem, tuple(b + sign * move for b, move in zip(blocks, moves, strict=True)), rule))
+        float(weighted_sum_rate(problem, tuple(b + sign * move for b, move in zip(blocks, moves, strict=True)), rule))
         for sign in (1, -1)
     )
     return (ahead - behind) / (4 * step)

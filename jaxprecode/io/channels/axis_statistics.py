@@ -120,7 +120,7 @@ class Evidence:
         count = sizes(self.shape, roles)["user"]
         users = arranged(self.values, roles)
         users = users.reshape(len(users), -1, *users.shape[3:])
-        is_set = users.any(axis=(2, 3))
+        is_set = np.asarray(users.any(axis=(2, 3)))
         users = users[is_set.any(axis=1)][:64]
         if len(users) < 2:
             return []

@@ -80,7 +80,7 @@ def _extents(path: Path, order: str) -> Iterator[tuple[int, int]]:
 
 def _true_size(data: memoryview | mmap.mmap, start: int, size: int) -> int:
     """Octave claims four bytes too many for a matrix of three or four characters, and so for all that holds one."""
-    if data[start + 16 : start + 17] in (bytes([each]) for each in (_CELL, _STRUCT, _CHAR)):
+    if {_CELL, _STRUCT, _CHAR} & set(data[start + 16 : start + 17]):
         for found in _OVERSTATED.finditer(data, start, start + 8 + size):
             size -= 4 * (found.start() < start + size)
     return size
