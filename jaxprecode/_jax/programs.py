@@ -62,11 +62,10 @@ def stored(
 ) -> Callable[[], Any] | None:
     """The call, ready to run; or None if its static `settings` cannot be told from others in a later process."""
     leaves, structure = jax.tree.flatten(dict(arguments))
-    name = f"{function.__module__}.{function.__name__}"
-    described = repr((name, settings, structure, list(map(jax.typeof, leaves)), context))
-    if " at 0x" in described or "Mesh(" in described:
+    name, types = f"{function.__module__}.{function.__name__}", tuple(map(jax.typeof, leaves))
+    key = _key((name, tuple(settings.items()), structure, types, context, _flags()))
+    if key is None:
         return None
-    key = hashlib.sha256(repr((described, _flags(), code_stamp(), _machine())).encode()).hexdigest()[:32]
 
     def flat(*leaves: Any) -> Any:
         return function(**jax.tree.unflatten(structure, leaves), **settings)
@@ -82,6 +81,14 @@ def stored(
             return jax.block_until_ready(program(*leaves))
 
     return run
+
+
+@functools.lru_cache(maxsize=256)  # a search on the host makes thousands of short calls
+def _key(call: tuple[Any, ...]) -> str | None:
+    described = repr(call)
+    if " at 0x" in described or "Mesh(" in described:
+        return None
+    return hashlib.sha256(repr((described, code_stamp(), _machine())).encode()).hexdigest()[:32]
 
 
 def _read(path: Path) -> _Program | None:
@@ -113,9 +120,9 @@ def _load_linear_algebra() -> None:
     jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)).lower(np.eye(2, dtype=np.float32))
 
 
-def _flags() -> list[tuple[str, Any]]:
+def _flags() -> str:
     """JAX's settings, as some change what a trace gives: `jax_threefry_partitionable` the random numbers."""
-    return [(name, value) for name, value in jax.config.values.items() if name in _tracing_flags()]
+    return repr([(name, value) for name, value in jax.config.values.items() if name in _tracing_flags()])
 
 
 @functools.cache

@@ -4,6 +4,7 @@ Its argument is x = log(1 + SINR), the capacity in nats. In x, every table start
 gently, and that of Gaussian input stays one.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Sequence
@@ -40,8 +41,10 @@ def _table(alphabet: Constellation, by_level: bool) -> Float[np.ndarray, "cells 
     if alphabet.is_gaussian:
         values, slopes = edges / math.log(2), np.full(len(edges), _STEP / math.log(2))
     else:
+        parts = collections.Counter(_axes(alphabet))  # the two axes of a square QAM are equal
         values, ahead = (
-            np.sum([_curve(*part, edges + shift, by_level) for part in _axes(alphabet)], 0) for shift in (0, 1e-6)
+            np.sum([count * _curve(np.array(part), edges + shift, by_level) for part, count in parts.items()], 0)
+            for shift in (0, 1e-6)
         )
         slopes = (ahead - values) * _STEP / 1e-6
     rise, first, second = np.diff(values), slopes[:-1], slopes[1:]
@@ -50,19 +53,15 @@ def _table(alphabet: Constellation, by_level: bool) -> Float[np.ndarray, "cells 
     return pieces
 
 
-def _axes(alphabet: Constellation) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Points with their labels: a real alphabet for each axis where the bits part that way, as in QAM."""
-    axes = [(axis.levels, label_bits(len(axis.bits))) for axis in split_axes(alphabet) if axis.bits is not None]
-    if len(axes) < 2:
-        return [(np.array(alphabet.points), label_bits(int(alphabet.bits)))]
-    return [axis for axis in axes if len(axis[0]) > 1]
+def _axes(alphabet: Constellation) -> list[tuple[complex, ...]]:
+    """Points in the order of their labels: a real alphabet for each axis where the bits part that way, as in QAM."""
+    axes = [tuple(axis.levels) for axis in split_axes(alphabet) if axis.bits is not None]
+    return [tuple(alphabet.points)] if len(axes) < 2 else [axis for axis in axes if len(axis) > 1]
 
 
-def _curve(
-    points: np.ndarray, labels: Float[np.ndarray, "points bits"], capacities: np.ndarray, by_level: bool
-) -> np.ndarray:
+def _curve(points: np.ndarray, capacities: np.ndarray, by_level: bool) -> np.ndarray:
     """The bits, less the mean entropy of each one's posterior, or of the point's."""
-    noise, weights = _noise_nodes(points)
+    (noise, weights), labels = _noise_nodes(points), label_bits(int(math.log2(len(points))))
     gaps = points[:, None, None] - points[None, None]
     square, cross = np.abs(gaps) ** 2, 2 * (gaps * noise.conj()[..., None]).real
     rates = np.full(len(capacities), float(labels.shape[1]))
@@ -81,7 +80,7 @@ def _noise_nodes(points: np.ndarray) -> tuple[Complex[np.ndarray, "#points nodes
     is_real = np.isrealobj(points)
     order = int(np.clip(2**13 / len(points), 8, 96) if is_real else np.clip(2**7 / math.sqrt(len(points)), 5, 24))
     nodes, weights = np.polynomial.hermite.hermgauss(order)
-    weights = weights / weights.sum()
+    nodes, weights = nodes[weights > 1e-16], weights[weights > 1e-16] / weights.sum()
     if is_real:
         return nodes[None], weights
     turns = np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(len(points)))
