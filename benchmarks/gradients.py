@@ -1,11 +1,12 @@
-"""What a gradient costs, on the paper's example at 5 dB."""
+"""What a gradient costs, on the paper's example at 5 dB. The two calls are timed in turn."""
 
 import functools
 
 import jax
+import numpy as np
 
 import jaxprecode as jp
-from benchmarks.timing import Rows, seconds
+from benchmarks.timing import Rows, once
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 
@@ -19,5 +20,6 @@ def rows() -> Rows:
         ),
     }
     for what, (function, at) in cases.items():
-        alone, both = (functools.partial(jax.jit(each), at) for each in (function, jax.value_and_grad(function)))
-        yield f"{what}: with its gradient, against without", f"{seconds(both, 9) / seconds(alone, 9):.2f}× the time"
+        calls = [functools.partial(jax.jit(each), at) for each in (function, jax.value_and_grad(function))]
+        alone, both = np.median([[once(call)[1] for call in calls] for _ in range(16)][1:], axis=0)
+        yield f"{what}: with its gradient, against without", f"{both / alone:.2f}× the time"

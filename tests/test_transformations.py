@@ -10,6 +10,8 @@ import pytest
 from references import complex_normal, random_channel
 
 import jaxprecode as jp
+from jaxprecode.model.problem import sent_alphabet
+from jaxprecode.sums import joint
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 # Small, as each cell compiles.
@@ -163,3 +165,17 @@ def test_the_exact_rates_gradient_takes_no_more_memory_for_more_draws():
         return slope.lower([BEAM]).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(2**26) == memory(2**16)
+
+
+@pytest.mark.parametrize("outputs, snr_db", [(2, 0), (3, 25)])
+def test_the_joint_sums_own_derivative_matches_differences(outputs, snr_db):
+    """Halves of unequal size, with traced points in both. The nearest vectors stay confusable at 25 dB."""
+    channel, change = 10 ** (snr_db / 20) * complex_normal(0, 2, 64, outputs, 3) * np.array([1, 0.1, 0.03])
+    picks, noise = np.random.default_rng(0).integers(4, size=(64, 3)), complex_normal(1, 64, outputs)
+
+    def rate(x):
+        alphabet = sent_alphabet(jp.Problem([jp.User(jp.Channel.iid(outputs, 3))]).with_modulation(POINTS + x * BEND))
+        return joint.information(channel + x * change, alphabet, alphabet[0].points[picks], noise).mean()
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(np.array([-1e-5, 0, 1e-5]))
+    assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-5, rel=1e-6)

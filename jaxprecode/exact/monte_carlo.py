@@ -203,15 +203,17 @@ def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[A
     def as_reals(arrays: dict[int, Array]) -> Array:
         return jnp.concatenate([jnp.zeros(0), *(real_vectors(array.ravel()) for array in arrays.values())])
 
-    def prefix_rate(varied: dict[int, Array], key: PRNGKeyArray, members: Array) -> Array:
-        problem, precoders = jax.tree.unflatten(structure, (varied.get(n, leaf) for n, leaf in enumerate(leaves)))
-        draws = joint.draw(problem, key, batch_size(problem))
-        return _prefix_rate(problem, joint_channel(draws.channels, precoders), draws, members)
-
     def of_batch(key: PRNGKeyArray) -> Array:
+        def drawn(varied: dict[int, Array]) -> tuple[Problem, Array, joint.Draws]:
+            problem, precoders = jax.tree.unflatten(structure, (varied.get(n, leaf) for n, leaf in enumerate(leaves)))
+            draws = joint.draw(problem, key, batch_size(problem))
+            return problem.without_samples(), joint_channel(draws.channels, precoders), draws._replace(channels=())
+
+        shared, pull_back = jax.vjp(drawn, {n: leaves[n] for n in moved})
+
         def of_prefix(members: Array) -> tuple[Array, Array]:
-            rate, gradient = jax.value_and_grad(prefix_rate)({n: leaves[n] for n in moved}, key, members)
-            return rate, as_reals(jax.tree.map(jnp.conj, gradient))
+            rate, slopes = jax.value_and_grad(_prefix_rate, (0, 1, 2))(*shared, members)
+            return rate, as_reals(jax.tree.map(jnp.conj, *pull_back(slopes)))
 
         rates, gradients = lax.map(of_prefix, Prefixes.of(weights).members)
         return jnp.concatenate([_columns(weights, rates), rates, gradients.ravel()])

@@ -1,7 +1,7 @@
 """The sum over the joint alphabet of all users, with another channel for each draw."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,22 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import adjoint, as_complex, matrix_by_matrix, real_vectors, regularised_factor
+from jaxprecode._jax.numerics import (
+    adjoint,
+    as_complex,
+    full_precision,
+    matrix_by_matrix,
+    real_matrix,
+    real_vectors,
+    regularised_factor,
+)
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem, sent_alphabet
 from jaxprecode.sums.kernels import split_point
+
+Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # every vector a and b, for d = (a, b)
 
 
 class Draws(NamedTuple):
@@ -46,11 +56,49 @@ def information(
     channel, alphabet, nats = finite_part(channel, alphabet)
     if alphabet:
         received = jnp.sum(channel * sent[:, None], axis=2) + noise
-        log_mass = jnp.sum(real_vectors(noise.T) ** 2, axis=0)[None, None] - distances(channel, alphabet, received)
-        mass = jnp.exp(log_mass)
-        total = mass.sum(axis=(0, 1))
-        nats += math.log(alphabet_size(alphabet)) - jnp.log(total) + jnp.sum(mass * log_mass, axis=(0, 1)) / total
+        reference = lax.stop_gradient(jnp.sum(real_vectors(noise.T) ** 2, axis=0))
+        nats += math.log(alphabet_size(alphabet)) - _entropy(channel, _halves(alphabet), received, reference)
     return nats / math.log(2)
+
+
+@jax.custom_jvp
+def _entropy(channel: Array, halves: Halves, received: Array, reference: Array) -> Float[Array, " count"]:
+    """Of the posterior. The sent vector's distance, as `reference`, keeps the masses in range."""
+    return _entropy_and_slopes(channel, halves, received, reference)[0]
+
+
+def _entropy_and_slopes(
+    channel: Array, halves: Halves, received: Array, reference: Array
+) -> tuple[Float[Array, " count"], Float[Array, "first second count"]]:
+    log_mass = reference[None, None] - _distances(channel, halves, received)
+    mass = jnp.exp(log_mass)
+    total = mass.sum(axis=(0, 1))
+    mean = jnp.sum(mass * log_mass, axis=(0, 1)) / total
+    return jnp.log(total) - mean, mass * (log_mass - mean[None, None]) / total[None, None]
+
+
+@_entropy.defjvp
+@full_precision
+def _entropy_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Σ g d‖y − A a − A b‖², with g the slope in each distance. Expanded, it needs only a few moments of g."""
+    entropy, slopes = _entropy_and_slopes(*primals)
+    slopes = lax.optimization_barrier(slopes)
+
+    def weighted_distances(channel: Array, halves: Halves, received: Array) -> Array:
+        """With y as a further column of A, and a one in front of a, both parts of the difference are linear."""
+        first, second = jnp.pad(real_vectors(halves[0]), ((1, 0), (0, 0)), constant_values=1), real_vectors(halves[1])
+        left, right = map(real_matrix, jnp.split(jnp.moveaxis(channel, 0, 2), [len(halves[0])], axis=1))
+        left = jnp.concatenate([real_vectors(received.T)[:, None], -left], axis=1)
+        sums = jnp.tensordot(first, slopes, 1)
+        terms = (
+            (left, left, jnp.tensordot(first[:, None] * first[None], slopes.sum(axis=1), 1)),
+            (right, right, jnp.tensordot(second[:, None] * second[None], sums[0], 1)),
+            (left, right, -2 * (second[None] @ sums)),
+        )
+        products = (jnp.sum(x[:, :, None] * y[:, None] * moment[None], axis=(0, 1, 2)) for x, y, moment in terms)
+        return sum(products, jnp.zeros(()))
+
+    return entropy, jax.jvp(weighted_distances, primals[:3], tangents[:3])[1]
 
 
 def finite_part(
@@ -82,15 +130,23 @@ def distances(
     channel: Complex[Array, "count outputs streams"], alphabet: Alphabet, received: Complex[Array, "count outputs"]
 ) -> Float[Array, "first second count"]:
     """‖y − A d‖² for every d, in the order of `all_vectors`, with the streams split into two halves."""
+    return _distances(channel, _halves(alphabet), received)
+
+
+def _halves(alphabet: Alphabet) -> Halves:
     split = split_point(alphabet)
-    columns = jnp.transpose(channel)
+    return as_complex(all_vectors(alphabet[:split])), as_complex(all_vectors(alphabet[split:]))
 
-    def signals(part: slice) -> Complex[Array, "outputs size count"]:
-        terms = zip(columns[part], all_vectors(alphabet[part]), strict=True)
-        return sum((column[:, None] * as_complex(row)[None, :, None] for column, row in terms), 0 * columns[0][:, None])
 
-    left, right = (real_vectors(received.T[:, None] - signals(slice(split))), real_vectors(signals(slice(split, None))))
-    left, right = lax.optimization_barrier((left, right))  # or XLA recomputes them for every pair
+def _distances(channel: Array, halves: Halves, received: Array) -> Float[Array, "first second count"]:
+    columns, split = jnp.transpose(channel), len(halves[0])
+
+    def signals(own: Array, vectors: Array) -> Complex[Array, "outputs size count"]:
+        terms = zip(own, vectors, strict=True)
+        return sum((column[:, None] * row[None, :, None] for column, row in terms), 0 * columns[0][:, None])
+
+    parts = received.T[:, None] - signals(columns[:split], halves[0]), signals(columns[split:], halves[1])
+    left, right = lax.optimization_barrier(tuple(map(real_vectors, parts)))  # or XLA recomputes them for every pair
     return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), jnp.zeros(()))
 
 
