@@ -98,5 +98,6 @@ def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     monkeypatch.chdir(path.parent)
     plt.close("all")
-    exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
+    with jax.numpy_rank_promotion("allow"):  # as a reader has it
+        exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
     assert len(plt.get_fignums()) == plots(notebook) > 0
