@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import abs2, as_complex
+from jaxprecode._jax.numerics import abs2, as_complex, real_matrix, real_vectors
 from jaxprecode.model.constellations import Alphabet, Constellation, require_fixed_points, split_axes
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
@@ -64,17 +64,21 @@ def triangular(
     columns = jnp.concatenate([jnp.swapaxes(channel, 1, 2), identity], axis=2)
     # Noise and symbols ride along as one more column. Unlike y, it keeps its digits at any SNR.
     columns = jnp.concatenate([columns, jnp.concatenate([noise, -sent], axis=1)[:, None]], axis=1)
+    columns = jnp.concatenate([columns.real, columns.imag], axis=2)  # real products are far quicker
 
     def eliminate(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         columns, squares = state  # the squared lengths only choose the pivot, so they need not keep their digits
         pivot = jnp.argmin(squares, axis=1)
         column = columns[jnp.arange(count), pivot]
-        unit = column * lax.rsqrt(abs2(column).sum(axis=1, keepdims=True))
-        row = jnp.einsum("csr,cr->cs", columns, unit.conj())
+        unit = column * lax.rsqrt(jnp.sum(column**2, axis=1, keepdims=True))
+        real, imaginary = jnp.split(unit, 2, axis=1)
+        plane = unit, jnp.concatenate([-imaginary, real], axis=1)  # u and i u
+        parts = [jnp.einsum("csr,cr->cs", columns, axis) for axis in plane]
+        row, along = lax.complex(*parts), sum(p[..., None] * u[:, None] for p, u in zip(parts, plane, strict=True))
         squares = jnp.where(jnp.arange(streams)[None] == pivot[:, None], jnp.inf, squares - abs2(row[:, :streams]))
-        return (columns - row[..., None] * unit[:, None], squares), (row, pivot)
+        return (columns - along, squares), (row, pivot)
 
-    lengths = jnp.where(is_summed[None], abs2(columns[:, :streams]).sum(axis=2), -jnp.inf)
+    lengths = jnp.where(is_summed[None], jnp.sum(columns[:, :streams] ** 2, axis=2), -jnp.inf)
     _, (rows, order) = loops.scan(eliminate, (columns, lengths), jnp.arange(streams))
     factor = jnp.take_along_axis(rows[..., :streams], order.T[None], axis=2)
     return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order)
@@ -83,7 +87,7 @@ def triangular(
 class _Swarm(NamedTuple):
     """The first axis holds the run that must keep the sent vector, and then the free one."""
 
-    errors: Complex[Array, "2 count particles streams"]  # sent − d, for the streams so far
+    residuals: Float[Array, "2 count particles 2*streams"]  # z − R d, with d = sent in the streams still to come
     log_weights: Float[Array, "2 count particles"]  # relative to the sent vector's score
     sent_at: Int[Array, "2 count"]  # the particle that follows the sent vector, or −1
 
@@ -95,34 +99,33 @@ def log_sums(
     streams, count = tree.order.shape
     steps, width = branches.points.shape[1:]
     uniform = jax.random.uniform(key, (streams * steps, 2, count))
+    columns = jnp.transpose(real_matrix(jnp.swapaxes(tree.factor, 1, 2)), (1, 2, 0))  # of R and of i R
 
     def grow(turn: Array, swarm: _Swarm) -> _Swarm:
         stream, step = streams - 1 - turn // steps, turn % steps
         points, is_point, axes = (jnp.asarray(table)[tree.order[stream], step] for table in branches)
-        row, offset, sent = tree.factor[stream], tree.offsets[stream], tree.sent[stream]
+        diagonal, offset, sent = tree.factor[stream, :, stream].real, tree.offsets[stream], tree.sent[stream]
 
         def settled(values: Array) -> Array:
             shape = (count, *[1] * (values.ndim - 1))
             return lax.complex(values.real * axes[:, 0].reshape(shape), values.imag * axes[:, 1].reshape(shape))
 
-        def residual_of(errors: Complex[Array, "count particles streams"]) -> Array:
-            return settled(offset[:, None] + jnp.einsum("cps,cs->cp", errors, row))
-
         changes = settled(sent[:, None] - as_complex(points))
         own = abs2(points) + (abs2(settled(offset)) - abs2(settled(sent)))[:, None]
-        residual = jax.vmap(residual_of)(swarm.errors)
-        misses = abs2(residual[..., None] + (row[:, stream].real[:, None] * changes)[None, :, None])
+        residual = jax.vmap(settled)(lax.complex(swarm.residuals[..., stream], swarm.residuals[..., streams + stream]))
+        misses = abs2(residual[..., None] + (diagonal[:, None] * changes)[None, :, None])
         scores = swarm.log_weights[..., None] + jnp.where(is_point, own, -jnp.inf)[None, :, None] - misses
         right = jnp.argmin(jnp.where(is_point, abs2(changes), jnp.inf), axis=1)
         sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right[None])
         kept, log_weights, sent_at = _thinned(scores.reshape(2, count, -1), sent_at, particles, uniform[turn])
-        errors = _gathered(swarm.errors, kept // width)
-        added = _gathered(jnp.stack([changes, changes]), kept % width)
-        is_this_stream = (jnp.arange(streams) == stream)[None, None, None]
-        return _Swarm(errors + added[..., None] * is_this_stream, log_weights, sent_at)
+        added = _gathered(jnp.stack([changes, changes]), kept % width)[..., None]
+        along, across = (columns[phase * streams + stream][None, :, None] for phase in (0, 1))
+        residuals = _gathered(swarm.residuals, kept // width) + added.real * along + added.imag * across
+        return _Swarm(residuals, log_weights, sent_at)
 
     root = jnp.full((2, count, particles), -jnp.inf, float).at[..., 0].set(0)
-    first = _Swarm(jnp.zeros((*root.shape, streams), tree.sent.dtype), root, jnp.zeros((2, count), int))
+    residuals = jnp.broadcast_to(real_vectors(tree.offsets).T[None, :, None], (*root.shape, 2 * streams))
+    first = _Swarm(residuals, root, jnp.zeros((2, count), int))
     last = loops.fori_loop(0, summed * steps, grow, first)
     # The sent vector's own term is known. In the free run it replaces its estimate, which a lost path would zero.
     others = jnp.where(jnp.arange(particles)[None] == last.sent_at[1][:, None], -jnp.inf, last.log_weights[1])
