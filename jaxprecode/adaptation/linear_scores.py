@@ -208,9 +208,10 @@ def _errors_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array])
 
 
 def _mean_rates(tables: Tables, errors: Float[Array, "*users streams count"]) -> Float[Array, "*users modulations"]:
-    capacity = lax.optimization_barrier(-jnp.log(errors))
-    rates = [bit_rate(tables, np.array(index), capacity).sum(axis=(-2, -1)) for index in range(len(tables))]
-    return jnp.stack(rates, axis=-1) / errors.shape[-1]
+    """A loop and a product, which on a CPU are several times quicker than one fused sum."""
+    capacity = -jnp.log(errors).reshape(*errors.shape[:-2], -1)
+    shares = jnp.full(capacity.shape[-1], 1 / errors.shape[-1])
+    return jnp.moveaxis(lax.map(lambda table: bit_rate(table[None], np.array(0), capacity) @ shares, tables), 0, -1)
 
 
 @compiled("cancels")
@@ -275,4 +276,5 @@ def errors_of_entries(
 
     own, others = jax.vmap(of_turn, out_axes=1)(*view)
     errors = others.reshape(len(candidates), -1, *own.shape[2:])
-    return errors.at[:, user].set(own[:, jnp.minimum(user, own.shape[1] - 1)])
+    is_own = jnp.arange(errors.shape[1]).reshape(1, -1, 1, 1) == user
+    return jnp.where(is_own, own, errors)

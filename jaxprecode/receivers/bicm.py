@@ -30,7 +30,8 @@ def bit_rate(tables: Tables, which: Int[Array | np.ndarray, "*#shape"], capacity
     place = jnp.maximum(capacity, 0) / _STEP
     cell = jnp.minimum(place, _CELLS - 1).astype(jnp.int32)
     offset, index = place - cell, which.astype(np.int32) * _CELLS + cell
-    a, b, c, d = (row.at[index].get(mode="promise_in_bounds") for row in jnp.asarray(tables, float).reshape(-1, 4).T)
+    rows = jnp.asarray(tables, float).reshape(-1, 4).T
+    a, b, c, d = (row.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows)
     return a + offset * (b + offset * (c + offset * d))
 
 
