@@ -5,19 +5,21 @@ import warnings
 from typing import Annotated, Literal
 
 import typer
+from jaxtyping import PRNGKeyArray
 from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, plan_in, precoders_from, scheme_named
+from jaxprecode.cli.inputs import Input, plan_in, scheme_named
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine, Noise
-from jaxprecode.design.schemes import transmitted
+from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.exact.monte_carlo import bounds_for, needs_bounds
-from jaxprecode.io.saved import SUFFIXES
+from jaxprecode.io.saved import SUFFIXES, load_precoders
+from jaxprecode.model.checks import naming
 from jaxprecode.model.draws import on_source
-from jaxprecode.model.problem import Precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.design import run_design
 from jaxprecode.reports.fit import fit_section
@@ -90,7 +92,7 @@ def rate(
     else:
         problem = given.read_users(snr) if receiver else given.read(snr)
     drawn = on_source(problem, on)
-    blocks = blocks or precoders_from(precoders, problem, key)
+    blocks = blocks or _precoders_from(precoders, problem, key)
     sent = transmitted(scheme_named(precoders), problem, blocks)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
@@ -137,7 +139,7 @@ def verify(
         problem, blocks = given.read_planned(snr, plan)
     else:
         problem = given.read(snr)
-        blocks = random_precoders(problem, key) if precoders is None else precoders_from(precoders, problem, key)
+        blocks = random_precoders(problem, key) if precoders is None else _precoders_from(precoders, problem, key)
     with progress("Comparing gradients"):
         others = (
             {"proposition2_as_printed": jp.proposition2_as_printed(problem, blocks, rule).gradient} if printed else {}
@@ -145,3 +147,14 @@ def verify(
         found = jp.verify(problem, blocks, rule, others)
     given.report(verification_section(found, precoders is None))
     raise typer.Exit(0 if found.passed else 1)
+
+
+def _precoders_from(name: str, problem: Problem, key: PRNGKeyArray) -> Precoders:
+    if scheme_named(name):
+        design = design_scheme(scheme_named(name), problem, key)
+        if not design.converged:
+            warnings.warn(f"the {name} design did not converge", stacklevel=1)
+        return design.precoders
+    loaded = load_precoders(name)
+    with naming(name):
+        return checked_precoders(problem, loaded)

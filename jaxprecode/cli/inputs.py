@@ -3,22 +3,19 @@
 import dataclasses
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import numpy as np
 from typer import Argument, Option
 
 from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import say
-from jaxprecode.design.schemes import design_scheme
 from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.formats.paths import split_reference, writable
 from jaxprecode.io.problems import read_problem
-from jaxprecode.io.saved import SavedDesign, load_plan, load_precoders
+from jaxprecode.io.saved import SavedDesign, load_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
@@ -169,14 +166,3 @@ def plan_in(name: str | None) -> SavedDesign | None:
 def scheme_named(name: str) -> str:
     """The scheme that --precoders names, or nothing for a file."""
     return _NAMED_PRECODERS.get(name.lower(), "")
-
-
-def precoders_from(name: str, problem: Problem, key: jax.Array) -> Precoders:
-    if scheme_named(name):
-        design = design_scheme(scheme_named(name), problem, key)
-        if not design.converged:
-            warnings.warn(f"the {name} design did not converge", stacklevel=1)
-        return design.precoders
-    loaded = load_precoders(name)
-    with naming(name):
-        return checked_precoders(problem, loaded)
