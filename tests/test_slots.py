@@ -94,6 +94,15 @@ def test_without_slots_too_weak_users_make_room_for_the_rest():
     assert "spans the fading" in str(found) and "user slot carrier rx tx" in str(found)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_scarce_ports_go_to_the_users_whose_layers_are_worth_most(seed):
+    """Orthogonal layers all carry the highest MCS, so the twelve ports belong to the three heaviest users."""
+    channels, weights = np.eye(16).reshape(4, 1, 4, 16).swapaxes(2, 3), np.roll([1, 0.9, 0.8, 0.7], seed)
+    problem = jp.Problem.from_samples(channels, snr_db=45).with_weights(weights)
+    plan = jp.adapt(problem, jax.random.key(seed), codebook="nr", estimation="perfect")
+    assert plan.streams == tuple(4 * (weights > 0.7))
+
+
 def test_few_or_correlated_slots_get_a_warning_with_the_number_needed():
     with pytest.warns(UserWarning, match="needs 29 independent ones, and these 100 are worth [0-9]\\."):
         jp.adapt(jp.Problem.from_samples(drop(5).repeat(20, axis=1), snr_db=8), KEY, codebook="nr")

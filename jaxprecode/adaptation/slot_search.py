@@ -27,13 +27,14 @@ class SlotSearch:
     def best(
         self, candidate_sets: Sequence[Candidates], restarts: int = _RESTARTS, finalists: int = _FINALISTS
     ) -> Schedule:
-        """From silence, for either DMRS length; and then from the best so far, with two users' ranks lowered."""
-        self.seen, silence = {}, np.stack([own[0] for own in candidate_sets])
+        """Layer by layer, for either DMRS length; and then from the best so far, with two high ranks lowered."""
+        self.seen, grown = {}, np.stack([own[0] for own in candidate_sets])
         for length in (1, 2):
-            self._respond_in_turn(silence, candidate_sets, length)
+            grown = self._grown(grown, candidate_sets, length)
+            self._respond_in_turn(grown, candidate_sets, length)
         for _ in range(restarts):
             _, length, blocks = max(self.seen.values(), key=lambda each: each[0])
-            for user in self.rng.permutation(len(blocks))[:2]:
+            for user in np.argsort(-ranks(blocks) - 2 * self.rng.random(len(blocks)))[:2]:
                 own = candidate_sets[user]
                 blocks = with_block(blocks, user, self.rng.choice(own[ranks(own) == max(ranks(blocks[user]) - 1, 0)]))
             self._respond_in_turn(blocks, candidate_sets, length)
@@ -47,6 +48,20 @@ class SlotSearch:
             for _, length, blocks in top
         )
         return max(filter(None, schedules), key=lambda each: each.score)
+
+    def _grown(self, blocks: Blocks, candidate_sets: Sequence[Candidates], length: int) -> Blocks:
+        """Each layer goes to the user who gains most by it, as best responses cannot pass a scarce port on."""
+        score = -np.inf
+        while True:
+            offers = []
+            for user, own in enumerate(candidate_sets):
+                if len(wider := own[ranks(own) == ranks(blocks[user]) + 1]):
+                    scores = self.scorer.scores(blocks, user, wider, length)
+                    offers.append((scores.max(), with_block(blocks, user, wider[scores.argmax()])))
+            best, grown = max(offers, key=lambda offer: offer[0], default=(score, blocks))
+            if not best > score:
+                return blocks
+            score, blocks = best, grown
 
     def _respond_in_turn(self, blocks: Blocks, candidate_sets: Sequence[Candidates], length: int) -> None:
         """In the first round each user takes one more layer at most, to leave ports for the rest."""
