@@ -108,6 +108,13 @@ def test_few_or_correlated_slots_get_a_warning_with_the_number_needed():
         jp.adapt(jp.Problem.from_samples(drop(5).repeat(20, axis=1), snr_db=8), KEY, codebook="nr")
 
 
+def test_distant_carriers_get_a_warning_whose_advice_helps():
+    problem = jp.Problem.from_samples(complex_normal(0, 2, 200, 24, 4, 2), snr_db=8)
+    with pytest.warns(UserWarning, match="neighbouring subcarriers.*prbs=24"):
+        adjacent = jp.adapt(problem, KEY, codebook="nr")
+    assert jp.adapt(problem, KEY, codebook="nr", prbs=24).slots.throughput > 2 * adjacent.slots.throughput
+
+
 def test_interleaved_ports_give_the_same_plan_on_interleaved_antennas():
     channel = drop(1, 4)[:1, :, :1]
     grouped, interleaved = (

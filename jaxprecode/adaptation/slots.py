@@ -21,11 +21,14 @@ from jaxprecode.adaptation.slot_scores import Schedule, SlotScorer
 from jaxprecode.adaptation.slot_search import SlotSearch
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
+from jaxprecode.model.options import option
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.dmrs import SUBCARRIERS
 from jaxprecode.nr.mcs import TABLES
 from jaxprecode.nr.transport_block import TransportBlock
 from jaxprecode.receivers.estimation import Estimation
+
+_FAST_CHANGE = 0.1  # (2π Δf τ)², for subcarriers of 30 kHz and delays τ of 1.7 µs
 
 
 class SlotSettings(NamedTuple):
@@ -89,6 +92,8 @@ def plans_on_slots(
             f"independent ones, and these {len(slots[0])} are worth {target.slots:.0f}. Later slots may miss it",
             stacklevel=2,
         )
+    if estimation == "ls" and slots[0].shape[1] == SUBCARRIERS * prbs:
+        _doubt_distant_carriers(slots)
     alphabets = [alphabet.name.removesuffix("-nr") for alphabet in rater.alphabets]
     schemes = [mcs for mcs in TABLES[rater.mcs_table] if mcs.modulation in alphabets]
     channels = np.zeros((*slots[0].shape[:3], len(slots), handsets[0].shape[0]), complex)
@@ -123,6 +128,17 @@ def plans_on_slots(
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     search = SlotSearch(SlotScorer(channels, utility, schemes, prbs, estimation, target, key), rng)
     return {name: plan(schedule) for name, schedule in _schedules(search, rater, handsets).items()}
+
+
+def _doubt_distant_carriers(slots: Sequence[Complex[np.ndarray, "slots carriers rx tx"]]) -> None:
+    change = max(np.mean(np.abs(np.diff(own, axis=1)) ** 2) / np.mean(np.abs(own) ** 2) for own in slots)
+    if change > _FAST_CHANGE:
+        warnings.warn(
+            f"the carriers are taken as neighbouring subcarriers, but the channel changes by {change:.0%} of its power "
+            "from one to the next, which least squares cannot follow. If they lie further apart, give the resource "
+            f"blocks that they span, as in {option('prbs', slots[0].shape[1])}",
+            stacklevel=3,
+        )
 
 
 def _schedules(search: SlotSearch, rater: Rater, handsets: Sequence[Handset]) -> dict[str, Schedule]:

@@ -45,8 +45,8 @@ def slot_notes(plan: Plan, slots: SlotPlan) -> list[str]:
     seen = "one fixed channel" if count * carriers == 1 else f"{count} slots of {carriers} carriers"
     estimate = "estimates the channel by least squares" if slots.estimation == "ls" else "knows the channel"
     notes = [
-        f"Planned on {seen}, for {slots.prbs} resource blocks. Throughput counts the whole slot, with DMRS of type "
-        f"{slots.dmrs.type} and length {slots.dmrs.length} at two places.",
+        f"Planned on {seen}, for {slots.prbs} resource block{'s' * (slots.prbs > 1)}. Throughput counts the whole "
+        f"slot, with DMRS of type {slots.dmrs.type} and length {slots.dmrs.length} at two places.",
         f"The receiver {estimate}, and has an LMMSE filter. There is no HARQ, and no fading within a slot.",
         f"Mbit/s are for {slots.subcarrier_spacing:g} kHz, if every slot is an uplink slot. "
         f"Every row has its best MCS, from table {plan.mcs_table} of TS 38.214, and its best DMRS.",
