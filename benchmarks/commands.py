@@ -19,12 +19,12 @@ from benchmarks.timing import Rows
 
 REPEATS = int(os.environ.get("BENCHMARK_REPEATS", 3))
 _DESIGN = (
-    "import sys, time, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); {}"
+    "import sys, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); {}"
     "problem = jp.load_problem(sys.argv[1]); design = lambda: float(jp.optimize(problem, jax.random.key(0))[1]); "
     "rate = design(); "
 )
 _CACHED = _DESIGN.format("getattr(jp, 'enable_cache', int)(); ")
-_COMPILED = _DESIGN.format("") + "print(*np.diff([(design(), time.time())[1] for _ in range(4)]), rate)"
+_COMPILED = _DESIGN.format("import timeit; ") + "print(sorted(timeit.repeat(design, number=1, repeat=5))[2], rate)"
 
 
 def run(python: str, arguments: list[str], folder: str) -> tuple[float, str]:
@@ -84,8 +84,8 @@ def rows() -> Rows:
                 + "".join("; {:.2f} and {:.2f} of the release".format(*ours / each) for each in release),
             )
         printed = [
-            run(python, ["-c", f"import numpy as np; {_COMPILED}", psk], folder)[1].split() for python in pythons
+            [run(python, ["-c", _COMPILED, psk], folder)[1].split() for python in pythons] for _ in range(REPEATS)
         ]
-        (taken, rate), *release = [(np.median(np.array(words[:-1], float)), float(words[-1])) for words in printed]
+        (taken, rate), *release = np.median(np.array(printed, float), axis=0)
         compared = "".join(f"; {taken / own:.2f} of the release, which finds {found:.3f}" for own, found in release)
         yield "`optimize` for 64×4, 8PSK, once compiled", f"{taken:.1f} s for {rate:.3f} bit/s/Hz{compared}"

@@ -4,6 +4,8 @@ import pytest
 from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex_normal
 
 import jaxprecode as jp
+from jaxprecode.sums.information import estimate
+from jaxprecode.sums.noise import Staged, Thinned
 
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
@@ -65,3 +67,16 @@ def test_gaussian_input_is_a_log_determinant():
 def test_256qam_on_two_streams_is_twice_one_stream():
     one = jp.mutual_information([[9.0]], "256qam", jp.GaussHermite(30))
     assert jp.mutual_information(9 * np.eye(2), "256qam") == approx(2 * one, abs=0.005)
+
+
+def test_a_search_sums_as_the_reported_rates_do_on_both_sides_of_float32s_range():
+    alphabet, rule = (jp.constellation("8psk"),) * 4, Thinned(jp.Sobol(), 1 / 64, 256)
+
+    @jax.jit
+    def both(channel):
+        return [estimate(channel, alphabet, each.build(alphabet)) for each in (Staged((rule,), 0), rule)]
+
+    for gain in (0.01, 0.3, 0.7, 1, 1.5, 3, 30):
+        searched, reported = both(gain * complex_normal(3, 4, 4))
+        assert searched.information == approx(reported.information, abs=1e-5)
+        assert abs(searched.mmse - reported.mmse).max() < 1e-5

@@ -1,6 +1,7 @@
 """Mutual information and MMSE matrix of d in z = A d + v, with unit noise."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
 _PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
+_SINGLE_PRECISION_FROM = 4096  # vectors; below this, half the time does not repay compiling another kernel
 _CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
 _WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
 _SHORTEST_CHUNK = 1024  # nodes; shorter products lose more in waking threads than they save
@@ -261,9 +263,16 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
         complement = jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].T
         return average_with(kernels.pruned_kernel(first, second, complement))
 
-    too_wide = anywhere(~kernels.factorises_safely(first, second))
+    def factorised(dtype: Any, otherwise: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+        halves = jax.tree.map(lambda part: part.astype(dtype), (first, second))
+        too_wide = anywhere(~kernels.factorises_safely(*halves))
+        return loops.cond(too_wide, otherwise, lambda: average_with(kernels.factorised_kernel(*halves)))
+
     safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
-    return loops.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
+    # Only a search has a span, and its nodes are so few that float32's rounding is far below their error.
+    if nodes.span and alphabet_size(alphabet) >= _SINGLE_PRECISION_FROM and channel.dtype != jnp.float32:
+        return factorised(jnp.float32, lambda: factorised(channel.dtype, safe))
+    return factorised(channel.dtype, safe)
 
 
 def _in_chunks(nodes: Nodes, size: int) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import anywhere, epsilon, real_vectors
+from jaxprecode._jax.numerics import anywhere, real_vectors
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 
 _NEGLIGIBLE = 14  # nats below the sent vector: a millionth of its mass, far less than any noise rule resolves
@@ -69,14 +69,14 @@ def direct_kernel(whole: Half) -> Kernel:
 def factorised_kernel(first: Half, second: Half) -> Kernel:
     """exp(−‖y − s_a − s_b‖²) ∝ u_a(y) C_ab w_b(y), so every sum is a matrix product with C.
 
-    Valid where `factorises_safely` holds.
+    It works in the precision of the halves, and is valid where `factorises_safely` holds.
     """
     log_cross = _log_cross(first, second)
     cross = jnp.exp(log_cross)
     cross_times_log, turned = cross * log_cross, lax.optimization_barrier(cross.T)
 
     def log_factor(part: Half, received: Array) -> Array:
-        exponent = 2 * part.signals.T @ received - jnp.sum(part.signals**2, axis=0)[:, None]
+        exponent = 2 * part.signals.T @ received.astype(cross.dtype) - jnp.sum(part.signals**2, axis=0)[:, None]
         return exponent - lax.stop_gradient(exponent.max(axis=0, keepdims=True))
 
     def kernel(received: Array, noise: Array) -> Posterior:
@@ -92,9 +92,10 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
 
 def factorises_safely(first: Half, second: Half) -> Bool[Array, ""]:
     """Whether no term that matters underflows in `factorised_kernel`, and no exponent loses its digits."""
-    widest = (math.log(jnp.finfo(first.signals.dtype).max) + math.log(epsilon())) / 2 - 5
+    precision = jnp.finfo(first.signals.dtype)
+    widest = (math.log(precision.max) + math.log(precision.eps)) / 2 - 5
     energy = jnp.sum(first.signals**2, axis=0).max() + jnp.sum(second.signals**2, axis=0).max()
-    return (jnp.abs(_log_cross(first, second)).max() < widest) & (energy < epsilon() ** -0.35)
+    return (jnp.abs(_log_cross(first, second)).max() < widest) & (energy < float(precision.eps) ** -0.35)
 
 
 def pruned_kernel(first: Half, second: Half, complement: Float[Array, "n outputs"]) -> Kernel:
