@@ -11,6 +11,7 @@ import platform
 import re
 import secrets
 import threading
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +28,8 @@ _Program = tuple[Callable[..., Any], bool]  # and whether it must run alone
 _LOADED: dict[str, _Program] = {}
 _LOCKS: dict[str, threading.Lock] = {}  # so that two threads do not compile the same program
 _ONE_AT_A_TIME = threading.Lock()  # for programs with large batches of LAPACK calls: see `matrix_by_matrix`
+_TRACING = threading.RLock()  # tracing holds the GIL, so in turn the first program can compile while the next is traced
+_HEAD_START = 0.015  # seconds for the main thread, whose program is the longest to compile
 _SMALL_BATCH = 256  # entries, for which jaxlib wakes no thread
 
 
@@ -102,7 +105,10 @@ def _read(path: Path) -> _Program | None:
 def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]) -> _Program:
     # A program that came out of JAX's own cache cannot be serialised again, so a new name keeps this one from it.
     function.__name__ = f"{path.stem.partition('-')[0]}_{secrets.token_hex(4)}"
-    lowered, scratch = jax.jit(function).lower(*leaves), path.with_name(f"{function.__name__}.program")
+    if threading.current_thread() is not threading.main_thread():
+        time.sleep(_HEAD_START)
+    with _TRACING:
+        lowered, scratch = jax.jit(function).lower(*leaves), path.with_name(f"{function.__name__}.program")
     shapes = [
         list(map(int, each.split("x"))) for each in re.findall(r"@lapack.* : \(tensor<([\dx]+)x", lowered.as_text())
     ]

@@ -180,13 +180,14 @@ def _plans_for_the_rate(
 ) -> dict[str, Plan]:
     """The plan "adapted", and its baselines. In the search, and in `utility`, the users stand in this `order`."""
     problem, receiver, alphabets = rater.problem, rater.receiver, rater.alphabets
+    tables = tables_of(alphabets)  # here, or each thread of the search would compute them
 
     def scorer_on(parts: Sequence[Channels]) -> Scorer:
         if receiver == "ml":
             return MlScorer(np.concatenate(parts), alphabets, utility, key)
         if receiver == "multistage":
             return MultistageScorer(parts, alphabets, utility)
-        return LinearScorer(parts, tables_of(alphabets), utility, receiver == "sic")
+        return LinearScorer(parts, tables, utility, receiver == "sic")
 
     search: Search = free_precoders
     if rater.codebooks:  # two users' combinations are few enough to try them all
