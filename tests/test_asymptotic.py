@@ -160,3 +160,11 @@ def test_groups_add_up_to_the_full_sum_and_may_not_mix():
     assert jp.weighted_sum_rate(grouped, [precoder]) == approx(jp.weighted_sum_rate(full, [precoder]), abs=0.005)
     with pytest.raises(ValueError, match="user 1: precoder mixes groups"):
         jp.weighted_sum_rate(grouped, random_precoders(grouped))
+
+
+def test_the_gradient_of_a_large_alphabet_keeps_double_precision():
+    channel = jp.Channel.kronecker(np.eye(4), np.diag([1.6, 1.2, 0.8, 0.4]))
+    problem = jp.Problem([jp.User(channel, "8psk", 1.0)])
+    (plain,) = jp.no_precoding(problem)
+    slopes = [jp.kkt_gradient(problem, [plain * (1 + step * 1e-7)], rule=jp.Sobol(2048))[0] for step in range(5)]
+    assert np.abs(np.diff(slopes, 2, axis=0)).max() < 1e-11

@@ -5,7 +5,7 @@ from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex
 
 import jaxprecode as jp
 from jaxprecode.sums.information import estimate
-from jaxprecode.sums.noise import Staged, Thinned
+from jaxprecode.sums.noise import Thinned
 
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
@@ -70,11 +70,14 @@ def test_256qam_on_two_streams_is_twice_one_stream():
 
 
 def test_a_search_sums_as_the_reported_rates_do_on_both_sides_of_float32s_range():
-    alphabet, rule = (jp.constellation("8psk"),) * 4, Thinned(jp.Sobol(), 1 / 64, 256)
+    alphabet, rules = (
+        (jp.constellation("8psk"),) * 4,
+        [Thinned(jp.Sobol(), 1 / 64, 256, each) for each in (True, False)],
+    )
 
     @jax.jit
     def both(channel):
-        return [estimate(channel, alphabet, each.build(alphabet)) for each in (Staged((rule,), 0), rule)]
+        return [estimate(channel, alphabet, each.build(alphabet)) for each in rules]
 
     for gain in (0.01, 0.3, 0.7, 1, 1.5, 3, 30):
         searched, reported = both(gain * complex_normal(3, 4, 4))

@@ -245,8 +245,8 @@ def _search(
     base = rule if isinstance(rule, Sobol) else DEFAULT_RULE
     largest = max(alphabet_size(kind.alphabet) for kind in system.kinds)
     few, many = (
-        Thinned(Sobol(base.nodes, base.seed + 2), 1 / 64 if largest >= 4096 else 1 / 32, 256),
-        Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048),
+        Thinned(Sobol(base.nodes, base.seed + 2), 1 / 64 if largest >= 4096 else 1 / 32, 256, allows_float32=True),
+        Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048, allows_float32=method == "lbfgs"),
     )
 
     def ranked(ascend: Callable[[Any], Ascent], batch: Any) -> Ascent:

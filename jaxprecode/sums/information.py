@@ -269,8 +269,7 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
         return loops.cond(too_wide, otherwise, lambda: average_with(kernels.factorised_kernel(*halves)))
 
     safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
-    # Only a search has a span, and its nodes are so few that float32's rounding is far below their error.
-    if nodes.span and alphabet_size(alphabet) >= _SINGLE_PRECISION_FROM and channel.dtype != jnp.float32:
+    if nodes.allows_float32 and alphabet_size(alphabet) >= _SINGLE_PRECISION_FROM and channel.dtype != jnp.float32:
         return factorised(jnp.float32, lambda: factorised(channel.dtype, safe))
     return factorised(channel.dtype, safe)
 

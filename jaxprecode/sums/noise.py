@@ -24,6 +24,7 @@ class Nodes(NamedTuple):
     noise: Float[np.ndarray, "2*streams nodes"]
     weights: Float[np.ndarray, " nodes"]
     span: "Span | None" = None
+    allows_float32: bool = False
 
 
 class Span(NamedTuple):
@@ -98,10 +99,12 @@ class Thinned:
     rule: Sobol
     share: float
     least: int
+    allows_float32: bool = False  # for a search, whose tolerances are far above that rounding
 
     def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         full = self.rule.nodes or _default_count(alphabet)
-        return Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
+        nodes = Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
+        return nodes._replace(allows_float32=self.allows_float32)
 
 
 class Staged(NamedTuple):
@@ -115,7 +118,8 @@ class Staged(NamedTuple):
         counts = [len(part.weights) for part in parts]
         edges = jnp.asarray(np.cumsum([0, *counts]))
         sent, noise, weights = (np.concatenate([part[field] for part in parts], axis=-1) for field in range(3))
-        return Nodes(sent, noise, weights, Span(edges[self.stage], edges[self.stage + 1], min(counts)))
+        span = Span(edges[self.stage], edges[self.stage + 1], min(counts))
+        return Nodes(sent, noise, weights, span, all(part.allows_float32 for part in parts))
 
 
 NoiseRule = Sobol | GaussHermite | Thinned | Staged
