@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import jaxprecode as jp
@@ -57,3 +58,13 @@ def test_native_windows_is_not_told_to_install_cuda(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["design", "paper", "--device", "gpu"])
     assert "WSL 2" in (message := capsys.readouterr().err) and "pip install" not in message
+
+
+def test_an_array_that_a_callers_jit_holds_serves_the_other_precision_too():
+    """JAX keeps one conversion of a NumPy array, whichever precision made it, and a sweep mixes both."""
+    values, doubled = np.full(3, 1 / 3), compiled()(lambda values: 2 * values)
+    holding = jax.jit(lambda scale: scale * values)
+    assert holding(np.ones(3)).dtype == np.float64
+    with jax.enable_x64(False):
+        assert np.array_equal(doubled(values), np.full(3, 2 / 3, np.float32))
+    assert np.array_equal(doubled(values), np.full(3, 2 / 3))

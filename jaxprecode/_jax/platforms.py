@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 from jax import Array, lax
 
 from jaxprecode._jax import loops, programs
@@ -68,6 +69,11 @@ def compiler_options(backend: str) -> dict[str, Any]:
     return options | ({"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {})
 
 
+def _unshared(leaf: Any) -> Any:
+    """JAX keeps one conversion for each NumPy array, even if another thread or trace made it in another precision."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """`jax.jit` with these static arguments, in `full_precision`. A direct call may use the cache of programs."""
 
@@ -76,20 +82,21 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
         nested, signature = jax.jit(precise, static_argnames=static), inspect.signature(function)
 
         @functools.cache
-        def direct(backend: str) -> Callable[Arguments, Result]:  # only an outermost `jit` takes options
+        def direct(backend: str) -> Callable[..., Result]:  # only an outermost `jit` takes options
             return jax.jit(precise, static_argnames=static, compiler_options=compiler_options(backend))
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if is_tracing(args, kwargs):
                 return nested(*args, **kwargs)
-            backend = jax.default_backend()
-            if programs.is_enabled():
-                given = signature.bind(*args, **kwargs).arguments
-                settings = {name: given.pop(name) for name in static if name in given}
-                if program := programs.stored(nested, settings, given, compiler_options(backend), _BATCHING.value):
-                    return program()
-            return direct(backend)(*args, **kwargs)
+            backend, given = jax.default_backend(), signature.bind(*args, **kwargs).arguments
+            settings = {name: given.pop(name) for name in static if name in given}
+            given = jax.tree.map(_unshared, given)
+            if programs.is_enabled() and (
+                program := programs.stored(nested, settings, given, compiler_options(backend), _BATCHING.value)
+            ):
+                return program()
+            return direct(backend)(**given, **settings)
 
         return call
 
