@@ -46,7 +46,7 @@ class MlScorer:
 
     def slope(self, choice: Choice) -> tuple[float, Blocks]:
         value, gradient = jax.device_get(
-            utility_and_gradient(choice.blocks, self.utility, *self._alphabet(choice), self.draws)
+            utility_and_gradient(choice.blocks, self.utility, self._alphabet(choice), self.draws)
         )
         return float(value), gradient.conj()
 
@@ -129,6 +129,7 @@ def _rates(
 
 
 @compiled()
-@jax.value_and_grad
-def utility_and_gradient(blocks: Blocks, utility: Utility, *alphabet_and_draws: Any) -> Array:
-    return utility.of(_rates(blocks, *alphabet_and_draws))
+def utility_and_gradient(
+    blocks: Blocks, utility: Utility, alphabet: tuple[Any, Any, Any], draws: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda varied: utility.of(_rates(varied, *alphabet, draws)))(blocks)
