@@ -32,7 +32,7 @@ from jaxprecode.model.prefixes import by_falling_weight
 from jaxprecode.model.problem import Problem, effective_weights, for_each_user, single_precision_for
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
-from jaxprecode.nr.mcs import TABLES
+from jaxprecode.nr.mcs import TABLES, mcs_modulation
 from jaxprecode.receivers.bicm import tables_of
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.receivers.ergodic import Receiver
@@ -110,7 +110,7 @@ def adapt(
     alphabets = _alphabets([entry.modulation for entry in table] if modulations is None else modulations, receiver)
     problem = on_source(jax.device_get(problem), on)
     settings = SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)
-    has_mcs = any(alphabet.name.removesuffix("-nr") == entry.modulation for alphabet in alphabets for entry in table)
+    has_mcs = any(mcs_modulation(alphabet) == entry.modulation for alphabet in alphabets for entry in table)
     is_on_slots = receiver == "lmmse" and has_mcs and slots_of(problem) is not None
     if not is_on_slots and (given := [name for name, value in settings._asdict().items() if value is not None]):
         raise ValueError(

@@ -16,7 +16,7 @@ from jaxprecode.adaptation.cross_validation import Validated
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.model.constellations import Constellation
 from jaxprecode.model.problem import Problem, User
-from jaxprecode.nr.mcs import TABLES, choose_mcs
+from jaxprecode.nr.mcs import TABLES, choose_mcs, mcs_modulation
 from jaxprecode.receivers.bicm import Tables, tables_of
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, linear_rate, rate_of_senders
 
@@ -85,7 +85,7 @@ class Rater:
         """The allowed alphabets that the MCS table has."""
         names = {entry.modulation for entry in TABLES[self.mcs_table]}
         has_mcs = self.receiver != "multistage"
-        return [alphabet for alphabet in self.alphabets if has_mcs and alphabet.name.removesuffix("-nr") in names]
+        return [alphabet for alphabet in self.alphabets if has_mcs and mcs_modulation(alphabet) in names]
 
     def _rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
         if self.receiver in ("ml", "multistage"):

@@ -24,7 +24,7 @@ from jaxprecode.model.checks import checked_choice, finite_array, positive_count
 from jaxprecode.model.options import option
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.dmrs import SUBCARRIERS
-from jaxprecode.nr.mcs import TABLES
+from jaxprecode.nr.mcs import TABLES, mcs_modulation
 from jaxprecode.nr.transport_block import TransportBlock
 from jaxprecode.receivers.estimation import Estimation
 
@@ -94,7 +94,7 @@ def plans_on_slots(
         )
     if estimation == "ls" and slots[0].shape[1] == SUBCARRIERS * prbs:
         _doubt_distant_carriers(slots)
-    alphabets = [alphabet.name.removesuffix("-nr") for alphabet in rater.alphabets]
+    alphabets = [mcs_modulation(alphabet) for alphabet in rater.alphabets]
     schemes = [mcs for mcs in TABLES[rater.mcs_table] if mcs.modulation in alphabets]
     channels = np.zeros((*slots[0].shape[:3], len(slots), handsets[0].shape[0]), complex)
     for index, (user, own) in enumerate(zip(problem.users, slots, strict=True)):

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,13 @@ from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, naming
-from jaxprecode.model.constellations import Constellation, constellation, require_fixed_points
+from jaxprecode.model.constellations import (
+    Constellation,
+    built_in_name,
+    constellation,
+    is_built_in,
+    require_fixed_points,
+)
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
 from jaxprecode.model.types import Matrices
 from jaxprecode.reports.plan import plan_section
@@ -187,13 +194,22 @@ def _precoders(variables: Variables) -> Precoders:
 
 
 def _constellation(variables: Variables, user: int) -> Constellation:
+    """By its points. The name counts only in a file without them."""
     name = _text(variables, f"modulation_{user}")
-    if name != "custom":
+    points = np.ravel(_read(variables, f"points_{user}")) if f"points_{user}" in variables else None
+    if points is None or (not points.size and is_built_in(name)):
         return constellation(name)
-    points = np.ravel(_read(variables, f"points_{user}"))
-    scaled = constellation(points)
-    # Scaling again would move the last digit of points that have unit energy already.
-    return Constellation(name, tuple(map(complex, points))) if np.allclose(points, scaled.points, 0, 1e-12) else scaled
+    if not points.size:
+        return Constellation(name, ())
+    points = finite_array(points, f"points_{user}", 1)
+    # Earlier releases saved a Constellation of any mean and energy.
+    has_mean = abs(points.mean()) > 1e-3 * np.abs(points).max()
+    alphabet = Constellation(name, tuple(points - has_mean * points.mean()))
+    if not np.allclose(alphabet.points, points, 0, 1e-3):
+        warnings.warn(f"points_{user} were set to zero mean and unit energy", stacklevel=2)
+    if is_built_in(name) and (known := built_in_name(alphabet)) not in (None, constellation(name).name):
+        warnings.warn(f"modulation_{user} says {name}, but points_{user}, which count, are {known}", stacklevel=2)
+    return alphabet
 
 
 def _read(variables: Variables, name: str) -> Any:

@@ -1,10 +1,11 @@
 """Symbol alphabets, with zero mean and unit energy."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,6 @@ from jaxprecode._jax.numerics import abs2, is_traced
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 
-_TRACED = "traced"
 _KNOWN = (
     "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points; "
     "for the labels of 5G NR, add -nr to bpsk, qpsk or a QAM"
@@ -29,18 +29,30 @@ _KNOWN = (
 class Constellation:
     """An alphabet of equally likely points. A point's index is its bit label, most significant bit first.
 
-    Gaussian input has no points. Build one with `constellation`.
+    Gaussian input has no points. `constellation` builds the usual alphabets.
 
     Attributes:
-        name: such as "16qam", or "custom".
-        points: with zero mean and unit energy.
+        name: such as "16qam", or "custom". It is only a caption: every computation goes by the points.
+        points: scaled to unit energy. Points whose mean is not zero are refused.
     """
 
     name: str
     points: tuple[complex, ...]
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise ValueError(f"a constellation's name must be text, not {self.name!r}")
+        if is_traced(self.points):
+            raise ValueError(
+                "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
+            )
+        is_gaussian = isinstance(self.points, Sized) and len(self.points) == 0
+        vars(self)["points"] = () if is_gaussian else _at_unit_energy(finite_array(self.points, "modulation", 1))
+
     def __repr__(self) -> str:
-        return f"constellation({list(self.points) if self.name == 'custom' else self.name!r})"
+        if self.name == built_in_name(self):
+            return f"constellation({self.name!r})"
+        return f"Constellation({self.name!r}, {self.points})"
 
     @property
     def is_gaussian(self) -> bool:
@@ -56,6 +68,17 @@ class Constellation:
         return math.inf if self.is_gaussian else math.log2(self.size)
 
 
+class Points(Constellation):
+    """Points that a sum runs over, taken as they are: a part of an alphabet, or traced ones."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
+class _StandIn(Points):
+    """See `stand_in`."""
+
+
 Modulation = str | Constellation | ArrayLike | Sequence[complex]
 Alphabet = tuple[Constellation, ...]  # one for each stream
 
@@ -67,7 +90,7 @@ def alphabet_size(alphabet: Alphabet) -> int:
 
 def stand_in(size: int) -> Constellation:
     """The static part of traced points. Its own points have no symmetry, and their real parts count from one."""
-    return Constellation(_TRACED, tuple((1 + 1j) * number for number in range(1, size + 1)))
+    return _StandIn("traced", tuple((1 + 1j) * number for number in range(1, size + 1)))
 
 
 def split_modulation(modulation: Modulation) -> tuple[Constellation, Complex[Array, " size"] | None]:
@@ -83,11 +106,11 @@ def split_modulation(modulation: Modulation) -> tuple[Constellation, Complex[Arr
 
 def with_points(stream: Constellation, points: Any) -> Constellation:
     """For use inside one traced function, as it cannot be static."""
-    return stream if points is None else Constellation("custom", points)
+    return stream if points is None else Points("custom", points)
 
 
 def require_fixed_points(alphabet: Alphabet) -> None:
-    if any(stream.name == _TRACED for stream in alphabet):
+    if any(isinstance(stream, _StandIn) for stream in alphabet):
         raise ValueError(
             "modulation: traced points work in mutual_information, the asymptotic rates, optimize and the full sum of "
             "exact_rate. Elsewhere, give the points as a NumPy array, outside jit and grad"
@@ -127,11 +150,27 @@ def constellation(modulation: Modulation) -> Constellation:
         return modulation
     if isinstance(modulation, str):
         return _named(modulation)
-    if is_traced(modulation):
-        raise ValueError(
-            "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
-        )
-    return _from_points(finite_array(modulation, "modulation", 1))
+    alphabet = Constellation("custom", modulation)  # type: ignore[arg-type]
+    if len(set(alphabet.points)) < max(alphabet.size, 2):
+        raise ValueError("modulation needs at least two points, all different")
+    return alphabet
+
+
+@functools.lru_cache(maxsize=64)
+def built_in_name(alphabet: Constellation) -> str | None:
+    """The name under which `constellation` gives these points in this order, whatever the alphabet calls itself."""
+    size = alphabet.size
+    for name in (alphabet.name, f"{size}qam", f"{size}qam-nr", f"{size}psk", f"{size}pam", "bpsk-nr", "gaussian"):
+        known = _named(name) if is_built_in(name) else None
+        if known and known.size == size and np.allclose(known.points, alphabet.points, 0, 1e-9):
+            return known.name
+    return None
+
+
+def is_built_in(name: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(_named(name))
+    return False
 
 
 def _named(text: str) -> Constellation:
@@ -171,13 +210,16 @@ def _nr_qam(size: int) -> Constellation:
     return _normalised(f"{size}qam-nr", levels[:, 0] + 1j * levels[:, 1])
 
 
-def _from_points(points: Complex[np.ndarray, " size"]) -> Constellation:
+def _at_unit_energy(points: Complex[np.ndarray, " size"]) -> tuple[complex, ...]:
     limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
-    if len(points) < 2 or len(np.unique(points)) < len(points):
+    if len(np.unique(points)) < 2:
         raise ValueError("modulation needs at least two points, all different")
-    if abs(points.mean()) > 1e-3 * np.abs(points).max():
+    peak = np.abs(points).max()
+    if abs(points.mean()) > 1e-3 * peak:
         raise ValueError(f"modulation has the mean {points.mean():.3g}, which carries no data; subtract it")
-    return _normalised("custom", points / np.abs(points).max())
+    amplitude = peak * np.sqrt(np.mean(np.abs(points / peak) ** 2))
+    # Scaling again would move the last digit of points that have unit energy already.
+    return tuple(map(complex, points if abs(amplitude - 1) < 1e-12 else points / amplitude))
 
 
 def _pam(size: int) -> Float[np.ndarray, " size"]:
@@ -191,7 +233,7 @@ def _gray_labelled(points: np.ndarray) -> np.ndarray:
 
 
 def _normalised(name: str, points: np.ndarray) -> Constellation:
-    return Constellation(name, tuple(map(complex, points / np.sqrt(np.mean(np.abs(points) ** 2)))))
+    return Constellation(name, tuple(points / np.sqrt(np.mean(np.abs(points) ** 2))))
 
 
 def label_bits(bits: int) -> Float[np.ndarray, "2**bits bits"]:
@@ -215,10 +257,14 @@ def split_axes(alphabet: Constellation) -> tuple[Axis, ...]:
         labels = label_bits(alphabet.size.bit_length() - 1 if alphabet.size else 0)
         own = np.flatnonzero(np.all(labels[first][level] == labels, axis=0)) if len(labels) == len(part) else None
         axes.append(Axis(part[np.sort(first)], own if own is not None and 2 ** len(own) == len(first) else None))
-    return tuple(axes) if 0 < alphabet.size == len(axes[0].levels) * len(axes[1].levels) else ()
+    is_product = 0 < alphabet.size == len(np.unique(points.round(9))) == len(axes[0].levels) * len(axes[1].levels)
+    return tuple(axes) if is_product else ()
 
 
+@functools.lru_cache(maxsize=64)
 def axis_alphabet(alphabet: Constellation) -> Constellation | None:
-    """The PAM that a named QAM from 16 points up has on each axis, with unit energy."""
-    sizes = {len(axis.levels) for axis in split_axes(alphabet)}
-    return _named(f"{min(sizes)}pam") if alphabet.name != "custom" and min(sizes, default=0) >= 4 else None
+    """The levels at unit energy, if both axes take the same four or more independently, as in a square QAM."""
+    levels = [np.sort(axis.levels) for axis in split_axes(alphabet)]
+    if not levels or not 4 <= len(levels[0]) == len(levels[1]) or not np.allclose(*levels, 0, 1e-9):
+        return None
+    return Points("axis", tuple(map(complex, math.sqrt(2) * levels[0])))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxprecode.model.checks import checked_choice
+from jaxprecode.model.constellations import Constellation, built_in_name
 
 # Tables 5.1.3.1-1 to 5.1.3.1-3: code rates × 1024, by bits per symbol.
 _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
@@ -92,3 +93,8 @@ def choose_mcs(rates: Mapping[int, float], table: int) -> Mcs | None:
     entries = TABLES[checked_choice(table, tuple(TABLES), "mcs_table")]
     met = [entry for entry in entries if rates.get(entry.bits, 0) >= entry.needed_rate]
     return max(met, key=lambda entry: entry.efficiency, default=None)
+
+
+def mcs_modulation(alphabet: Constellation) -> str:
+    """The alphabet's name in the tables, by its points. It is empty for points that are not built in."""
+    return (built_in_name(alphabet) or "").removesuffix("-nr")

@@ -50,7 +50,8 @@ class Groups(NamedTuple):
         groups: list[list[_Part]] = []
         for block in np.split(np.arange(count), np.cumsum(blocks)[:-1]):
             stream = alphabet[block[0]]
-            if len(block) * stream.bits > _GROUP_BITS and axis_alphabet(stream):
+            has_bits_by_axis = axis_alphabet(stream) and all(axis.bits is not None for axis in split_axes(stream))
+            if len(block) * stream.bits > _GROUP_BITS and has_bits_by_axis:
                 # A real U_Tᴴ B folds the real parts of the streams together, and apart from the imaginary ones.
                 groups += [
                     cut for side in (0, 1) for cut in _cut([on_axis(index, side) for index in block], _GROUP_BITS)

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxprecode._jax.numerics import real_vectors
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
-from jaxprecode.model.constellations import Alphabet, Constellation, all_vectors, alphabet_size
+from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size
 
 
 class Nodes(NamedTuple):
@@ -179,15 +179,17 @@ def _up_to_rotation(alphabet: Alphabet) -> Constellation:
     if np.abs(points).min() < 1e-9:  # a point at the origin would be counted too often
         return alphabet[0]
     sector = (np.angle(points) + 1e-6) % (2 * np.pi) < 2 * np.pi / turns
-    return Constellation(alphabet[0].name, tuple(points[sector]))
+    return Points(alphabet[0].name, tuple(points[sector]))
 
 
 @functools.lru_cache
 def _rotational_order(stream: Constellation) -> int:
     points = np.array(stream.points)
 
+    def copies_of(values: np.ndarray) -> np.ndarray:
+        return np.sum(np.abs(np.subtract.outer(values, points)) < 1e-9, axis=1)
+
     def is_symmetric(turns: int) -> bool:
-        distances = np.abs(np.subtract.outer(points * np.exp(2j * np.pi / turns), points))
-        return bool(distances.min(axis=1).max() < 1e-9)
+        return np.array_equal(copies_of(points * np.exp(2j * np.pi / turns)), copies_of(points))
 
     return max(n for n in range(1, stream.size + 1) if stream.size % n == 0 and is_symmetric(n))
