@@ -1,16 +1,17 @@
+from ._jax.cache import enable_cache
 from ._jax.parallel import device_mesh, map_batch
-from ._jax.programs import enable_cache
 from .adaptation.adapt import adapt
 from .adaptation.plan import Plan, SlotPlan
 from .adaptation.simulation import simulate_plan
 from .asymptotic.kkt import KKTConditions
 from .asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
 from .asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
+from .design.ascent import Status
 from .design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
 from .design.optimize import optimize
 from .design.refine import Refinement, refine
 from .design.schemes import Design, design_scheme
-from .design.solution import Solution, Status
+from .design.solution import Solution
 from .exact.bounds import RateBounds, rate_bounds
 from .exact.monte_carlo import ExactRate, exact_rate
 from .io.alist import load_code

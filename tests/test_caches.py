@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxprecode as jp
-from jaxprecode._jax.cache_folder import trim
-from jaxprecode._jax.platforms import compiled
+from jaxprecode._jax.cache import trim
+from jaxprecode._jax.compiling import compiled
 from jaxprecode.cli import main
 
 

@@ -11,7 +11,7 @@ import pytest
 import sharded_work
 
 import jaxprecode as jp
-from jaxprecode._jax.platforms import compiled_by_platform, prefers_batches, with_batching
+from jaxprecode._jax.compiling import compiled, prefers_batches, with_batching
 from jaxprecode.adaptation import linear_scores
 from jaxprecode.adaptation.choice import Utility
 from jaxprecode.receivers.bicm import tables_of
@@ -132,7 +132,7 @@ def test_sampled_programs_trace_inside_a_callers_shard_map(name):
 
 
 def test_the_platform_that_is_compiled_for_chooses_the_execution():
-    marked = compiled_by_platform()(lambda x: x * (12345.0 if prefers_batches() else 54321.0))
+    marked = compiled()(lambda x: x * (12345.0 if prefers_batches() else 54321.0))
     with with_batching(None):
         cpu, cuda = (
             jax.export.export(jax.jit(marked), platforms=[name])(1.0).mlir_module() for name in ("cpu", "cuda")

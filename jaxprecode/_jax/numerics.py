@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
@@ -16,6 +17,7 @@ from jaxprecode._jax import loops
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
+_UNROLLED_UP_TO = 8  # rows
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -27,17 +29,6 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
             return function(*args, **kwargs)
 
     return precise
-
-
-def in_this_precision(work: Callable[[], Result]) -> Callable[[], Result]:
-    """For another thread, to which `jax.enable_x64` does not reach."""
-    is_double = epsilon() < 1e-10
-
-    def run() -> Result:
-        with jax.enable_x64(is_double):
-            return work()
-
-    return run
 
 
 def checked_pytree(cls: type[Tree]) -> type[Tree]:
@@ -137,6 +128,28 @@ def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Ar
     )
 
 
+def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Float[Array, ""]]:
+    """L⁻¹ for the Cholesky factor L of a positive definite matrix, and its log det.
+
+    A small one is eliminated row by row, which needs no pivoting. That arithmetic fuses, and a solver's call does not.
+    """
+    size = len(matrix)
+    if size > _UNROLLED_UP_TO:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return triangular_inverse(factor, lower=True), 2 * jnp.log(jnp.diag(factor).real).sum()
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        """L⁻¹ grows in the columns that are cleared, and the rest is Hermitian, so a row gives its column too."""
+        row = jax.lax.dynamic_index_in_dim(rows, index, keepdims=False)
+        pivot, places = jax.lax.dynamic_index_in_dim(row, index, keepdims=False).real, np.arange(size)
+        multiples = jnp.where(places > index, row.conj(), 0) / pivot
+        cleared = jnp.where((places == index)[None] & (places >= index)[:, None], 0, rows)
+        return cleared - multiples[:, None] * jnp.where(places == index, 1, row)[None], pivot
+
+    rows, pivots = jax.lax.scan(eliminate, matrix, np.arange(size), unroll=True)
+    return (jnp.tril(rows, -1) + jnp.eye(size)) * jax.lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum()
+
+
 def real_vectors(vectors: Any) -> Any:
     """Complex columns (n, ...) as real ones (2n, ...): real parts above imaginary parts."""
     return vectors.__array_namespace__().concat([vectors.real, vectors.imag])
@@ -163,13 +176,21 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def bounded_vmap(function: Callable[[Any], Result], batch: Any, most: int) -> Result:
-    """`vmap` over at most `most` members at a time. Unlike `lax.map`, it compiles no second remainder."""
+def in_chunks(of_batch: Callable[[Any], Result], batch: Any, most: int) -> Result:
+    """A function of a batch, on at most `most` members at a time. The last chunk is filled up, so all compile as one."""
     size = len(jax.tree.leaves(batch)[0])
     if size <= most:
-        return jax.vmap(function)(batch)
-    width = max(width for width in range(1, max(most, 1) + 1) if size % width == 0)
-    return jax.lax.map(function, batch, batch_size=None if width == 1 else width)
+        return of_batch(batch)
+    count = -(-size // most)
+    width = -(-size // count)
+    filled = batch if count * width == size else take(batch, np.arange(count * width) % size)
+    found = jax.lax.map(of_batch, jax.tree.map(lambda leaf: leaf.reshape(count, width, *leaf.shape[1:]), filled))
+    return jax.tree.map(lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[:size], found)
+
+
+def bounded_vmap(function: Callable[[Any], Result], batch: Any, most: int) -> Result:
+    """`vmap` over at most `most` members at a time."""
+    return jax.lax.map(function, batch) if most <= 1 else in_chunks(jax.vmap(function), batch, most)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

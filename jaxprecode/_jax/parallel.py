@@ -1,10 +1,8 @@
-"""Batches spread over devices and hosts."""
+"""Batches: spread over devices and hosts, and cut to the size that suits a device."""
 
-import collections
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,9 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxprecode._jax import programs
-from jaxprecode._jax.numerics import Result, in_this_precision, is_traced, take
-from jaxprecode._jax.platforms import is_tracing, prefers_batches
+from jaxprecode._jax.numerics import bounded_vmap, is_traced, take
 
 _BATCH_BYTES = 2**30
 
@@ -37,36 +33,6 @@ def single_threaded_blas() -> Iterator[None]:
 
     with threadpool_limits(1, "blas"):
         yield
-
-
-def side_by_side(function: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
-    """`map` on two threads, for a loop on the host whose small kernels leave cores idle."""
-    with ThreadPoolExecutor(2) as pool:
-        calls = (in_this_precision(functools.partial(function, *each)) for each in zip(*arguments, strict=True))
-        return [future.result() for future in list(map(pool.submit, calls))]
-
-
-def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Begin the work on the core that small programs and compiling leave idle, and give a function that waits for it.
-
-    Only stored programs know which of them may run at once, so without them the work waits until it is asked for.
-    """
-    if not programs.is_enabled() or is_tracing():
-        return functools.cache(work)
-    pool = ThreadPoolExecutor(1)
-    result = pool.submit(in_this_precision(work)).result
-    pool.shutdown(wait=False)
-    return result
-
-
-def ahead(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-    """`map`, with the next few items `in_background`."""
-    waiting: collections.deque[Callable[[], Result]] = collections.deque()
-    for item in items:
-        waiting.append(in_background(functools.partial(function, item)))
-        if len(waiting) > 3:
-            yield waiting.popleft()()
-    yield from (wait() for wait in waiting)
 
 
 def map_batch(
@@ -91,9 +57,11 @@ def map_batch(
     ):
         raise ValueError("function must be callable, batch a pytree of arrays with a leading axis, and mesh a Mesh")
 
-    def run(share: PyTree) -> PyTree:
-        return jax.vmap(function)(share) if vectorize else jax.lax.map(function, share)
+    return shared_among(jax.vmap(function) if vectorize else functools.partial(jax.lax.map, function), batch, mesh)
 
+
+def shared_among(run: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh | None) -> PyTree:
+    """A function of a batch, with a share of the batch on each device."""
     current = jax.sharding.get_abstract_mesh()
     if mesh is None or mesh.size == 1 or current.manual_axes:  # a caller's shard_map has shared the work already
         return run(batch)
@@ -131,18 +99,24 @@ def _on_every_device(values: Any) -> Any:
 
 
 def map_within(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, member_bytes: int) -> PyTree:
-    """In turn on a CPU, and elsewhere as many members at a time as fit in 1 GiB."""
-    if not prefers_batches():
-        return map_batch(function, batch, mesh, vectorize=False)
-    size = len(jax.tree.leaves(batch)[0])
-    rounds = -(-size // max(_BATCH_BYTES // member_bytes * (mesh.size if mesh else 1), 1))
-    chunks = take(batch, jnp.arange(rounds * -(-size // rounds)).reshape(rounds, -1) % size)
-    found = jax.lax.map(lambda chunk: map_batch(function, chunk, mesh), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], found)
+    """For members with loops of their own: as many at a time as fit in 1 GiB, or on a CPU one, so that none waits."""
+    return _map_bounded(function, batch, mesh, _by_device(1, _BATCH_BYTES // member_bytes))
 
 
 def map_evenly(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None) -> PyTree:
-    """For members that each fill a CPU's cache: in turn there, and sixteen at a time elsewhere."""
-    if prefers_batches() and mesh is None:
-        return jax.lax.map(function, batch, batch_size=16)
-    return map_batch(function, batch, mesh, vectorize=False)
+    """For members that each fill a CPU's cache."""
+    return _map_bounded(function, batch, mesh, _by_device(1, 16))
+
+
+def chunk_elements(in_cache: int) -> int:
+    """The size of a chunk of sampled work, from what a CPU's cache holds."""
+    return _by_device(in_cache, 64 * in_cache)
+
+
+def _map_bounded(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, most: int) -> PyTree:
+    return shared_among(lambda share: bounded_vmap(function, share, most), batch, mesh)
+
+
+def _by_device(on_cpu: int, elsewhere: int) -> int:
+    """Only the sizes of Monte Carlo batches follow the default device. Any size runs anywhere, with equal results."""
+    return on_cpu if jax.default_backend() == "cpu" else elsewhere

@@ -180,7 +180,7 @@ def _plans_for_the_rate(
 ) -> dict[str, Plan]:
     """The plan "adapted", and its baselines. In the search, and in `utility`, the users stand in this `order`."""
     problem, receiver, alphabets = rater.problem, rater.receiver, rater.alphabets
-    tables = tables_of(alphabets)  # here, or each thread of the search would compute them
+    tables = tables_of(alphabets)
 
     def scorer_on(parts: Sequence[Channels]) -> Scorer:
         if receiver == "ml":

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import abs2, as_complex
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.model.constellations import constellation
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS, Dmrs
 from jaxprecode.nr.mcs import Mcs

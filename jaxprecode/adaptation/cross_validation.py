@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import epsilon
-from jaxprecode._jax.parallel import side_by_side, single_threaded_blas
-from jaxprecode._jax.platforms import compiled
+from jaxprecode._jax.parallel import single_threaded_blas
 from jaxprecode.adaptation.candidates import Handset, eigenbeams
 from jaxprecode.adaptation.choice import Candidates, Channels, Choice, Scorer, ranks
 from jaxprecode.model.draws import even_channels, recorded_together
@@ -71,7 +71,7 @@ def cross_validate(
     for blocks in _splits(problem):
         parts = zip(held_out(problem, 2, blocks), jax.random.split(key), strict=True)
         halves = [_channels(part, key, most, together) for part, key in parts]
-        scorers, earlier = zip(*side_by_side(searched, halves, seeds.spawn(2)), strict=True)
+        scorers, earlier = zip(*map(searched, halves, seeds.spawn(2)), strict=True)
         losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
     modes = [eigenbeams(user.channel) for user in problem.users]
     whole = Stage(scorer_on(halves), handsets, modes, np.random.default_rng(seeds), earlier)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
@@ -23,7 +24,6 @@ from jaxprecode._jax.numerics import (
     real_vectors,
     triangular_inverse,
 )
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
 from jaxprecode.model.constellations import Constellation
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import adjoint, real_vectors, without_idle_outputs
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
 from jaxprecode.model.constellations import Constellation, all_vectors
 from jaxprecode.model.draws import complex_normal, even_uniform

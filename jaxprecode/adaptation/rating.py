@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.adaptation.candidates import Codebook
 from jaxprecode.adaptation.cross_validation import Validated
 from jaxprecode.adaptation.plan import Plan
@@ -112,7 +112,7 @@ class Rater:
         return np.asarray(found.user_rates), float(found.standard_error), by_qam
 
 
-@compiled_by_platform("cancels", "mesh")
+@compiled("cancels", "mesh")
 def _linear_rates(
     problem: Problem, precoders: Sequence[Any], tables: Tables, key: PRNGKeyArray, cancels: bool, mesh: Mesh | None
 ) -> ReceiverRate:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
-from jaxprecode._jax.platforms import compiled
+from jaxprecode._jax.compiling import compiled
 from jaxprecode.adaptation.block_errors import (
     Delivery,
     Entries,

@@ -1,134 +1,143 @@
-"""The γ/ψ fixed point of a set of users, and their sum rate f.
+"""The solution of the γ/ψ equations (13) for one set of users.
 
-The equations can have several solutions. The right one has the smallest f.
+They can have several solutions, which the paper does not mention. The right one has the smallest f. The unknowns are
+the losses log(t₀ / t) to interference, so that one tolerance and one leap length suit every SNR and path loss.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import abs2, epsilon, select
 from jaxprecode.asymptotic import anderson
-from jaxprecode.asymptotic.system import Modal, PerMode, System, receive, transmit
+from jaxprecode.asymptotic.equations import SumsOf, sweep
+from jaxprecode.asymptotic.system import Modal, PerMode, System
+from jaxprecode.asymptotic.user_sums import Axes, user_sums
 from jaxprecode.sums.noise import NoiseRule
 
+Losses = Float[Array, " users*tx"]
 MAX_ITERATIONS = 500
 _MIXED_STARTS = 7
+_DEAF = 60.0  # a loss at which nothing is known of the symbols: ψ = diag(X Xᴴ)
+_SAME = 0.05  # solutions nearer than this are one
 
 
-class Evaluation(NamedTuple):
-    """The system at given errors ψ. Rates are in nats."""
+class Branch(NamedTuple):
+    """One solution. Its rate is infinite if there is none."""
 
-    rate: Float[Array, ""]  # f
-    gradient: Modal  # diag(t) X E, which is ∂f/∂conj(X) at a fixed point
-    errors: PerMode  # the next ψ
+    losses: Losses
+    rate: Float[Array, ""]
+    gradient: Modal
 
 
-class FixedPoint(NamedTuple):
-    errors: PerMode
-    evaluation: Evaluation
+class Solver(NamedTuple):
+    """The search for the solutions, one sweep at a time, so that a caller's own loop can drive it.
+
+    It iterates from ψ = 0 and from full error. Where these two end apart, a third solution can lie between them, in
+    which only the stronger users are decoded. That is sought from mixed starts.
+    """
+
+    starts_done: Int[Array, ""]
+    iteration: anderson.Iteration
+    best: Branch
+    rival: Branch  # the solution with the next smallest f
     converged: Bool[Array, ""]
 
+    @classmethod
+    def begin(cls, modal: Modal, memory: int = anderson.MEMORY) -> "Solver":
+        none = Branch(jnp.zeros(modal[..., 0].size), jnp.full((), jnp.inf, float), jnp.zeros_like(modal))
+        return cls(jnp.zeros((), int), anderson.Iteration.begin(none.losses, memory), none, none, jnp.array(True))
 
-def evaluate(system: System, modal: Modal, errors: PerMode, rule: NoiseRule) -> Evaluation:
-    """f = Σ I(d_k; z_k) + log det(I + R) − Σ t_kᵀ ψ_k. Users outside the set have zero precoders."""
-    gains, log_det = receive(system, errors)
-    users = transmit(system.kinds, system.points, modal, gains, rule)
-    # At t = 0 the root hides ∂I/∂t = ψ from autodiff, so the term that would cancel it is left out too.
-    overlap = jnp.sum(jnp.where(gains > 0, gains * errors, 0))
-    rate = users.information.sum() + log_det - overlap
-    return Evaluation(rate, gains[..., None] * users.shaped_mmse, jnp.maximum(users.errors, 0))
+    @property
+    def solutions(self) -> Float[Array, "2 users*tx"]:
+        """The best and its rival, or else the best twice."""
+        return jnp.stack([self.best.losses, jnp.where(self.rival.rate < jnp.inf, self.rival.losses, self.best.losses)])
 
+    def advanced(
+        self,
+        system: System,
+        modal: Modal,
+        sums_of: SumsOf,
+        tolerance: Any,
+        max_iterations: Any = MAX_ITERATIONS,
+        warm: tuple[Bool[Array, ""], Float[Array, "2 users*tx"]] | None = None,
+    ) -> tuple["Solver", Bool[Array, ""]]:
+        """After one more sweep, and whether that ended the search. The next sweep then begins another.
 
-def full_error(modal: Modal) -> PerMode:
-    """ψ when nothing is known of the symbols: diag(X Xᴴ)."""
-    return abs2(modal).sum(axis=2)
+        If the flag in `warm` is set, the only starts are its `solutions` for precoders nearby.
+        """
+        index, is_first = self.starts_done, self.starts_done == 0
+        start, mixed_starts = _cold_start(system, modal, index)
+        if warm is not None:
+            start = jnp.where(warm[0], jnp.where(is_first, *warm[1]), start)
+        iteration = self.iteration._replace(point=jnp.where(self.iteration.turns == 0, start, self.iteration.point))
+        found = sweep(system, modal, gains_at(system, iteration.point), sums_of)
+        reached = Branch(_losses_at(system, found.t), found.rate, found.gradient)
+        iteration = iteration.advanced(reached.losses)
 
+        is_known = ~is_first & (jnp.abs(reached.losses - self.best.losses).max() < _SAME)
+        has_settled = is_known | iteration.has_converged(tolerance)
+        is_over = has_settled | iteration.has_failed(max_iterations)
+        is_new, leader = is_over & ~is_known, self.best._replace(rate=jnp.where(is_first, jnp.inf, self.best.rate))
+        is_best = is_new & ~(reached.rate >= leader.rate)
+        rival = select(is_best, leader, select(is_new & (reached.rate < self.rival.rate), reached, self.rival))
 
-def default_tolerance() -> float:
-    return epsilon() ** 0.58
-
-
-def solve_from(
-    system: System, modal: Modal, start: PerMode, rule: NoiseRule, tolerance: Any, max_iterations: Any
-) -> FixedPoint:
-    """The solution that iteration reaches from the errors `start`."""
-
-    def step(point: Array) -> tuple[Array, Evaluation]:
-        found = evaluate(system, modal, _expand(system, point), rule)
-        return _compress(system, found.errors), found
-
-    found = anderson.iterate(step, _compress(system, start), unsolved(modal).evaluation, tolerance, max_iterations)
-    return FixedPoint(_expand(system, found.point), found.extra, found.converged)
+        starts = jnp.where(rival.rate < jnp.inf, 2 + mixed_starts, 2)
+        if warm is not None:
+            starts = jnp.where(warm[0], 1 + jnp.any(warm[1][0] != warm[1][1]), starts)
+        is_done = is_over & (index + 1 >= starts)
+        return Solver(
+            jnp.where(is_done, 0, index + is_over),
+            iteration._replace(turns=jnp.where(is_over, 0, iteration.turns)),
+            select(is_best, reached, self.best),
+            rival,
+            (is_first | self.converged) & (has_settled | ~is_over),
+        ), is_done
 
 
 def solve(
-    system: System,
-    modal: Modal,
-    rule: NoiseRule,
-    tolerance: Any,
-    max_iterations: Any = MAX_ITERATIONS,
-    warm: tuple[Bool[Array, ""], PerMode] | None = None,
-) -> FixedPoint:
-    """The solution with the smallest f, from ψ = 0 and from full error.
-
-    Where these two differ, a third can lie between them, in which only the stronger users are decoded. It is
-    sought from mixed starts. If the flag in `warm` is set, its errors are the only start.
-    """
-    full, users = full_error(modal), len(modal)
-    is_warm, warm_errors = (jnp.array(False), full) if warm is None else warm
-    strength = jnp.sum(system.coupling.sum(axis=1) * full, axis=1)
-    place, active = jnp.argsort(jnp.argsort(-strength)), jnp.sum(strength > 0)
-    mixed = jnp.clip(active - 1, 0, _MIXED_STARTS)
-
-    def try_start(state: tuple[Array, Array, FixedPoint]) -> tuple[Array, Array, FixedPoint]:
-        index, count, best = state
-        decoded = jnp.where(index < 2, users * index, (index - 1) * active // (mixed + 1))
-        start = jnp.where(is_warm, warm_errors, jnp.where((place < decoded)[:, None], 0, full))
-        found = solve_from(system, modal, start, rule, tolerance, max_iterations)
-        apart = jnp.abs(_compress(system, found.errors) - _compress(system, best.errors)).max() > 0.05
-        is_better = (index == 0) | (apart & (found.evaluation.rate < best.evaluation.rate))
-        best = select(is_better, found, best)._replace(converged=best.converged & found.converged)
-        return index + 1, jnp.where((index == 1) & apart, 2 + mixed, count), best
-
-    first = (jnp.array(0), jnp.where(is_warm, 1, 2), unsolved(modal))
-    return loops.while_loop(lambda state: state[0] < state[1], try_start, first)[2]
+    system: System, modal: Modal, sums_of: SumsOf, max_iterations: Any = MAX_ITERATIONS
+) -> tuple[Losses, Bool[Array, ""]]:
+    """The solution with the smallest f, and whether every start converged."""
+    solver, _ = loops.while_loop(
+        lambda state: ~state[1],
+        lambda state: state[0].advanced(system, modal, sums_of, epsilon() ** 0.58, max_iterations),
+        (Solver.begin(modal), jnp.array(False)),
+    )
+    return solver.best.losses, solver.converged
 
 
-def unsolved(modal: Modal) -> FixedPoint:
-    """Zeros, in the shapes of a solution."""
-    errors = jnp.zeros(modal.shape[:2])
-    return FixedPoint(errors, Evaluation(jnp.zeros(()), jnp.zeros_like(modal), errors), jnp.array(True))
+def differentiable(system: System, modal: Modal, losses: Losses, rule: NoiseRule, axes: Axes) -> PerMode:
+    """The t of a solution, as an implicit function of the system and the precoders."""
+
+    def step(losses: Losses, parameters: tuple[System, Modal]) -> Losses:
+        system, modal = parameters
+        return _losses_at(system, sweep(system, modal, gains_at(system, losses), user_sums(system, rule, axes)).t)
+
+    return gains_at(system, anderson.implicit(step, lax.stop_gradient(losses), (system, modal)))
 
 
-def differentiable(system: System, modal: Modal, errors: PerMode, rule: NoiseRule) -> PerMode:
-    """A solution ψ, as an implicit function of the system and the precoders."""
-    point = lax.stop_gradient(_compress(system, errors))
-    return _expand(system, anderson.implicit(functools.partial(_step, rule), point, (system, modal)))
+def gains_at(system: System, losses: Losses) -> PerMode:
+    free = lax.stop_gradient(system.free_gains)
+    return free * jnp.exp(-losses.reshape(free.shape))
 
 
-def _step(rule: NoiseRule, point: Array, parameters: tuple[System, Modal]) -> Array:
-    system, modal = parameters
-    return _compress(system, evaluate(system, modal, _expand(system, point), rule).errors)
+def _losses_at(system: System, t: PerMode) -> Losses:
+    free = lax.stop_gradient(system.free_gains)
+    is_heard = (free > 0) & (t != 0)
+    return -jnp.log(jnp.where(is_heard, t, 1) / jnp.where(is_heard, free, 1)).ravel()
 
 
-def _compress(system: System, errors: PerMode) -> Float[Array, " users*tx"]:
-    """log(1 + ψ t₀): one tolerance and one leap length then suit every SNR and path loss."""
-    return jnp.log1p(errors * _scale(system)).ravel()
-
-
-def _expand(system: System, point: Float[Array, " users*tx"]) -> PerMode:
-    scale = _scale(system)
-    return jnp.expm1(point.reshape(scale.shape)) / scale
-
-
-def _scale(system: System) -> PerMode:
-    """The gains t₀ without interference. A dead mode borrows its user's strongest."""
-    gains = jax.lax.stop_gradient(system.coupling).sum(axis=1)
-    strongest = gains.max(axis=1, keepdims=True)
-    return jnp.where(gains > 1e-20 * strongest, gains, jnp.where(strongest > 0, strongest, 1))
+def _cold_start(system: System, modal: Modal, index: Int[Array, ""]) -> tuple[Losses, Int[Array, ""]]:
+    """All users free of interference, then none, then ever more of the strongest; and how many such mixes there are."""
+    strength, users = jnp.sum(system.free_gains * abs2(modal).sum(axis=2), axis=1), len(modal)
+    is_ahead = (strength[None] > strength[:, None]) | (
+        (strength[None] == strength[:, None]) & jnp.tri(users, k=-1, dtype=bool)
+    )
+    active = jnp.sum(strength > 0)
+    mixes = jnp.clip(active - 1, 0, _MIXED_STARTS)
+    decoded = jnp.where(index == 0, users, (index - 1) * active // (mixes + 1))
+    return jnp.repeat(jnp.where(is_ahead.sum(axis=1) < decoded, 0, _DEAF), modal.shape[1]), mixes

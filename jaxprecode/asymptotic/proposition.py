@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxprecode._jax.platforms import compiled
+from jaxprecode._jax.compiling import compiled
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.system import System
+from jaxprecode.asymptotic.user_sums import user_sums
 from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.constellations import all_vectors, alphabet_size, require_fixed_points
@@ -128,10 +129,10 @@ def _proposition(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, pr
     found = Proposition(tuple(np.zeros_like(block) for block in blocks), {}, {})
     for k in np.flatnonzero(prefixes.steps).tolist():
         members = order[: k + 1]
-        errors, converged = _errors(problem.without_samples(), given, prefixes.members[k], rule)
+        solved, converged = _psi(problem.without_samples(), given, prefixes.members[k], rule)
         if not converged:
             raise RuntimeError("the fixed point did not converge: compute in float64")
-        psi = {t: np.asarray(errors[t, : users[t].channel.tx], float) for t in members}
+        psi = {t: np.asarray(solved[t, : users[t].channel.tx], float) for t in members}
         interference = sum(_on_basis(users[t].channel.u_rx, users[t].channel.coupling @ psi[t]) for t in members)
         inverse = np.linalg.inv(np.eye(problem.rx) + interference)
         states = {t: _state(users[t], blocks[t], psi[t], inverse, rule, printed) for t in members}
@@ -143,11 +144,12 @@ def _proposition(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, pr
 
 
 @compiled("rule")
-def _errors(problem: Problem, precoders: Precoders, members: Array, rule: NoiseRule) -> tuple[Array, Array]:
+def _psi(problem: Problem, precoders: Precoders, members: Array, rule: NoiseRule) -> tuple[Array, Array]:
     system = System.of(problem)
     modal = system.to_modal(precoders) * members[:, None, None]
-    found = fixed_point.solve(system, modal, rule, fixed_point.default_tolerance())
-    return found.errors, found.converged
+    sums_of = user_sums(system, rule)
+    losses, converged = fixed_point.solve(system, modal, sums_of)
+    return sums_of(modal, fixed_point.gains_at(system, losses)).psi, converged
 
 
 def _state(

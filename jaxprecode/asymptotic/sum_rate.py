@@ -1,7 +1,7 @@
 """The asymptotic weighted sum rate, each user's rate, and the closed-form gradient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import is_traced
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.asymptotic import fixed_point
-from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, FixedPoint
-from jaxprecode.asymptotic.system import Modal, System, can_be_summed
+from jaxprecode.asymptotic.equations import Sweep, sweep
+from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
+from jaxprecode.asymptotic.system import Modal, System, kinds_of
+from jaxprecode.asymptotic.user_sums import Axes, can_be_summed, user_sums
 from jaxprecode.model.checks import checks_arguments, positive_count
-from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
-from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Staged, Thinned, checked_rule
-
-_COSTLY_FROM = 4096  # vectors in a constellation sum
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 
 
 class Rates(NamedTuple):
@@ -84,7 +82,7 @@ def asymptotic_rates(
     Returns:
         The rates in bit/s/Hz, and whether every fixed point converged.
     """
-    rates, _, separate = evaluated(*_checked(problem, precoders, rule, max_iterations), True, False)
+    rates, _, separate = _evaluated(*_checked(problem, precoders, rule, max_iterations), True, "needed")
     _require_separate(separate)
     return rates
 
@@ -128,52 +126,33 @@ class RateAndGradient(NamedTuple):
 
 
 def rate_and_gradient(
-    system: System, modal: Modal, rule: NoiseRule, max_iterations: int = MAX_ITERATIONS, every_prefix: Any = False
+    system: System, modal: Modal, rule: NoiseRule, max_iterations: int, every_prefix: Any = False, axes: Axes = "needed"
 ) -> RateAndGradient:
-    """Solve each prefix that has a weight, or every one, and sum."""
-    # f is stationary in ψ, so an error in ψ costs only its square: the iteration can use fewer nodes.
+    """WSR = Σ_k Δ_k f({1..k}) (17), over the prefixes that have a weight, or over every one."""
+    # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
     coarse = Thinned(rule, 1 / 8, 2048) if isinstance(rule, Sobol) else rule
-    tolerance = fixed_point.default_tolerance()
     frozen_system, frozen_modal = lax.stop_gradient((system, modal))
 
-    def solve(members: Array) -> FixedPoint:
-        own = frozen_modal * members[:, None, None]
-        if not isinstance(rule, Sobol) or max(alphabet_size(kind.alphabet) for kind in system.kinds) < _COSTLY_FROM:
-            return fixed_point.solve(frozen_system, own, coarse, tolerance, max_iterations)
-
-        def run_stage(stage: Array, found: FixedPoint) -> FixedPoint:
-            """The right solution is sought on very few nodes, and only then made precise."""
-            staged = Staged((Thinned(rule, 1 / 64, 512), Thinned(rule, 1 / 8, 2048)), stage)
-            allowed = jnp.where(stage == 0, max(tolerance, 1e-3), tolerance)
-            return fixed_point.solve(frozen_system, own, staged, allowed, max_iterations, (stage > 0, found.errors))
-
-        return loops.fori_loop(0, 2, run_stage, fixed_point.unsolved(own))
-
-    def evaluate(members: Array, errors: Array) -> fixed_point.Evaluation:
-        own = modal * members[:, None, None]
-        return fixed_point.evaluate(system, own, fixed_point.differentiable(system, own, errors, coarse), rule)
+    def at_solution(members: Array, losses: Array) -> Sweep:
+        own = modal * members
+        t = fixed_point.differentiable(system, own, losses, coarse, axes)
+        return sweep(system, own, t, user_sums(system, rule, axes))
 
     # Reverse mode keeps each prefix's matrices. Recomputing them compiles more slowly, so only large ones are.
-    if len(modal) * system.u_rx.size > 2**20:
-        evaluate = jax.checkpoint(evaluate)
+    if len(modal) * system.rx_modes.size > 2**21:
+        at_solution = jax.checkpoint(at_solution)
 
     def of_prefix(members: Array) -> tuple[Any, Any]:
-        solution = solve(members)
-        found = evaluate(members, solution.errors)
-        return (found.rate, found.gradient), (found.rate, solution.converged)
+        members, sums_of = members[:, None, None], user_sums(frozen_system, coarse, axes)
+        losses, converged = fixed_point.solve(frozen_system, frozen_modal * members, sums_of, max_iterations)
+        _, rate, gradient = at_solution(members, losses)
+        return (rate, gradient), (rate, converged)
 
-    (rate, gradient), (rates, converged) = sum_in_bits(system, modal, of_prefix, jnp.zeros(()), every=every_prefix)
-    return RateAndGradient(rate, gradient, rates / math.log(2), converged)
-
-
-def sum_in_bits(
-    system: System, modal: Modal, term: Callable[..., Any], blank: Any, *inputs: Any, every: Any = False
-) -> tuple[tuple[Array, Modal], tuple[Any, Array]]:
-    """The WSR and its gradient, from a `term` that gives ((f, ∂f), (anything to keep, converged)) in nats."""
-    nothing = (jnp.zeros(()), jnp.zeros_like(modal)), (blank, jnp.array(True))
-    every = every | (_is_differentiated(system.weights) > 0)
-    (rate, gradient), (kept, converged) = Prefixes.of(system.weights).weighted_sum(term, nothing, *inputs, every=every)
-    return (rate / math.log(2), gradient / math.log(2)), (kept, converged.all() & jnp.isfinite(rate))
+    blank = (jnp.zeros(()), jnp.zeros_like(modal)), (jnp.zeros(()), jnp.array(True))
+    every = every_prefix | (_is_differentiated(system.weights) > 0)
+    (rate, gradient), (rates, converged) = Prefixes.of(system.weights).weighted_sum(of_prefix, blank, every=every)
+    in_bits = (nats / math.log(2) for nats in (rate, gradient, rates))
+    return RateAndGradient(*in_bits, converged.all() & jnp.isfinite(rate))  # type: ignore[call-arg]
 
 
 @jax.custom_jvp
@@ -202,29 +181,32 @@ def _solved(problem: Problem, precoders: Precoders, *settings: Any) -> tuple[Sys
     return system, rate_and_gradient(system, modal, *settings), can_be_summed(system, modal)
 
 
-@compiled_by_platform("rule", "max_iterations")
+@compiled("rule", "max_iterations")
 def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     _, found, separate = _solved(problem, precoders, rule, max_iterations)
     return found.rate * _one_or_nan(found, separate), found.converged, separate
 
 
-@compiled_by_platform("rule", "max_iterations")
+@compiled("rule", "max_iterations")
 def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     system, found, separate = _solved(problem, precoders, rule, max_iterations)
     return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
 
 
-@compiled_by_platform("rule", "max_iterations", "on_axes")
-def evaluated(
-    problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, on_axes: bool
-) -> tuple[Rates, Modal, Bool[Array, " users"]]:
-    """The rates, of which the users' need `every_prefix`; ∂WSR/∂conj(X); and whose groups can be summed.
+def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rates, Modal]:
+    """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(X). They have first derivatives only.
 
-    `on_axes` is for a design whose X is real, where the sums are far smaller.
+    A design's X is often real, and the sums of a large QAM are then far smaller.
     """
-    system = System.of(problem).on_axes() if on_axes else System.of(problem)
-    modal = system.to_modal(precoders)
-    found, separate = rate_and_gradient(system, modal, rule, max_iterations, every_prefix), can_be_summed(system, modal)
+    axes: Axes = "real" if any(kind.axis for kind in kinds_of(problem)) else "needed"
+    return _evaluated(problem, precoders, rule, MAX_ITERATIONS, every_prefix, axes)[:2]
+
+
+@compiled("rule", "max_iterations", "axes")
+def _evaluated(
+    problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
+) -> tuple[Rates, Modal, Bool[Array, " users"]]:
+    system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
     return Rates(found.rate, user_rates, found.converged & separate.all()), found.gradient, separate

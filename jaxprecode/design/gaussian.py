@@ -10,8 +10,8 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import abs2, adjoint, epsilon, only_if, without_idle_outputs
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.objective import power_change
 from jaxprecode.design.starts import allowed_entries
@@ -36,7 +36,7 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
     """
     live, problem = System.of(problem), jax.lax.stop_gradient(problem)  # derivatives hold the shares fixed
     system, prefixes = System.of(problem), Prefixes.of(problem.weights)
-    modes = allowed_entries(system, jnp.array(True))
+    modes = allowed_entries(system, diagonal=True)
     modes &= jnp.cumsum(modes, axis=2) == 1
     usable = modes.any(axis=2)
     channels = _modal_channels(problem, system, key)

@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only, without_derivative
-from jaxprecode._jax.numerics import adjoint, as_complex, take
+from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
 from jaxprecode._jax.parallel import map_within
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.asymptotic.system import Modal, stack_padded
-from jaxprecode.design import lbfgs
-from jaxprecode.design.objective import Evaluation, Objective, Spheres, at_full_power, power_change
-from jaxprecode.design.solution import Ascent, has_converged
+from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
+from jaxprecode.design.lbfgs import LBFGS
+from jaxprecode.design.objective import Spheres, at_full_power, power_change
 from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
@@ -32,7 +32,9 @@ from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
+from jaxprecode.sums.roots import Root, hermitian_root, triangular_root
 
+_MAX_STEPS, _AT_ONCE = 200, 4
 _TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
 _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
 
@@ -154,7 +156,7 @@ def require_instantaneous(problem: Problem) -> None:
         raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
 
 
-@compiled_by_platform("starts")
+@compiled("starts")
 def _instantaneous_design(
     problem: Problem, channels: Sequence[Array], key: PRNGKeyArray, starts: int
 ) -> InstantaneousDesign:
@@ -166,7 +168,7 @@ def _instantaneous_design(
     return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
 
 
-@compiled_by_platform("draws", "mesh")
+@compiled("draws", "mesh")
 def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def of_draw(index: Array) -> tuple[Array, Array]:
         channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)
@@ -191,37 +193,43 @@ def _ascend(
     def unstack(stacked: Modal) -> Precoders:
         return tuple(stacked[k, :tx, :streams] for k, (tx, streams) in enumerate(shapes))
 
-    def evaluate(stacked: Modal, memory: None, is_warm: Array) -> Evaluation:
-        (bits, shaped), _ = _prefix_terms(problem, joint_channel(channels, unstack(stacked)), _TUNING_RULE)
+    spheres = Spheres(problem.powers, problem.weights)
+
+    def evaluate(point: Modal, *_: Any) -> Evaluation:
+        channel = joint_channel(channels, unstack(point * spheres.scales))
+        (bits, shaped), _ = _prefix_terms(problem, channel, _TUNING_RULE, triangular_root)
         blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
-        return Evaluation(bits, gradient, None, jnp.isfinite(bits))
+        return Evaluation(bits / problem.weights.max(), 2 * spheres.scales * gradient / problem.weights.max())
 
-    objective = Objective(evaluate, None, Spheres(problem.powers, problem.weights))
+    def climb(starts: Array) -> Ascent:
+        ascents = Ascent.begin(Objective(evaluate), LBFGS, jax.vmap(spheres.project)(starts), _MAX_STEPS)
+        return ascend(Objective(evaluate), LBFGS, spheres.project, ascents, starts[0], 3e-4, _MAX_STEPS)
+
     given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)
     # Symmetric precoders can be saddle points, so the first start is nudged.
     begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
-    ascents = lax.map(lambda start: lbfgs.ascend(objective, Ascent.begin(start, 200), 3e-4), begun)
-    best = take(ascents, jnp.argmax(ascents.rate))
-    return unstack(best.modal), has_converged(best.status)
+    ascents = in_chunks(climb, begun, _AT_ONCE)
+    best = take(ascents, jnp.nanargmax(ascents.current.value))
+    return unstack(from_vector(best.current.point, given) * spheres.scales), has_converged(best.status)
 
 
 def _user_rates(
     problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
 ) -> Array:
-    _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, phase, every=True)
+    _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, hermitian_root, phase, every=True)
     return Prefixes.of(problem.weights).user_rates(bits)
 
 
 def _prefix_terms(
-    problem: Problem, channel: Array, rule: NoiseRule, phase: Any = 1.0, every: bool = False
+    problem: Problem, channel: Array, rule: NoiseRule, root: Root, phase: Any = 1.0, every: bool = False
 ) -> tuple[tuple[Array, Array], Array]:
     """The weighted sum in bits with its derivative in conj(A), which is log2(e) A E; and each prefix's bits."""
 
     def of_prefix(members: Array) -> tuple[tuple[Array, Array], Array]:
         own = channel * members[problem.stream_owners][None]
-        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), phase)
+        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), root, phase)
         bits, shaped = found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(found.modes)
         return (bits, shaped / math.log(2)), bits
 

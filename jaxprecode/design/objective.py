@@ -1,76 +1,52 @@
-"""What the optimisers maximise: a rate over precoders at full power, since more power never lowers it."""
+"""What `optimize` maximises: the asymptotic WSR (17) over precoders at full power, since more never lowers it."""
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxprecode._jax.numerics import abs2, epsilon, is_traced
-from jaxprecode.asymptotic import fixed_point
-from jaxprecode.asymptotic.sum_rate import sum_in_bits
+from jaxprecode._jax.numerics import abs2, epsilon
+from jaxprecode.asymptotic.equations import SumsOf
+from jaxprecode.asymptotic.fixed_point import Solver
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.sums.noise import NoiseRule
+from jaxprecode.design.ascent import Evaluation, Objective
+from jaxprecode.model.prefixes import Prefixes
 
-# Real and imaginary parts, which spare the optimisers any convention for complex gradients.
-Point = Float[Array, "2 users tx streams"]
-
-
-class Evaluation(NamedTuple):
-    rate: Float[Array, ""]
-    gradient: Modal  # ∂rate/∂conj(X)
-    memory: Any  # what makes an evaluation nearby quicker
-    converged: Bool[Array, ""]
+_ROUNDING = 0.005  # nats; the width over which the kink between two solutions is rounded
 
 
 class Spheres(NamedTuple):
-    """The search space: one sphere for each user."""
+    """The search space: a sphere for each user, whatever its power. Values are in bits of the heaviest user.
+
+    A user's curvature grows with its weight, and radii of √μ even that out.
+    """
 
     powers: Float[Array, " users"]
     weights: Float[Array, " users"]
 
-    def to_point(self, modal: Modal) -> Point:
-        return self.project(jnp.stack([modal.real, modal.imag]))
+    @property
+    def shares(self) -> Float[Array, " users"]:
+        return self.weights / self.weights.max()
 
-    def project(self, point: Point) -> Point:
-        return point * (self._radii() * _inverse_lengths(lax.complex(*point)))[None]
+    @property
+    def scales(self) -> Float[Array, "users 1 1"]:
+        """Of a precoder to its point."""
+        return jnp.sqrt(self.powers / self._squared_radii)[:, None, None]
 
-    def to_modal(self, point: Point) -> Modal:
-        return at_full_power(lax.complex(*point), self.powers)
+    def project(self, modal: Modal) -> Modal:
+        return at_full_power(modal, self._squared_radii)
 
-    def slope(self, point: Point, gradient: Modal) -> Point:
-        """The gradient of the rate in `point`. It is tangent to each user's sphere."""
-        modal = lax.complex(*point)
-        inverse = _inverse_lengths(modal)
-        radial = jnp.sum(gradient * modal.conj(), axis=(1, 2), keepdims=True).real * inverse**2
-        tangent = 2 * jnp.sqrt(self.powers)[:, None, None] * inverse * (gradient - radial * modal)
-        return jnp.stack([tangent.real, tangent.imag])
-
-    def least_gain(self, rate: Array, tolerance: Any) -> Float[Array, ""]:
-        """`tolerance` is in bits of the heaviest user, or relative where the rate is under one such bit."""
-        return tolerance * jnp.minimum(jnp.abs(rate), self.weights.max())
-
-    def is_steep(self, slope: Point, rate: Array) -> Bool[Array, ""]:
-        """Whether a user's slope is more than integration error leaves at a maximum."""
-        return jnp.sqrt(jnp.sum((slope * self._radii()[None]) ** 2, axis=(0, 2, 3)).max()) > 0.03 * jnp.abs(rate)
-
-    def _radii(self) -> Float[Array, "users 1 1"]:
-        """A user's curvature grows with its weight. Spheres of radius √μ even that out."""
-        return jnp.sqrt(jnp.maximum(self.weights / self.weights.max(), 1e-3))[:, None, None]
-
-
-class Objective(NamedTuple):
-    """`evaluate(modal, memory, is_warm)` may trust the memory of a nearby evaluation only if `is_warm`."""
-
-    evaluate: Callable[[Modal, Any, Bool[Array, ""]], Evaluation]
-    blank_memory: Any
-    spheres: Spheres
+    @property
+    def _squared_radii(self) -> Float[Array, " users"]:
+        return jnp.maximum(self.shares, 1e-3)
 
 
 def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
-    return modal * _inverse_lengths(modal) * jnp.sqrt(powers)[:, None, None]
+    """A silent user stays silent."""
+    used = abs2(modal).sum(axis=(1, 2))
+    return modal * (lax.rsqrt(jnp.where(used > 0, used, 1)) * jnp.sqrt(powers))[:, None, None]
 
 
 def power_change(powers: Float[Array, " users"]) -> Float[Array, " users"]:
@@ -79,28 +55,51 @@ def power_change(powers: Float[Array, " users"]) -> Float[Array, " users"]:
     return jnp.sqrt(1 + (powers - fixed) / jnp.where(fixed > 0, fixed, 1))
 
 
-def asymptotic_objective(
-    system: System, allowed: Bool[Array, "users tx streams"], rule: NoiseRule, tolerance: Any
+class _Work(NamedTuple):
+    """An evaluation under way."""
+
+    prefixes_done: Int[Array, ""]
+    solver: Solver
+    rate: Float[Array, ""]
+    gradient: Modal
+    solutions: Float[Array, "prefixes 2 users*tx"]
+
+
+def rate_objective(
+    system: System, allowed: Bool[Array, "users tx streams"], sums_of: SumsOf, tolerance: Any
 ) -> Objective:
-    """The asymptotic WSR over the `allowed` entries. Its memory is each prefix's ψ."""
-    tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
+    """The WSR on the `Spheres`, and its gradient in the `allowed` entries.
 
-    def evaluate(modal: Modal, memory: Array, is_warm: Array) -> Evaluation:
-        # Under `jax.set_mesh`, JAX cannot index an array from outside a `shard_map`, but it can index a copy.
-        local = jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, system)
+    A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. The hint is their solutions.
+    """
+    spheres, tolerance = Spheres(system.powers, system.weights), jnp.maximum(tolerance, epsilon() ** 0.5)
+    prefixes, scales = Prefixes.of(spheres.shares), spheres.scales
+    counts = jnp.cumsum(prefixes.steps > 0)
 
-        def of_prefix(members: Array, errors: Array) -> tuple[Any, Any]:
-            found = fixed_point.solve(local, modal * members[:, None, None], rule, tolerance, warm=(is_warm, errors))
-            rate, gradient, errors = found.evaluation
-            return (rate, gradient), (errors, found.converged)
+    def evaluate(point: Modal, work: _Work, hint: Array, is_thorough: Array) -> Evaluation:
+        prefix = jnp.sum(counts <= work.prefixes_done)
+        is_due = jnp.arange(len(counts)) == prefix
+        modal = point * scales * (prefixes.places <= prefix)[:, None, None]
+        solver, is_solved = work.solver.advanced(system, modal, sums_of, tolerance, warm=(~is_thorough, hint[prefix]))
+        rate, gradient = _least_rate(solver)
+        step = jnp.sum(prefixes.steps * is_due) / math.log(2)
+        rate = jnp.where(is_solved, work.rate + step * rate, work.rate)
+        gradient = jnp.where(is_solved, work.gradient + 2 * step * scales * gradient * allowed, work.gradient)
+        solutions = jnp.where(is_due[:, None, None], solver.solutions[None], work.solutions)
+        done = work.prefixes_done + is_solved
+        is_ready = done == counts[-1]
+        totals = (jnp.where(is_ready, 0, total) for total in (done, rate, gradient))
+        return Evaluation(rate, gradient, is_ready, _Work(next(totals), solver, *totals, solutions), solutions)
 
-        (rate, gradient), (memory, converged) = sum_in_bits(local, modal, of_prefix, 0 * memory[0], memory)
-        return Evaluation(rate, gradient * allowed, memory, converged)
+    nothing = jnp.zeros(allowed.shape, complex)
+    solver = Solver.begin(nothing, memory=1)  # at these tolerances a secant is as quick as more
+    solutions = jnp.zeros((len(counts), *solver.solutions.shape))
+    return Objective(evaluate, _Work(jnp.zeros((), int), solver, jnp.zeros(()), nothing, solutions), solutions)
 
-    users, tx, _ = allowed.shape
-    return Objective(evaluate, jnp.zeros((users, users, tx)), Spheres(system.powers, system.weights))
 
-
-def _inverse_lengths(modal: Modal) -> Float[Array, "users 1 1"]:
-    power = abs2(modal).sum(axis=(1, 2), keepdims=True)
-    return jnp.where(power > 0, lax.rsqrt(jnp.where(power > 0, power, 1)), 0)
+def _least_rate(solver: Solver) -> tuple[Float[Array, ""], Modal]:
+    """The smaller f of two solutions. An optimum can lie where they cross, so that kink is rounded."""
+    best, rival = solver.best, solver.rival
+    share = jnp.maximum(1 - (rival.rate - best.rate) / _ROUNDING, 0) / 2
+    rate = jnp.where(solver.converged, best.rate - _ROUNDING * share**2, jnp.nan)
+    return rate, best.gradient + jnp.where(share > 0, share * (rival.gradient - best.gradient), 0)

@@ -9,13 +9,13 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
-from jaxprecode._jax.numerics import as_complex, select
-from jaxprecode._jax.platforms import compiled
-from jaxprecode.asymptotic.system import System
-from jaxprecode.design.objective import Point, Spheres
-from jaxprecode.design.optimizers import OptaxIterate, Optimizer, is_optimizer
+from jaxprecode._jax.numerics import as_complex, in_chunks, select
+from jaxprecode.asymptotic.system import Modal, System
+from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector
+from jaxprecode.design.objective import Spheres
+from jaxprecode.design.optax_steps import Optimizer, is_optimizer, last_of
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
@@ -27,6 +27,8 @@ from jaxprecode.model.holdout import held_out, splittable
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums import joint
+
+_VECTORS_AT_ONCE = 2048  # in the joint alphabets of the starts that ascend together
 
 
 class Refinement(NamedTuple):
@@ -109,27 +111,27 @@ def _refine(
 ) -> Refinement:
     start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
     system = System.of(problem)
-    spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system, jnp.array(False))
+    spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system)
     seen, unseen = held_out(problem, every=4)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
-    ceiling = _ceiling(problem)
 
     def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
         return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
 
-    def precoders_at(point: Point) -> Precoders:
-        return system.from_modal(spheres.to_modal(point * allowed[None]))
+    def precoders_at(point: Modal) -> Precoders:
+        return system.from_modal(point * spheres.scales * allowed)
 
-    def train(start: Array) -> Precoders:
-        def step(iterate: OptaxIterate, key: PRNGKeyArray) -> tuple[OptaxIterate, None]:
-            def shortfall(point: Point) -> Array:
-                return ceiling - rate(seen, precoders_at(point), key, min(batch_size(problem), 256))
+    def evaluate(point: Modal, step: Array, *_: Any) -> Evaluation:
+        """On new draws in each step."""
+        key, count = jax.random.fold_in(train_key, step), min(batch_size(problem), 256)
+        value, gradient = jax.value_and_grad(lambda point: rate(seen, precoders_at(point), key, count))(point)
+        return Evaluation(value, gradient.conj(), work=step + 1)
 
-            value, gradient = jax.value_and_grad(shortfall)(iterate.point)
-            return iterate.stepped(optimizer, spheres, value, gradient, shortfall)[0], None
-
-        first = OptaxIterate.begin(optimizer, spheres.to_point(start * allowed))
-        return precoders_at(loops.scan(step, first, jax.random.split(train_key, steps))[0].point)
+    def train(starts: Array) -> Precoders:
+        ascents = ascend(
+            objective, method, spheres.project, Ascent.begin(objective, method, starts, steps), starts[0], 0, steps
+        )
+        return jax.vmap(lambda point: precoders_at(from_vector(point, starts[0])))(ascents.current.point)
 
     def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
         """The first candidate's rate and the others' gains over it, on common draws."""
@@ -141,7 +143,11 @@ def _refine(
         targets = jnp.full(len(candidates[0]), 0.002 * system.weights.max()).at[0].set(jnp.inf)
         return average(of_batch, key, targets, 256)
 
-    trained = lax.map(train, draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)))
+    objective, method = Objective(evaluate, jnp.zeros((), int)), last_of(optimizer, _ceiling(problem))
+    begun = draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)) * allowed[None]
+    trained = in_chunks(
+        train, jax.vmap(spheres.project)(begun), max(_VECTORS_AT_ONCE // alphabet_size(problem.alphabet), 1)
+    )
     winner = jnp.nanargmax(compare(seen, trained, choose_key).mean.at[0].set(0)) if starts > 1 else 0
     given, best = tuple(map(as_complex, given)), tuple(each[winner] for each in trained)
     test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)

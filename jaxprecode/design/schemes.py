@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, safe_sqrt
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.design.gaussian import gaussian_design
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine

@@ -3,52 +3,91 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
-from jaxprecode._jax.numerics import as_complex
-from jaxprecode.asymptotic.system import Kind, System, in_user_order, padded
+from jaxprecode._jax.numerics import abs2, as_complex
+from jaxprecode.asymptotic.system import Kind, Modal, System, padded
+from jaxprecode.asymptotic.user_sums import can_be_summed, mixes_groups
 from jaxprecode.design.objective import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
 
 # Start by start, the power on each eigenmode is its gain to one of these powers.
 _TILTS = (0.0, 2.0, 0.0, 0.5, 1.0, -0.5, 4.0, 0.25)
+_NUDGE = 0.1  # of given precoders, in their own length
 _JITTER = 0.05  # diagonal and rank-one precoders can be saddle points, so no start is exactly one
 
 
-def allowed_entries(system: System, diagonal: Bool[Array, ""]) -> Bool[Array, "users tx streams"]:
-    """Each group's own eigenmodes or, if `diagonal`, each stream's."""
+def allowed_entries(system: System, diagonal: Any = False, on_axes: bool = False) -> Bool[Array, "users tx streams"]:
+    """Each group's own eigenmodes or, if `diagonal`, each stream's. A search `on_axes` may need no groups."""
 
     def entries(kind: Kind, coupling: Array, _: Array) -> Array:
-        modes = stream_modes(coupling, kind.streams, len(kind.alphabet))
-        in_group = modes @ same_group(kind.streams, len(kind.alphabet)).astype(float)
-        return jnp.where(diagonal, modes, in_group if kind.groups > 1 else 1) > 0
+        size = _group_size(kind, on_axes)
+        modes = stream_modes(coupling, kind.streams, size)
+        in_group = modes @ same_group(kind.streams, size).astype(float)
+        return jnp.where(diagonal, modes, in_group if size < kind.streams else 1) > 0
 
     return _for_each_user(system, entries, system.weights)
 
 
-def draw_starts(system: System, key: PRNGKeyArray, count: int) -> Complex[Array, "count users tx streams"]:
+def draw_starts(
+    system: System, key: PRNGKeyArray, count: int, on_axes: bool = False
+) -> Complex[Array, "count users tx streams"]:
     """diag(√p) V at any power, which is the form of the optimum. V is the identity first, and then random."""
 
-    def draw(index: Array, key: PRNGKeyArray) -> Array:
+    def draw(index: Array, noise: Array) -> Array:
         def one_user(kind: Kind, coupling: Array, noise: Array) -> Array:
-            noise = as_complex(math.sqrt(2) * noise.real) if kind.on_axes else noise
-            size, streams, gains = len(kind.alphabet), kind.streams, coupling.sum(axis=0)
+            noise = as_complex(math.sqrt(2) * noise.real) if on_axes and kind.axis else noise
+            size, streams, gains = _group_size(kind, on_axes), kind.streams, coupling.sum(axis=0)
             mixing = jnp.linalg.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
             mixing = jnp.where(index == 0, jnp.eye(streams), mixing)
             amplitudes = jnp.maximum(gains / gains.max(), 0.01) ** (jnp.array(_TILTS)[index % len(_TILTS)] / 2)
             shaped = amplitudes[:, None] * (stream_modes(coupling, streams, size) @ mixing)
             return shaped / jnp.abs(shaped).max() + _JITTER * noise[1, : kind.tx, :streams]
 
-        side = max(max(kind.tx, kind.streams) for kind in system.kinds)
-        noise = jax.random.normal(key, (len(system.weights), 2, side, side), jnp.result_type(complex))
         return _for_each_user(system, one_user, noise)
 
-    return jax.vmap(draw)(jnp.arange(count), jax.random.split(key, count))
+    side = max(max(kind.tx, kind.streams) for kind in system.kinds)
+    parts = jax.random.normal(key, (2, count, len(system.weights), 2, side, side)) / math.sqrt(2)
+    return jax.vmap(draw)(jnp.arange(count), jax.lax.complex(*parts))
+
+
+def given_starts(system: System, modal: Modal, key: PRNGKeyArray) -> Complex[Array, "2 users tx streams"]:
+    """The precoders as they are, and nudged, since a silent user, stream or eigenmode has no gradient.
+
+    Each user keeps its own way of being summed. One that has none is cut to its groups.
+    """
+    modal = jnp.where(can_be_summed(system, modal)[:, None, None], modal, modal * allowed_entries(system))
+    exact, unit = summable_part(system, modal), jnp.ones(len(modal))
+    given = at_full_power(exact(modal), unit)
+    return jnp.stack(
+        [given, given + _NUDGE * at_full_power(exact(jax.random.normal(key, modal.shape, modal.dtype)), unit)]
+    )
+
+
+def summable_part(system: System, modal: Modal) -> Callable[[Modal], Modal]:
+    """Keeps those changes of `modal` that leave it summed in the same way: real ones, or those within its groups."""
+
+    def own_groups(kind: Kind, coupling: Array, block: Array) -> Array:
+        size = len(kind.alphabet)
+        together = same_group(kind.streams, size).astype(float)
+        power = abs2(block[: kind.tx, : kind.streams]) @ together
+        is_used = power.max(axis=1, keepdims=True) > 1e-12 * power.max()
+        owner = jnp.argmax(jnp.where(is_used, power, stream_modes(coupling, kind.streams, size)), axis=1)
+        return jnp.asarray(together)[owner] > 0
+
+    in_groups, every = _for_each_user(system, own_groups, modal), allowed_entries(system, on_axes=True)
+    is_mixed = mixes_groups(system, modal)[:, None, None]
+    return lambda change: jnp.where(is_mixed, change.real * every, change * in_groups)
+
+
+def _group_size(kind: Kind, on_axes: bool) -> int:
+    return len((on_axes and kind.axis) or kind.alphabet)
 
 
 def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Array], values: Array) -> Array:
@@ -58,12 +97,12 @@ def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Arra
     for kind in system.kinds:
         coupling, own = kind.pick(system.coupling)[..., : kind.tx], kind.pick(values)
         parts.append(padded(jax.vmap(functools.partial(function, kind))(coupling, own), tx, streams))
-    return in_user_order(system.kinds, parts)
+    return system.in_user_order(parts)
 
 
 def random_precoders(problem: Problem, key: PRNGKeyArray) -> Precoders:
     system = System.of(problem)
-    allowed = allowed_entries(system, jnp.array(False))
+    allowed = allowed_entries(system)
     return system.from_modal(
         at_full_power(jax.random.normal(key, allowed.shape, system.u_tx.dtype) * allowed, system.powers)
     )

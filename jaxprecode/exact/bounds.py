@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import select
 from jaxprecode._jax.parallel import map_evenly
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.exact.averages import Average
 from jaxprecode.exact.bounded_batch import bounds_of_batch
 from jaxprecode.exact.particles import Branches
@@ -135,7 +135,7 @@ class _State(NamedTuple):
     spent: Float[Array, ""]
 
 
-@compiled_by_platform("most", "mesh")
+@compiled("most", "mesh")
 def _rate_bounds(
     problem: Problem,
     precoders: Precoders,

@@ -13,8 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import full_precision, real_vectors
-from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
+from jaxprecode._jax.parallel import chunk_elements
 from jaxprecode.exact.averages import Average, average
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
 from jaxprecode.model import limits
@@ -160,7 +161,7 @@ def _prefix_rate(problem: Problem, channel: Array, draws: joint.Draws, members: 
     ).mean()
 
 
-@compiled_by_platform("mesh")
+@compiled("mesh")
 def _exact_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
 ) -> ExactRate:

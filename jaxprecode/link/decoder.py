@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, UInt8
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode._jax.parallel import map_within
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import checks_arguments, positive_count
 
@@ -120,7 +120,6 @@ def propagate(
         sent = posterior if code.rate_matching is None else posterior[code.rate_matching.sent_places]
         return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), sent, _is_codeword(last)), last.messages
 
-    # On a CPU, one word at a time stays in the cache.
     return map_within(decode_word, (llrs, messages), None, 64 * sum(group[0].size for group in messages))
 
 
@@ -145,7 +144,7 @@ def _is_codeword(state: _State) -> Bool[Array, ""]:
     return jnp.concatenate(signs).min() > 0
 
 
-@compiled_by_platform("check_rule", "stop_early")
+@compiled("check_rule", "stop_early")
 def _decode(code: LdpcCode, llrs: Array, iterations: int, check_rule: CheckRule, stop_early: bool) -> Decoded:
     words = llrs.reshape(-1, code.length)
     found, _ = propagate(code, words, no_messages(code, len(words)), iterations, check_rule, stop_early)

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import take
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link import decoder
 from jaxprecode.link.code_family import data_lengths, family_code
 from jaxprecode.link.codes import LdpcCode
@@ -131,7 +131,7 @@ def chosen_lengths(
     return np.max(lengths * (needed <= rates[:, None]), axis=1)
 
 
-@compiled_by_platform("uses")
+@compiled("uses")
 def send_frame(
     problem: Problem,
     precoders: Precoders,

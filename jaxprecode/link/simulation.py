@@ -12,10 +12,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode._jax.parallel import map_within
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.link import decoder, reception
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, uses_per_frame
@@ -150,7 +150,7 @@ def _distinct(codes: Sequence[LdpcCode]) -> tuple[tuple[LdpcCode, ...], tuple[in
     return tuple(codes[k] for k in kept), tuple(map(kept.index, firsts))
 
 
-@compiled_by_platform("frames", "code_of", "mesh")
+@compiled("frames", "code_of", "mesh")
 def _simulate(
     problem: Problem,
     precoders: Precoders,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.constellations import Constellation, constellation

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode._jax.compiling import is_tracing
 from jaxprecode._jax.numerics import Arguments, Result, is_traced
-from jaxprecode._jax.platforms import is_tracing
 
 _WAY_TO = {
     "Problem": "load_problem reads one from a name or a file, and Problem.from_samples fits one to an array",

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, safe_sqrt
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Precoders, Problem, User
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-_uses_flags = False  # for the whole process, as a command's threads report too
+_uses_flags = False
 
 
 @contextlib.contextmanager

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex
-from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
+from jaxprecode._jax.parallel import chunk_elements
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, positive_count
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
@@ -82,7 +83,7 @@ def elements(alphabet: Alphabet, rx: int, detector: str) -> int:
     return max(streams * max(rx, streams), max(4 * streams**2, 256) * (detector == "ep"))
 
 
-@compiled_by_platform("alphabet", "detector", "blocks")
+@compiled("alphabet", "detector", "blocks")
 def extrinsic(
     received: Array, channel: Array, priors: Any, alphabet: Alphabet, detector: Detector, blocks: tuple[int, ...]
 ) -> Float[Array, "uses bits"]:

@@ -13,9 +13,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode._jax.parallel import map_evenly
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, naming, positive_count
 from jaxprecode.model.constellations import alphabet_size
@@ -123,7 +123,7 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
         joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
 
 
-@compiled_by_platform("cancels", "draws", "mesh")
+@compiled("cancels", "draws", "mesh")
 def linear_rate(
     problem: Problem,
     precoders: Sequence[Any],
@@ -163,7 +163,7 @@ def linear_rate(
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates))
 
 
-@compiled_by_platform("draws", "mesh")
+@compiled("draws", "mesh")
 def _ml_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
 ) -> ReceiverRate:
@@ -176,7 +176,7 @@ def _ml_rate(
     return _averaged(problem, batches, problem.stream_owners)
 
 
-@compiled_by_platform("draws", "mesh")
+@compiled("draws", "mesh")
 def multistage_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
 ) -> tuple[ReceiverRate, Float[Array, "batches levels"]]:

@@ -9,15 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.parallel import in_background
-from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
-from jaxprecode.asymptotic.sum_rate import Rates, evaluated
-from jaxprecode.design.optimize import Method, optimize, searches_on_axes
+from jaxprecode.asymptotic.sum_rate import design_rates
+from jaxprecode.design.optimize import optimize
 from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.refine import require_refinable
+from jaxprecode.design.search import MethodChoice
 from jaxprecode.design.solution import Solution
-from jaxprecode.exact.bounds import RateBounds
-from jaxprecode.exact.monte_carlo import ExactRate, needs_bounds
+from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
 from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host
@@ -26,7 +24,6 @@ from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.options import option
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.types import Matrices, Scalar
-from jaxprecode.receivers.ergodic import ReceiverRate
 from jaxprecode.reports.exact import is_quick, true_rate, truth_column, unchecked
 from jaxprecode.reports.fit import fit_section
 from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
@@ -38,7 +35,7 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
 
 class SearchOptions(TypedDict, total=False):
-    method: Method
+    method: MethodChoice
     starts: int | None
     initial: Matrices | None
     max_steps: int
@@ -120,21 +117,7 @@ def run_design(
     is_exact = is_asked or (exact is None and is_quick(drawn))
     mesh, progress = runner
 
-    on_axes = searches_on_axes(problem, **search) and not refine
-
-    def rates_of(precoders: Precoders, on_axes: bool) -> Rates:
-        return jax.device_get(evaluated(statistics, precoders, rule, MAX_ITERATIONS, True, on_axes)[0])
-
-    def prepare_evaluation() -> tuple[ExactRate | RateBounds | None, ReceiverRate | None]:
-        """The rates of no precoding, which also compile the programs that the design's need."""
-        plain = plain_precoders(statistics)
-        found = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
-        if on_axes:
-            rates_of(jax.tree.map(np.zeros_like, plain), True)
-        return found, quick_lmmse_rate(runner, drawn, plain, key)
-
     with progress("Designing"):
-        prepared = in_background(prepare_evaluation)
         solution = jax.device_get(optimize(statistics, key, mesh=mesh, **search))
     precoders, plain_rate, notes = solution.precoders, float(solution.no_precoding_rate), _search_section(solution)
     if refine:
@@ -143,14 +126,17 @@ def run_design(
         notes += refinement
 
     with progress("Evaluating"):
-        truth = in_background(lambda: true_rate(runner, drawn, precoders, key, is_asked) if is_exact else None)
-        rates = rates_of(precoders, on_axes and float(solution.weighted_sum_rate) > plain_rate)
-        columns, (plain_exact, plain_lmmse) = [asymptotic_column(rates, plain_rate)], prepared()
-        lmmse = quick_lmmse_rate(runner, drawn, precoders, key)
-        if plain_exact and (found := truth()):
+        rates, pair = (
+            jax.device_get(design_rates(statistics, precoders, rule, True)[0]),
+            (precoders, jax.device_get(plain_precoders(statistics))),
+        )
+        columns = [asymptotic_column(rates, plain_rate)]
+        if is_exact:
+            found, plain_exact = (true_rate(runner, drawn, each, key, is_asked) for each in pair)
             columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
         elif exact is None:
             notes += unchecked()
+        lmmse, plain_lmmse = (quick_lmmse_rate(runner, drawn, each, key) for each in pair)
         columns.append(lmmse_column(drawn, lmmse, plain_lmmse))
         table = rate_section(drawn, columns)
     if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():

@@ -10,9 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.platforms import compiled
 from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates
-from jaxprecode.asymptotic.system import System, can_be_summed
+from jaxprecode.asymptotic.user_sums import summable_users
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
@@ -89,7 +88,7 @@ def asymptotic_column(rates: Rates, plain: Any = None) -> Column:
 def optional_asymptotic_column(problem: Problem, precoders: Precoders, rule: NoiseRule) -> Column:
     """Empty, with the reason, for precoders that the sum over groups does not cover."""
     is_grouped = any(user.is_grouped for user in problem.users)
-    if not is_grouped or (separate := np.asarray(_separate(problem.without_samples(), precoders))).all():
+    if not is_grouped or (separate := np.asarray(summable_users(problem.without_samples(), precoders))).all():
         return asymptotic_column(asymptotic_rates(problem, precoders, rule))
     reason = f"it is summed per group of streams for user {np.argmin(separate) + 1}, whose precoder mixes the groups"
     summary = dict.fromkeys((*Rates._fields, "sum_rate")) | {"asymptotic_unavailable": reason}
@@ -127,9 +126,3 @@ def receiver_column(
 def receiver_figures(problem: Problem, found: ReceiverRate | None, prefix: str) -> dict[str, Any]:
     figures = {field.name: found and getattr(found, field.name) for field in dataclasses.fields(ReceiverRate)}
     return {f"{prefix}_{name}": value for name, value in (figures | {"on": source_name(problem)}).items()}
-
-
-@compiled()
-def _separate(problem: Problem, precoders: Precoders) -> jax.Array:
-    system = System.of(problem)
-    return can_be_summed(system, system.to_modal(precoders))

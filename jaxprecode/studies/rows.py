@@ -2,7 +2,7 @@
 
 import logging
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,13 @@ def collect(
     measure: Callable[[Row], Row],
     done: Sequence[Row],
     on_row: OnRow,
-    mapped: Callable[..., Iterator[Row]] = map,
 ) -> list[Row]:
     """Complete each point's row by `measure`, unless `done` holds it already."""
-    known = [next((row for row in done if point.items() <= row.items()), None) for point in points]
-    measured, rows = mapped(measure, [point for point, row in zip(points, known, strict=True) if not row]), []
-    for point, row in zip(points, known, strict=True):
-        rows.append(row or point | next(measured))
-        if on_row and not row:
+    rows = []
+    for point in points:
+        known = next((row for row in done if point.items() <= row.items()), None)
+        rows.append(known or point | measure(point))
+        if on_row and not known:
             on_row(rows[-1])
     return rows
 

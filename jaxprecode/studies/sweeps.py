@@ -8,7 +8,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.parallel import ahead
 from jaxprecode.asymptotic.sum_rate import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.refine import require_refinable
@@ -83,9 +82,7 @@ def sweep(
         measure = measure_behind(receiver, problem_at, key, adapt_options or {}, mesh)
     behind = {"receiver": receiver} if receiver else {}
     points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, schemes)]
-    return collect(
-        points, measure, [row for row in done if row.get("receiver") == receiver], on_row, map if receiver else ahead
-    )
+    return collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
 
 
 def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, ...]:
@@ -177,7 +174,7 @@ def rate_region(
         for scheme in schemes
         for weighting in region_weightings(points)
     ]
-    return collect(rows, measure, done, on_row, ahead)
+    return collect(rows, measure, done, on_row)
 
 
 def region_weightings(points: int) -> list[Row]:

@@ -6,17 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import epsilon
-from jaxprecode._jax.platforms import compiled_by_platform
 from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
 from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
-from jaxprecode.asymptotic.system import System, mixes_groups
-from jaxprecode.design.starts import allowed_entries
+from jaxprecode.asymptotic.system import System
+from jaxprecode.design.starts import summable_part
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -26,7 +25,7 @@ Blocks = Sequence[Complex[np.ndarray, "tx streams"]]
 _MOST_ENTRIES, _DIRECTIONS = 32, 6  # above so many complex entries, differences run along random directions
 
 
-@compiled_by_platform("rule")
+@compiled("rule")
 def _rate_gradient(problem: Problem, precoders: Matrices, rule: NoiseRule) -> Matrices:
     return jax.grad(weighted_sum_rate, 1)(problem, precoders, rule)
 
@@ -155,18 +154,12 @@ def _directions(problem: Problem, blocks: Any) -> Complex[np.ndarray, "direction
     if entries <= _MOST_ENTRIES and not any(user.is_grouped for user in problem.users):
         return np.concatenate([np.eye(entries), 1j * np.eye(entries)])
     system = System.of(problem)
-    allowed = allowed_entries(system, jnp.array(False))
-    noise = jax.random.normal(jax.random.key(0), (_DIRECTIONS, *allowed.shape), jnp.result_type(complex))
-    for kind in system.kinds:
-        if kind.may_mix:
-            users = np.array(kind.users)[np.asarray(mixes_groups(kind, system.to_modal(blocks)))]
-            allowed, noise = (
-                allowed.at[users, : kind.tx, : kind.streams].set(True),
-                noise.at[:, users].set(noise[:, users].real),
-            )
-    rows = np.array(
-        [np.concatenate([np.ravel(block) for block in system.from_modal(modal * allowed)]) for modal in noise]
+    modal = system.to_modal(blocks)
+    noise, within = (
+        jax.random.normal(jax.random.key(0), (_DIRECTIONS, *modal.shape), modal.dtype),
+        summable_part(system, modal),
     )
+    rows = np.array([np.concatenate([np.ravel(block) for block in system.from_modal(within(each))]) for each in noise])
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 

@@ -1,7 +1,6 @@
 """Mutual information and MMSE matrix of d in z = A d + v, with unit noise."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +10,16 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import (
     adjoint,
     anywhere,
     as_complex,
     complex_moments,
-    epsilon,
-    full_precision,
+    inverse_factor,
     real_matrix,
     real_vectors,
 )
-from jaxprecode._jax.platforms import chunk_elements, compiled_by_platform
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array
 from jaxprecode.model.constellations import (
@@ -34,13 +32,12 @@ from jaxprecode.model.constellations import (
 from jaxprecode.model.types import Matrix
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
+from jaxprecode.sums.roots import Root, hermitian_root
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
 _PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
-_SINGLE_PRECISION_FROM = 4096  # vectors; below this, half the time does not repay compiling another kernel
-_CHUNK_ELEMENTS = 2**16  # in each array that a kernel holds, so that it stays in the cache
-_WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
+_CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**15, 2**18  # in each array of one sum's kernel, and of a vmap over such sums
 _SHORTEST_CHUNK = 1024  # nodes; shorter products lose more in waking threads than they save
 
 
@@ -59,8 +56,10 @@ class Estimate(NamedTuple):
     def mmse(self) -> Complex[Array, "streams streams"]:
         return self.modes @ self.modal_mmse @ adjoint(self.modes)
 
-    def with_remainder(self, remainder: Complex[Array, "streams streams"]) -> "Estimate":
+    def with_remainder(self, remainder: Complex[Array, "streams streams"] | None) -> "Estimate":
         """For a change of AᴴA that the root leaves out: dI = tr(E d(AᴴA)). It is of the second order."""
+        if remainder is None:
+            return self
         return self._replace(
             information=self.information + jnp.sum(lax.stop_gradient(self.modal_mmse).T * remainder).real
         )
@@ -106,6 +105,7 @@ def estimate(
     channel: Complex[Array, "outputs streams"],
     alphabet: Alphabet,
     nodes: Nodes | None,
+    root_of: Root = hermitian_root,
     phase: Any = 1.0,
     direct_up_to: int = _DIRECT_UP_TO,
     points: Complex[Array, " size"] | None = None,
@@ -115,7 +115,7 @@ def estimate(
     The `phase` turns the channel against the noise nodes, which changes only their error. Traced `points` replace those
     of the alphabet, which is then their stand-in.
     """
-    root, modes, remainder = _hermitian_root(channel)
+    root, modes, remainder = root_of(channel)
     if nodes is None:
         return _gaussian_estimate(root @ modes, modes).with_remainder(remainder)
     if points is not None:
@@ -129,11 +129,11 @@ def estimate(
 
 
 def estimate_on_axes(
-    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, phase: Any = 1.0
+    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, root_of: Root
 ) -> Estimate:
     """As `estimate`, for a real A and the square QAM that has this PAM on each axis, at half of the energy."""
     assert nodes is not None
-    root, modes, remainder = _hermitian_root(channel)
+    root, modes, remainder = root_of(channel)
     real_parts = nodes._replace(sent=nodes.sent[: len(axis)], noise=nodes.noise[: len(axis)])
     entropy, moments = _average(
         root / math.sqrt(2), axis, real_parts, modes.T, len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
@@ -147,11 +147,7 @@ def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) ->
 
 def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
     """How many estimates to `vmap` at once, for speed and bounded memory."""
-    return (
-        64
-        if nodes is None
-        else max(1, chunk_elements(_CHUNK_ELEMENTS) // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
-    )
+    return 64 if nodes is None else max(1, _BATCH_ELEMENTS // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
 
 
 def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Array | None, Alphabet]:
@@ -163,57 +159,20 @@ def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Array | None,
     return matrix, points, alphabet
 
 
-@compiled_by_platform("alphabet", "rule")
+@compiled("alphabet", "rule")
 def _information_and_mmse(channel: Array, points: Array | None, alphabet: Alphabet, rule: NoiseRule) -> Array:
     """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
-    found = estimate(as_complex(channel), alphabet, nodes_for(alphabet, rule), 1.0, _DIRECT_ALONE_UP_TO, points)
+    found = estimate(
+        as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO, points=points
+    )
     bits = jnp.full((1, len(alphabet)), jnp.maximum(found.information, 0) / math.log(2))
     return lax.optimization_barrier(jnp.concatenate([bits, found.mmse]))
 
 
-def _hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, Array, Array]:
-    """(AᴴA)^½, which carries the same information as A, its eigenvectors as constants, and a zero remainder.
-
-    The root is square, and lines each stream up with its own noise axis, which suits the Sobol nodes.
-    Derivatives of the SVD are NaN at repeated singular values, so the root is written as its Taylor series
-    in a change that is zero: the first and second derivatives are exact. But among weak modes the second-order term
-    would divide the integration error by their gains, so there that change of AᴴA is left in the remainder.
-    """
-    channel = jnp.pad(channel, ((0, max(channel.shape[1] - len(channel), 0)), (0, 0)))
-    left, gains, right = jnp.linalg.svd(lax.stop_gradient(channel), full_matrices=False)
-    modes = adjoint(right)
-    root, remainder = _with_root_derivatives(channel, left, gains, modes)
-    return root, modes, remainder
-
-
-@jax.custom_jvp
-def _with_root_derivatives(channel: Array, left: Array, gains: Array, modes: Array) -> tuple[Array, Array]:
-    return (modes * gains[None]) @ adjoint(modes), 0 * modes
-
-
-@_with_root_derivatives.defjvp
-@full_precision
-def _root_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    channel, left, gains, modes = primals
-    sums = gains[:, None] + gains[None]
-    resolved = sums > 16 * epsilon() * gains[0]
-    inverse = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
-
-    def series(channel: Array) -> tuple[Array, Array]:
-        change = (channel - lax.stop_gradient(primals[0])) @ modes
-        mixed = gains[:, None] * (adjoint(left) @ change)
-        linear = inverse * (mixed + adjoint(mixed))
-        rest, is_weak = adjoint(change) @ change - linear @ linear, (sums < _WEAK) | ~resolved
-        return modes @ (jnp.diag(gains) + linear + inverse * rest * ~is_weak) @ adjoint(modes), rest * is_weak
-
-    return jax.jvp(series, (channel,), (tangents[0],))
-
-
 def _gaussian_estimate(channel: Array, modes: Array) -> Estimate:
-    precision = jnp.eye(len(modes)) + adjoint(channel) @ channel
-    factor = jnp.linalg.cholesky(precision)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(modes), dtype=factor.dtype))
-    return Estimate(2 * jnp.log(jnp.diag(factor).real).sum(), modes, inverse)
+    gram = adjoint(channel) @ channel
+    factor, log_det = inverse_factor(jnp.eye(len(modes)) + gram)
+    return Estimate(log_det, modes, adjoint(factor) @ factor)
 
 
 def _rows(alphabet: Alphabet) -> int:
@@ -224,30 +183,26 @@ def _rows(alphabet: Alphabet) -> int:
 
 def _chunk_size(alphabet: Alphabet, nodes: Nodes) -> int:
     """A power of two."""
-    most = max(chunk_elements(_CHUNK_ELEMENTS) // _rows(alphabet), _SHORTEST_CHUNK)
-    return min(
-        2 ** int(math.log2(most)), nodes.span.grain if nodes.span else 2 ** math.ceil(math.log2(len(nodes.weights)))
-    )
+    most = max(_CHUNK_ELEMENTS // _rows(alphabet), _SHORTEST_CHUNK)
+    return 2 ** min(int(math.log2(most)), math.ceil(math.log2(len(nodes.weights))))
 
 
 def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, is_direct: bool) -> tuple[Array, Array]:
     """The mean posterior entropy, and the second moments of readout · (d − d̂), by the kernel that fits."""
     streams, size = len(alphabet), _chunk_size(alphabet, nodes)
-    chunks = [jnp.asarray(part) for part in _in_chunks(nodes, size)]
-    start, stop = (nodes.span.start // size, nodes.span.stop // size) if nodes.span else (0, len(chunks[0]))
 
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
-        @jax.checkpoint
-        def sum_chunk(index: Array) -> tuple[Array, Array]:
-            sent, noise, weights = (part[index] for part in chunks)
+        def sum_chunk(chunk: Nodes) -> tuple[Array, Array]:
+            sent, noise, weights = chunk
             posterior = kernel(channel @ sent + noise, noise)
             error = readout @ (sent - posterior.mean)
             # At low SNR every entropy is nearly log M, and a plain sum in float32 would lose what they lack of it.
             level = lax.stop_gradient(posterior.entropy[0])
             return (posterior.entropy - level) @ weights + level * weights.sum(), (error * weights[None]) @ error.T
 
-        nothing = (jnp.zeros(()), jnp.zeros_like(readout))
-        return loops.fori_loop(start, stop, lambda index, sums: jax.tree.map(jnp.add, sums, sum_chunk(index)), nothing)
+        if len(nodes.weights) <= size:
+            return sum_chunk(jax.tree.map(jnp.asarray, nodes))
+        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(jax.checkpoint(sum_chunk), _in_chunks(nodes, size)))
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
@@ -263,22 +218,17 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
         complement = jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].T
         return average_with(kernels.pruned_kernel(first, second, complement))
 
-    def factorised(dtype: Any, otherwise: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
-        halves = jax.tree.map(lambda part: part.astype(dtype), (first, second))
-        too_wide = anywhere(~kernels.factorises_safely(*halves))
-        return loops.cond(too_wide, otherwise, lambda: average_with(kernels.factorised_kernel(*halves)))
-
+    # The one branch in a sum. Its safe side takes several times as long, so `where` would not do.
     safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
-    if nodes.allows_float32 and alphabet_size(alphabet) >= _SINGLE_PRECISION_FROM and channel.dtype != jnp.float32:
-        return factorised(jnp.float32, lambda: factorised(channel.dtype, safe))
-    return factorised(channel.dtype, safe)
+    too_wide = anywhere(~kernels.factorises_safely(first, second))
+    return loops.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
 
 
-def _in_chunks(nodes: Nodes, size: int) -> list[np.ndarray]:
+def _in_chunks(nodes: Nodes, size: int) -> Nodes:
     """With a leading axis of chunks. The last is padded with nodes that weigh nothing."""
     extra = (0, -len(nodes.weights) % size)
     padded = (
         *(part.__array_namespace__().pad(part, ((0, 0), extra), "edge") for part in (nodes.sent, nodes.noise)),
         np.pad(nodes.weights, extra),
     )
-    return [part.reshape(*part.shape[:-1], -1, size).swapaxes(-2, 0) for part in padded]
+    return Nodes(*(jnp.asarray(part.reshape(*part.shape[:-1], -1, size).swapaxes(-2, 0)) for part in padded))

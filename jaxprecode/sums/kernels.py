@@ -69,14 +69,14 @@ def direct_kernel(whole: Half) -> Kernel:
 def factorised_kernel(first: Half, second: Half) -> Kernel:
     """exp(−‖y − s_a − s_b‖²) ∝ u_a(y) C_ab w_b(y), so every sum is a matrix product with C.
 
-    It works in the precision of the halves, and is valid where `factorises_safely` holds.
+    It is valid where `factorises_safely` holds.
     """
     log_cross = _log_cross(first, second)
     cross = jnp.exp(log_cross)
     cross_times_log, turned = cross * log_cross, lax.optimization_barrier(cross.T)
 
     def log_factor(part: Half, received: Array) -> Array:
-        exponent = 2 * part.signals.T @ received.astype(cross.dtype) - jnp.sum(part.signals**2, axis=0)[:, None]
+        exponent = 2 * part.signals.T @ received - jnp.sum(part.signals**2, axis=0)[:, None]
         return exponent - lax.stop_gradient(exponent.max(axis=0, keepdims=True))
 
     def kernel(received: Array, noise: Array) -> Posterior:

@@ -16,6 +16,8 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size
 
+_FEWEST_NODES = 128
+
 
 class Nodes(NamedTuple):
     """Pairs of a sent vector d and a noise vector v, in real form, with weights that sum to one."""
@@ -23,16 +25,6 @@ class Nodes(NamedTuple):
     sent: Float[np.ndarray, "2*streams nodes"]
     noise: Float[np.ndarray, "2*streams nodes"]
     weights: Float[np.ndarray, " nodes"]
-    span: "Span | None" = None
-    allows_float32: bool = False
-
-
-class Span(NamedTuple):
-    """The nodes in use, where that is decided at run time. Both ends are multiples of `grain`."""
-
-    start: Int[Array, ""]
-    stop: Int[Array, ""]
-    grain: int
 
 
 @jax.tree_util.register_static
@@ -99,30 +91,30 @@ class Thinned:
     rule: Sobol
     share: float
     least: int
-    allows_float32: bool = False  # for a search, whose tolerances are far above that rounding
 
     def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
+        return Sobol(self.count(alphabet), self.rule.seed).build(alphabet)
+
+    def count(self, alphabet: Alphabet) -> int:
         full = self.rule.nodes or _default_count(alphabet)
-        nodes = Sobol(max(int(full * self.share), min(full, self.least)), self.rule.seed).build(alphabet)
-        return nodes._replace(allows_float32=self.allows_float32)
+        return max(int(full * self.share), min(full, self.least))
 
 
-class Staged(NamedTuple):
-    """One of several rules, chosen at run time, so that all share compiled code. It has no reverse mode."""
+class Share(NamedTuple):
+    """One of several equal parts of a rule, chosen at run time. Each part of a Sobol sequence is evenly spread too."""
 
-    rules: tuple[Thinned, ...]
-    stage: Int[Array, ""]
+    whole: Thinned
+    parts: int
+    index: Int[Array, ""]
 
     def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
-        parts = [rule.build(alphabet) for rule in self.rules]
-        counts = [len(part.weights) for part in parts]
-        edges = jnp.asarray(np.cumsum([0, *counts]))
-        sent, noise, weights = (np.concatenate([part[field] for part in parts], axis=-1) for field in range(3))
-        span = Span(edges[self.stage], edges[self.stage + 1], min(counts))
-        return Nodes(sent, noise, weights, span, all(part.allows_float32 for part in parts))
+        size = 2 ** math.ceil(math.log2(max(self.whole.count(alphabet) / self.parts, _FEWEST_NODES)))
+        sent, noise, _ = Sobol(size * self.parts, self.whole.rule.seed).build(alphabet)
+        own = (jnp.asarray(np.stack(np.split(x, x.shape[1] // size, axis=1)))[self.index] for x in (sent, noise))
+        return Nodes(*own, np.full(size, 1 / size))  # type: ignore[call-arg, arg-type]
 
 
-NoiseRule = Sobol | GaussHermite | Thinned | Staged
+NoiseRule = Sobol | GaussHermite | Thinned | Share
 DEFAULT_RULE = Sobol()
 
 

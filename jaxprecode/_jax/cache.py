@@ -1,6 +1,9 @@
 """The folder of traced and compiled programs, and its upkeep."""
 
 import contextlib
+import functools
+import hashlib
+import importlib.metadata
 import os
 import re
 from pathlib import Path
@@ -40,3 +43,31 @@ def dropped_damaged_entry(warning: str) -> bool:
     except OSError:
         return False
     return True
+
+
+def enable_cache() -> Path | None:
+    """Keep compiled programs on disk for later processes, as the command line does.
+
+    Direct calls of this package then skip tracing and compiling. Your own `jit` skips compiling, through JAX's
+    persistent cache, which this turns on unless it is set. The folder is `$XDG_CACHE_HOME/jaxprecode`, by default
+    under `~/.cache`. It is held to 512 MiB, and is safe to delete. Programs are code: share it with no one.
+
+    Returns:
+        The folder, or None if it cannot be written, so that nothing is kept.
+    """
+    import jax
+
+    if _folder := cache_folder():
+        trim(_folder)
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            jax.config.update("jax_compilation_cache_dir", str(_folder / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return _folder
+
+
+@functools.cache
+def code_stamp() -> str:
+    """Changes with any code that a result comes from."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py")))
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")]
+    return f"{hashlib.sha256(sources).hexdigest()} {versions}"

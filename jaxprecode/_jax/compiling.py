@@ -1,0 +1,78 @@
+"""`jax.jit` as the package's cores need it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax import Array
+
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import Arguments, Result, full_precision, is_traced
+
+
+def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """`jax.jit` with these static arguments, in `full_precision`, for use inside a caller's mesh too."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
+
+        @functools.cache
+        def jitted(backend: str) -> tuple[Any, Any]:
+            """For a nested call and a direct one: only an outermost `jit` takes options."""
+            precise = full_precision(_on_automatic_axes(loops.varying_as_its_arguments(function)))
+            jit = functools.partial(jax.jit, precise, static_argnames=static)
+            return jit(), jit(compiler_options=_compiler_options(backend))
+
+        @functools.wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            nested, direct = jitted(jax.default_backend())
+            if is_tracing(args, kwargs):
+                return nested(*args, **kwargs)
+            given = signature.bind(*args, **kwargs).arguments
+            settings = {name: given.pop(name) for name in static if name in given}
+            return direct(**jax.tree.map(_unshared, given), **settings)
+
+        return call
+
+    return decorate
+
+
+def is_tracing(*trees: Any) -> bool:
+    """Whether these are traced, or are constants inside a caller's `jit`."""
+    return is_traced(trees, jax.device_put(0))
+
+
+def _compiler_options(backend: str) -> dict[str, Any]:
+    """On a CPU these compile sooner, and run as fast."""
+    options = {"xla_backend_optimization_level": 1} if backend == "cpu" else {}
+    has_older_emitters = options and jaxlib.__version__.startswith("0.10.")
+    return options | ({"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {})
+
+
+def _unshared(leaf: Any) -> Any:
+    """JAX keeps one conversion for each NumPy array, even if another trace made it in another precision."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Under `jax.set_mesh`, keep explicit axes out of the types inside: `shard_map` cannot close over them."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not mesh.explicit_axes:
+            return function(*args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+
+        def of_arrays(arrays: dict[int, Array]) -> Result:
+            args, kwargs = jax.tree.unflatten(structure, (arrays.get(place, leaf) for place, leaf in enumerate(leaves)))
+            return function(*args, **kwargs)
+
+        run = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())
+        return run({place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)})
+
+    return call

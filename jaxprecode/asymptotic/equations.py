@@ -1,0 +1,64 @@
+"""Definition 1 and Proposition 1 of Wu, Wen, Xiao, Gao and Schober (ICC 2014), with the paper's equation numbers.
+
+In a large system each user k sees a fixed channel of its own, z = √T_k B_k d + v (9). Only the eigenvalues t_k of T_k
+depend on the other users, so precoders are held as X = U_Tᴴ B, and that channel is diag(√t) X. Rates are in nats.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jaxprecode._jax.numerics import complex_moments, epsilon, inverse_factor, real_matrix
+from jaxprecode.asymptotic.system import Modal, PerMode, System
+
+
+class Sums(NamedTuple):
+    """The expectations over each user's symbols and noise in (9). E is the MMSE matrix of d, and Ω = B E Bᴴ (11)."""
+
+    information: Float[Array, " users"]  # I(d; z), (16)
+    psi: PerMode  # ψ_m = u_T,mᴴ Ω u_T,m, (13)
+    shaped_mmse: Modal  # X E
+
+
+SumsOf = Callable[[Modal, PerMode], Sums]  # from X and t. `user_sums.py` has the ways to compute them
+
+
+class Sweep(NamedTuple):
+    """The equations, taken once from given t. At a fixed point the same t comes out."""
+
+    t: PerMode
+    rate: Float[Array, ""]  # f
+    gradient: Modal  # ∂f/∂conj(X) = diag(t) X E: all that is left of (19), as f is stationary in γ and ψ
+
+
+def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf) -> Sweep:
+    """Definition 1, t → ψ → R → γ → t, and Proposition 1 for the set A of users whose X is not zero.
+
+    f(A) = Σ_k I(d_k; z_k) + log det(I + R) − Σ_k γ_kᵀ G_k ψ_k        (14), (15)
+    """
+    information, psi, shaped_mmse = sums_of(modal, t)
+    gamma, log_det = _gamma_and_log_det(system, _interference(system, psi))
+    rate = information.sum() + log_det - jnp.sum(t * psi)
+    return Sweep(_gains(system, gamma), rate, t[..., None] * shaped_mmse)
+
+
+def _gains(system: System, gamma: Float[Array, "users rx"]) -> PerMode:
+    """t_k = G_kᵀ γ_k, the eigenvalues of T_k = U_T diag(G_kᵀ γ_k) U_Tᴴ (12)."""
+    return jnp.sum(system.coupling * gamma[..., None], axis=1)
+
+
+def _interference(system: System, psi: PerMode) -> Complex[Array, "rx rx"]:
+    """R = Σ_k R_k, where R_k = U_R diag(G_k ψ_k) U_Rᴴ (12). The paper uses this sum without defining it."""
+    loads = jnp.sum(system.coupling * jnp.maximum(psi, 0)[:, None], axis=2)
+    return complex_moments((system.rx_modes * loads.reshape(1, -1)) @ system.rx_modes.T)
+
+
+def _gamma_and_log_det(system: System, r: Complex[Array, "rx rx"]) -> tuple[Float[Array, "users rx"], Float[Array, ""]]:
+    """γ_n = u_R,nᴴ (I + R)⁻¹ u_R,n (13), and log det(I + R)."""
+    # Where rounding in R exceeds the noise, it stands in for the noise, so that I + R stays positive.
+    noise = lax.stop_gradient(jnp.maximum(1, 4 * epsilon() * jnp.trace(r).real))
+    whitening, log_det = inverse_factor(noise * jnp.eye(len(r)) + r)
+    return jnp.sum((real_matrix(whitening) @ system.rx_modes) ** 2, axis=0).reshape(-1, len(r)), log_det

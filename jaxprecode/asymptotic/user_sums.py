@@ -1,0 +1,132 @@
+"""The constellation sums of all users, vmapped, with their two shortcuts: groups of streams, and a QAM's axes.
+
+Whether a shortcut holds is decided here alone, from the points and the precoders.
+"""
+
+import functools
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Complex
+
+from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.numerics import abs2, adjoint, as_complex, bounded_vmap, only_if, safe_sqrt
+from jaxprecode.asymptotic.equations import Sums, SumsOf
+from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System, padded
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
+from jaxprecode.sums.noise import NoiseRule
+from jaxprecode.sums.roots import Root, hermitian_root
+
+# When a large QAM is summed on its axes. "needed": where a real X mixes groups. "real": wherever X is real, which keeps
+# first derivatives only. "always": in a search that keeps X real.
+Axes = Literal["needed", "real", "always"]
+
+
+def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", root: Root = hermitian_root) -> SumsOf:
+    """The sums as a function of X and t."""
+
+    def of_kind(kind: Kind, points: Array | None, modal: Modal, t: PerMode) -> Sums:
+        summed = functools.partial(_summed, kind, points, rule, root, kind.pick(t))
+        own = kind.pick(modal)
+        if kind.axis is None or (axes == "needed" and not kind.may_mix):
+            return summed(own, on_axes=False)
+        if axes == "always":
+            return summed(own, on_axes=True)
+
+        def of_those(chosen: Bool[Array, " own"], on_axes: bool) -> Sums:
+            share = own * chosen[:, None, None]
+            found = only_if(chosen.any(), lambda: summed(share, on_axes=on_axes), _silence(own))
+            return found._replace(information=found.information * chosen)
+
+        by_axis = kind.pick(is_real(system, modal) if axes == "real" else mixes_groups(system, modal))
+        return jax.tree.map(jnp.add, of_those(by_axis, True), of_those(~by_axis, False))
+
+    return lambda modal, t: system.in_user_order(
+        [of_kind(kind, points, modal, t) for kind, points in zip(system.kinds, system.points, strict=True)]
+    )
+
+
+def can_be_summed(system: System, modal: Modal) -> Bool[Array, " users"]:
+    """Whether no two groups of a user share an eigenmode, as the sum over groups assumes, or else need not."""
+    may_mix = system.in_user_order([jnp.full(len(kind.users), kind.may_mix) for kind in system.kinds])
+    return ~mixes_groups(system, modal) | (may_mix & is_real(system, modal))
+
+
+@compiled()
+def summable_users(problem: Problem, precoders: Precoders) -> Bool[Array, " users"]:
+    system = System.of(problem)
+    return can_be_summed(system, system.to_modal(precoders))
+
+
+def is_real(system: System, modal: Modal) -> Bool[Array, " users"]:
+    return _is_negligible(system, jnp.sum(modal.imag**2, axis=2), modal)
+
+
+def mixes_groups(system: System, modal: Modal) -> Bool[Array, " users"]:
+    if all(kind.groups == 1 for kind in system.kinds):
+        return jnp.zeros(len(modal), bool)
+
+    def strays(kind: Kind) -> PerMode:
+        """The power on each eigenmode of all groups but the strongest there."""
+        power = abs2(_by_group(kind.pick(modal), kind.streams, len(kind.alphabet))).sum(axis=3)
+        return jnp.sum(power * (jnp.arange(kind.groups)[None, :, None] != power.argmax(1, keepdims=True)), axis=1)
+
+    return ~_is_negligible(system, system.in_user_order(list(map(strays, system.kinds))), modal)
+
+
+def _is_negligible(system: System, part: PerMode, modal: Modal) -> Bool[Array, " users"]:
+    """Whether this part of each eigenmode's power is tiny, and arrives far below the noise or is only rounding."""
+    whole, gains = abs2(modal).sum(axis=2), system.free_gains
+    is_unheard = jnp.sum(gains * part, axis=1) <= 1e-4 + 1e-11 * jnp.sum(gains * whole, axis=1)
+    return is_unheard & (part.sum(axis=1) <= 1e-6 * whole.sum(axis=1))
+
+
+def _summed(kind: Kind, points: Array | None, rule: NoiseRule, root: Root, t: Array, own: Modal, on_axes: bool) -> Sums:
+    alphabet = (on_axes and kind.axis) or kind.alphabet
+    blocks = _by_group(own, kind.streams, len(alphabet))
+    users, groups, tx, size = blocks.shape
+    nodes = nodes_for(alphabet, rule, groups * (1 + 3 * on_axes))
+    width = batch_width(alphabet, nodes)
+
+    def of_group(block: Array, t: Array, phase: Array, points: Array | None) -> Sums:
+        block = block.real if on_axes else block
+        channel = safe_sqrt(t)[:, None] * block
+        if on_axes:
+            found = estimate_on_axes(channel, alphabet, nodes, root)
+        else:
+            found = estimate(channel, alphabet, nodes, root, phase, points=points)
+        along_modes = block @ found.modes
+        shaped = along_modes @ found.modal_mmse
+        psi = jnp.sum(shaped * along_modes.conj(), axis=1).real
+        return Sums(found.information, psi, as_complex(shaped @ adjoint(found.modes)))
+
+    def of_member(member: tuple[Any, ...]) -> Sums:
+        if width > 1:
+            return of_group(*member)
+        # A sum that fills the memory alone takes far longer than asking whether its user is silent.
+        return only_if(jnp.any(member[0] != 0), lambda: of_group(*member), _silence(member[0]))
+
+    # Golden-angle phases keep the groups' integration errors from adding up.
+    phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
+    t, points = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), (t, points))
+    found = bounded_vmap(of_member, (blocks.reshape(-1, tx, size), t, phases, points), width)
+    shaped = jnp.swapaxes(found.shaped_mmse.reshape(blocks.shape), 1, 2).reshape(users, tx, -1)
+    return Sums(
+        found.information.reshape(users, groups).sum(axis=1),
+        found.psi.reshape(users, groups, tx).sum(axis=1),
+        padded(shaped[..., : kind.streams], *own.shape[1:]),
+    )
+
+
+def _silence(modal: Complex[Array, "*users tx streams"]) -> Sums:
+    return Sums(jnp.zeros(modal.shape[:-2]), jnp.zeros(modal.shape[:-1]), jnp.zeros_like(modal))
+
+
+def _by_group(own: Modal, streams: int, size: int) -> Complex[Array, "users groups tx size"]:
+    filled = padded(own[..., :streams], own.shape[1], streams + -streams % size)
+    return jnp.swapaxes(filled.reshape(*own.shape[:2], -1, size), 1, 2)

@@ -1,0 +1,270 @@
+"""The one ascent loop: any objective of any pytree, any projection, and a `Method` that chooses the steps.
+
+The loop is flat. In each turn the objective does one fixed piece of work, such as a sweep of its fixed point, and says
+whether its value is ready. Only then does the method move, by `where`. The starts are a batch axis, and each goes at
+its own pace. Every few turns the loop asks whether all have ended, and that is all that a GPU waits for.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import select
+
+Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
+STARTS = "starts"  # the name of their axis
+_TURNS = 8  # between two tests for the end
+_MISLED = 1e-3  # a thorough value this far below a quick one shows that quick ones were wrong
+_PROBING = 0.01  # the share of a point's length by which the projection is probed
+_BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)
+
+
+class Status(enum.IntEnum):
+    """Why an optimiser stopped. The first two count as converged."""
+
+    SMALL_GAIN = 0
+    NO_ASCENT = 1
+    STEP_LIMIT = 2
+    FIXED_POINT_FAILED = 3
+    NEVER_MOVED = 4
+
+
+def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:
+    return status <= int(Status.NO_ASCENT)
+
+
+class Evaluation(NamedTuple):
+    """One turn of an objective."""
+
+    value: Float[Array, ""]  # NaN if it could not be found
+    gradient: PyTree  # the steepest ascent, which is conj(g) for the g of `jax.grad`
+    is_ready: Bool[Array, ""] | bool = True  # if not, the next turn goes on with the same point
+    work: Any = None  # for the next turn
+    hint: Any = None  # for points nearby, if the ascent moves here
+
+
+class Objective(NamedTuple):
+    """`evaluate(point, work, hint, is_thorough)`, with the first `work` and `hint`. A thorough one trusts no hint."""
+
+    evaluate: Callable[[PyTree, Any, Any, Bool[Array, ""]], Evaluation]
+    work: Any = None
+    hint: Any = None
+
+
+class Probe(NamedTuple):
+    """A feasible point, as a method sees it."""
+
+    point: Vector
+    value: Float[Array, ""]
+    gradient: Vector
+    slope: Vector  # the part of the gradient that the projection does not undo
+
+
+class Turn(NamedTuple):
+    """What a method has to go on."""
+
+    current: Probe
+    trial: Probe
+    is_first: Bool[Array, ""]  # the trial is where the ascent begins or resumes, and is accepted in any case
+    least_gain: Float[Array, ""]
+    project: Callable[[Vector], Vector]
+    value_at: Callable[[Vector], Array]  # of any point's projection, with a derivative, by a loop of its own
+
+
+class Move(NamedTuple):
+    """What a method makes of it."""
+
+    state: Any
+    proposal: Vector  # the next trial, before its projection
+    accepts: Any  # whether the trial becomes the current point
+    is_step: Any  # whether the turn counts as a step
+    patience: Any  # so many steps without the least gain end the ascent
+    is_stuck: Any = False  # no step gains
+    has_failed: Any = False
+
+
+class Method(NamedTuple):
+    begin: Callable[[Vector], Any]
+    step: Callable[[Any, Turn], Move]
+    is_thorough: bool = False  # whether every evaluation is, so that no value is ever taken back
+    searches_lines: bool = False  # whether a step calls `value_at`, which is too costly for turns that are discarded
+
+
+class Ascent(NamedTuple):
+    """The ascent from one start or, with a leading axis, from each."""
+
+    current: Probe
+    history: Float[Array, " entries"]  # the value at the start and after each step. The last one repeats
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    phase: Int[Array, ""]
+    trial: Vector
+    state: Any
+    work: Any
+    hint: Any
+    mark: Float[Array, ""]  # the value after the last gain that counted
+    idle_steps: Int[Array, ""]  # since then
+    misleadings: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, objective: Objective, method: Method, starts: PyTree, max_steps: int) -> "Ascent":
+        """From feasible `starts`, which have a leading axis."""
+
+        def of_start(start: PyTree) -> Ascent:
+            point, lowest, zero = as_vector(start), jnp.full((), -jnp.inf, float), jnp.zeros((), int)
+            current, history = Probe(point, lowest, 0 * point, 0 * point), jnp.zeros(max_steps + 1)
+            state, (_, work, hint) = method.begin(point), objective
+            return cls(current, history, zero, zero, zero + _BEGINNING, point, state, work, hint, lowest, zero, zero)
+
+        return jax.vmap(of_start)(starts)
+
+    def resumed(self, goes_on: Bool[Array, " starts"], objective: Objective) -> "Ascent":
+        """For another objective much like the last. The others rest."""
+        work = jax.vmap(lambda _: objective.work)(goes_on)
+        return self._replace(phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work)
+
+    def verdict(self) -> Int[Array, ""]:
+        """The status of one ascent. It never moved if it gained next to nothing, and its point is not stationary."""
+        point, value, _, slope = self.current
+        is_steep = length(slope) * length(point) > 0.03 * jnp.abs(value)
+        never_moved = is_steep & (value - self.history[0] <= least_gain(value, 1e-3))
+        return jnp.where(never_moved, int(Status.NEVER_MOVED), self.status)
+
+
+def ascend(
+    objective: Objective,
+    method: Method,
+    projection: Callable[[PyTree], PyTree],
+    ascents: Ascent,
+    like: PyTree,
+    tolerance: Any,
+    limit: Any,
+) -> Ascent:
+    """Go on until every start has converged, or has `limit` steps in all. Points have the structure of `like`.
+
+    Hints can lead an objective astray, so each maximum is confirmed by a thorough evaluation. If that is lower, the
+    ascent resumes from there, and after a second such time it takes no more hints.
+    """
+
+    def project(point: Vector) -> Vector:
+        return as_vector(projection(from_vector(point, like)))
+
+    def turn(ascent: Ascent) -> Ascent:
+        phase, current = ascent.phase, ascent.current
+        has_hint = (current.value > -jnp.inf) & (ascent.misleadings < 2) & (not method.is_thorough)
+        arguments = ascent.work, ascent.hint, ~has_hint | (phase == _CONFIRMING)
+        evaluate = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
+        found = evaluate(from_vector(ascent.trial, like), *arguments)
+        trial = _probe(ascent.trial, found, project)
+
+        is_misled = (phase == _CONFIRMING) & (trial.value < current.value - _MISLED)
+        is_first, least = (phase == _BEGINNING) | is_misled, least_gain(trial.value, tolerance)
+        value_at = _as_function(lambda point: evaluate(from_vector(point, like), *arguments), project)
+        move = method.step(ascent.state, Turn(current, trial, is_first, least, project, value_at))
+        accepts, is_step = is_first | move.accepts, ~is_first & move.is_step
+        current, hint = select(accepts, (trial, found.hint), (current, ascent.hint))
+
+        steps, has_gained = ascent.steps + is_step, is_first | (current.value > ascent.mark + least)
+        idle_steps = jnp.where(has_gained, 0, ascent.idle_steps + is_step)
+        has_failed = jnp.isnan(current.value) | move.has_failed
+        status, stops = _first_of(
+            (Status.FIXED_POINT_FAILED, has_failed),
+            (Status.SMALL_GAIN, idle_steps >= move.patience),
+            (Status.NO_ASCENT, move.is_stuck),
+            (Status.STEP_LIMIT, steps >= limit),
+        )
+        needs_confirming = has_hint & ~has_failed & (found.hint is not None)
+        moved = Ascent(
+            current,
+            jnp.where(np.arange(len(ascent.history)) >= steps, current.value, ascent.history),
+            steps,
+            status,
+            jnp.where(stops, jnp.where(needs_confirming, _CONFIRMING, _ENDED), _CLIMBING),
+            jnp.where(stops, current.point, project(move.proposal)),
+            move.state,
+            ascent.work,
+            hint,
+            jnp.where(has_gained, current.value, ascent.mark),
+            idle_steps,
+            ascent.misleadings + is_misled,
+        )
+        is_confirmed = found.is_ready & (phase == _CONFIRMING) & ~is_misled
+        moved = select(found.is_ready & (phase != _ENDED) & ~is_confirmed, moved, ascent)
+        return moved._replace(phase=jnp.where(is_confirmed, _ENDED, moved.phase), work=found.work)
+
+    every_start = jax.vmap(turn, axis_name=STARTS)
+    return loops.while_loop(
+        lambda ascents: jnp.any(ascents.phase != _ENDED),
+        lambda ascents: loops.fori_loop(0, _TURNS, lambda _, ascents: every_start(ascents), ascents),
+        ascents,
+    )
+
+
+def least_gain(value: Float[Array, ""], tolerance: Any) -> Float[Array, ""]:
+    """The tolerance is absolute for values above one, and relative below."""
+    return tolerance * jnp.fmin(jnp.abs(value), 1)
+
+
+def length(vector: Vector) -> Float[Array, ""]:
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
+def as_vector(tree: PyTree) -> Vector:
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate([part for x in leaves for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))])
+
+
+def from_vector(vector: Vector, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    sizes = [np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves]
+    return structure.unflatten(
+        lax.complex(*part.reshape(2, *np.shape(leaf))) if jnp.iscomplexobj(leaf) else part.reshape(np.shape(leaf))
+        for leaf, part in zip(leaves, jnp.split(vector, np.cumsum(sizes)[:-1]), strict=True)
+    )
+
+
+def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector]) -> Probe:
+    """The slope is the projected gradient (P(x + εg) − x) / ε, which is zero exactly at the KKT points."""
+    gradient = as_vector(found.gradient)
+    size, steepness = length(point), length(gradient)
+    reach = _PROBING * jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
+    value = jnp.where(jnp.isfinite(found.value) & jnp.isfinite(steepness), found.value, jnp.nan)
+    return Probe(point, value, gradient, (project(point + reach * gradient) - point) / reach)
+
+
+def _first_of(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The status of the first reason to stop that holds, and whether one does."""
+    status = jnp.full((), -1, int)
+    for code, holds in reversed(reasons):
+        status = jnp.where(holds, int(code), status)
+    return status, status >= 0
+
+
+def _to_the_end(evaluate: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
+    def complete(point: PyTree, work: Any, hint: Any, is_thorough: Array) -> Evaluation:
+        unready = Evaluation(jnp.zeros(()), jax.tree.map(jnp.zeros_like, point), jnp.array(False), work, hint)
+        return loops.while_loop(
+            lambda found: ~found.is_ready, lambda found: evaluate(point, found.work, hint, is_thorough), unready
+        )
+
+    return complete
+
+
+def _as_function(evaluate: Callable[[Vector], Evaluation], project: Callable[[Vector], Vector]) -> Callable[..., Array]:
+    @jax.custom_jvp
+    def value_at(point: Vector) -> Array:
+        return evaluate(point).value
+
+    @value_at.defjvp
+    def tangent(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
+        found = evaluate(*primals)
+        return found.value, as_vector(found.gradient) @ tangents[0]
+
+    return lambda point: value_at(project(point))

@@ -1,0 +1,128 @@
+"""The search from several starts, and its schedule of noise nodes.
+
+Each turn has one budget of nodes. At first every start has its own share. Then the weaker starts drop out and lend
+their shares to the better ones, until the best has them all. So every stage is the same compiled loop.
+"""
+
+import functools
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import in_chunks, take
+from jaxprecode._jax.parallel import shared_among
+from jaxprecode.asymptotic.equations import Sums, SumsOf
+from jaxprecode.asymptotic.system import Modal, PerMode, System
+from jaxprecode.asymptotic.user_sums import Axes, user_sums
+from jaxprecode.design import optax_steps
+from jaxprecode.design.algorithm1 import algorithm1
+from jaxprecode.design.ascent import STARTS, Ascent, Method, Status, as_vector, ascend, from_vector
+from jaxprecode.design.lbfgs import LBFGS
+from jaxprecode.design.objective import Spheres, rate_objective
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
+from jaxprecode.sums.roots import triangular_root
+
+MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
+_AT_ONCE = 16  # starts
+import os
+
+_EXPLORING_STEPS = int(os.environ.get("ES", 30))
+
+
+class Settings(NamedTuple):
+    method: MethodChoice
+    starts: int
+    max_steps: int
+    rule: NoiseRule
+    mesh: Mesh | None
+    axes: Axes
+
+
+class Found(NamedTuple):
+    """The winning ascent."""
+
+    modal: Modal
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def search(
+    system: System,
+    allowed: Bool[Array, "users tx streams"],
+    starts: Complex[Array, "starts users tx streams"],
+    tolerance: Float[Array, ""],
+    head_start: float,
+    settings: Settings,
+) -> Found:
+    """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`, in bits."""
+    spheres, like, count = Spheres(system.powers, system.weights), starts[0], len(starts)
+    method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
+    base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
+    nodes = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048)
+    # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
+    shares = at_once if method is LBFGS else 1
+    stages = [count, *(finalists for finalists in eval(os.environ.get("ST", "(4, 1)")) if finalists < shares)]
+    if settings.method == "paper":
+        tolerance /= 10
+
+    def objective_for(finalists: Any, accuracy: Any) -> Any:
+        return rate_objective(system, allowed, _pooled_sums(system, nodes, shares, finalists, settings.axes), accuracy)
+
+    def run_stage(ascents: Ascent, finalists: Any) -> Ascent:
+        is_last = finalists == stages[-1]
+        slack = jnp.where(is_last, 1, 10)
+        objective = objective_for(finalists, slack * (float(os.environ.get("FT", 2e-3)) if method is LBFGS else 1e-4))
+        early = jnp.minimum(_EXPLORING_STEPS * (1 + (finalists < count)), settings.max_steps // 2)
+        ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
+        limit = jnp.where(is_last, settings.max_steps, early)
+        return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, limit)
+
+    def best_first(ascents: Ascent, finalists: Any) -> Ascent:
+        places = jnp.arange(len(ascents.steps))
+        counts = (places < finalists) & (ascents.status != int(Status.FIXED_POINT_FAILED))
+        values = jnp.where(counts, ascents.current.value + head_start * (places == 0), -jnp.inf)
+        return take(ascents, jnp.argsort(-values)[:at_once])
+
+    ascents = Ascent.begin(objective_for(count, 0), method, jax.vmap(spheres.project)(starts), settings.max_steps)
+    rest = stages
+    if settings.mesh is not None or count > at_once:  # the first stage alone can be split, as its starts share nothing
+        split = functools.partial(in_chunks, lambda chunk: run_stage(chunk, count), most=at_once)
+        ascents, rest = best_first(shared_among(split, ascents, settings.mesh), count), stages[1:]
+    if rest:
+        ascents, _ = loops.scan(lambda each, n: (best_first(run_stage(each, n), n), None), ascents, np.array(rest))
+    best = take(ascents, 0)
+    modal = from_vector(best.current.point, like) * spheres.scales
+    return Found(modal, best.history * system.weights.max(), best.steps, best.verdict())
+
+
+def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
+    if choice == "lbfgs":
+        return LBFGS
+    if choice != "paper":
+        return optax_steps.best_of(choice, 2 * like.size)
+    owners = as_vector(jnp.broadcast_to((1 + 1j) * jnp.arange(len(like))[:, None, None], like.shape)).astype(int)
+    # The paper's first step, u = 1, is along ∂WSR/∂conj(B), for a channel of unit gain.
+    snrs = system.coupling.mean(axis=(1, 2)) * Spheres(system.powers, system.weights).scales.ravel() ** 2
+    return algorithm1(owners, 1 / (2 * jnp.where(snrs > 0, snrs, 1)))
+
+
+def _pooled_sums(system: System, nodes: Thinned, shares: int, finalists: Any, axes: Axes) -> SumsOf:
+    """Start i sums for finalist i mod `finalists`, on a share of the nodes that no other helper of it has."""
+
+    def sums_of(modal: Modal, t: PerMode) -> Sums:
+        if shares == 1:
+            return user_sums(system, nodes, axes, triangular_root)(modal, t)
+        share, finalist = jnp.divmod(lax.axis_index(STARTS), finalists)
+        own = user_sums(system, Share(nodes, shares, share), axes, triangular_root)
+        parts = lax.all_gather(own(*take(lax.all_gather((modal, t), STARTS), finalist)), STARTS)
+        helps = jnp.arange(len(parts.information)) % finalists == finalist
+        return jax.tree.map(lambda part: jnp.mean(part, 0, where=jnp.expand_dims(helps, range(1, part.ndim))), parts)
+
+    return sums_of
