@@ -17,7 +17,7 @@ from jaxprecode._jax import loops
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
-_UNROLLED_UP_TO = 8  # rows
+_UNROLLED_UP_TO, _ELIMINATED_UP_TO = 8, 64  # rows
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -128,13 +128,15 @@ def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Ar
     )
 
 
+@jax.custom_jvp
 def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Float[Array, ""]]:
     """L⁻¹ for the Cholesky factor L of a positive definite matrix, and its log det.
 
-    A small one is eliminated row by row, which needs no pivoting. That arithmetic fuses, and a solver's call does not.
+    All but large ones are eliminated row by row, which needs no pivoting. That arithmetic fuses, as a solver's call does
+    not, and at these sizes LAPACK would wake threads that then spin and slow XLA's.
     """
     size = len(matrix)
-    if size > _UNROLLED_UP_TO:
+    if size > _ELIMINATED_UP_TO:
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return triangular_inverse(factor, lower=True), 2 * jnp.log(jnp.diag(factor).real).sum()
 
@@ -146,8 +148,17 @@ def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"]
         cleared = jnp.where((places == index)[None] & (places >= index)[:, None], 0, rows)
         return cleared - multiples[:, None] * jnp.where(places == index, 1, row)[None], pivot
 
-    rows, pivots = jax.lax.scan(eliminate, matrix, np.arange(size), unroll=True)
+    rows, pivots = jax.lax.scan(eliminate, matrix, np.arange(size), unroll=size <= _UNROLLED_UP_TO)
     return (jnp.tril(rows, -1) + jnp.eye(size)) * jax.lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum()
+
+
+@inverse_factor.defjvp
+@full_precision
+def _inverse_factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    factor, log_det = inverse_factor(*primals)
+    change = factor @ tangents[0] @ adjoint(factor)
+    lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
+    return (factor, log_det), (-(change * lower.astype(log_det.dtype)) @ factor, jnp.trace(change).real)
 
 
 def real_vectors(vectors: Any) -> Any:

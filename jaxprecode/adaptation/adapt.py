@@ -28,8 +28,9 @@ from jaxprecode.model.constellations import Constellation, Modulation, constella
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import splittable
 from jaxprecode.model.options import option
+from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.prefixes import by_falling_weight
-from jaxprecode.model.problem import Problem, effective_weights, for_each_user, single_precision_for
+from jaxprecode.model.problem import Problem, effective_weights, for_each_user
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
 from jaxprecode.nr.mcs import TABLES, mcs_modulation

@@ -18,6 +18,8 @@ from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
 from jaxprecode.asymptotic.system import Modal, System, kinds_of
 from jaxprecode.asymptotic.user_sums import Axes, can_be_summed, user_sums
 from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.precision import COSTLY_SUM
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -130,7 +132,8 @@ def rate_and_gradient(
 ) -> RateAndGradient:
     """WSR = Σ_k Δ_k f({1..k}) (17), over the prefixes that have a weight, or over every one."""
     # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
-    coarse = Thinned(rule, 1 / 8, 2048) if isinstance(rule, Sobol) else rule
+    is_costly = max(alphabet_size(kind.alphabet) for kind in system.kinds) >= COSTLY_SUM
+    coarse = Thinned(rule, *((1 / 16, 1024) if is_costly else (1 / 8, 2048))) if isinstance(rule, Sobol) else rule
     frozen_system, frozen_modal = lax.stop_gradient((system, modal))
 
     def at_solution(members: Array, losses: Array) -> Sweep:

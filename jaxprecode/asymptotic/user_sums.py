@@ -20,18 +20,17 @@ from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System, padded
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
-from jaxprecode.sums.roots import Root, hermitian_root
 
 # When a large QAM is summed on its axes. "needed": where a real X mixes groups. "real": wherever X is real, which keeps
 # first derivatives only. "always": in a search that keeps X real.
 Axes = Literal["needed", "real", "always"]
 
 
-def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", root: Root = hermitian_root) -> SumsOf:
+def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search: bool = False) -> SumsOf:
     """The sums as a function of X and t."""
 
     def of_kind(kind: Kind, points: Array | None, modal: Modal, t: PerMode) -> Sums:
-        summed = functools.partial(_summed, kind, points, rule, root, kind.pick(t))
+        summed = functools.partial(_summed, kind, points, rule, for_search, kind.pick(t))
         own = kind.pick(modal)
         if kind.axis is None or (axes == "needed" and not kind.may_mix):
             return summed(own, on_axes=False)
@@ -86,7 +85,9 @@ def _is_negligible(system: System, part: PerMode, modal: Modal) -> Bool[Array, "
     return is_unheard & (part.sum(axis=1) <= 1e-6 * whole.sum(axis=1))
 
 
-def _summed(kind: Kind, points: Array | None, rule: NoiseRule, root: Root, t: Array, own: Modal, on_axes: bool) -> Sums:
+def _summed(
+    kind: Kind, points: Array | None, rule: NoiseRule, for_search: bool, t: Array, own: Modal, on_axes: bool
+) -> Sums:
     alphabet = (on_axes and kind.axis) or kind.alphabet
     blocks = _by_group(own, kind.streams, len(alphabet))
     users, groups, tx, size = blocks.shape
@@ -97,9 +98,9 @@ def _summed(kind: Kind, points: Array | None, rule: NoiseRule, root: Root, t: Ar
         block = block.real if on_axes else block
         channel = safe_sqrt(t)[:, None] * block
         if on_axes:
-            found = estimate_on_axes(channel, alphabet, nodes, root)
+            found = estimate_on_axes(channel, alphabet, nodes, for_search)
         else:
-            found = estimate(channel, alphabet, nodes, root, phase, points=points)
+            found = estimate(channel, alphabet, nodes, for_search, phase, points=points)
         along_modes = block @ found.modes
         shaped = along_modes @ found.modal_mmse
         psi = jnp.sum(shaped * along_modes.conj(), axis=1).real

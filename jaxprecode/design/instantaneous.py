@@ -32,7 +32,6 @@ from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
-from jaxprecode.sums.roots import Root, hermitian_root, triangular_root
 
 _MAX_STEPS, _AT_ONCE = 200, 4
 _TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
@@ -197,7 +196,7 @@ def _ascend(
 
     def evaluate(point: Modal, *_: Any) -> Evaluation:
         channel = joint_channel(channels, unstack(point * spheres.scales))
-        (bits, shaped), _ = _prefix_terms(problem, channel, _TUNING_RULE, triangular_root)
+        (bits, shaped), _ = _prefix_terms(problem, channel, _TUNING_RULE, for_search=True)
         blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
         return Evaluation(bits / problem.weights.max(), 2 * spheres.scales * gradient / problem.weights.max())
@@ -218,18 +217,18 @@ def _ascend(
 def _user_rates(
     problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
 ) -> Array:
-    _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, hermitian_root, phase, every=True)
+    _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, False, phase, every=True)
     return Prefixes.of(problem.weights).user_rates(bits)
 
 
 def _prefix_terms(
-    problem: Problem, channel: Array, rule: NoiseRule, root: Root, phase: Any = 1.0, every: bool = False
+    problem: Problem, channel: Array, rule: NoiseRule, for_search: bool, phase: Any = 1.0, every: bool = False
 ) -> tuple[tuple[Array, Array], Array]:
     """The weighted sum in bits with its derivative in conj(A), which is log2(e) A E; and each prefix's bits."""
 
     def of_prefix(members: Array) -> tuple[tuple[Array, Array], Array]:
         own = channel * members[problem.stream_owners][None]
-        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), root, phase)
+        found = estimate(own, problem.alphabet, nodes_for(problem.alphabet, rule, 1), for_search, phase)
         bits, shaped = found.information / math.log(2), (own @ found.modes) @ found.modal_mmse @ adjoint(found.modes)
         return (bits, shaped / math.log(2)), bits
 

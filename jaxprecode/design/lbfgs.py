@@ -60,10 +60,10 @@ def _step(state: _State, turn: Turn) -> Move:
     is_concave = jnp.sum(moved * fall) > 1e-4 * length(moved) * length(fall)
     curvature = select(accepts & ~is_first & is_concave, state.curvature.with_pair(moved, fall), state.curvature)
 
-    # The slope can be a closed form and the value an estimate, so near the maximum they may disagree.
-    is_hopeless = ~accepts & (
-        (promised <= turn.least_gain / 2) | (state.rejections >= jnp.where(state.is_steepest, 3, 1))
-    )
+    # The slope can be a closed form and the value an estimate. Near the maximum, a fall where it still rises is noise.
+    is_noise = (promised < 100 * turn.least_gain) & (jnp.sum(trial.slope * state.step) > 0)
+    is_futile = is_noise | (promised <= turn.least_gain / 2)
+    is_hopeless = ~accepts & (is_futile | (state.rejections >= jnp.where(state.is_steepest, 3, 1)))
     point, slope = select(accepts, (trial.point, trial.slope), (current.point, current.slope))
     curved, size = curvature.direction(slope), jnp.where(length(point) > 0, length(point), 1)
     is_curved = accepts & (is_first | is_concave) & (jnp.sum(curved * slope) > 0) & jnp.isfinite(length(curved))

@@ -26,7 +26,6 @@ from jaxprecode.design.ascent import STARTS, Ascent, Method, Status, as_vector, 
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, rate_objective
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
-from jaxprecode.sums.roots import triangular_root
 
 MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
 _AT_ONCE = 16  # starts
@@ -78,7 +77,7 @@ def search(
     def run_stage(ascents: Ascent, finalists: Any) -> Ascent:
         is_last = finalists == stages[-1]
         slack = jnp.where(is_last, 1, 10)
-        objective = objective_for(finalists, slack * (float(os.environ.get("FT", 2e-3)) if method is LBFGS else 1e-4))
+        objective = objective_for(finalists, slack * (float(os.environ.get("FT", 5e-3)) if method is LBFGS else 1e-4))
         early = jnp.minimum(_EXPLORING_STEPS * (1 + (finalists < count)), settings.max_steps // 2)
         ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
         limit = jnp.where(is_last, settings.max_steps, early)
@@ -118,9 +117,9 @@ def _pooled_sums(system: System, nodes: Thinned, shares: int, finalists: Any, ax
 
     def sums_of(modal: Modal, t: PerMode) -> Sums:
         if shares == 1:
-            return user_sums(system, nodes, axes, triangular_root)(modal, t)
+            return user_sums(system, nodes, axes, for_search=True)(modal, t)
         share, finalist = jnp.divmod(lax.axis_index(STARTS), finalists)
-        own = user_sums(system, Share(nodes, shares, share), axes, triangular_root)
+        own = user_sums(system, Share(nodes, shares, share), axes, for_search=True)
         parts = lax.all_gather(own(*take(lax.all_gather((modal, t), STARTS), finalist)), STARTS)
         helps = jnp.arange(len(parts.information)) % finalists == finalist
         return jax.tree.map(lambda part: jnp.mean(part, 0, where=jnp.expand_dims(helps, range(1, part.ndim))), parts)

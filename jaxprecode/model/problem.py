@@ -1,6 +1,5 @@
 """The uplink y = Σ H_k B_k d_k + v, with unit noise and tr(B_k B_kᴴ) ≤ P_k."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence, Sized
@@ -300,16 +299,6 @@ def precoding_blocks(problem: Problem) -> tuple[int, ...]:
 def sent_alphabet(problem: Problem) -> Alphabet:
     """`problem.alphabet`, with traced points in place of their stand-ins."""
     return tuple(with_points(user.modulation, user.points) for user in problem.users for _ in range(user.streams))
-
-
-def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[Any]:
-    """For sampled work that float32 makes quicker, at scales where its rounding is far below the sampling error."""
-    received = [float(user.power * np.sum(user.channel.coupling)) for user in problem.users]
-    is_white = problem.users[0].channel.noise_covariance is None
-    is_ample = (
-        is_white and 0.1 < max(received) < 1e4 and all(1e-20 < user.channel.gain < 1e20 for user in problem.users)
-    )
-    return jax.enable_x64(False) if is_ample else contextlib.nullcontext()
 
 
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:

@@ -16,7 +16,8 @@ from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.problem import Problem, single_precision_for
+from jaxprecode.model.precision import single_precision_for
+from jaxprecode.model.problem import Problem
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes

@@ -1,6 +1,8 @@
 """Mutual information and MMSE matrix of d in z = A d + v, with unit noise."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,16 +31,16 @@ from jaxprecode.model.constellations import (
     split_modulation,
     with_points,
 )
+from jaxprecode.model.precision import sum_dtypes
 from jaxprecode.model.types import Matrix
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
-from jaxprecode.sums.roots import Root, hermitian_root
+from jaxprecode.sums.roots import hermitian_root, triangular_root
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
 _PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
-_CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**15, 2**18  # in each array of one sum's kernel, and of a vmap over such sums
-_SHORTEST_CHUNK = 1024  # nodes; shorter products lose more in waking threads than they save
+_CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**14, 2**18  # in each array of one sum's kernel, and of a vmap over such sums
 
 
 class Estimate(NamedTuple):
@@ -105,7 +107,7 @@ def estimate(
     channel: Complex[Array, "outputs streams"],
     alphabet: Alphabet,
     nodes: Nodes | None,
-    root_of: Root = hermitian_root,
+    for_search: bool = False,
     phase: Any = 1.0,
     direct_up_to: int = _DIRECT_UP_TO,
     points: Complex[Array, " size"] | None = None,
@@ -113,31 +115,32 @@ def estimate(
     """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
 
     The `phase` turns the channel against the noise nodes, which changes only their error. Traced `points` replace those
-    of the alphabet, which is then their stand-in.
+    of the alphabet, which is then their stand-in. A sum `for_search` calls no solver, and has no derivative.
     """
-    root, modes, remainder = root_of(channel)
+    root, modes, remainder = (triangular_root if for_search else hermitian_root)(channel)
     if nodes is None:
         return _gaussian_estimate(root @ modes, modes).with_remainder(remainder)
     if points is not None:
         sent = real_vectors(points[nodes.sent[: len(alphabet)].astype(int) - 1])
         alphabet, nodes = (with_points(alphabet[0], points),) * len(alphabet), nodes._replace(sent=sent)
     is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
-    entropy, moments = _average(real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct)
+    entropy, moments = _average(
+        real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct, for_search
+    )
     return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, complex_moments(moments)).with_remainder(
         remainder
     )
 
 
 def estimate_on_axes(
-    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, root_of: Root
+    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, for_search: bool
 ) -> Estimate:
     """As `estimate`, for a real A and the square QAM that has this PAM on each axis, at half of the energy."""
     assert nodes is not None
-    root, modes, remainder = root_of(channel)
+    root, modes, remainder = (triangular_root if for_search else hermitian_root)(channel)
     real_parts = nodes._replace(sent=nodes.sent[: len(axis)], noise=nodes.noise[: len(axis)])
-    entropy, moments = _average(
-        root / math.sqrt(2), axis, real_parts, modes.T, len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
-    )
+    is_direct = len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
+    entropy, moments = _average(root / math.sqrt(2), axis, real_parts, modes.T, is_direct, for_search)
     return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments).with_remainder(remainder)
 
 
@@ -183,11 +186,13 @@ def _rows(alphabet: Alphabet) -> int:
 
 def _chunk_size(alphabet: Alphabet, nodes: Nodes) -> int:
     """A power of two."""
-    most = max(_CHUNK_ELEMENTS // _rows(alphabet), _SHORTEST_CHUNK)
+    most = max(_CHUNK_ELEMENTS // _rows(alphabet), 4 * _rows(alphabet))  # or reading C would outweigh the products
     return 2 ** min(int(math.log2(most)), math.ceil(math.log2(len(nodes.weights))))
 
 
-def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, is_direct: bool) -> tuple[Array, Array]:
+def _average(
+    channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, is_direct: bool, for_search: bool
+) -> tuple[Array, Array]:
     """The mean posterior entropy, and the second moments of readout · (d − d̂), by the kernel that fits."""
     streams, size = len(alphabet), _chunk_size(alphabet, nodes)
 
@@ -218,10 +223,16 @@ def _average(channel: Array, alphabet: Alphabet, nodes: Nodes, readout: Array, i
         complement = jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].T
         return average_with(kernels.pruned_kernel(first, second, complement))
 
-    # The one branch in a sum. Its safe side takes several times as long, so `where` would not do.
-    safe = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
-    too_wide = anywhere(~kernels.factorises_safely(first, second))
-    return loops.cond(too_wide, safe, lambda: average_with(kernels.factorised_kernel(first, second)))
+    def factorised(dtype: Any, otherwise: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """A real branch, for the whole batch: the safe side takes several times as long, so `where` would not do."""
+        halves = jax.tree.map(lambda part: part.astype(dtype), (first, second))
+        too_wide = anywhere(~kernels.factorises_safely(*halves))
+        return loops.cond(too_wide, otherwise, lambda: average_with(kernels.factorised_kernel(*halves)))
+
+    summed: Callable[[], tuple[Array, Array]] = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
+    for dtype in reversed(sum_dtypes(alphabet, for_search)):
+        summed = functools.partial(factorised, dtype, summed)
+    return summed()
 
 
 def _in_chunks(nodes: Nodes, size: int) -> Nodes:

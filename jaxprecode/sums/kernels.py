@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import anywhere, real_vectors
+from jaxprecode._jax.numerics import anywhere, full_precision, real_vectors
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 
 _NEGLIGIBLE = 14  # nats below the sent vector: a millionth of its mass, far less than any noise rule resolves
-_PARTS = 8
+_PARTS, _SORTED_FROM = 8, 64  # vectors in a half; with fewer, sorting the nodes costs more than it saves
 
 
 class Posterior(NamedTuple):
@@ -69,14 +69,14 @@ def direct_kernel(whole: Half) -> Kernel:
 def factorised_kernel(first: Half, second: Half) -> Kernel:
     """exp(−‖y − s_a − s_b‖²) ∝ u_a(y) C_ab w_b(y), so every sum is a matrix product with C.
 
-    It is valid where `factorises_safely` holds.
+    It works in the precision of the halves, and is valid where `factorises_safely` holds.
     """
     log_cross = _log_cross(first, second)
     cross = jnp.exp(log_cross)
     cross_times_log, turned = cross * log_cross, lax.optimization_barrier(cross.T)
 
     def log_factor(part: Half, received: Array) -> Array:
-        exponent = 2 * part.signals.T @ received - jnp.sum(part.signals**2, axis=0)[:, None]
+        exponent = 2 * part.signals.T @ received.astype(cross.dtype) - jnp.sum(part.signals**2, axis=0)[:, None]
         return exponent - lax.stop_gradient(exponent.max(axis=0, keepdims=True))
 
     def kernel(received: Array, noise: Array) -> Posterior:
@@ -109,28 +109,19 @@ def pruned_kernel(first: Half, second: Half, complement: Float[Array, "n outputs
     running_count = jnp.tri(size, dtype=jnp.float32)  # a product is far quicker than `cumsum` on a CPU
 
     def kernel(received: Array, noise: Array) -> Posterior:
-        """Nodes with equally many candidates go together, as each part takes the steps of its slowest."""
         reference = jnp.sum(noise**2, axis=0)
         bound = squared_distances(complement @ second.signals, complement @ received)
         rank = running_count @ (bound < reference[None] + _NEGLIGIBLE).astype(jnp.float32)
+        if size < _SORTED_FROM:
+            return _normalise(_candidate_sums(_Candidates(first, second, received, reference, rank)))
+
+        def of_part(part: Array) -> _Sums:
+            return _candidate_sums(_Candidates(first, second, received[:, part], reference[part], rank[:, part]))
+
+        # Nodes with equally many candidates go together, as each part takes the steps of its slowest.
         order = jnp.argsort(rank[-1])
-        parts = order.reshape(math.gcd(len(order), _PARTS), -1)
-        found = lax.map(lambda part: of_part(received[:, part], reference[part], rank[:, part]), parts)
-        return jax.tree.map(
-            lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., jnp.argsort(order)], found
-        )
-
-    def of_part(received: Array, reference: Array, rank: Array) -> Posterior:
-        @jax.checkpoint
-        def add_candidate(sums: _Sums, step: Array) -> _Sums:
-            index = jnp.sum((rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)
-            present, index = index < size, jnp.minimum(index, size - 1)
-            mass, exponent, moment = _moments(first, received - second.signals[:, index], reference)
-            terms = _Sums(mass, exponent, moment + second.vectors[:, index] * mass[None])
-            return jax.tree.map(lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms)
-
-        nothing = _Sums(0 * reference, 0 * reference, jnp.zeros((len(first.vectors), len(reference))))
-        return _normalise(_repeat(add_candidate, nothing, rank[-1].max(), size))
+        found, back = lax.map(of_part, order.reshape(math.gcd(len(order), _PARTS), -1)), jnp.argsort(order)
+        return _normalise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., back], found))
 
     return kernel
 
@@ -155,7 +146,8 @@ def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> 
     log_mass = reference[None] - squared_distances(part.signals, received)
     mass = jnp.exp(log_mass)
     total, moment = part.weigh(mass)
-    return _Sums(total, jnp.sum(mass * log_mass, axis=0), moment)
+    terms = mass * log_mass
+    return _Sums(total, sum(terms) if len(terms) <= 16 else terms.sum(axis=0), moment)  # few rows add up in one pass
 
 
 def _normalise(sums: _Sums) -> Posterior:
@@ -168,10 +160,51 @@ def _log_cross(first: Half, second: Half) -> Float[Array, "first second"]:
     return -2 * first.signals.T @ second.signals
 
 
-def _repeat(step: Callable[[_Sums, Array], _Sums], sums: _Sums, count: Array, most: int) -> _Sums:
-    """Steps 0 to count − 1 or a few more, as a scan that skips the rest: `while_loop` has no reverse mode."""
+class _Candidates(NamedTuple):
+    """The b that can matter for each node."""
 
-    def run_if_needed(sums: _Sums, index: Array) -> tuple[_Sums, None]:
-        return loops.cond(anywhere(index < count), step, lambda sums, _: sums, sums, index), None
+    first: Half
+    second: Half
+    received: Float[Array, "outputs nodes"]
+    reference: Float[Array, " nodes"]
+    rank: Float[Array, "second nodes"]  # how many of them there are, up to each b
 
-    return loops.scan(run_if_needed, sums, jnp.arange(most, dtype=jnp.float32))[0]
+    def remain(self, step: Array) -> Bool[Array, ""]:
+        return anywhere(step < self.rank[-1].max())
+
+    def nothing(self) -> _Sums:
+        return _Sums(0 * self.reference, 0 * self.reference, jnp.zeros((len(self.first.vectors), len(self.reference))))
+
+    def added(self, sums: _Sums, step: Array) -> _Sums:
+        index = jnp.sum((self.rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)
+        present, index = index < len(self.rank), jnp.minimum(index, len(self.rank) - 1)
+        mass, exponent, moment = _moments(self.first, self.received - self.second.signals[:, index], self.reference)
+        terms = _Sums(mass, exponent, moment + self.second.vectors[:, index] * mass[None])
+        return jax.tree.map(lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms)
+
+
+@jax.custom_jvp
+def _candidate_sums(candidates: _Candidates) -> _Sums:
+    return loops.while_loop(
+        lambda state: candidates.remain(state[1]),
+        lambda state: (candidates.added(*state), state[1] + 1),
+        (candidates.nothing(), jnp.zeros((), jnp.float32)),
+    )[0]
+
+
+@_candidate_sums.defjvp
+@full_precision
+def _candidate_tangent(primals: tuple[_Candidates], tangents: tuple[_Candidates]) -> tuple[_Sums, _Sums]:
+    """`while_loop` has no reverse mode, so derivatives take a scan that skips the steps after the last candidate."""
+    rank = lax.stop_gradient(primals[0].rank)
+
+    def by_scan(candidates: _Candidates) -> _Sums:
+        candidates = candidates._replace(rank=rank)
+
+        def add_any(sums: _Sums, step: Array) -> tuple[_Sums, None]:
+            add = jax.checkpoint(candidates.added)
+            return loops.cond(candidates.remain(step), add, lambda sums, _: sums, sums, step), None
+
+        return loops.scan(add_any, candidates.nothing(), jnp.arange(len(rank), dtype=jnp.float32))[0]
+
+    return jax.jvp(by_scan, primals, tangents)

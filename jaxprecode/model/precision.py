@@ -1,0 +1,33 @@
+"""The policy for precision.
+
+Everything computes in the precision that JAX is set to, with one exception, which only this module grants. Work that
+is sampled takes float32 where that is much quicker, and its rounding is far below its sampling error.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprecode.model.constellations import Alphabet, alphabet_size
+from jaxprecode.model.problem import Problem
+
+COSTLY_SUM = 4096  # vectors; from here the sums outweigh all else, compiling included
+
+
+def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[Any]:
+    """For Monte Carlo over channels: float32, unless the scales are extreme."""
+    received = [float(user.power * np.sum(user.channel.coupling)) for user in problem.users]
+    is_white = problem.users[0].channel.noise_covariance is None
+    is_ample = (
+        is_white and 0.1 < max(received) < 1e4 and all(1e-20 < user.channel.gain < 1e20 for user in problem.users)
+    )
+    return jax.enable_x64(False) if is_ample else contextlib.nullcontext()
+
+
+def sum_dtypes(alphabet: Alphabet, for_search: bool) -> list[Any]:
+    """The types of a constellation sum, of which the first whose range holds it is taken. A reported one has no choice."""
+    own = jnp.result_type(float)
+    return [jnp.float32, own] if for_search and alphabet_size(alphabet) >= COSTLY_SUM and own != jnp.float32 else [own]
