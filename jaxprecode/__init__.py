@@ -6,5 +6,7 @@ in `jaxprecode.plots`. Other modules may change.
 
 import lazy_loader
 
+from jaxprecode import _jax  # noqa: F401 (notes the time, against which edits of the source are told)
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,5 @@
-from ._jax.cache import enable_cache
 from ._jax.parallel import device_mesh, map_batch
+from ._jax.programs import enable_cache
 from .adaptation.adapt import adapt
 from .adaptation.plan import Plan, SlotPlan
 from .adaptation.simulation import simulate_plan

@@ -10,12 +10,12 @@ import jaxlib
 import numpy as np
 from jax import Array
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import loops, programs
 from jaxprecode._jax.numerics import Arguments, Result, full_precision, is_traced
 
 
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`jax.jit` with these static arguments, in `full_precision`, for use inside a caller's mesh too."""
+    """`jax.jit` with these static arguments, in `full_precision`. A direct call may use a stored program."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature = inspect.signature(function)
@@ -34,7 +34,9 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
                 return nested(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
             settings = {name: given.pop(name) for name in static if name in given}
-            return direct(**jax.tree.map(_unshared, given), **settings)
+            given = jax.tree.map(_unshared, dict(given))
+            program = programs.stored(nested, settings, given, _compiler_options(jax.default_backend()))
+            return program() if program else direct(**given, **settings)
 
         return call
 

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from jaxprecode import __version__
-from jaxprecode._jax.cache import dropped_damaged_entry
+from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import say
 from jaxprecode.model.options import as_flags
 

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprecode._jax.cache import cache_folder, code_stamp
+from jaxprecode._jax.cache_folder import cache_folder
+from jaxprecode._jax.programs import code_stamp
 from jaxprecode.io.formats.paths import HeldOpen, replacing, save_here_or_beside
 from jaxprecode.io.tables import save_table
 from jaxprecode.studies.rows import Row

@@ -5,8 +5,8 @@ import sys
 import jax
 from jax.sharding import Mesh
 
-from jaxprecode._jax.cache import enable_cache
 from jaxprecode._jax.parallel import device_mesh
+from jaxprecode._jax.programs import enable_cache
 
 _CUDA_ADVICE = (
     "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "

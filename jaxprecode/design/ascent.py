@@ -20,7 +20,7 @@ from jaxprecode._jax.numerics import select
 
 Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
 STARTS = "starts"  # the name of their axis
-_TURNS = int(__import__("os").environ.get("TU", 8))  # between two tests for the end
+_TURNS = 4  # between two tests for the end
 _MISLED = 1e-3  # a thorough value this far below a quick one shows that quick ones were wrong
 _PROBING = 0.01  # the share of a point's length by which the projection is probed
 _BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)

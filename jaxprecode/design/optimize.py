@@ -100,7 +100,7 @@ def _default_starts(problem: Problem, method: MethodChoice) -> int:
     """Many, where an evaluation is cheap. Small problems are also those with the most local maxima."""
     sizes = [alphabet_size((user.modulation,) * user.streams_per_group) for user in problem.users]
     is_small = max(sizes) <= 64 and problem.rx <= 16 and sum(user.streams for user in problem.users) <= 16
-    return int(__import__("os").environ.get("NS", 16)) if method == "lbfgs" and is_small else 4
+    return 16 if method == "lbfgs" and is_small else 4
 
 
 def _checked_initial(problem: Problem, initial: Matrices) -> Precoders:

@@ -29,9 +29,8 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
 MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
 _AT_ONCE = 16  # starts
-import os
-
-_EXPLORING_STEPS = int(os.environ.get("ES", 30))
+_FINALISTS = (4, 1)  # in the later stages
+_EXPLORING_STEPS = 15  # at most, in each stage before the last; twice that where many starts are sifted
 
 
 class Settings(NamedTuple):
@@ -67,7 +66,7 @@ def search(
     nodes = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048)
     # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
     shares = at_once if method is LBFGS else 1
-    stages = [count, *(finalists for finalists in eval(os.environ.get("ST", "(4, 1)")) if finalists < shares)]
+    stages = [count, *(finalists for finalists in _FINALISTS if finalists < shares)]
     if settings.method == "paper":
         tolerance /= 10
 
@@ -77,8 +76,8 @@ def search(
     def run_stage(ascents: Ascent, finalists: Any) -> Ascent:
         is_last = finalists == stages[-1]
         slack = jnp.where(is_last, 1, 10)
-        objective = objective_for(finalists, slack * (float(os.environ.get("FT", 5e-3)) if method is LBFGS else 1e-4))
-        early = jnp.minimum(_EXPLORING_STEPS * (1 + (finalists < count)), settings.max_steps // 2)
+        objective = objective_for(finalists, slack * (5e-3 if method is LBFGS else 1e-4))
+        early = jnp.minimum(ascents.steps.max() + _EXPLORING_STEPS * (1 + (len(stages) > 2)), settings.max_steps // 2)
         ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
         limit = jnp.where(is_last, settings.max_steps, early)
         return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, limit)

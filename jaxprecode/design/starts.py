@@ -53,7 +53,9 @@ def draw_starts(
         return _for_each_user(system, one_user, noise)
 
     side = max(max(kind.tx, kind.streams) for kind in system.kinds)
-    parts = jax.random.normal(key, (2, count, len(system.weights), 2, side, side)) / math.sqrt(2)
+    parts = jax.random.normal(key, (2, count, len(system.weights), 2, side, side), jnp.float32).astype(
+        float
+    ) / math.sqrt(2)
     return jax.vmap(draw)(jnp.arange(count), jax.lax.complex(*parts))
 
 

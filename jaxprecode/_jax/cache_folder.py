@@ -1,0 +1,50 @@
+"""The folder of traced and compiled programs, and its upkeep."""
+
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+
+_MOST_BYTES = 2**29
+
+
+def cache_folder() -> Path | None:
+    """The user's own cache, or None where it cannot be written, or others could write to it."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxprecode"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if is_private(folder.stat()):
+            return folder if os.access(folder, os.W_OK) else None
+        warnings.warn(f"{folder} is not used as a cache, as another user owns it or may write to it", stacklevel=3)
+    return None
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether only this user can have written a file. Windows has no such owners, and a private home folder."""
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def trim(folder: Path, most: int = _MOST_BYTES) -> None:
+    """Remove the programs that were used longest ago, until the rest fit. Unfinished studies stay."""
+    with contextlib.suppress(OSError):  # another run may be trimming too
+        entries = [(path.stat(), path) for path in (*folder.glob("*.program"), *folder.glob("compiled*/*-cache"))]
+        for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
+            most -= status.st_size
+            if most < 0:
+                path.unlink(missing_ok=True)
+
+
+def dropped_damaged_entry(warning: str) -> bool:
+    """If this is JAX's warning of an entry that it cannot read, remove that: JAX never writes over one."""
+    named = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
+    if named is None:
+        return False
+    import jax  # which the warning came from; the command line's help does without it
+
+    try:
+        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{named[1]}-*-cache"):
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,197 @@
+"""Compiled programs on disk, so that a later process neither traces nor compiles them.
+
+JAX's own cache saves only the compiling, and a second run then takes twice as long. A program is stored under a hash of
+all that it depends on. Where some of that cannot be put into words, it is not stored.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import math
+import os
+import pickle
+import platform
+import re
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxprecode._jax import IMPORTED_AT
+from jaxprecode._jax.cache_folder import cache_folder, is_private, trim
+
+_PACKAGE = Path(__file__).parent.parent
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_folder: Path | None = None
+_loaded: dict[Any, Callable[..., Any] | None] = {}
+
+
+def enable_cache() -> Path | None:
+    """Keep compiled programs on disk for later processes, as the command line does.
+
+    Direct calls of this package then skip tracing and compiling. Your own `jit` skips compiling, through JAX's
+    persistent cache, which this turns on unless it is set. The folder is `$XDG_CACHE_HOME/jaxprecode`, by default
+    under `~/.cache`. It is held to 512 MiB, and is safe to delete. Programs are code, so a folder that another user
+    owns or may write is not used. `JAX_ENABLE_COMPILATION_CACHE=false` turns both off.
+
+    Returns:
+        The folder, or None if nothing is kept.
+    """
+    global _folder
+    _folder = cache_folder() if jax.config.values["jax_enable_compilation_cache"] else None
+    if _folder:
+        trim(_folder)
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            jax.config.update("jax_compilation_cache_dir", str(_folder / f"compiled-{_digest(_processor())[:12]}"))
+        jax.config.update(_LEAST_SECONDS, 0)
+    return _folder
+
+
+def stored(
+    function: Callable[..., Any], settings: dict[str, Any], arguments: dict[str, Any], options: dict[str, Any]
+) -> Callable[[], Any] | None:
+    """`function(**arguments, **settings)` as a stored program, ready to run; or None if it cannot be one."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if _folder is None or not _runs_plainly(leaves) or not _sources_are_loaded():
+        return None
+    call = function, structure, tuple(settings.items()), tuple(map(jax.typeof, leaves)), _flags(), _folder
+    if call not in _loaded:
+        try:
+            types = [(each.shape, str(each.dtype), each.weak_type) for each in call[3]]
+            content = _content((function.__module__, function.__name__, structure, call[2], types))
+        except TypeError:
+            _loaded[call] = None
+        else:
+            key = _digest((content, _flags(), options, code_stamp(), _processor(), _device()))
+            path = _folder / f"{function.__name__.strip('_')}-{key}.program"
+            _loaded[call] = _read(path) or _write(
+                path, lambda *leaves: function(**structure.unflatten(leaves), **settings), leaves, options
+            )
+    program = _loaded[call]
+    return program and functools.partial(program, *leaves)
+
+
+@functools.cache
+def code_stamp() -> str:
+    """Changes with any code that a result comes from."""
+    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "scipy")]
+    return _digest(([path.read_bytes() for path in _sources().values()], versions, platform.python_version()))
+
+
+def _content(value: Any) -> Any:
+    """Everything in a static value, as plain ones. A `repr` may leave things out. Other types raise a `TypeError`."""
+    if value is None or isinstance(value, bool | int | float | complex | str | np.generic):
+        return repr(value)
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__qualname__}"
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _content((value.node_data(), value.children()))
+    if isinstance(value, tuple | list):
+        return [_content(type(value)), *map(_content, value)]
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxprecode."):
+        return _content((type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))))
+    raise TypeError(type(value))
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:32]
+
+
+def _read(path: Path) -> Callable[..., Any] | None:
+    with contextlib.suppress(OSError, zlib.error, jax.errors.JaxRuntimeError), path.open("rb") as file:
+        if is_private(os.fstat(file.fileno())):
+            parts = pickle.loads(zlib.decompress(file.read()))  # zlib has a checksum
+            _load_linear_algebra()
+            return serialize_executable.deserialize_and_load(*parts)
+    return None
+
+
+def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]) -> Callable[..., Any]:
+    function.__name__ = path.stem.partition("-")[0]
+    lowered, least = jax.jit(function).lower(*leaves), jax.config.values[_LEAST_SECONDS]
+    jax.config.update(_LEAST_SECONDS, math.inf)  # or JAX would write the program too, and never read it
+    try:
+        program = lowered.compile(options)
+    finally:
+        jax.config.update(_LEAST_SECONDS, least)
+    if _sources_are_loaded():  # tracing may have imported more
+        with contextlib.suppress(OSError, NotImplementedError):  # a full disk only costs time
+            packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+            with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as scratch:
+                scratch.write(packed)
+            Path(scratch.name).replace(path)
+    return program
+
+
+@functools.cache
+def _load_linear_algebra() -> None:
+    """jaxlib links LAPACK when it first lowers a call of it, and a stored program is never lowered."""
+    jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)).lower(np.eye(2, dtype=np.float32))
+
+
+def _runs_plainly(leaves: list[Any]) -> bool:
+    """Whether JAX would compile this call for its only device, on which the arguments lie."""
+    values, devices = jax.config.values, jax.devices()
+    if len(devices) > 1 or not values["jax_enable_compilation_cache"] or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    if any(values[name] for name in ("jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")):
+        return False
+    here = jax.sharding.SingleDeviceSharding(devices[0])
+    return all(leaf.sharding == here for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+def _flags() -> tuple[tuple[str, str], ...]:
+    """JAX's settings, as some change what a trace gives: `jax_threefry_partitionable` the random numbers."""
+    values = jax.config.values
+    return tuple((name, repr(values[name])) for name in _tracing_flags())
+
+
+@functools.cache
+def _tracing_flags() -> list[str]:
+    return sorted(name for name in jax.config.values if not re.search("cache|_log|pallas|mosaic", name))
+
+
+def _processor() -> tuple[str, ...]:
+    """A program uses all that its processor has, and a home folder may serve several. If unknown, the host counts."""
+    with contextlib.suppress(OSError):
+        if features := re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text()):
+            return platform.machine(), features[0]
+    return platform.machine(), platform.node(), repr(np.show_config(mode="dicts").get("SIMD Extensions"))
+
+
+def _device() -> tuple[str, ...]:
+    """The platform's version is that of CUDA on a GPU."""
+    device = jax.devices()[0]
+    return device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS", "")
+
+
+@functools.cache
+def _sources() -> dict[str, Path]:
+    """By the names of their modules."""
+    names = {path: ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts) for path in _PACKAGE.rglob("*.py")}
+    return {names[path].removesuffix(".__init__"): path for path in sorted(names)}
+
+
+_checked: tuple[list[Any], bool] = [], True
+
+
+def _sources_are_loaded() -> bool:
+    """Whether the code that runs is that of `code_stamp`. Only an import or a reload, with its new spec, can end that."""
+    global _checked
+    specs, (known, is_loaded) = [getattr(sys.modules.get(name), "__spec__", None) for name in _sources()], _checked
+    if is_loaded and list(map(id, specs)) != list(map(id, known)):
+        try:
+            code_stamp()
+            changes = (max(status.st_mtime, status.st_ctime) for status in map(Path.stat, _sources().values()))
+            _checked = specs, max(changes, default=math.inf) < IMPORTED_AT
+        except OSError:
+            _checked = specs, False
+    return _checked[1]
