@@ -7,8 +7,6 @@ import jaxlib
 import pytest
 from hypothesis import settings
 
-from jaxprecode._jax.compiling import with_batching
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 # A test's own `jit` runs a few times on small input, so compiling is nearly all of its cost. Direct calls keep the
 # package's optimisation level. XLA's older emitters, which later releases lack, compile a third sooner.
@@ -46,12 +44,5 @@ def shared_compilation_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def stored_programs_only_in_other_processes(monkeypatch):
     """They would compile again what this process has. `test_commands.py` and `test_caches.py` use them."""
-    monkeypatch.setattr("jaxprecode._jax.cache._folder", None)
+    monkeypatch.setattr("jaxprecode._jax.programs._folder", None)
     monkeypatch.setattr("jaxprecode.cli.runtime.enable_cache", lambda: None)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def sequential_programs_only():
-    """Tracing a GPU's programs too would cost minutes. The tests of devices and the quick start do so."""
-    with with_batching(False):
-        yield

@@ -17,6 +17,8 @@ DATA = Path(__file__).parent / "data"
 # Rates and gradients from a separate NumPy implementation.
 EXPECTED = json.loads((DATA / "cases" / "expected.json").read_text())
 QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
+LEVELS = np.array([-1.2, -1, 1, 1.2])
+CLUSTERED = np.add.outer(LEVELS, 1j * LEVELS).ravel() / np.sqrt(2.44)  # 16 points that are no uniform QAM
 
 
 def approx(expected, **tolerances):
@@ -26,7 +28,7 @@ def approx(expected, **tolerances):
 
 @contextlib.contextmanager
 def compilations():
-    """The programs that any thread lowers meanwhile."""
+    """The programs that are lowered meanwhile."""
     seen = []
 
     def listen(event, duration, **details):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -140,8 +139,8 @@ def test_a_second_snr_compiles_nothing():
         second = jp.adapt(PAPER.with_snr(25), KEY, modulations=MODULATIONS)
     assert first.modulations != second.modulations
     assert not seen
-    with compilations() as seen, ThreadPoolExecutor(1) as pool:
-        pool.submit(jax.jit(lambda x: x + 1), 1.0).result()
+    with compilations() as seen:
+        jax.jit(lambda x: x + 1)(1.0)
     assert seen
 
 

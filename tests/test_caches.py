@@ -1,13 +1,16 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxprecode as jp
-from jaxprecode._jax.cache import trim
+from jaxprecode._jax import programs
+from jaxprecode._jax.cache_folder import trim
 from jaxprecode._jax.compiling import compiled
 from jaxprecode.cli import main
 
@@ -27,6 +30,7 @@ def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path)
 
     first = run()
     (entry,) = tmp_path.glob("jaxprecode/weighted_sum_rate-*.program")
+    assert not list(tmp_path.glob("jaxprecode/compiled*/*weighted_sum_rate*")), "it is written once"
     written = entry.stat().st_mtime_ns
     assert run() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])
@@ -42,8 +46,106 @@ def test_the_oldest_programs_go_first_and_unfinished_studies_stay(tmp_path):
     assert {path.name for path in tmp_path.rglob("*")} == {"compiled", "new.program", "middle-cache", "study.resume"}
 
 
-def test_a_stored_program_follows_jaxs_flags():
-    jp.enable_cache()
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    """An empty one."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    yield jp.enable_cache()
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+
+
+@compiled("alphabet")
+def first_point(scale, alphabet):
+    return scale * alphabet.points[0].real
+
+
+def in_a_later_process(*arguments):
+    programs._loaded.clear()
+    return float(first_point(*arguments))
+
+
+def test_alphabets_of_one_name_have_programs_of_their_own(store, monkeypatch):
+    monkeypatch.setattr(jp.Constellation, "__repr__", lambda self: self.name)
+    for points in [(1, -1), (-1, 1)] * 2:
+        assert in_a_later_process(1.0, jp.Constellation("qpsk", points)) == points[0]
+    assert len(list(store.glob("*.program"))) == 2
+
+
+def test_other_processors_and_drivers_get_other_programs(store, monkeypatch):
+    def no_such_file(path, *_):
+        raise FileNotFoundError(path)
+
+    bpsk, _ = jp.constellation("bpsk"), programs.code_stamp()
+    monkeypatch.setattr(Path, "read_text", no_such_file)
+    for host, driver in [("old", "cuda 12"), ("new", "cuda 12"), ("new", "cuda 13"), ("old", "cuda 12")]:
+        monkeypatch.setattr("platform.node", lambda host=host: host)
+        monkeypatch.setattr(programs, "_device", lambda driver=driver: driver)
+        in_a_later_process(1.0, bpsk)
+    assert len(list(store.glob("*.program"))) == 3
+
+
+def test_a_call_that_is_placed_by_hand_is_not_stored(store):
+    bpsk, mesh = jp.constellation("bpsk"), jp.device_mesh()
+    assert first_point(jax.device_put(2.0, jax.NamedSharding(mesh, jax.P())), bpsk) == 2
+    with jax.default_device(jax.devices()[0]):
+        assert first_point(2.0, bpsk) == 2
+    assert not list(store.glob("*.program"))
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners of files")
+def test_nothing_that_another_user_could_have_written_is_loaded(store, monkeypatch):
+    in_a_later_process(1.0, jp.constellation("bpsk"))
+    (entry,) = store.glob("*.program")
+    assert programs._read(entry)
+    entry.chmod(0o666)
+    assert not programs._read(entry)
+    store.chmod(0o770)
+    with pytest.warns(UserWarning, match="another user"):
+        assert jp.enable_cache() is None
+    store.chmod(0o700)
+    monkeypatch.setattr(os, "geteuid", lambda: store.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match="another user"):
+        assert jp.enable_cache() is None
+
+
+def test_jaxs_switch_turns_the_store_off(store):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        assert in_a_later_process(1.0, jp.constellation("bpsk")) == 1
+        assert jp.enable_cache() is None
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not list(store.glob("*.program"))
+
+
+EDITING = """
+import importlib, pathlib, sys, jax, jaxprecode as jp
+from jaxprecode.model import groups
+jp.enable_cache()
+def amplitude(users):
+    return float(groups.no_precoding(jp.Problem([jp.User(jp.Channel.iid(1, 1))] * users))[0][0, 0].real)
+print(amplitude(1))
+path = pathlib.Path(groups.__file__)
+original = path.read_text()
+if sys.argv[1:]:
+    path.write_text(original.replace("* _plain(user)", "* 2 * _plain(user)"))
+    importlib.reload(groups)
+    path.write_text(original)
+print(amplitude(1), amplitude(2))
+"""
+
+
+def test_reloaded_code_runs_and_is_never_stored(tmp_path):
+    shutil.copytree(Path(jp.__file__).parent, tmp_path / "jaxprecode")
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    for arguments, expected in [(["edit"], [1, 2, 2]), ([], [1, 1, 1])]:
+        printed = subprocess.check_output([sys.executable, "-c", EDITING, *arguments], cwd=tmp_path, env=environment)
+        assert list(map(float, printed.split())) == expected
+    assert len(list(tmp_path.glob("cache/jaxprecode/*.program"))) == 2
+
+
+def test_a_stored_program_follows_jaxs_flags(store):
     channel, key, draws = jp.Channel.iid(2, 2), jax.random.key(0), []
     for flag in (True, False):
         with jax.threefry_partitionable(flag):

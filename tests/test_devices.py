@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.export
@@ -11,13 +12,16 @@ import pytest
 import sharded_work
 
 import jaxprecode as jp
-from jaxprecode._jax.compiling import compiled, prefers_batches, with_batching
 from jaxprecode.adaptation import linear_scores
 from jaxprecode.adaptation.choice import Utility
 from jaxprecode.receivers.bicm import tables_of
 
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SHORT = jp.Link(jp.LdpcCode.ieee80216e(480))
+
+
+def as_for_a_gpu():
+    return mock.patch("jax.default_backend", lambda: "gpu")
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +91,7 @@ LARGE = {
 
 @pytest.mark.parametrize("name", LARGE)
 def test_batched_programs_stay_under_2_gib_at_any_count(name):
-    with with_batching(True):
+    with as_for_a_gpu():
         program = (
             jax.jit(LARGE[name]).lower(PAPER, jp.no_precoding(PAPER)).compile({"xla_backend_optimization_level": 0})
         )
@@ -109,7 +113,7 @@ def search_step(problem, precoders):
     ids=[*PROGRAMS, *GRADIENTS, "multistage", "adapt"],
 )
 def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function):
-    with jax.enable_x64(False), with_batching(None):
+    with jax.enable_x64(False), as_for_a_gpu():
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(PAPER, jp.no_precoding(PAPER)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
@@ -131,22 +135,20 @@ def test_sampled_programs_trace_inside_a_callers_shard_map(name):
     assert jax.eval_shape(jax.shard_map(at_snr, mesh=mesh, in_specs=split, out_specs=split), snrs).shape[-1] == 2
 
 
-def test_the_platform_that_is_compiled_for_chooses_the_execution():
-    marked = compiled()(lambda x: x * (12345.0 if prefers_batches() else 54321.0))
-    with with_batching(None):
-        cpu, cuda = (
-            jax.export.export(jax.jit(marked), platforms=[name])(1.0).mlir_module() for name in ("cpu", "cuda")
-        )
-        assert marked(1.0) == jax.jit(marked)(1.0) == jax.grad(marked)(1.0) == 54321
-    assert ("1.2345" in cuda, "5.4321" in cuda, "1.2345" in cpu) == (True, False, False)
+@pytest.mark.parametrize("name", ["rate", "optimiser"])
+def test_the_core_is_one_program_for_every_device(name):
+    def traced():
+        return str(jax.make_jaxpr(lambda *given: PROGRAMS[name](*given))(PAPER, jp.no_precoding(PAPER)))
+
+    with as_for_a_gpu():
+        for_a_gpu = traced()
+    assert for_a_gpu == traced()
+    assert "platform_index" not in for_a_gpu
 
 
-PROGRAMS["gradient"] = jax.jit(lambda problem, precoders: jax.grad(jp.weighted_sum_rate, 1)(problem, precoders))
-
-
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_batched_execution_gives_equal_results_on_a_cpu(name):
+@pytest.mark.parametrize("name", ["exact", "link", "receiver", "bounds"])
+def test_a_gpus_larger_batches_give_equal_results(name):
     arguments = PAPER.with_snr(5), jax.device_get(jp.no_precoding(PAPER.with_snr(5)))
     in_turn = PROGRAMS[name](*arguments)
-    with with_batching(True):
+    with as_for_a_gpu():
         np.testing.assert_allclose(PROGRAMS[name](*arguments), in_turn, rtol=1e-6)

@@ -4,6 +4,7 @@ import pytest
 from references import approx, flat, load_case, random_channel, random_precoders, relative_error
 
 import jaxprecode as jp
+from jaxprecode.asymptotic.anderson import implicit
 
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
@@ -95,3 +96,21 @@ def test_kkt_conditions_see_spare_and_excess_power():
     assert spare.stationarity > 0.1
     with pytest.warns(UserWarning, match="over its"):
         assert jp.verify(PAPER, tuple(2 * block for block in PRECODERS)).kkt.feasibility == approx(3)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd])
+def test_an_implicit_derivative_is_right_or_nan(transform):
+    """x = M x + p, where M turns x by one place. No short memory solves that, unless M also shrinks it."""
+
+    @jax.jit
+    def slope(gain):
+        def first_entry(p):
+            solution = implicit(
+                lambda x, given: given[0] * jax.numpy.roll(x, 1) + given[1] * np.eye(64)[0], np.zeros(64), (gain, p)
+            )
+            return solution[0]
+
+        return transform(first_entry)(0.0)
+
+    assert slope(0.9) == approx(1 / (1 - 0.9**64), rel=1e-6)
+    assert np.isnan(slope(0.9999))

@@ -1,11 +1,14 @@
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex_normal
 
 import jaxprecode as jp
+from jaxprecode._jax.numerics import inverse_factor
 from jaxprecode.sums.information import estimate
-from jaxprecode.sums.noise import Thinned
+from jaxprecode.sums.roots import triangular_root
 
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
@@ -70,16 +73,36 @@ def test_256qam_on_two_streams_is_twice_one_stream():
 
 
 def test_a_search_sums_as_the_reported_rates_do_on_both_sides_of_float32s_range():
-    alphabet, rules = (
-        (jp.constellation("8psk"),) * 4,
-        [Thinned(jp.Sobol(), 1 / 64, 256, each) for each in (True, False)],
-    )
+    alphabet = (jp.constellation("8psk"),) * 4
 
     @jax.jit
     def both(channel):
-        return [estimate(channel, alphabet, each.build(alphabet)) for each in rules]
+        """With one kind of root, so that both see the same nodes."""
+        searched = estimate(channel, alphabet, jp.Sobol(256).build(alphabet), for_search=True)
+        with mock.patch("jaxprecode.sums.information.hermitian_root", triangular_root):
+            return searched, estimate(channel, alphabet, jp.Sobol(256).build(alphabet))
 
     for gain in (0.01, 0.3, 0.7, 1, 1.5, 3, 30):
         searched, reported = both(gain * complex_normal(3, 4, 4))
         assert searched.information == approx(reported.information, abs=1e-5)
         assert abs(searched.mmse - reported.mmse).max() < 1e-5
+
+
+@pytest.mark.parametrize("outputs, rank", [(5, 3), (2, 2), (3, 1), (3, 0)])
+def test_a_triangular_root_keeps_the_gram_matrix(outputs, rank):
+    channel = complex_normal(0, outputs, rank) @ complex_normal(1, rank, 3)
+    root = np.asarray(triangular_root(channel)[0])
+    np.testing.assert_allclose(root.conj().T @ root, channel.conj().T @ channel, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2, 8, 20, 65])
+def test_the_inverse_factor_and_its_derivative_are_lapacks(size):
+    def by_lapack(matrix):
+        return np.linalg.inv(np.linalg.cholesky(matrix)), np.linalg.slogdet(matrix)[1]
+
+    matrix, change = (np.eye(size) + each @ each.conj().T for each in complex_normal(size, 2, size, size))
+    found, slopes = jax.jit(lambda *pair: jax.jvp(inverse_factor, pair[:1], pair[1:]))(matrix, change)
+    ahead, behind = by_lapack(matrix + 1e-7 * change), by_lapack(matrix - 1e-7 * change)
+    for part in range(2):
+        np.testing.assert_allclose(found[part], by_lapack(matrix)[part], atol=1e-12)
+        np.testing.assert_allclose(slopes[part], (ahead[part] - behind[part]) / 2e-7, rtol=1e-6, atol=1e-6)

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from references import QPSK, approx, by_monte_carlo
+from references import CLUSTERED, LEVELS, QPSK, approx, by_monte_carlo
 
 import jaxprecode as jp
 from jaxprecode.model.constellations import axis_alphabet
 from jaxprecode.nr.mcs import mcs_modulation
 
-LEVELS = np.array([-1.2, -1, 1, 1.2])
-CLUSTERED = np.add.outer(LEVELS, 1j * LEVELS).ravel() / np.sqrt(2.44)
 PAPER = jp.load_problem("paper", 5)
 
 

@@ -132,8 +132,8 @@ def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Ar
 def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Float[Array, ""]]:
     """L⁻¹ for the Cholesky factor L of a positive definite matrix, and its log det.
 
-    All but large ones are eliminated row by row, which needs no pivoting. That arithmetic fuses, as a solver's call does
-    not, and at these sizes LAPACK would wake threads that then spin and slow XLA's.
+    All but large ones are eliminated row by row, which needs no pivoting. That arithmetic fuses, unlike a solver's
+    call, and at these sizes LAPACK would wake threads that then spin and slow XLA's.
     """
     size = len(matrix)
     if size > _ELIMINATED_UP_TO:
@@ -148,7 +148,7 @@ def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"]
         cleared = jnp.where((places == index)[None] & (places >= index)[:, None], 0, rows)
         return cleared - multiples[:, None] * jnp.where(places == index, 1, row)[None], pivot
 
-    rows, pivots = jax.lax.scan(eliminate, matrix, np.arange(size), unroll=size <= _UNROLLED_UP_TO)
+    rows, pivots = jax.lax.scan(eliminate, matrix, jnp.arange(size), unroll=size <= _UNROLLED_UP_TO)
     return (jnp.tril(rows, -1) + jnp.eye(size)) * jax.lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum()
 
 
@@ -188,7 +188,7 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def in_chunks(of_batch: Callable[[Any], Result], batch: Any, most: int) -> Result:
-    """A function of a batch, on at most `most` members at a time. The last chunk is filled up, so all compile as one."""
+    """A function of a batch, on at most `most` members at a time. The last chunk is filled up, to compile as one."""
     size = len(jax.tree.leaves(batch)[0])
     if size <= most:
         return of_batch(batch)

@@ -73,7 +73,7 @@ def stored(
             key = _digest((content, _flags(), options, code_stamp(), _processor(), _device()))
             path = _folder / f"{function.__name__.strip('_')}-{key}.program"
             _loaded[call] = _read(path) or _write(
-                path, lambda *leaves: function(**structure.unflatten(leaves), **settings), leaves, options
+                path, lambda *leaves: function(**jax.tree.unflatten(structure, leaves), **settings), leaves, options
             )
     program = _loaded[call]
     return program and functools.partial(program, *leaves)
@@ -184,7 +184,7 @@ _checked: tuple[list[Any], bool] = [], True
 
 
 def _sources_are_loaded() -> bool:
-    """Whether the code that runs is that of `code_stamp`. Only an import or a reload, with its new spec, can end that."""
+    """Whether the code that runs is that of `code_stamp`. Only an import or reload, with its new spec, ends that."""
     global _checked
     specs, (known, is_loaded) = [getattr(sys.modules.get(name), "__spec__", None) for name in _sources()], _checked
     if is_loaded and list(map(id, specs)) != list(map(id, known)):

@@ -72,7 +72,7 @@ class Solver(NamedTuple):
         index, is_first = self.starts_done, self.starts_done == 0
         start, mixed_starts = _cold_start(system, modal, index)
         if warm is not None:
-            start = jnp.where(warm[0], jnp.where(is_first, *warm[1]), start)
+            start = jnp.where(warm[0], jnp.where(is_first, warm[1][0], warm[1][1]), start)
         iteration = self.iteration._replace(point=jnp.where(self.iteration.turns == 0, start, self.iteration.point))
         found = sweep(system, modal, gains_at(system, iteration.point), sums_of)
         reached = Branch(_losses_at(system, found.t), found.rate, found.gradient)

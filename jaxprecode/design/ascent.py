@@ -224,10 +224,11 @@ def as_vector(tree: PyTree) -> Vector:
 def from_vector(vector: Vector, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     sizes = [np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves]
-    return structure.unflatten(
+    parts = (
         lax.complex(*part.reshape(2, *np.shape(leaf))) if jnp.iscomplexobj(leaf) else part.reshape(np.shape(leaf))
         for leaf, part in zip(leaves, jnp.split(vector, np.cumsum(sizes)[:-1]), strict=True)
     )
+    return jax.tree.unflatten(structure, parts)
 
 
 def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector]) -> Probe:

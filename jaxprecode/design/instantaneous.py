@@ -209,8 +209,8 @@ def _ascend(
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)
     # Symmetric precoders can be saddle points, so the first start is nudged.
     begun = random.at[0].set(given + 0.05 * at_full_power(random[0], problem.powers))
-    ascents = in_chunks(climb, begun, _AT_ONCE)
-    best = take(ascents, jnp.nanargmax(ascents.current.value))
+    ended = in_chunks(climb, begun, _AT_ONCE)
+    best = take(ended, jnp.nanargmax(ended.current.value))
     return unstack(from_vector(best.current.point, given) * spheres.scales), has_converged(best.status)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode._jax.numerics import abs2, epsilon
+from jaxprecode._jax.numerics import abs2, epsilon, select
 from jaxprecode.asymptotic.equations import SumsOf
 from jaxprecode.asymptotic.fixed_point import Solver
 from jaxprecode.asymptotic.system import Modal, System
@@ -88,8 +88,9 @@ def rate_objective(
         solutions = jnp.where(is_due[:, None, None], solver.solutions[None], work.solutions)
         done = work.prefixes_done + is_solved
         is_ready = done == counts[-1]
-        totals = (jnp.where(is_ready, 0, total) for total in (done, rate, gradient))
-        return Evaluation(rate, gradient, is_ready, _Work(next(totals), solver, *totals, solutions), solutions)
+        following = _Work(done, solver, rate, gradient, solutions)
+        cleared = following._replace(prefixes_done=0 * done, rate=jnp.zeros(()), gradient=jnp.zeros_like(gradient))
+        return Evaluation(rate, gradient, is_ready, select(is_ready, cleared, following), solutions)
 
     nothing = jnp.zeros(allowed.shape, complex)
     solver = Solver.begin(nothing, memory=1)  # at these tolerances a secant is as quick as more

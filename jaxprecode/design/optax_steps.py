@@ -33,7 +33,7 @@ def best_of(optimizer: Optimizer, size: int) -> Method:
         revised = state.target.revised(best, value < state.last_value - turn.least_gain / 100)
         target = select(turn.is_first, _Target(value + jnp.abs(value), jnp.abs(value)), revised)
         iterate, has_moved = state.iterate.stepped(optimizer, turn, target.level)
-        rest, stride = select(has_moved, (0, state.rest + 1), (state.rest + 1, state.stride))
+        rest, stride = jnp.where(has_moved, 0, state.rest + 1), jnp.where(has_moved, state.rest + 1, state.stride)
         has_tried = (state.stride > 0) | (jnp.abs(turn.trial.slope).max() <= turn.least_gain)
         patience = jnp.where(has_tried, _PATIENCE * jnp.maximum(state.stride, 1), jnp.inf)
         following = _State(iterate, target, value, rest, stride)

@@ -1,7 +1,7 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,12 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
 
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
+
+
+class _Candidate(NamedTuple):
+    precoders: Precoders
+    rates: Rates
+    gradient: Modal  # ∂WSR/∂conj(X)
 
 
 @checks_arguments
@@ -122,15 +128,13 @@ def _optimize(
     )
     found, candidates = _searched(problem, key, initial, tolerance, diagonal, settings)
 
-    def rated(precoders: Precoders) -> tuple[Rates, Modal]:
-        return design_rates(problem, precoders, settings.rule, False)
+    def rated(precoders: Precoders) -> _Candidate:
+        return _Candidate(precoders, *design_rates(problem, precoders, settings.rule, False))
 
     if is_tracing(candidates):  # inside a caller's program, a loop holds the evaluation once
         stacked = lax.map(rated, stack(candidates))
-        ratings = [take(stacked, index) for index in range(len(candidates))]
-    else:
-        ratings = list(map(rated, candidates))
-    return _solution(problem, found, candidates, ratings, tolerance, diagonal)
+        return _solution(problem, found, [take(stacked, n) for n in range(len(candidates))], tolerance, diagonal)
+    return _solution(problem, found, list(map(rated, candidates)), tolerance, diagonal)
 
 
 @compiled("settings")
@@ -161,22 +165,18 @@ def _searched(
 
 @compiled()
 def _solution(
-    problem: Problem,
-    found: Found,
-    candidates: list[Precoders],
-    ratings: list[tuple[Rates, Modal]],
-    tolerance: Array,
-    diagonal: Any,
+    problem: Problem, found: Found, candidates: list[_Candidate], tolerance: Array, diagonal: Any
 ) -> Solution:
-    system, (plain, best, *given) = System.of(problem), zip(candidates, ratings, strict=True)
+    system, (plain, best, *given) = System.of(problem), candidates
+    # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
+    baseline = plain.rates.weighted_sum_rate
+    gains = best.rates.weighted_sum_rate > baseline + tolerance * jnp.minimum(baseline, system.weights.max())
+    best = select(diagonal | gains | ~plain.rates.converged, best, plain)
     for start in given:
         best = select(
-            start[1][0].converged & (start[1][0].weighted_sum_rate > best[1][0].weighted_sum_rate), start, best
+            start.rates.converged & (start.rates.weighted_sum_rate > best.rates.weighted_sum_rate), start, best
         )
-    # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
-    baseline, margin = plain[1][0].weighted_sum_rate, 0 if given else tolerance
-    gains = best[1][0].weighted_sum_rate > baseline + margin * jnp.minimum(baseline, system.weights.max())
-    precoders, (rates, gradient) = select(diagonal | gains | ~plain[1][0].converged, best, plain)
+    precoders, rates, gradient = best
     conditions = kkt_conditions(system, system.to_modal(precoders), gradient)
     return Solution(
         precoders,

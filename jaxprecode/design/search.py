@@ -22,7 +22,7 @@ from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes, user_sums
 from jaxprecode.design import optax_steps
 from jaxprecode.design.algorithm1 import algorithm1
-from jaxprecode.design.ascent import STARTS, Ascent, Method, Status, as_vector, ascend, from_vector
+from jaxprecode.design.ascent import STARTS, Ascent, Method, Objective, Status, as_vector, ascend, from_vector
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, rate_objective
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
@@ -31,6 +31,9 @@ MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
 _AT_ONCE = 16  # starts
 _FINALISTS = (4, 1)  # in the later stages
 _EXPLORING_STEPS = 15  # at most, in each stage before the last; twice that where many starts are sifted
+_SLACK = 10  # on both tolerances in those stages
+# Of the fixed point. f is stationary there, so L-BFGS can let it lag. The other methods' values are final.
+_LAGGING, _SETTLED = 5e-3, 1e-4
 
 
 class Settings(NamedTuple):
@@ -59,7 +62,7 @@ def search(
     head_start: float,
     settings: Settings,
 ) -> Found:
-    """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`, in bits."""
+    """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`."""
     spheres, like, count = Spheres(system.powers, system.weights), starts[0], len(starts)
     method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
     base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
@@ -67,17 +70,18 @@ def search(
     # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
     shares = at_once if method is LBFGS else 1
     stages = [count, *(finalists for finalists in _FINALISTS if finalists < shares)]
-    if settings.method == "paper":
+    exploring = _EXPLORING_STEPS * (2 if len(stages) > 2 else 1)
+    if settings.method == "paper":  # it judges by one step, where the others wait for several
         tolerance /= 10
 
-    def objective_for(finalists: Any, accuracy: Any) -> Any:
+    def objective_for(finalists: Any, accuracy: Any) -> Objective:
         return rate_objective(system, allowed, _pooled_sums(system, nodes, shares, finalists, settings.axes), accuracy)
 
     def run_stage(ascents: Ascent, finalists: Any) -> Ascent:
         is_last = finalists == stages[-1]
-        slack = jnp.where(is_last, 1, 10)
-        objective = objective_for(finalists, slack * (5e-3 if method is LBFGS else 1e-4))
-        early = jnp.minimum(ascents.steps.max() + _EXPLORING_STEPS * (1 + (len(stages) > 2)), settings.max_steps // 2)
+        slack = jnp.where(is_last, 1, _SLACK)
+        objective = objective_for(finalists, slack * (_SETTLED if method.is_thorough else _LAGGING))
+        early = jnp.minimum(ascents.steps.max() + exploring, settings.max_steps // 2)
         ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
         limit = jnp.where(is_last, settings.max_steps, early)
         return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, limit)

@@ -265,6 +265,6 @@ def split_axes(alphabet: Constellation) -> tuple[Axis, ...]:
 def axis_alphabet(alphabet: Constellation) -> Constellation | None:
     """The levels at unit energy, if both axes take the same four or more independently, as in a square QAM."""
     levels = [np.sort(axis.levels) for axis in split_axes(alphabet)]
-    if not levels or not 4 <= len(levels[0]) == len(levels[1]) or not np.allclose(*levels, 0, 1e-9):
+    if not levels or not 4 <= len(levels[0]) == len(levels[1]) or not np.abs(levels[0] - levels[1]).max() < 1e-9:
         return None
     return Points("axis", tuple(map(complex, math.sqrt(2) * levels[0])))

@@ -28,6 +28,6 @@ def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[
 
 
 def sum_dtypes(alphabet: Alphabet, for_search: bool) -> list[Any]:
-    """The types of a constellation sum, of which the first whose range holds it is taken. A reported one has no choice."""
+    """The types of a constellation sum: it takes the first whose range holds it. A reported one has no choice."""
     own = jnp.result_type(float)
     return [jnp.float32, own] if for_search and alphabet_size(alphabet) >= COSTLY_SUM and own != jnp.float32 else [own]

@@ -197,7 +197,7 @@ def _average(
     streams, size = len(alphabet), _chunk_size(alphabet, nodes)
 
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
-        def sum_chunk(chunk: Nodes) -> tuple[Array, Array]:
+        def sum_chunk(chunk: Any) -> tuple[Array, Array]:
             sent, noise, weights = chunk
             posterior = kernel(channel @ sent + noise, noise)
             error = readout @ (sent - posterior.mean)

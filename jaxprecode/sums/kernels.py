@@ -4,6 +4,7 @@ Each works on real vectors, with the nodes on the last axis, and gives every nod
 nats) and posterior mean. Two of them split the streams into halves, d = (a, b).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -147,7 +148,8 @@ def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> 
     mass = jnp.exp(log_mass)
     total, moment = part.weigh(mass)
     terms = mass * log_mass
-    return _Sums(total, sum(terms) if len(terms) <= 16 else terms.sum(axis=0), moment)  # few rows add up in one pass
+    # A few rows, added one by one, fuse into one pass.
+    return _Sums(total, functools.reduce(jnp.add, jnp.unstack(terms)) if len(terms) <= 16 else terms.sum(0), moment)
 
 
 def _normalise(sums: _Sums) -> Posterior:

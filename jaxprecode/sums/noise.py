@@ -22,9 +22,9 @@ _FEWEST_NODES = 128
 class Nodes(NamedTuple):
     """Pairs of a sent vector d and a noise vector v, in real form, with weights that sum to one."""
 
-    sent: Float[np.ndarray, "2*streams nodes"]
-    noise: Float[np.ndarray, "2*streams nodes"]
-    weights: Float[np.ndarray, " nodes"]
+    sent: Float[np.ndarray | Array, "2*streams nodes"]
+    noise: Float[np.ndarray | Array, "2*streams nodes"]
+    weights: Float[np.ndarray | Array, " nodes"]
 
 
 @jax.tree_util.register_static
@@ -105,13 +105,13 @@ class Share(NamedTuple):
 
     whole: Thinned
     parts: int
-    index: Int[Array, ""]
+    place: Int[Array, ""]
 
     def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         size = 2 ** math.ceil(math.log2(max(self.whole.count(alphabet) / self.parts, _FEWEST_NODES)))
         sent, noise, _ = Sobol(size * self.parts, self.whole.rule.seed).build(alphabet)
-        own = (jnp.asarray(np.stack(np.split(x, x.shape[1] // size, axis=1)))[self.index] for x in (sent, noise))
-        return Nodes(*own, np.full(size, 1 / size))  # type: ignore[call-arg, arg-type]
+        sent, noise = (jnp.asarray(part.reshape(len(part), -1, size).swapaxes(0, 1)) for part in (sent, noise))
+        return Nodes(sent[self.place], noise[self.place], np.full(size, 1 / size))
 
 
 NoiseRule = Sobol | GaussHermite | Thinned | Share

@@ -1,22 +1,17 @@
-"""What the package assumes of JAX's keys and of Optax's optimisers."""
+"""Keys and arguments of the wrong kind."""
 
 import inspect
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jaxprecode as jp
-from jaxprecode.design import optax_ascent
-from jaxprecode.design.objective import Evaluation, Objective, Spheres
 from jaxprecode.model.checks import checked_key
 
 PAPER = jp.load_problem("paper")
 PUBLIC = [getattr(jp, name) for name in jp.__all__] + [PAPER.users[0].channel.sample]
 KEYED = [each for each in PUBLIC if inspect.isroutine(each) and "key" in inspect.signature(each).parameters]
-GAINS = np.array([4.0, 2.0, 1.0])[None, :, None]  # the maximum of Σ g |x|² on the unit sphere is the largest
 
 
 @pytest.mark.parametrize("function", KEYED, ids=lambda function: function.__name__)
@@ -69,43 +64,3 @@ def test_a_legacy_key_draws_the_same_numbers_and_other_arrays_are_refused():
     for wrong in (None, np.array(3), np.zeros(3, np.uint32), jax.random.split(jax.random.key(0))):
         with pytest.raises(ValueError, match="one random key"):
             checked_key(wrong)
-
-
-def ascent(optimizer, start=(0.3, 1j, 1)):
-    def evaluate(modal, memory, is_warm):
-        return Evaluation(jnp.sum(GAINS * jnp.abs(modal) ** 2), GAINS * modal, memory, jnp.array(True))
-
-    objective = Objective(evaluate, None, Spheres(np.ones(1), np.ones(1)))
-    ascend = jax.jit(lambda start: optax_ascent.ascend(objective, start, 2000, 1e-4, optimizer))
-    found, spheres = ascend(np.array(start, complex)[None, :, None]), objective.spheres
-    return found.checked_for_movement(spheres, spheres.slope(spheres.to_point(found.modal), GAINS * found.modal))
-
-
-CLIMBERS = {
-    "polyak": optax.polyak_sgd(),
-    "momo": optax.contrib.momo(),
-    "rests longer than the patience": optax.MultiSteps(optax.sgd(0.15), 35),
-    "lookahead": optax.lookahead(optax.sgd(0.1), 5, 0.5),
-}
-
-
-@pytest.mark.parametrize("name", CLIMBERS)
-def test_unusual_optimisers_reach_the_maximum(name):
-    found = ascent(CLIMBERS[name])
-    assert (found.status, found.rate) == (jp.Status.SMALL_GAIN, pytest.approx(4, abs=1e-3))
-
-
-@pytest.mark.parametrize("size", [0, 1e-9, -0.1])
-def test_a_search_that_never_climbs_has_not_converged(size):
-    solution = jp.Solution(*[None] * 7, ascent(optax.sgd(size)).status)
-    assert not solution.converged
-    assert "never moved" in solution.message
-
-
-def test_a_search_that_starts_at_the_maximum_has_converged():
-    assert ascent(optax.sgd(0.1), (1, 0, 0)).status == jp.Status.SMALL_GAIN
-
-
-def test_an_optimiser_that_cannot_step_is_refused():
-    with pytest.raises(ValueError, match="needs only gradients"):
-        ascent(optax.lookahead(optax.polyak_sgd(), 5, 0.5))
