@@ -6,15 +6,12 @@ import jaxprecode as jp
 from benchmarks import literal
 from benchmarks.problems import correlated
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
-from jaxprecode._jax.numerics import stack
-from jaxprecode._jax.platforms import for_default_backend
 
 KEY = jax.random.key(0)
 
 
 def timed(problem: jp.Problem) -> str:
-    with for_default_backend():
-        design, compiling = once(lambda: jax.jit(jp.optimize).lower(problem, KEY).compile())
+    design, compiling = once(lambda: jax.jit(jp.optimize).lower(problem, KEY).compile())
     solution, taken, one = design(problem, KEY), seconds(lambda: design(problem, KEY), 3), unit()
     assert solution.converged
     rates = f"{solution.weighted_sum_rate:.2f} bit/s/Hz (NP {solution.no_precoding_rate:.2f})"
@@ -40,11 +37,6 @@ def rows() -> Rows:
     qam = correlated(2, 16, 3, "16qam", 5)
     real, full = (jp.optimize(qam, KEY, full_search=each).weighted_sum_rate for each in (False, True))
     yield "a real U_Tᴴ B against `full_search`, two users, 16×3, 16qam, 5 dB", f"{real:.2f} against {full:.2f}"
-
-    cells = [paper.with_snr(snr) for snr in range(8)]
-    batch, mapped = stack(cells), jax.jit(jax.vmap(jp.optimize, (0, None)))
-    ratio = seconds(lambda: mapped(batch, KEY)) / seconds(lambda: [jp.optimize(cell, KEY) for cell in cells])
-    yield "`jax.vmap(optimize)` over eight SNRs of `paper`, against a loop", f"{ratio:.2f}× the time"
 
     ours, rate = seconds(lambda: jp.optimize(paper, KEY)), float(jp.optimize(paper, KEY).weighted_sum_rate)
     reached, theirs = once(lambda: literal.algorithm1(paper, rate - 0.005))

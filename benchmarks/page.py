@@ -2,6 +2,7 @@
 
 NAMES = (
     "kernels",
+    "core",
     "designs",
     "gradients",
     "adaptation",

@@ -55,7 +55,6 @@ def test_an_own_alphabet_is_not_rated_as_uniform_qam():
     channel = jp.Channel.kronecker(np.eye(4), [[1, 0.5, 0.2], [0.5, 1, 0.5], [0.2, 0.5, 1]])
     problem = jp.Problem([jp.User(channel, MINE)]).with_snr(15)
     solution = jp.optimize(problem, KEY)
-    print(solution.weighted_sum_rate)
     assert solution.weighted_sum_rate == approx(jp.weighted_sum_rate(problem, solution.precoders), abs=0.01)
     assert solution.weighted_sum_rate > 7.43
 
