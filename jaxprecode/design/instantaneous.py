@@ -195,8 +195,8 @@ def _ascend(
     spheres = Spheres(problem.powers, problem.weights)
 
     def evaluate(point: Modal, *_: Any) -> Evaluation:
-        channel = joint_channel(channels, unstack(point * spheres.scales))
-        (bits, shaped), _ = _prefix_terms(problem, channel, _TUNING_RULE, for_search=True)
+        joint = joint_channel(channels, unstack(point * spheres.scales))
+        (bits, shaped), _ = _prefix_terms(problem, joint, _TUNING_RULE, for_search=True)
         blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
         return Evaluation(bits / problem.weights.max(), 2 * spheres.scales * gradient / problem.weights.max())

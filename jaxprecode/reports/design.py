@@ -118,6 +118,9 @@ def run_design(
     mesh, progress = runner
 
     with progress("Designing"):
+        plain = jax.device_get(plain_precoders(statistics))
+        # Begun first, so that it runs while the search's programs compile or load.
+        plain_exact = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
         solution = jax.device_get(optimize(statistics, key, mesh=mesh, **search))
     precoders, plain_rate, notes = solution.precoders, float(solution.no_precoding_rate), _search_section(solution)
     if refine:
@@ -126,17 +129,14 @@ def run_design(
         notes += refinement
 
     with progress("Evaluating"):
-        rates, pair = (
-            jax.device_get(design_rates(statistics, precoders, rule, True)[0]),
-            (precoders, jax.device_get(plain_precoders(statistics))),
-        )
+        rates = jax.device_get(design_rates(statistics, precoders, rule, True)[0])
+        found = true_rate(runner, drawn, precoders, key, is_asked) if is_exact else None
+        lmmse, plain_lmmse = (quick_lmmse_rate(runner, drawn, each, key) for each in (precoders, plain))
         columns = [asymptotic_column(rates, plain_rate)]
-        if is_exact:
-            found, plain_exact = (true_rate(runner, drawn, each, key, is_asked) for each in pair)
+        if found and plain_exact:
             columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
         elif exact is None:
             notes += unchecked()
-        lmmse, plain_lmmse = (quick_lmmse_rate(runner, drawn, each, key) for each in pair)
         columns.append(lmmse_column(drawn, lmmse, plain_lmmse))
         table = rate_section(drawn, columns)
     if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():

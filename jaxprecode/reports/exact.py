@@ -32,17 +32,18 @@ def is_quick(problem: Problem) -> bool:
 def true_rate(
     runner: Runner, problem: Problem, precoders: Precoders, key: PRNGKeyArray, is_asked: bool
 ) -> ExactRate | RateBounds:
-    """In a short budget, unless it was asked for."""
+    """In a short budget, unless it was asked for. JAX computes it while the caller goes on."""
     if exact_is_cheap(problem) or (is_asked and not needs_bounds(problem)):
-        return jax.device_get(exact_rate(problem, precoders, key, mesh=runner.mesh))
+        return exact_rate(problem, precoders, key, mesh=runner.mesh)
     short: dict[str, Any] = {} if is_asked else {"budget": _SHORT_BUDGET, "max_particles": 128}
-    return jax.device_get(rate_bounds(problem, precoders, key, mesh=runner.mesh, **short))
+    return rate_bounds(problem, precoders, key, mesh=runner.mesh, **short)
 
 
 def truth_column(
     problem: Problem, found: ExactRate | RateBounds, plain: ExactRate | RateBounds, asymptotic: Rates, is_asked: bool
 ) -> Column:
     """With the true gain, and a warning where the asymptotic rate misleads."""
+    found, plain = jax.device_get((found, plain))
     true, base = (middle_of(each) if isinstance(each, RateBounds) else each for each in (found, plain))
     column = exact_column(problem, found, base.weighted_sum_rate, is_asked or isinstance(found, ExactRate))
     gain = float(true.weighted_sum_rate - base.weighted_sum_rate)
