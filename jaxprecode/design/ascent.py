@@ -21,7 +21,7 @@ from jaxprecode._jax.numerics import select
 Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
 STARTS = "starts"  # the name of their axis
 _TURNS = 4  # between two tests for the end
-_MISLED = 1e-3  # a thorough value this far below a quick one shows that quick ones were wrong
+_MISLED = 1e-3  # a thorough value this far below a quick one, and ten tolerances, shows that quick ones were wrong
 _PROBING = 0.01  # the share of a point's length by which the projection is probed
 _BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)
 
@@ -128,7 +128,9 @@ class Ascent(NamedTuple):
     def resumed(self, goes_on: Bool[Array, " starts"], objective: Objective) -> "Ascent":
         """For another objective much like the last. The others rest."""
         work = jax.vmap(lambda _: objective.work)(goes_on)
-        return self._replace(phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work)
+        return self._replace(
+            phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, misleadings=0 * self.steps
+        )
 
     def verdict(self) -> Int[Array, ""]:
         """The status of one ascent. It never moved if it gained next to nothing, and its point is not stationary."""
@@ -146,9 +148,11 @@ def ascend(
     like: PyTree,
     tolerance: Any,
     limit: Any,
+    deadline: Any = np.inf,
 ) -> Ascent:
-    """Go on until every start has converged, or has `limit` steps in all. Points have the structure of `like`.
+    """Go on until every start has converged, has `limit` steps in all, or has passed the `deadline` in turns.
 
+    Points have the structure of `like`.
     Hints can lead an objective astray, so each maximum is confirmed by a thorough evaluation. If that is lower, the
     ascent resumes from there, and after a second such time it takes no more hints.
     """
@@ -156,7 +160,7 @@ def ascend(
     def project(point: Vector) -> Vector:
         return as_vector(projection(from_vector(point, like)))
 
-    def turn(ascent: Ascent) -> Ascent:
+    def turn(ascent: Ascent, is_late: Array) -> Ascent:
         phase, current = ascent.phase, ascent.current
         has_hint = (current.value > -jnp.inf) & (ascent.misleadings < 2) & (not method.is_thorough)
         arguments = ascent.work, ascent.hint, ~has_hint | (phase == _CONFIRMING)
@@ -164,7 +168,7 @@ def ascend(
         found = evaluate(from_vector(ascent.trial, like), *arguments)
         trial = _probe(ascent.trial, found, project)
 
-        is_misled = (phase == _CONFIRMING) & (trial.value < current.value - _MISLED)
+        is_misled = (phase == _CONFIRMING) & (trial.value < current.value - jnp.maximum(_MISLED, 10 * tolerance))
         is_first, least = (phase == _BEGINNING) | is_misled, least_gain(trial.value, tolerance)
         value_at = _as_function(lambda point: evaluate(from_vector(point, like), *arguments), project)
         move = method.step(ascent.state, Turn(current, trial, is_first, least, project, value_at))
@@ -178,7 +182,7 @@ def ascend(
             (Status.FIXED_POINT_FAILED, has_failed),
             (Status.SMALL_GAIN, idle_steps >= move.patience),
             (Status.NO_ASCENT, move.is_stuck),
-            (Status.STEP_LIMIT, steps >= limit),
+            (Status.STEP_LIMIT, (steps >= limit) | is_late),
         )
         needs_confirming = has_hint & ~has_failed & (found.hint is not None)
         moved = Ascent(
@@ -199,12 +203,14 @@ def ascend(
         moved = select(found.is_ready & (phase != _ENDED) & ~is_confirmed, moved, ascent)
         return moved._replace(phase=jnp.where(is_confirmed, _ENDED, moved.phase), work=found.work)
 
-    every_start = jax.vmap(turn, axis_name=STARTS)
-    return loops.while_loop(
-        lambda ascents: jnp.any(ascents.phase != _ENDED),
-        lambda ascents: loops.fori_loop(0, _TURNS, lambda _, ascents: every_start(ascents), ascents),
-        ascents,
-    )
+    def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
+        ascents, turns = state
+        every_start = jax.vmap(lambda ascent: turn(ascent, turns >= deadline), axis_name=STARTS)
+        return loops.fori_loop(0, _TURNS, lambda _, ascents: every_start(ascents), ascents), turns + _TURNS
+
+    return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, (ascents, jnp.zeros((), int)))[
+        0
+    ]
 
 
 def least_gain(value: Float[Array, ""], tolerance: Any) -> Float[Array, ""]:

@@ -196,7 +196,7 @@ def _ascend(
 
     def evaluate(point: Modal, *_: Any) -> Evaluation:
         joint = joint_channel(channels, unstack(point * spheres.scales))
-        (bits, shaped), _ = _prefix_terms(problem, joint, _TUNING_RULE, for_search=True)
+        bits, shaped = _prefix_terms(problem, joint, _TUNING_RULE, for_search=True)[0]
         blocks = jnp.split(shaped, edges, axis=1)
         gradient = stack_padded([adjoint(h) @ block for h, block in zip(channels, blocks, strict=True)])
         return Evaluation(bits / problem.weights.max(), 2 * spheres.scales * gradient / problem.weights.max())

@@ -25,12 +25,13 @@ from jaxprecode.design.algorithm1 import algorithm1
 from jaxprecode.design.ascent import STARTS, Ascent, Method, Objective, Status, as_vector, ascend, from_vector
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, rate_objective
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
 MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
 _AT_ONCE = 16  # starts
 _FINALISTS = (4, 1)  # in the later stages
-_EXPLORING_STEPS = 15  # at most, in each stage before the last; twice that where many starts are sifted
+_EXPLORING_TURNS = 24  # for each prefix, in a stage before the last; twice that where many starts are sifted
 _SLACK = 10  # on both tolerances in those stages
 # Of the fixed point. f is stationary there, so L-BFGS can let it lag. The other methods' values are final.
 _LAGGING, _SETTLED = 5e-3, 1e-4
@@ -70,7 +71,7 @@ def search(
     # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
     shares = at_once if method is LBFGS else 1
     stages = [count, *(finalists for finalists in _FINALISTS if finalists < shares)]
-    exploring = _EXPLORING_STEPS * (2 if len(stages) > 2 else 1)
+    exploring = _EXPLORING_TURNS * (2 if len(stages) > 2 else 1) * jnp.sum(Prefixes.of(system.weights).steps > 0)
     if settings.method == "paper":  # it judges by one step, where the others wait for several
         tolerance /= 10
 
@@ -81,10 +82,10 @@ def search(
         is_last = finalists == stages[-1]
         slack = jnp.where(is_last, 1, _SLACK)
         objective = objective_for(finalists, slack * (_SETTLED if method.is_thorough else _LAGGING))
-        early = jnp.minimum(ascents.steps.max() + exploring, settings.max_steps // 2)
         ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
-        limit = jnp.where(is_last, settings.max_steps, early)
-        return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, limit)
+        steps = jnp.where(is_last, settings.max_steps, settings.max_steps // 2)
+        turns = jnp.where(is_last, jnp.inf, exploring)
+        return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, steps, turns)
 
     def best_first(ascents: Ascent, finalists: Any) -> Ascent:
         places = jnp.arange(len(ascents.steps))
