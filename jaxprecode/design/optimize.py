@@ -27,7 +27,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.groups import no_precoding
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
 
@@ -153,7 +153,15 @@ def _searched(
             [given_starts(system, system.to_modal(initial), jax.random.fold_in(key, 1)), starts[2:]]
         )
     allowed = allowed_entries(system, diagonal, on_axes) | ~jnp.asarray(diagonal)
-    found = search(system, allowed, starts, tolerance, 0 if initial is None else _HEAD_START, settings)
+    found = search(
+        system,
+        allowed,
+        starts,
+        tolerance,
+        lax.stop_gradient(weighted_bits_sent(problem)),
+        0 if initial is None else _HEAD_START,
+        settings,
+    )
 
     def precoders_of(modal: Modal) -> Precoders:
         """The rate does not depend on a user without weight, who therefore keeps the plain precoder."""

@@ -29,10 +29,10 @@ from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
 MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
-_AT_ONCE = 16  # starts
-_FINALISTS = (4, 1)  # in the later stages
-_EXPLORING_TURNS = 24  # for each prefix, in a stage before the last; twice that where many starts are sifted
-_SLACK = 10  # on both tolerances in those stages
+_AT_ONCE, _FEW = 16, 4  # starts
+_TURNS = 48  # for each prefix, in a stage before the last. The first of few starts has half as many
+_NEAR_SATURATION = 0.8  # of the bits sent; from there the local maxima are many, and slow to tell apart
+_SLACK = 10  # on both tolerances, before the last stage
 # Of the fixed point. f is stationary there, so L-BFGS can let it lag. The other methods' values are final.
 _LAGGING, _SETTLED = 5e-3, 1e-4
 
@@ -55,54 +55,73 @@ class Found(NamedTuple):
     status: Int[Array, ""]
 
 
+class _Stage(NamedTuple):
+    finalists: Any  # the starts that go on
+    turns: Any  # for each prefix; the last stage has no such limit
+    least_share: Any = 0.0  # of the bits sent. The stage is left out unless the best start has reached it
+
+
 def search(
     system: System,
     allowed: Bool[Array, "users tx streams"],
     starts: Complex[Array, "starts users tx streams"],
     tolerance: Float[Array, ""],
+    ceiling: Float[Array, ""],
     head_start: float,
     settings: Settings,
 ) -> Found:
-    """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`."""
+    """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`.
+
+    The `ceiling` is the weighted sum of the bits sent.
+    """
     spheres, like, count = Spheres(system.powers, system.weights), starts[0], len(starts)
     method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
     base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
-    nodes = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048)
+    nodes, heaviest = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), system.weights.max()
     # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
-    shares = at_once if method is LBFGS else 1
-    stages = [count, *(finalists for finalists in _FINALISTS if finalists < shares)]
-    exploring = _EXPLORING_TURNS * (2 if len(stages) > 2 else 1) * jnp.sum(Prefixes.of(system.weights).steps > 0)
+    shares, stages = (at_once, _stages(count)) if method is LBFGS else (1, [_Stage(count, np.inf)])
+    prefixes = jnp.sum(Prefixes.of(system.weights).steps > 0)
     if settings.method == "paper":  # it judges by one step, where the others wait for several
         tolerance /= 10
 
-    def objective_for(finalists: Any, accuracy: Any) -> Objective:
-        return rate_objective(system, allowed, _pooled_sums(system, nodes, shares, finalists, settings.axes), accuracy)
+    def objective_for(finalists: Any, slack: Any) -> Objective:
+        sums_of = _pooled_sums(system, nodes, shares, finalists, settings.axes)
+        return rate_objective(system, allowed, sums_of, slack * (_SETTLED if method.is_thorough else _LAGGING))
 
-    def run_stage(ascents: Ascent, finalists: Any) -> Ascent:
-        is_last = finalists == stages[-1]
-        slack = jnp.where(is_last, 1, _SLACK)
-        objective = objective_for(finalists, slack * (_SETTLED if method.is_thorough else _LAGGING))
-        ascents = ascents.resumed(jnp.arange(len(ascents.steps)) < finalists, objective)
-        steps = jnp.where(is_last, settings.max_steps, settings.max_steps // 2)
-        turns = jnp.where(is_last, jnp.inf, exploring)
-        return ascend(objective, method, spheres.project, ascents, like, slack * tolerance, steps, turns)
+    def run(ascents: Ascent, stage: _Stage) -> Ascent:
+        is_last = stage.turns == np.inf
+        slack, steps = jnp.where(is_last, 1, _SLACK), settings.max_steps // jnp.where(is_last, 1, 2)
+        is_due = (stage.least_share == 0) | (ascents.current.value[0] * heaviest >= stage.least_share * ceiling)
+        objective = objective_for(stage.finalists, slack)
+        ascents = ascents.resumed(is_due & (jnp.arange(len(ascents.steps)) < stage.finalists), objective)
+        return ascend(
+            objective, method, spheres.project, ascents, like, slack * tolerance, steps, stage.turns * prefixes
+        )
 
-    def best_first(ascents: Ascent, finalists: Any) -> Ascent:
+    def best_first(ascents: Ascent, stage: _Stage) -> Ascent:
         places = jnp.arange(len(ascents.steps))
-        counts = (places < finalists) & (ascents.status != int(Status.FIXED_POINT_FAILED))
+        counts = (places < stage.finalists) & (ascents.status != int(Status.FIXED_POINT_FAILED))
         values = jnp.where(counts, ascents.current.value + head_start * (places == 0), -jnp.inf)
         return take(ascents, jnp.argsort(-values)[:at_once])
 
-    ascents = Ascent.begin(objective_for(count, 0), method, jax.vmap(spheres.project)(starts), settings.max_steps)
-    rest = stages
+    ascents = Ascent.begin(objective_for(count, 1), method, jax.vmap(spheres.project)(starts), settings.max_steps)
     if settings.mesh is not None or count > at_once:  # the first stage alone can be split, as its starts share nothing
-        split = functools.partial(in_chunks, lambda chunk: run_stage(chunk, count), most=at_once)
-        ascents, rest = best_first(shared_among(split, ascents, settings.mesh), count), stages[1:]
-    if rest:
-        ascents, _ = loops.scan(lambda each, n: (best_first(run_stage(each, n), n), None), ascents, np.array(rest))
+        first, *stages = stages
+        split = functools.partial(in_chunks, lambda chunk: run(chunk, first), most=at_once)
+        ascents = best_first(shared_among(split, ascents, settings.mesh), first)
+    if stages:
+        columns = _Stage(*map(np.array, zip(*stages, strict=True)))
+        ascents, _ = loops.scan(lambda ascents, stage: (best_first(run(ascents, stage), stage), None), ascents, columns)
     best = take(ascents, 0)
     modal = from_vector(best.current.point, like) * spheres.scales
-    return Found(modal, best.history * system.weights.max(), best.steps, best.verdict())
+    return Found(modal, best.history * heaviest, best.steps, best.verdict())
+
+
+def _stages(starts: int) -> list[_Stage]:
+    early = [_Stage(starts, _TURNS / 2), _Stage(2, _TURNS, _NEAR_SATURATION)][: starts - 1]
+    if starts > _FEW:
+        early = [_Stage(starts, _TURNS), _Stage(_FEW, _TURNS)]
+    return [*early, _Stage(1, np.inf)]
 
 
 def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
