@@ -5,6 +5,7 @@ BENCHMARK_SAMPLES may name a file to use in place of the seeded 16×4 samples.
 
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _SCRIPT = (
     "import sys, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); jp.enable_cache(); "
     "float(jp.optimize(jp.load_problem(sys.argv[1]), jax.random.key(0)).weighted_sum_rate)"
 )
+_WITHOUT_THE_STORE = "import jaxprecode._jax.programs as p, jaxprecode.cli as c; p.stored = lambda *_: None; c.run()"
 _COMMANDS = (
     "design paper --snr 5",
     "design SAMPLES --snr -5",
@@ -49,3 +51,7 @@ def rows() -> Rows:
         for what, arguments in cases.items():
             first, second = np.median([[twice(python, arguments) for python in PYTHONS] for _ in range(REPEATS)], 0).T
             yield what, f"{compare('first run', first):.1f} s, then {compare('second run', second):.1f} s"
+            if what == f"`{_COMMANDS[0]}`":
+                pair = arguments, ["-c", _WITHOUT_THE_STORE, *arguments[2:]]
+                ours, plain = np.median([[twice(sys.executable, each)[1] for each in pair] for _ in range(REPEATS)], 0)
+                yield "its second run with JAX's own cache alone, against that", f"{plain / ours:.1f}× the time"

@@ -51,7 +51,10 @@ def print_shortfalls(workers: list[subprocess.Popen[str]]) -> None:
     cases = sorted(Path(given).resolve().glob("*.toml")) if (given := os.environ.get("BENCHMARK_CASES")) else []
     for source, snr in [("paper", snr / 2) for snr in range(-20, 61, 5)] + [(str(path), None) for path in cases]:
         ours, theirs = ask(workers, "design", source, snr)[:, 0]
-        print(f"  {Path(source).stem} {snr or ''}: {ours:.3f} bit/s/Hz, {ours - theirs:+.4f}", file=sys.stderr)
+        print(
+            f"  {Path(source).stem} {'' if snr is None else snr}: {ours:.3f} bit/s/Hz, {ours - theirs:+.4f}",
+            file=sys.stderr,
+        )
 
 
 def rows() -> Rows:

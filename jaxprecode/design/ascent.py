@@ -152,9 +152,8 @@ def ascend(
 ) -> Ascent:
     """Go on until every start has converged, has `limit` steps in all, or has passed the `deadline` in turns.
 
-    Points have the structure of `like`.
-    Hints can lead an objective astray, so each maximum is confirmed by a thorough evaluation. If that is lower, the
-    ascent resumes from there, and after a second such time it takes no more hints.
+    Points have the structure of `like`. Hints can lead an objective astray, so each maximum is confirmed by a thorough
+    evaluation. If that is lower, the ascent resumes from there, and after a second such time it takes no more hints.
     """
 
     def project(point: Vector) -> Vector:
@@ -208,9 +207,8 @@ def ascend(
         every_start = jax.vmap(lambda ascent: turn(ascent, turns >= deadline), axis_name=STARTS)
         return loops.fori_loop(0, _TURNS, lambda _, ascents: every_start(ascents), ascents), turns + _TURNS
 
-    return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, (ascents, jnp.zeros((), int)))[
-        0
-    ]
+    first = ascents, jnp.zeros((), int)
+    return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
 
 
 def least_gain(value: Float[Array, ""], tolerance: Any) -> Float[Array, ""]:

@@ -128,9 +128,8 @@ def _refine(
         return Evaluation(value, gradient.conj(), work=step + 1)
 
     def train(starts: Array) -> Precoders:
-        ascents = ascend(
-            objective, method, spheres.project, Ascent.begin(objective, method, starts, steps), starts[0], 0, steps
-        )
+        begun = Ascent.begin(objective, method, jax.vmap(spheres.project)(starts), steps)
+        ascents = ascend(objective, method, spheres.project, begun, starts[0], tolerance=0, limit=steps)
         return jax.vmap(lambda point: precoders_at(from_vector(point, starts[0])))(ascents.current.point)
 
     def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
@@ -144,10 +143,8 @@ def _refine(
         return average(of_batch, key, targets, 256)
 
     objective, method = Objective(evaluate, jnp.zeros((), int)), last_of(optimizer, _ceiling(problem))
-    begun = draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)) * allowed[None]
-    trained = in_chunks(
-        train, jax.vmap(spheres.project)(begun), max(_VECTORS_AT_ONCE // alphabet_size(problem.alphabet), 1)
-    )
+    drawn = draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)) * allowed[None]
+    trained = in_chunks(train, drawn, max(_VECTORS_AT_ONCE // alphabet_size(problem.alphabet), 1))
     winner = jnp.nanargmax(compare(seen, trained, choose_key).mean.at[0].set(0)) if starts > 1 else 0
     given, best = tuple(map(as_complex, given)), tuple(each[winner] for each in trained)
     test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)

@@ -115,7 +115,8 @@ def estimate(
     """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
 
     The `phase` turns the channel against the noise nodes, which changes only their error. Traced `points` replace those
-    of the alphabet, which is then their stand-in. A sum `for_search` calls no solver, and has no derivative.
+    of the alphabet, which is then their stand-in. A sum `for_search` takes the root that needs no solver,
+    and may take float32.
     """
     root, modes, remainder = (triangular_root if for_search else hermitian_root)(channel)
     if nodes is None:
