@@ -122,17 +122,18 @@ def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function)
     assert "lapack" not in text
 
 
-@pytest.mark.parametrize("name", ["exact", "link", "receiver", "bounds"])
-def test_sampled_programs_trace_inside_a_callers_shard_map(name):
+@pytest.mark.parametrize("name", ["optimiser", "exact", "link", "receiver", "bounds"])
+def test_programs_trace_inside_a_callers_shard_map(name):
     """Types vary along a mesh axis even if it has one device, and tracing is where that fails."""
 
     def at_snr(snr):
         problem = PAPER.with_snr(snr[0])
         return PROGRAMS[name](problem, jp.no_precoding(problem))[None]
 
+    size = jax.eval_shape(at_snr, np.zeros(1)).size
     mesh, split = jax.make_mesh((1,), ("x",)), jax.P("x")
     snrs = jax.device_put(np.zeros(1), jax.NamedSharding(mesh, split))
-    assert jax.eval_shape(jax.shard_map(at_snr, mesh=mesh, in_specs=split, out_specs=split), snrs).shape[-1] == 2
+    assert jax.eval_shape(jax.shard_map(at_snr, mesh=mesh, in_specs=split, out_specs=split), snrs).size == size
 
 
 @pytest.mark.parametrize("name", ["rate", "optimiser"])

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import in_chunks, take
+from jaxprecode._jax.numerics import Tree, in_chunks, take
 from jaxprecode._jax.parallel import shared_among
 from jaxprecode.asymptotic.equations import Sums, SumsOf
 from jaxprecode.asymptotic.system import Modal, PerMode, System
@@ -143,8 +143,20 @@ def _pooled_sums(system: System, nodes: Thinned, shares: int, finalists: Any, ax
             return user_sums(system, nodes, axes, for_search=True)(modal, t)
         share, finalist = jnp.divmod(lax.axis_index(STARTS), finalists)
         own = user_sums(system, Share(nodes, shares, share), axes, for_search=True)
-        parts = lax.all_gather(own(*take(lax.all_gather((modal, t), STARTS), finalist)), STARTS)
+        parts = _of_every_start(own(*take(_of_every_start((modal, t)), finalist)))
         helps = jnp.arange(len(parts.information)) % finalists == finalist
         return jax.tree.map(lambda part: jnp.mean(part, 0, where=jnp.expand_dims(helps, range(1, part.ndim))), parts)
 
     return sums_of
+
+
+def _of_every_start(tree: Tree) -> Tree:
+    """Each start's values, stacked. `lax.all_gather` would do, but over a `vmap` it fails inside a `shard_map`."""
+    count = lax.axis_size(STARTS)
+
+    @jax.custom_batching.custom_vmap
+    def gathered(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, (count, *leaf.shape))
+
+    gathered.def_vmap(lambda size, is_batched, leaf: (leaf, False))
+    return jax.tree.map(gathered, tree)
