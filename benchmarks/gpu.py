@@ -2,7 +2,8 @@
 
     python -m benchmarks.gpu
 
-It needs no network, and exits with 1 if a result differs. Times are medians of three, without compiling.
+It needs no network, and exits with 1 if a result differs. Times leave out compiling, and short ones are medians of
+three.
 """
 
 import argparse
@@ -21,15 +22,17 @@ from benchmarks.timing import once
 # The relative error that a rate and a gradient may have, and the bits by which a design may differ: a search can take
 # another path after the last digit of one comparison.
 _ALLOWED = {"float64": (1e-8, 1e-6, 0.02), "float32": (1e-4, 5e-3, 0.02)}
+_LONG = 5  # seconds
 
 
 def on(device: Any, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result on this device, and the seconds that it takes once compiled."""
     placed = jax.device_put(arguments, device)
     program = jax.jit(function).lower(*placed).compile()
-    results, times = zip(*(once(lambda: program(*placed)) for _ in range(3)), strict=True)
-    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(results))
-    return jax.device_get(results[0]), statistics.median(times)
+    result, seconds = once(lambda: program(*placed))
+    times = [seconds, *(once(lambda: program(*placed))[1] for _ in range(2 if seconds < _LONG else 0))]
+    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(result))
+    return jax.device_get(result), statistics.median(times)
 
 
 def design(problem: jp.Problem, seed: Any) -> Any:

@@ -1,6 +1,8 @@
-"""Square matrices that carry the same information as a channel A, since they have its AᴴA."""
+"""Square matrices that carry the same information as a channel A, since they have its AᴴA.
 
-from collections.abc import Callable
+Each comes with the basis in which to take the MMSE matrix, and with any change of AᴴA that it leaves out.
+"""
+
 from typing import Any
 
 import jax
@@ -10,8 +12,6 @@ from jaxtyping import Complex
 
 from jaxprecode._jax.numerics import abs2, adjoint, epsilon, full_precision
 
-# From A: the root, the basis in which to take the MMSE matrix, and a change of AᴴA that the root leaves out, if any.
-Root = Callable[[Array], tuple[Array, Array, Array | None]]
 _WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
 
 
