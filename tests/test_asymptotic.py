@@ -168,3 +168,10 @@ def test_the_gradient_of_a_large_alphabet_keeps_double_precision():
     (plain,) = jp.no_precoding(problem)
     slopes = [jp.kkt_gradient(problem, [plain * (1 + step * 1e-7)], rule=jp.Sobol(2048))[0] for step in range(5)]
     assert np.abs(np.diff(slopes, 2, axis=0)).max() < 1e-11
+
+
+def test_the_gradient_of_the_largest_sums_keeps_few_of_their_steps():
+    problem = jp.Problem([jp.User(jp.Channel.iid(2, 4), "16qam")] * 4)
+    slope = jax.grad(lambda precoders: jp.weighted_sum_rate(problem, precoders, jp.Sobol(1024)))
+    program = jax.jit(slope).lower(jp.no_precoding(problem)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2**31

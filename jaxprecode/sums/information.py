@@ -198,6 +198,7 @@ def _average(
     streams, size = len(alphabet), _chunk_size(alphabet, nodes)
 
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
+        @jax.checkpoint  # or reverse mode would keep every step of the pruned form, for each user and prefix
         def sum_chunk(chunk: Any) -> tuple[Array, Array]:
             sent, noise, weights = chunk
             posterior = kernel(channel @ sent + noise, noise)
@@ -208,7 +209,7 @@ def _average(
 
         if len(nodes.weights) <= size:
             return sum_chunk(jax.tree.map(jnp.asarray, nodes))
-        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(jax.checkpoint(sum_chunk), _in_chunks(nodes, size)))
+        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, _in_chunks(nodes, size)))
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
