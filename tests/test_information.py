@@ -106,3 +106,12 @@ def test_the_inverse_factor_and_its_derivative_are_lapacks(size):
     for part in range(2):
         np.testing.assert_allclose(found[part], by_lapack(matrix)[part], atol=1e-12)
         np.testing.assert_allclose(slopes[part], (ahead[part] - behind[part]) / 2e-7, rtol=1e-6, atol=1e-6)
+
+
+def test_nodes_that_a_callers_jit_holds_serve_the_other_precision_too():
+    information, found = jax.jit(lambda channel: jp.mutual_information(channel, "qpsk", jp.Sobol(64, seed=9))), []
+    for double in (True, False):
+        with jax.enable_x64(double):
+            found.append(information(np.ones((1, 1))))
+    assert [each.dtype for each in found] == [np.float64, np.float32]
+    assert float(found[1]) == approx(found[0], abs=1e-5)

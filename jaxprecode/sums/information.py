@@ -21,6 +21,7 @@ from jaxprecode._jax.numerics import (
     inverse_factor,
     real_matrix,
     real_vectors,
+    take,
 )
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array
@@ -207,9 +208,10 @@ def _average(
             level = lax.stop_gradient(posterior.entropy[0])
             return (posterior.entropy - level) @ weights + level * weights.sum(), (error * weights[None]) @ error.T
 
-        if len(nodes.weights) <= size:
-            return sum_chunk(jax.tree.map(jnp.asarray, nodes))
-        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, _in_chunks(nodes, size)))
+        chunks = _in_chunks(nodes, size)  # copies: JAX would keep the cached arrays' conversion across precisions
+        if len(chunks.weights) == 1:
+            return sum_chunk(take(chunks, 0))
+        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, chunks))
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))
