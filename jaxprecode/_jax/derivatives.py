@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from jaxprecode._jax.numerics import Tree, adjoint, epsilon, full_precision, is_traced
+from jaxprecode.errors import InputError
 
 
 def without_derivative(tree: Tree, message: str) -> Tree:
@@ -33,7 +34,7 @@ def _refusing(message: str, value: Array) -> Array:
 
 @_refusing.defjvp
 def _refuse(message: str, primals: Any, tangents: Any) -> Any:
-    raise ValueError(message)
+    raise InputError(message)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxprecode._jax.numerics import bounded_vmap, is_traced, take
+from jaxprecode.errors import InputError
 
 _BATCH_BYTES = 2**30
 
@@ -55,7 +56,7 @@ def map_batch(
         or not isinstance(mesh, Mesh | None)
         or not all(map(np.ndim, jax.tree.leaves(batch) or [0]))
     ):
-        raise ValueError("function must be callable, batch a pytree of arrays with a leading axis, and mesh a Mesh")
+        raise InputError("function must be callable, batch a pytree of arrays with a leading axis, and mesh a Mesh")
 
     return shared_among(jax.vmap(function) if vectorize else functools.partial(jax.lax.map, function), batch, mesh)
 
@@ -66,7 +67,7 @@ def shared_among(run: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh | No
     if mesh is None or mesh.size == 1 or current.manual_axes:  # a caller's shard_map has shared the work already
         return run(batch)
     if not current.empty and current.size != mesh.size:
-        raise ValueError(f"mesh has {mesh.size} devices, but that of jax.set_mesh has {current.size}: pass that one")
+        raise InputError(f"mesh has {mesh.size} devices, but that of jax.set_mesh has {current.size}: pass that one")
     # JAX allows no mesh but the one that is set. Without one, automatic axes keep the mesh out of the results' types.
     devices = Mesh(mesh.devices, mesh.axis_names) if current.empty else current
     axes, count = devices.axis_names, mesh.size
@@ -84,7 +85,7 @@ def shared_among(run: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh | No
     except NotImplementedError as error:
         if "Closing over" not in str(error):
             raise
-        raise ValueError(
+        raise InputError(
             "function uses an array that was made on explicit mesh axes, which jax.shard_map cannot close over. "
             "Make it outside jax.set_mesh, or pass it in the batch"
         ) from error

@@ -22,12 +22,12 @@ from jaxprecode.adaptation.multi_start import free_precoders, from_codebook
 from jaxprecode.adaptation.plan import Baselines, Plan
 from jaxprecode.adaptation.rating import Rater
 from jaxprecode.adaptation.slots import SlotSettings, plans_on_slots, slots_of
+from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.holdout import splittable
-from jaxprecode.model.options import option
 from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.prefixes import by_falling_weight
 from jaxprecode.model.problem import Problem, effective_weights, for_each_user
@@ -106,7 +106,7 @@ def adapt(
     if checked_choice(codebook, (None, "nr"), "codebook") is None and (
         coherence != "full" or full_power or port_order != "grouped"
     ):
-        raise ValueError("coherence, full_power and port_order belong to a codebook: ask for the codebook nr too")
+        raise InputError("coherence, full_power and port_order belong to a codebook: ask for the codebook nr too")
     table = TABLES[checked_choice(mcs_table, tuple(TABLES), "mcs_table")]
     alphabets = _alphabets([entry.modulation for entry in table] if modulations is None else modulations, receiver)
     problem = on_source(jax.device_get(problem), on)
@@ -114,16 +114,16 @@ def adapt(
     has_mcs = any(mcs_modulation(alphabet) == entry.modulation for alphabet in alphabets for entry in table)
     is_on_slots = receiver == "lmmse" and has_mcs and slots_of(problem) is not None
     if not is_on_slots and (given := [name for name, value in settings._asdict().items() if value is not None]):
-        raise ValueError(
+        raise InputError(
             f"{option(given[0], None)} belongs to a plan on slots. That needs the receiver lmmse, NR's modulations, "
             f"and every user's samples as slots, as with {option('axes', 'user slot carrier rx tx')}"
         )
     handsets = _handsets(problem, max_streams, per_antenna, MOST_LAYERS if is_on_slots else limits.TX_ANTENNAS)
     weights = effective_weights(problem)
     if not weights.any():
-        raise ValueError("no user has both power and weight, so there is nothing to choose")
+        raise InputError("no user has both power and weight, so there is nothing to choose")
     if is_fair and receiver == "ml" and np.count_nonzero(weights) * alphabets[0].bits > MOST_BITS:
-        raise ValueError(f"receiver ml keeps to {MOST_BITS} bits, too few for every user to send; use lmmse or sic")
+        raise InputError(f"receiver ml keeps to {MOST_BITS} bits, too few for every user to send; use lmmse or sic")
 
     if receiver == "multistage":
         streams = sum(handset.most_streams for handset in handsets)
@@ -204,10 +204,10 @@ def _codebooks(
     problem: Problem, handsets: Sequence[Handset], coherence: Any, full_power: bool, order: PortOrder
 ) -> list[Codebook]:
     if full_power and handsets[0].per_antenna:
-        raise ValueError("full_power and per_antenna exclude each other: full power on some ports exceeds their share")
+        raise InputError("full_power and per_antenna exclude each other: full power on some ports exceeds their share")
     for number, handset in enumerate(handsets, 1):
         if handset.tx not in PORTS:
-            raise ValueError(
+            raise InputError(
                 f"user {number}: has {handset.tx} transmit antennas, but the NR codebook here is for 1, 2 or 4 ports; "
                 "leave the codebook out for free precoders"
             )
@@ -224,7 +224,7 @@ def _alphabets(given: Sequence[Modulation], receiver: Receiver) -> list[Constell
     given = [given] if isinstance(given, str | Constellation) else given
     alphabets = sorted(dict.fromkeys(map(constellation, given)), key=lambda alphabet: alphabet.bits)
     if not alphabets:
-        raise ValueError("modulations is empty: name at least one")
+        raise InputError("modulations is empty: name at least one")
     bits_per_use(
         tuple(alphabet for alphabet in alphabets if receiver in ("ml", "multistage") or not alphabet.is_gaussian)
     )

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.plan import Plan, SlotPlan
 from jaxprecode.adaptation.slots import slots_of
+from jaxprecode.errors import InputError
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.link.multilevel import FRAMES, simulate_multilevel
@@ -43,7 +44,7 @@ def simulate_plan(
     if plan.receiver == "multistage":
         return simulate_multilevel(plan.problem, plan.precoders, key, blocks, mesh=mesh)
     if len(plan.mcs) != len(plan.precoders):
-        raise ValueError("plan.mcs must hold an index, or None, for each user")
+        raise InputError("plan.mcs must hold an index, or None, for each user")
     senders = {user: TABLES[plan.mcs_table][index] for user, index in enumerate(plan.mcs) if index is not None}
     if plan.slots:
         return _on_slots(plan, plan.slots, senders, key, blocks)

@@ -19,9 +19,9 @@ from jaxprecode.adaptation.plan import Plan, SlotPlan
 from jaxprecode.adaptation.rating import Rater
 from jaxprecode.adaptation.slot_scores import Schedule, SlotScorer
 from jaxprecode.adaptation.slot_search import SlotSearch
+from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
-from jaxprecode.model.options import option
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.dmrs import SUBCARRIERS
 from jaxprecode.nr.mcs import TABLES, mcs_modulation
@@ -57,7 +57,7 @@ def _split(problem: Problem, share: float) -> tuple[Problem, Problem | None]:
     slots = slots_of(problem) or []
     if len({own.shape[:2] for own in slots}) > 1:
         sizes = ", ".join("{} × {}".format(*own.shape[:2]) for own in slots)
-        raise ValueError(f"users share their slots, so each needs equally many slots and carriers; they have {sizes}")
+        raise InputError(f"users share their slots, so each needs equally many slots and carriers; they have {sizes}")
     count, carriers = slots[0].shape[:2]
     held = min(round(share * count), count - 1) * carriers
 
@@ -162,5 +162,5 @@ def _schedules(search: SlotSearch, rater: Rater, handsets: Sequence[Handset]) ->
 def _within(value: float | None, default: float, field: str, low: float, high: float) -> float:
     number = default if value is None else float(finite_array(value, field, 0, float))
     if not low < number < high:
-        raise ValueError(f"{field} must lie between {low:z.0f} and {high:g}, not {number:g}")
+        raise InputError(f"{field} must lie between {low:z.0f} and {high:g}, not {number:g}")
     return number

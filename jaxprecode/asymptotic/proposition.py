@@ -17,6 +17,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.system import System
 from jaxprecode.asymptotic.user_sums import user_sums
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.constellations import all_vectors, alphabet_size, require_fixed_points
@@ -100,7 +101,7 @@ def proposition2_as_printed(problem: Problem, precoders: Matrices, rule: NoiseRu
     """
     for number, user in enumerate(problem.users, 1):
         if user.streams != user.channel.tx or user.modulation.is_gaussian:
-            raise ValueError(f"user {number}: the printed formula needs a finite alphabet and one stream per antenna")
+            raise InputError(f"user {number}: the printed formula needs a finite alphabet and one stream per antenna")
     return _proposition(problem, precoders, rule, printed=True)
 
 
@@ -108,7 +109,7 @@ def require_formable(problem: Problem, rule: NoiseRule) -> None:
     """Raise a `ValueError` where the terms would take too long to sum, or too much room."""
     require_fixed_points(problem.alphabet)
     if any(user.is_grouped for user in problem.users):
-        raise ValueError("Proposition 2 does not cover per-group precoding")
+        raise InputError("Proposition 2 does not cover per-group precoding")
     prefixes = len({float(user.weight) for user in problem.users})
     work = entries = 0
     for user in problem.users:

@@ -17,6 +17,7 @@ from jaxprecode.asymptotic.equations import Sweep, sweep
 from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
 from jaxprecode.asymptotic.system import Modal, System, kinds_of
 from jaxprecode.asymptotic.user_sums import Axes, can_be_summed, user_sums
+from jaxprecode.errors import InputError
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.precision import COSTLY_SUM
@@ -229,7 +230,7 @@ def _trusted(result: Any, converged: Array, separate: Array) -> Any:
 
 def _require_separate(separate: Bool[Array, " users"]) -> None:
     if not is_traced(separate) and not np.all(separate):
-        raise ValueError(
+        raise InputError(
             f"user {np.argmin(separate) + 1}: precoder mixes groups of streams on one transmit eigenmode, but this "
             "user's rate is summed per group. Use a design from optimize, a larger group_size, or rate_bounds"
         )

@@ -14,7 +14,7 @@ import typer
 from jaxprecode import __version__
 from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import say
-from jaxprecode.model.options import as_flags
+from jaxprecode.errors import InputError, as_flags
 
 # Each command's module and summary. Only the command that runs is imported, so the list of them needs no JAX.
 COMMANDS = {
@@ -86,9 +86,9 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             _app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
-        except (ValueError, RuntimeError, MemoryError) as error:
+        except (InputError, RuntimeError, MemoryError) as error:
             say(f"Error: {str(error) or 'out of memory'}")
-            sys.exit(2 if isinstance(error, ValueError) else 1)
+            sys.exit(2 if isinstance(error, InputError) else 1)
         except SystemExit as stop:
             if stop.code == 130 and arguments is None:
                 say("Interrupted.")

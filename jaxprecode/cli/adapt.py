@@ -14,6 +14,7 @@ from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine
+from jaxprecode.errors import InputError
 from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
@@ -111,5 +112,5 @@ def _one_of(flags: dict[str, Any]) -> tuple[str, Any]:
     """The flag that was given, and its value, among flags that mean the same."""
     used = {flag: value for flag, value in flags.items() if value is not None}
     if len(set(used.values())) > 1:
-        raise ValueError(f"{' and '.join(used)} disagree: give one")
+        raise InputError(f"{' and '.join(used)} disagree: give one")
     return next(iter((used or flags).items()))

@@ -14,9 +14,10 @@ from jaxprecode.cli.shared import Machine
 from jaxprecode.cli.studies import require_positive
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
+from jaxprecode.errors import InputError, naming
 from jaxprecode.link.simulation import LinkDetector, check_link
 from jaxprecode.model import limits
-from jaxprecode.model.checks import naming, positive_count
+from jaxprecode.model.checks import positive_count
 from jaxprecode.nr.ldpc import MOST_DATA
 from jaxprecode.reports.studies import ber_section, link_section
 from jaxprecode.reports.text import Section
@@ -62,7 +63,7 @@ def ber(
     snrs, names = options.snr_grid(snr), options.names(schemes, SCHEMES)
     require_positive(target_ber, "--target-ber")
     if detector == "sic" and rounds not in (None, 1):
-        raise ValueError("--rounds and --detector sic exclude each other: it decodes each user once")
+        raise InputError("--rounds and --detector sic exclude each other: it decodes each user once")
     problem = given.read()
     given.note_levelled(problem)
     chosen, origin = _codes(code, length, code_rate, len(problem.users))
@@ -88,9 +89,9 @@ def _codes(
     if code and code.lower() == "nr":
         return _nr_codes("1/2" if code_rate is None else code_rate, length, users), "5G NR LDPC, one block, no CRC"
     if code_rate is not None:
-        raise ValueError("--code-rate needs --code nr: the other codes have a fixed rate")
+        raise InputError("--code-rate needs --code nr: the other codes have a fixed rate")
     if code and length is not None:
-        raise ValueError("--code FILE and --length exclude each other: give one")
+        raise InputError("--code FILE and --length exclude each other: give one")
     if code:
         return jp.load_code(code), f"read from {code}"
     chosen = jp.LdpcCode.ieee80216e(_LENGTH if length is None else length)
@@ -101,7 +102,7 @@ def _codes(
 def _nr_codes(text: str, length: int | None, users: int) -> jp.LdpcCode | list[jp.LdpcCode]:
     rates = [_code_rate(word) for word in re.split(r"\s*[,;]\s*|\s+", re.sub(r"\s*/\s*", "/", text.strip(" []")))]
     if len(rates) not in (1, users):
-        raise ValueError(f"--code-rate has {len(rates)} values for {users} users")
+        raise InputError(f"--code-rate has {len(rates)} values for {users} users")
     if length is None:
         length = _LENGTH if round(max(rates) * _LENGTH) <= MOST_DATA[1] else MOST_DATA[1]
     limits.require_at_most(positive_count(length, "--length"), limits.CODE_LENGTH, "bits in a codeword")
@@ -116,5 +117,5 @@ def _code_rate(word: str) -> float:
     above, slash, below = word.partition("/")
     top, bottom = (options.values(part, "--code-rate") for part in (above, below if slash else "1"))
     if not 0 < top < bottom:
-        raise ValueError(f"--code-rate must lie between 0 and 1, as 0.75 and 2/3 do; not {word}")
+        raise InputError(f"--code-rate must lie between 0 and 1, as 0.75 and 2/3 do; not {word}")
     return top / bottom

@@ -15,9 +15,9 @@ from jaxprecode.cli.output import progress
 from jaxprecode.cli.shared import Machine, Noise
 from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
+from jaxprecode.errors import naming
 from jaxprecode.exact.monte_carlo import bounds_for, needs_bounds
 from jaxprecode.io.saved import SUFFIXES, load_precoders
-from jaxprecode.model.checks import naming
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.receivers.ergodic import Receiver

@@ -12,12 +12,12 @@ from typer import Argument, Option
 
 from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import say
+from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.formats.paths import split_reference, writable
 from jaxprecode.io.problems import read_problem
 from jaxprecode.io.saved import SavedDesign, load_plan
 from jaxprecode.io.snr_gaps import levelling_notes
-from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.reports.text import Section
 
@@ -134,7 +134,7 @@ class Input:
         for source in self.sources:
             file = split_reference(source)[0]
             if path.exists() and os.path.isfile(file) and path.samefile(file):  # noqa: PTH113
-                raise ValueError(f"{path}: is an input, and would be overwritten; choose another name")
+                raise InputError(f"{path}: is an input, and would be overwritten; choose another name")
         return path
 
     def report(self, section: Section, *saved: Path | None) -> None:

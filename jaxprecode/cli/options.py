@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from typer import Option
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.formats.text import number
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array, positive_count
@@ -53,11 +54,11 @@ def snr_grid(text: str) -> list[float]:
     start, *steps, stop = (_real(word, "--snr") for word in text.split(":"))
     step = steps[0] if steps else 1
     if len(steps) > 1 or step == 0 or not 0 <= (stop - start) / step < math.inf:
-        raise ValueError(f"--snr {text} holds no point: write START:STEP:STOP, as in -10:2.5:30")
+        raise InputError(f"--snr {text} holds no point: write START:STEP:STOP, as in -10:2.5:30")
     count = math.floor((stop - start) / step + 1e-9) + 1
     limits.require_at_most(count, limits.SWEEP_POINTS, "points in --snr")
     if steps and count == 1 and start != stop:
-        raise ValueError(f"--snr {text} has a step beyond its stop: the order is START:STEP:STOP")
+        raise InputError(f"--snr {text} has a step beyond its stop: the order is START:STEP:STOP")
     return np.round(start + step * np.arange(count), 9).tolist()
 
 

@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 
 from jaxprecode._jax.parallel import device_mesh
 from jaxprecode._jax.programs import enable_cache
+from jaxprecode.errors import InputError
 
 _CUDA_ADVICE = (
     "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "
@@ -27,6 +28,6 @@ def configure(device: str | None, precision: str) -> Mesh | None:
         try:
             jax.devices("gpu")
         except RuntimeError:
-            raise ValueError(f"--device gpu: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
+            raise InputError(f"--device gpu: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
     enable_cache()
     return device_mesh() if jax.device_count() > 1 else None

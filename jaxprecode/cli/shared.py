@@ -13,6 +13,7 @@ from typer import Option
 from jaxprecode import __version__
 from jaxprecode.cli.output import progress
 from jaxprecode.cli.runtime import configure
+from jaxprecode.errors import InputError
 from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
 
@@ -50,7 +51,7 @@ class Noise:
     @property
     def rule(self) -> NoiseRule:
         if self.nodes and self.gauss_hermite:
-            raise ValueError("--nodes and --gauss-hermite exclude each other: give one")
+            raise InputError("--nodes and --gauss-hermite exclude each other: give one")
         return GaussHermite(self.gauss_hermite) if self.gauss_hermite else Sobol(self.nodes)
 
 

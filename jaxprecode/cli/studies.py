@@ -12,6 +12,7 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.shared import Machine
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
+from jaxprecode.errors import InputError
 from jaxprecode.model.draws import on_source
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.studies import region_section, sweep_section
@@ -47,7 +48,7 @@ def sweep(
     if target_rate is not None:
         require_positive(target_rate, "--target-rate")
     if receiver and standard_error is not None:
-        raise ValueError("--standard-error and --receiver exclude each other: a receiver's rate has fixed draws")
+        raise InputError("--standard-error and --receiver exclude each other: a receiver's rate has fixed draws")
     problem = given.read_users(None) if receiver else given.read()
     given.note_levelled(problem)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on, "keep_gap": given.keep_gap}
@@ -97,4 +98,4 @@ def _plan_limits(given: Input, problem: jp.Problem) -> dict[str, Any]:
 
 def require_positive(value: float, flag: str) -> None:
     if not 0 < value < math.inf:
-        raise ValueError(f"{flag} must be positive, not {value}")
+        raise InputError(f"{flag} must be positive, not {value}")

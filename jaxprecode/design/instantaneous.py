@@ -19,10 +19,11 @@ from jaxprecode.asymptotic.system import Modal, stack_padded
 from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, at_full_power, power_change
+from jaxprecode.errors import InputError, naming
 from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import checks_arguments, finite_array, naming, positive_count
+from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, alphabet_size, require_fixed_points
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
@@ -80,7 +81,7 @@ def instantaneous_design(
     is_list = isinstance(modulation, list | tuple) and all(isinstance(m, str | Constellation) for m in modulation)
     alphabets: Any = modulation if is_list else [modulation] * len(channels)
     if len(alphabets) != len(channels):
-        raise ValueError(f"modulation: {len(alphabets)} values for {len(channels)} users")
+        raise InputError(f"modulation: {len(alphabets)} values for {len(channels)} users")
     matrices, users = [], []
     for number, (channel, alphabet) in enumerate(zip(channels, alphabets, strict=True), 1):
         with naming(f"user {number}"):
@@ -152,7 +153,7 @@ def require_instantaneous(problem: Problem) -> None:
     require_fixed_points(problem.alphabet)
     require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
-        raise ValueError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
+        raise InputError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")
 
 
 @compiled("starts")

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxprecode._jax.numerics import select
 from jaxprecode.design.ascent import Method, Move, Turn, Vector
+from jaxprecode.errors import InputError
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 _PATIENCE = 30  # moves; momentum makes the value dip on the way up
@@ -85,7 +86,7 @@ class _Iterate(NamedTuple):
         try:
             return optimizer.update(gradient, self.state, self.parameters, value=loss, grad=gradient, value_fn=loss_at)
         except (AttributeError, TypeError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"this Optax optimiser cannot step from a gradient, value and value_fn ({error}). "
                 "If it holds optax.lookahead, put that outermost, around an optimiser that needs only gradients"
             ) from error

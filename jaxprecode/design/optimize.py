@@ -23,6 +23,7 @@ from jaxprecode.design.optax_steps import is_optimizer
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
 from jaxprecode.design.solution import Solution
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
@@ -86,7 +87,7 @@ def optimize(
         5.6 against 4.4
     """
     if not is_optimizer(method) and method not in ("lbfgs", "paper"):
-        raise ValueError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
+        raise InputError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
     starts = _default_starts(problem, method) if starts is None else starts
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")

@@ -17,6 +17,7 @@ from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from
 from jaxprecode.design.objective import Spheres
 from jaxprecode.design.optax_steps import Optimizer, is_optimizer, last_of
 from jaxprecode.design.starts import allowed_entries, draw_starts
+from jaxprecode.errors import InputError
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
 from jaxprecode.model import limits
@@ -78,7 +79,7 @@ def refine(
         (problem, precoders), "refine has no derivative: differentiate exact_rate at its precoders"
     )
     if optimizer is not None and not is_optimizer(optimizer):
-        raise ValueError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
+        raise InputError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)
     problem = splittable(on_source(problem, on))
     if starts is None:

@@ -14,6 +14,7 @@ from jaxprecode._jax.numerics import as_complex, safe_sqrt
 from jaxprecode.design.gaussian import gaussian_design
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
+from jaxprecode.errors import InputError
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
@@ -55,7 +56,7 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         One (tx, streams) precoder for each user, and whether the design converged.
     """
     if scheme not in SCHEMES:
-        raise ValueError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
+        raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     if scheme == "np":
         return Design(no_precoding(problem), jnp.array(True))
     if scheme == "eigenbeam":

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.axes import Axes
 from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.samples import read_samples
@@ -18,7 +19,6 @@ from jaxprecode.io.saved import read_saved_problem
 from jaxprecode.io.scenario import read_array, read_scenario
 from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.model import limits
-from jaxprecode.model.checks import naming
 from jaxprecode.model.constellations import Modulation
 from jaxprecode.model.paper import paper_problem
 from jaxprecode.model.problem import Problem
@@ -86,7 +86,7 @@ def read_problem(
     """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
-        raise ValueError("source must be a file name or a list of them; for an array, use Problem.from_samples")
+        raise InputError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
     parts = [_read_one(each, options, keep_gap) for each in sources]
     notes = [note for part in parts for note in part.notes]
@@ -114,7 +114,7 @@ def read_problem(
 def _as_planned(problem: Problem, planned: Problem) -> Problem:
     found, wanted = ([user.channel.tx for user in each.users] for each in (problem, planned))
     if found != wanted:
-        raise ValueError(f"its users have {found} transmit antennas, but those of the plan have {wanted}")
+        raise InputError(f"its users have {found} transmit antennas, but those of the plan have {wanted}")
     pairs = zip(problem.users, planned.users, strict=True)
     return Problem(dataclasses.replace(plan, channel=user.channel) for user, plan in pairs)
 

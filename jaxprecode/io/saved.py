@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprecode.adaptation.plan import Plan
+from jaxprecode.errors import InputError, naming
 from jaxprecode.io.formats.arrays import Variables, open_arrays
 from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import checks_arguments, finite_array, naming
+from jaxprecode.model.checks import checks_arguments, finite_array
 from jaxprecode.model.constellations import (
     Constellation,
     built_in_name,
@@ -177,17 +178,17 @@ def _write(path: PathLike, arrays: dict[str, Any]) -> None:
 def _check_version(variables: Variables) -> None:
     version = _whole(variables, "format_version")
     if version > FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"format_version is {version}, but this release reads up to {FORMAT_VERSION}: upgrade jaxprecode"
         )
     if version < 1:
-        raise ValueError(f"format_version is {version}, which no release has written")
+        raise InputError(f"format_version is {version}, which no release has written")
 
 
 def _precoders(variables: Variables) -> Precoders:
     count = sum(bool(re.fullmatch(r"precoder_[0-9]+", name)) for name in variables)
     if "precoder_0" in variables:
-        raise ValueError("holds precoder_0, but users are numbered from precoder_1")
+        raise InputError("holds precoder_0, but users are numbered from precoder_1")
     limits.require_at_most(count, limits.USERS, "precoders")
     names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
     return tuple(finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
@@ -214,19 +215,19 @@ def _constellation(variables: Variables, user: int) -> Constellation:
 
 def _read(variables: Variables, name: str) -> Any:
     if name not in variables:
-        raise ValueError(f"{name} is missing")
+        raise InputError(f"{name} is missing")
     with naming(name):
         return variables[name].read()
 
 
 def _text(variables: Variables, name: str) -> str:
     if not isinstance(text := _read(variables, name), str):
-        raise ValueError(f"{name} must be text")
+        raise InputError(f"{name} must be text")
     return text
 
 
 def _whole(variables: Variables, name: str) -> int:
     value = float(finite_array(np.squeeze(_read(variables, name)), name, 0, float))
     if not value.is_integer():
-        raise ValueError(f"{name} must be a whole number, not {value}")
+        raise InputError(f"{name} must be a whole number, not {value}")
     return int(value)

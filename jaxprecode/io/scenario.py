@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.samples import read_samples
 from jaxprecode.io.formats.arrays import choose, did_you_mean, open_arrays
@@ -14,7 +15,7 @@ from jaxprecode.io.formats.text import number, numbers, read_toml
 from jaxprecode.io.snr_gaps import at_equal_powers, path_loss_notes
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
+from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
 from jaxprecode.model.problem import Problem, User, require_room
 
 Table = dict[str, Any]
@@ -41,7 +42,7 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
-        raise ValueError("users: the scenario needs a [[users]] table for each user")
+        raise InputError("users: the scenario needs a [[users]] table for each user")
     limits.require_at_most(len(tables), limits.USERS, "users")
     _chosen(defaults, _NOISE_CHOICES)
     users: list[User] = []
@@ -68,11 +69,11 @@ def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:
     for key, value in table.items():
         name = re.sub(r"[\s-]+", "_", key.strip().lower())
         if name in _TOP_KEYS and name not in known:
-            raise ValueError(f"{name} belongs at the top of the file, above the first [[users]]")
+            raise InputError(f"{name} belongs at the top of the file, above the first [[users]]")
         if name not in known:
-            raise ValueError(f"unknown key {key!r}{did_you_mean(name, known)} The keys are {', '.join(known)}")
+            raise InputError(f"unknown key {key!r}{did_you_mean(name, known)} The keys are {', '.join(known)}")
         if name in tidy:
-            raise ValueError(f"{name} is given twice")
+            raise InputError(f"{name} is given twice")
         tidy[name] = value
     return tidy
 
@@ -89,14 +90,14 @@ def _chosen(table: Table, choices: tuple[tuple[str, ...], ...]) -> str | None:
     """The first key of the one choice that the table makes."""
     made = {choice[0]: key for choice in choices for key in choice if key in table}
     if len(made) > 1:
-        raise ValueError(f"{' and '.join(made.values())} exclude each other: give one")
+        raise InputError(f"{' and '.join(made.values())} exclude each other: give one")
     return next(iter(made), None)
 
 
 def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
     def array(key: str) -> Any:
         if key not in table:
-            raise ValueError(f"{key} is missing")
+            raise InputError(f"{key} is missing")
         return read_array(table, key, folder)
 
     match _chosen(table, _CHANNEL_CHOICES):
@@ -112,7 +113,7 @@ def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
             return [Channel.kronecker(array("rx_correlation"), array("tx_correlation"))], []
         case "rx_antennas":
             return [Channel.iid(_count(table, "rx_antennas", True), _count(table, "tx_antennas", True))], []
-    raise ValueError(
+    raise InputError(
         "the channel is missing: give samples; or u_rx, u_tx and coupling; or rx_correlation and tx_correlation; "
         "or rx_antennas and tx_antennas"
     )
@@ -121,7 +122,7 @@ def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
 def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
     """One channel for each user in the file, or for the one that `user` picks."""
     if not isinstance(table["samples"], str):
-        raise ValueError('samples must name a file, as in "channels.mat:H"')
+        raise InputError('samples must name a file, as in "channels.mat:H"')
     path, name = split_reference(table["samples"], folder)
     with naming(f"samples: {path}"), open_arrays(path) as variables:
         found = read_samples(
@@ -132,7 +133,7 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
         users = found.users
         if pick := _count(table, "user"):
             if pick > len(users):
-                raise ValueError(f"user is {pick}, but the file holds {len(users)}")
+                raise InputError(f"user is {pick}, but the file holds {len(users)}")
             users = [users[pick - 1]]
         require_room(len(users), max((samples.shape[-2] for samples in users), default=1))
         channels = [Channel.fit(samples) for samples in users]
@@ -143,10 +144,10 @@ def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
 def _user(table: Table, channel: Channel, folder: Path) -> User:
     choice = _chosen(table, _POWER_CHOICES)
     if choice in ("power", "power_dbm") and (choice == "power_dbm") != ("noise_power_dbm" in table):
-        raise ValueError("give power_dbm with noise_power_dbm, or power with noise_power: the two need one unit")
+        raise InputError("give power_dbm with noise_power_dbm, or power with noise_power: the two need one unit")
     noise = _linear(table, "noise_power_dbm") if "noise_power_dbm" in table else _real(table, "noise_power", 1)
     if not noise > 0:
-        raise ValueError(f"noise_power must be positive, not {noise:g}")
+        raise InputError(f"noise_power must be positive, not {noise:g}")
     channel = channel.scaled(1 / noise)
     if choice == "power":
         power = _real(table, "power", 1)
@@ -177,7 +178,7 @@ def read_array(table: Table, key: str, folder: Path) -> Any:
         is_last = values.shape[0] == values.shape[1] and (variable.is_matlab or values.shape[1] != values.shape[2])
         matrices = np.moveaxis(values, -1, 0) if is_last else values
         if not (pick := _count(table, "user")) or pick > len(matrices):
-            raise ValueError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
+            raise InputError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
         return matrices[pick - 1]
 
 
@@ -188,14 +189,14 @@ def _real(table: Table, key: str, default: float) -> float:
 def _linear(table: Table, key: str) -> float:
     decibels = _real(table, key, 0)
     if abs(decibels) > 300:
-        raise ValueError(f"{key} must lie between -300 and 300, not {decibels:g}")
+        raise InputError(f"{key} must lie between -300 and 300, not {decibels:g}")
     return 10 ** (decibels / 10)
 
 
 def _count(table: Table, key: str, is_required: bool = False) -> Any:
     if key not in table:
         if is_required:
-            raise ValueError(f"{key} is missing")
+            raise InputError(f"{key} is missing")
         return None
     value = _real(table, key, 0)
     return positive_count(int(value) if value.is_integer() else value, key)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxprecode.model.options import option
+from jaxprecode.errors import option
 from jaxprecode.model.problem import Problem, User, snr_gap_db
 
 _CHANCE_GAIN_DB = 1.0  # samples of equal channels may differ so much

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Int, UInt8, UInt32
 
 from jaxprecode._jax.numerics import is_traced
+from jaxprecode.errors import InputError
 from jaxprecode.link.graph import Graph
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
@@ -67,7 +68,7 @@ class LdpcCode:
         """
         limits.require_at_most(positive_count(length, "length"), limits.CODE_LENGTH, "bits in a codeword")
         if length % 24:
-            raise ValueError(f"length must be divisible by 24, as {24 * (length // 24 + 1)} is; not {length}")
+            raise InputError(f"length must be divisible by 24, as {24 * (length // 24 + 1)} is; not {length}")
         base = np.array(_IEEE_80216E.replace(".", "-1").split(), int).reshape(12, 24)
         (rows, columns), z = np.nonzero(base >= 0), length // 24
         data, parity = np.split(np.arange(length, dtype=np.int32), 2)  # one type in either precision
@@ -113,13 +114,13 @@ class LdpcCode:
         sparse.sum_duplicates()
         sparse.eliminate_zeros()
         if sparse.ndim != 2 or np.any(sparse.data != 1):
-            raise ValueError("the parity-check matrix must have two axes, and hold only zeros and ones")
+            raise InputError("the parity-check matrix must have two axes, and hold only zeros and ones")
         rows, columns = np.unique(sparse.row, return_inverse=True)[1], sparse.col
         if len(np.unique(columns)) < sparse.shape[1]:
-            raise ValueError("the parity-check matrix has a column of zeros: that bit is in no check")
+            raise InputError("the parity-check matrix has a column of zeros: that bit is in no check")
         data, parity, generator = _eliminate(rows, columns)
         if not len(data):
-            raise ValueError("the parity-check matrix has full column rank, so the code carries no data")
+            raise InputError("the parity-check matrix has full column rank, so the code carries no data")
         return cls(Graph.of(rows, columns, 0 * rows, 1), data, parity, generator, 1)
 
     @property
@@ -143,11 +144,11 @@ class LdpcCode:
             Codewords, of shape (..., length).
         """
         if np.shape(data)[-1:] != (self.data_length,):
-            raise ValueError(
+            raise InputError(
                 f"data must have {self.data_length} bits on its last axis, but its shape is {np.shape(data)}"
             )
         if not is_traced(data) and not np.isin(data, (0, 1)).all():
-            raise ValueError("data must hold only zeros and ones")
+            raise InputError("data must hold only zeros and ones")
         return _encode(self, jnp.asarray(data, jnp.uint8))
 
 

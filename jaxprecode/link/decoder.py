@@ -18,6 +18,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode._jax.parallel import map_within
+from jaxprecode.errors import InputError
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import checks_arguments, positive_count
 
@@ -69,9 +70,9 @@ def decode(
         True
     """
     if np.shape(llrs)[-1:] != (code.length,):
-        raise ValueError(f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}")
+        raise InputError(f"llrs must have {code.length} values on its last axis, but its shape is {np.shape(llrs)}")
     if not is_traced(llrs) and np.isnan(llrs).any():
-        raise ValueError("llrs holds NaN")
+        raise InputError("llrs holds NaN")
     llrs = without_derivative(llrs, "decode has no derivative: take that of detect, or of receiver_rate")
     return _decode(
         code, jnp.asarray(llrs), positive_count(iterations, "iterations"), checked_check_rule(check_rule), stop_early
@@ -80,7 +81,7 @@ def decode(
 
 def checked_check_rule(check_rule: CheckRule) -> CheckRule:
     if check_rule not in ("sum-product", "min-sum"):
-        raise ValueError(f"check_rule must be 'sum-product' or 'min-sum', not {check_rule!r}")
+        raise InputError(f"check_rule must be 'sum-product' or 'min-sum', not {check_rule!r}")
     return check_rule
 
 

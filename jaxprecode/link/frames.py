@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Int, UInt8
 
+from jaxprecode.errors import naming
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.model.checks import naming
 from jaxprecode.model.problem import User
 from jaxprecode.receivers.bits import bits_per_use, modulate
 

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import take
+from jaxprecode.errors import InputError
 from jaxprecode.link import decoder
 from jaxprecode.link.code_family import data_lengths, family_code
 from jaxprecode.link.codes import LdpcCode
@@ -113,7 +114,7 @@ def require_multilevel(problem: Problem, frames: int, uses: int) -> None:
     multistage.require_multistage(problem)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames")
     if not _SHORTEST <= positive_count(uses, "uses") <= _LONGEST:
-        raise ValueError(f"uses, the length of a frame, must lie between {_SHORTEST} and {_LONGEST}, not {uses}")
+        raise InputError(f"uses, the length of a frame, must lie between {_SHORTEST} and {_LONGEST}, not {uses}")
     state = 8 * uses * (2 * len(problem.alphabet)) ** 2
     limits.require_at_most(state, limits.ARRAY_BYTES // 3, "bytes of detector state in a frame", "Use shorter frames")
 

@@ -16,6 +16,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode._jax.parallel import map_within
+from jaxprecode.errors import InputError
 from jaxprecode.link import decoder, reception
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, uses_per_frame
@@ -124,15 +125,15 @@ def check_link(problem: Problem, link: Link) -> None:
 def user_codes(problem: Problem, link: Link) -> tuple[LdpcCode, ...]:
     codes: tuple[Any, ...] = link.code if isinstance(link.code, tuple) else (link.code,) * len(problem.users)
     if not all(isinstance(code, LdpcCode) for code in codes):
-        raise ValueError("code must be an LdpcCode, or a sequence with one for each user")
+        raise InputError("code must be an LdpcCode, or a sequence with one for each user")
     if len(codes) != len(problem.users):
-        raise ValueError(f"code must be one code, or one for each of the {len(problem.users)} users, not {len(codes)}")
+        raise InputError(f"code must be one code, or one for each of the {len(problem.users)} users, not {len(codes)}")
     return codes
 
 
 def link_detector(problem: Problem, link: Link) -> LinkDetector:
     if link.detector not in (None, "map", "ep", "lmmse", "sic"):
-        raise ValueError(f"detector must be 'map', 'ep', 'lmmse' or 'sic', not {link.detector!r}")
+        raise InputError(f"detector must be 'map', 'ep', 'lmmse' or 'sic', not {link.detector!r}")
     return "sic" if link.detector == "sic" else detection.choose_detector(problem.alphabet, link.detector)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxprecode._jax.derivatives import safe_eigh
 from jaxprecode._jax.numerics import abs2, as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, positive_count
 from jaxprecode.model.types import Matrix, Samples, Scalar
@@ -46,11 +47,11 @@ class Channel:
         coupling = nonnegative_array(coupling, "coupling", 2)
         rx, tx = _antennas(*coupling.shape)
         if not is_traced(coupling) and not coupling.any():
-            raise ValueError("coupling is all zero: the channel carries nothing")
+            raise InputError("coupling is all zero: the channel carries nothing")
         if samples is not None:
             samples = finite_array(samples, "samples", 3)
             if samples.shape[1:] != (rx, tx):
-                raise ValueError(f"samples must have shape (sample, {rx}, {tx}), not {samples.shape}")
+                raise InputError(f"samples must have shape (sample, {rx}, {tx}), not {samples.shape}")
         vars(self).update(
             u_rx=_unitary(u_rx, "u_rx", rx), u_tx=_unitary(u_tx, "u_tx", tx), coupling=coupling, samples=samples
         )
@@ -179,15 +180,15 @@ def with_noise(channel: Channel, covariance: Any) -> Channel:
 def checked_covariance(values: Any, rx: int) -> Any:
     matrix = finite_array(values, "noise_covariance", 2)
     if matrix.shape != (rx, rx):
-        raise ValueError(
+        raise InputError(
             f"noise_covariance must be {rx}×{rx} to fit the receive antennas, but its shape is {matrix.shape}"
         )
     if not is_traced(matrix):
         if np.abs(matrix - matrix.conj().T).max() > _PRINTED_ERROR * np.abs(matrix).max():
-            raise ValueError("noise_covariance is not Hermitian")
+            raise InputError("noise_covariance is not Hermitian")
         powers = np.linalg.eigvalsh((matrix + matrix.conj().T) / 2)
         if not powers[0] > 1e-12 * abs(powers[-1]):
-            raise ValueError(
+            raise InputError(
                 f"noise_covariance is not positive definite: it has the eigenvalue {powers[0]:.3g}. "
                 "It holds the noise too, so add the identity to a covariance of interference alone"
             )
@@ -196,10 +197,10 @@ def checked_covariance(values: Any, rx: int) -> Any:
 
 def _require_a_channel(samples: np.ndarray) -> None:
     if not samples.any():
-        raise ValueError("samples are all zero: the channel carries nothing")
+        raise InputError("samples are all zero: the channel carries nothing")
     peak = max(np.abs(samples.real).max(), np.abs(samples.imag).max())
     if not 1e-100 < peak < 1e100:
-        raise ValueError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
+        raise InputError(f"samples peak at {peak:.3g}, which is no channel's gain: they are damaged or misread")
 
 
 def _antennas(rx: int, tx: int) -> tuple[int, int]:
@@ -211,13 +212,13 @@ def _antennas(rx: int, tx: int) -> tuple[int, int]:
 def _unitary(values: Any, field: str, size: int) -> Any:
     basis = finite_array(values, field, 2)
     if basis.shape != (size, size):
-        raise ValueError(f"{field} must be {size}×{size} to match coupling, but its shape is {basis.shape}")
+        raise InputError(f"{field} must be {size}×{size} to match coupling, but its shape is {basis.shape}")
     if is_traced(basis):
         return basis
     with np.errstate(all="ignore"):
         error = np.abs(basis.conj().T @ basis - np.eye(size)).max()
     if not error <= _PRINTED_ERROR:
-        raise ValueError(f"{field} is not unitary: UᴴU differs from the identity by {error:.2g}")
+        raise InputError(f"{field} is not unitary: UᴴU differs from the identity by {error:.2g}")
     if error < 1e-12:  # left alone, so that saved statistics load bit for bit
         return basis
     left, _, right = np.linalg.svd(basis)
@@ -233,13 +234,13 @@ def _modes(matrix: Complex[Any, "n n"]) -> tuple[Float[Any, " n"], Complex[Any, 
 def _correlation_modes(values: Any, field: str) -> tuple[np.ndarray, np.ndarray]:
     matrix = finite_array(values, field, 2)
     if matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{field} must be square, but its shape is {matrix.shape}")
+        raise InputError(f"{field} must be square, but its shape is {matrix.shape}")
     limits.require_at_most(len(matrix), limits.RX_ANTENNAS, f"antennas in {field}")
     powers, basis = _modes((matrix + matrix.conj().T) / 2)
     if is_traced(matrix):
         return powers * (powers > 0), basis
     if np.abs(matrix - matrix.conj().T).max() > _PRINTED_ERROR * np.abs(matrix).max():
-        raise ValueError(f"{field} is not Hermitian")
+        raise InputError(f"{field} is not Hermitian")
     if powers[-1] < -_PRINTED_ERROR * abs(powers[0]):
-        raise ValueError(f"{field} has the negative eigenvalue {powers[-1]:.3g}")
+        raise InputError(f"{field} has the negative eigenvalue {powers[-1]:.3g}")
     return np.maximum(powers, 0), basis

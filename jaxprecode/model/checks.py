@@ -7,7 +7,7 @@ import numbers
 import reprlib
 import types
 import typing
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode._jax.compiling import is_tracing
 from jaxprecode._jax.numerics import Arguments, Result, is_traced
+from jaxprecode.errors import InputError
 
 _WAY_TO = {
     "Problem": "load_problem reads one from a name or a file, and Problem.from_samples fits one to an array",
@@ -42,7 +43,7 @@ def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Argument
                 kinds = [kind.__name__ for kind in classes[name] if kind is not types.NoneType]
                 given = reprlib.repr(value) if isinstance(value, str | int | None) else f"a {type(value).__name__}"
                 advice = f": {_WAY_TO[kinds[0]]}" if kinds[0] in _WAY_TO else ""
-                raise ValueError(f"{name} must be of the type {' or '.join(kinds)}, not {given}{advice}")
+                raise InputError(f"{name} must be of the type {' or '.join(kinds)}, not {given}{advice}")
         return function(*bound.args, **bound.kwargs)
 
     return call
@@ -55,7 +56,7 @@ def on_the_host(way_out: str) -> Callable[[Callable[Arguments, Result]], Callabl
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if is_tracing(args, kwargs):
-                raise ValueError(f"{function.__name__} cannot run under jit, vmap or grad: {way_out}")
+                raise InputError(f"{function.__name__} cannot run under jit, vmap or grad: {way_out}")
             return function(*args, **kwargs)
 
         return checks_arguments(call)
@@ -78,33 +79,24 @@ def _classes(annotation: Any) -> tuple[type, ...]:
     return tuple(Iterable if kind is Sequence else kind for kind in found) if is_checked else ()
 
 
-@contextlib.contextmanager
-def naming(place: str) -> Iterator[None]:
-    """Put `place` (a file, a user) in front of any `ValueError` raised inside."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
 def finite_array(values: Any, field: str, dimensions: int, dtype: type = complex) -> Any:
     """`values` as a finite NumPy array in double precision. Traced values are checked for shape only."""
     try:
         array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     except ValueError:
-        raise ValueError(f"{field} has rows of different lengths") from None
+        raise InputError(f"{field} has rows of different lengths") from None
     if not jnp.issubdtype(array.dtype, jnp.number):
-        raise ValueError(f"{field} must hold numbers")
+        raise InputError(f"{field} must hold numbers")
     if array.ndim != dimensions or array.size == 0:
         wanted = "one number" if dimensions == 0 else f"a non-empty array with {dimensions} axes"
-        raise ValueError(f"{field} must be {wanted}, but its shape is {array.shape}")
+        raise InputError(f"{field} must be {wanted}, but its shape is {array.shape}")
     if is_traced(array):
         return array.astype(dtype)
     if not np.isfinite(array).all():
         where = f", first at index {np.argwhere(~np.isfinite(array))[0].tolist()}" if dimensions else ""
-        raise ValueError(f"{field} holds NaN or infinite values{where}")
+        raise InputError(f"{field} holds NaN or infinite values{where}")
     if dtype is float and np.any(array.imag):
-        raise ValueError(f"{field} must be real")
+        raise InputError(f"{field} must be real")
     return np.asarray(array.real if dtype is float else array, dtype)
 
 
@@ -112,21 +104,21 @@ def nonnegative_array(values: Any, field: str, dimensions: int) -> Any:
     """As `finite_array`, for real values that may not be negative."""
     array = finite_array(values, field, dimensions, float)
     if not is_traced(array) and array.min() < 0:
-        raise ValueError(f"{field} must not be negative, but it holds {array.min():g}")
+        raise InputError(f"{field} must not be negative, but it holds {array.min():g}")
     return array
 
 
 def positive_count(value: Any, field: str) -> int:
     """`value` as an integer of at least one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"{field} must be a whole number of at least 1, not {value!r}")
+        raise InputError(f"{field} must be a whole number of at least 1, not {value!r}")
     return int(value)
 
 
 def checked_choice(value: Any, choices: Sequence[Any], field: str) -> Any:
     """`value`, if it is one of the `choices`."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{field} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        raise InputError(f"{field} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 
 
@@ -140,4 +132,4 @@ def checked_key(key: Any) -> PRNGKeyArray:
         return key
     given = f"an array of {key.dtype} with shape {key.shape}" if is_array else repr(key)
     seed = key if isinstance(key, numbers.Integral) else 0
-    raise ValueError(f"key must be one random key, such as jax.random.key({seed}), not {given}")
+    raise InputError(f"key must be one random key, such as jax.random.key({seed}), not {given}")

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax.numerics import abs2, is_traced
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 
@@ -41,9 +42,9 @@ class Constellation:
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
-            raise ValueError(f"a constellation's name must be text, not {self.name!r}")
+            raise InputError(f"a constellation's name must be text, not {self.name!r}")
         if is_traced(self.points):
-            raise ValueError(
+            raise InputError(
                 "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
             )
         is_gaussian = isinstance(self.points, Sized) and len(self.points) == 0
@@ -99,7 +100,7 @@ def split_modulation(modulation: Modulation) -> tuple[Constellation, Complex[Arr
         return constellation(modulation), None
     points = finite_array(modulation, "modulation", 1)
     if not 2 <= len(points) <= limits.CONSTELLATION_POINTS:
-        raise ValueError(f"modulation needs from 2 to {limits.CONSTELLATION_POINTS} points, not {len(points)}")
+        raise InputError(f"modulation needs from 2 to {limits.CONSTELLATION_POINTS} points, not {len(points)}")
     points -= points.mean()
     return stand_in(len(points)), points / jnp.sqrt(abs2(points).mean())
 
@@ -111,7 +112,7 @@ def with_points(stream: Constellation, points: Any) -> Constellation:
 
 def require_fixed_points(alphabet: Alphabet) -> None:
     if any(isinstance(stream, _StandIn) for stream in alphabet):
-        raise ValueError(
+        raise InputError(
             "modulation: traced points work in mutual_information, the asymptotic rates, optimize and the full sum of "
             "exact_rate. Elsewhere, give the points as a NumPy array, outside jit and grad"
         )
@@ -152,7 +153,7 @@ def constellation(modulation: Modulation) -> Constellation:
         return _named(modulation)
     alphabet = Constellation("custom", modulation)  # type: ignore[arg-type]
     if len(set(alphabet.points)) < max(alphabet.size, 2):
-        raise ValueError("modulation needs at least two points, all different")
+        raise InputError("modulation needs at least two points, all different")
     return alphabet
 
 
@@ -181,14 +182,14 @@ def _named(text: str) -> Constellation:
     name = {"bpsk": "2psk", "qpsk": "4qam"}.get(name, name)
     match = re.fullmatch(r"([0-9]{1,9})(psk|pam|qam)|(psk|pam|qam)([0-9]{1,9})", name)
     if not match:
-        raise ValueError(f"unknown modulation {text!r}; choose {_KNOWN}")
+        raise InputError(f"unknown modulation {text!r}; choose {_KNOWN}")
     size, family = int(match[1] or match[4]), match[2] or match[3]
     limits.require_at_most(size, limits.CONSTELLATION_POINTS, f"points in modulation {text!r}")
     if size < 2 or (family == "qam" and size not in (4, 16, 64, 256)):
-        raise ValueError(f"modulation {text!r} is not built in; choose {_KNOWN}")
+        raise InputError(f"modulation {text!r} is not built in; choose {_KNOWN}")
     if is_nr and (size, family) not in ((4, "qam"), (4, "psk")):
         if family != "qam" and (size, family) != (2, "psk"):
-            raise ValueError(f"modulation {text!r} is not in 5G NR; choose {_KNOWN}")
+            raise InputError(f"modulation {text!r} is not in 5G NR; choose {_KNOWN}")
         return _normalised("bpsk-nr", (1 + 1j) * _pam(2)) if size == 2 else _nr_qam(size)
     if size == 2:
         return _normalised("bpsk", _pam(2))
@@ -213,10 +214,10 @@ def _nr_qam(size: int) -> Constellation:
 def _at_unit_energy(points: Complex[np.ndarray, " size"]) -> tuple[complex, ...]:
     limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
     if len(np.unique(points)) < 2:
-        raise ValueError("modulation needs at least two points, all different")
+        raise InputError("modulation needs at least two points, all different")
     peak = np.abs(points).max()
     if abs(points.mean()) > 1e-3 * peak:
-        raise ValueError(f"modulation has the mean {points.mean():.3g}, which carries no data; subtract it")
+        raise InputError(f"modulation has the mean {points.mean():.3g}, which carries no data; subtract it")
     amplitude = peak * np.sqrt(np.mean(np.abs(points / peak) ** 2))
     # Scaling again would move the last digit of points that have unit energy already.
     return tuple(map(complex, points if abs(amplitude - 1) < 1e-12 else points / amplitude))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray, UInt32
 
 from jaxprecode._jax.numerics import as_complex
+from jaxprecode.errors import InputError
 from jaxprecode.model.problem import Problem
 
 Source = Literal["model", "samples"]
@@ -21,9 +22,9 @@ _MOST_SOBOL_DIMENSIONS = 256
 def on_source(problem: Problem, on: Source | None) -> Problem:
     """The problem with only those samples that are to be drawn from. The default is all that it has."""
     if on not in (None, "model", "samples"):
-        raise ValueError(f"on must be 'model' or 'samples', not {on!r}")
+        raise InputError(f"on must be 'model' or 'samples', not {on!r}")
     if on == "samples" and not problem.has_samples:
-        raise ValueError("on='samples' needs channel samples, but every user is given by statistics")
+        raise InputError("on='samples' needs channel samples, but every user is given by statistics")
     return problem.without_samples() if on == "model" else problem
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex
 
+from jaxprecode.errors import InputError
 from jaxprecode.model.channels import Channel, with_noise
 from jaxprecode.model.checks import on_the_host
 
@@ -55,7 +56,7 @@ def fit_quality(channel: Channel) -> FitQuality:
         The share of the correlation that the model explains, and those of the power that do not fade.
     """
     if channel.samples is None:
-        raise ValueError("the channel has no samples to compare its statistics with")
+        raise InputError("the channel has no samples to compare its statistics with")
     channel = with_noise(channel, None)
     samples = np.asarray(channel.samples, complex) / np.sqrt(channel.gain)
     mean_power = np.sum(np.abs(samples.mean(axis=0)) ** 2) * len(samples) / np.sum(np.abs(samples) ** 2)

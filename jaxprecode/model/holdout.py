@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxprecode._jax.numerics import replaced
+from jaxprecode.errors import InputError
 from jaxprecode.model.problem import Problem
 
 
@@ -12,7 +13,7 @@ def splittable(problem: Problem) -> Problem:
     for number, user in enumerate(problem.users, 1):
         samples = user.channel.samples
         if samples is not None and 1 < len(samples) < 4:
-            raise ValueError(f"user {number}: samples: at least 4 are needed to hold some out; work on the model")
+            raise InputError(f"user {number}: samples: at least 4 are needed to hold some out; work on the model")
         users.append(
             replaced(user, channel=replaced(user.channel, samples=samples.repeat(4, axis=0)))
             if samples is not None and len(samples) == 1

@@ -1,5 +1,7 @@
 """The largest inputs that are accepted. Each is checked before anything of that size is allocated."""
 
+from jaxprecode.errors import InputError
+
 USERS = 256
 RX_ANTENNAS = 2048
 TX_ANTENNAS = 256
@@ -26,4 +28,4 @@ def require_at_most(count: int, limit: int, what: str, advice: str = "") -> None
     """Raise a `ValueError` that gives the count and its limit."""
     if count > limit:
         shown = f"{count:,}" if count < 10**15 else f"about 1e{len(str(count)) - 1}"
-        raise ValueError(f"{shown} {what}: the limit is {limit:,}" + (f". {advice}" if advice else ""))
+        raise InputError(f"{shown} {what}: the limit is {limit:,}" + (f". {advice}" if advice else ""))

@@ -12,9 +12,10 @@ from jax import Array
 from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
+from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel, checked_covariance, with_noise
-from jaxprecode.model.checks import finite_array, naming, nonnegative_array, positive_count
+from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
 from jaxprecode.model.constellations import (
     Alphabet,
     Constellation,
@@ -66,7 +67,7 @@ class User:
         points: Complex[Array, " size"] | None = None,
     ) -> None:
         if not isinstance(channel, Channel):
-            raise ValueError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
+            raise InputError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
         alphabet, traced = split_modulation(modulation)
         vars(self).update(
             channel=channel,
@@ -85,7 +86,7 @@ class User:
             "Lower group_size, or leave it out",
         )
         if self.is_grouped and self.streams > channel.tx:
-            raise ValueError(f"streams: per-group precoding takes at most one per antenna ({channel.tx})")
+            raise InputError(f"streams: per-group precoding takes at most one per antenna ({channel.tx})")
 
     @property
     def streams_per_group(self) -> int:
@@ -128,20 +129,20 @@ class Problem:
     def __init__(self, users: Iterable[User]) -> None:
         users = tuple(users) if isinstance(users, Iterable) else ()
         if not users or not all(isinstance(user, User) for user in users):
-            raise ValueError("users must be a list of at least one User")
+            raise InputError("users must be a list of at least one User")
         require_room(len(users), users[0].channel.rx)
         for number, user in enumerate(users, 1):
             if user.channel.rx != users[0].channel.rx:
-                raise ValueError(
+                raise InputError(
                     f"user {number}: its channel has {user.channel.rx} receive antennas, "
                     f"but that of user 1 has {users[0].channel.rx}"
                 )
         noises = [user.channel.noise_covariance for user in users]
         if not is_traced(noises) and not all(np.array_equal(noise, noises[0]) for noise in noises):  # type: ignore[arg-type]
-            raise ValueError("the users' channels have different noise covariances: set one with with_noise_covariance")
+            raise InputError("the users' channels have different noise covariances: set one with with_noise_covariance")
         weights = [user.weight for user in users]
         if not is_traced(weights) and not any(weights):
-            raise ValueError("every user's weight is zero; at least one must be positive")
+            raise InputError("every user's weight is zero; at least one must be positive")
         vars(self).update(users=users)
 
     @classmethod
@@ -163,7 +164,7 @@ class Problem:
             The users, with equal weights.
         """
         if isinstance(samples, str) or not isinstance(samples, Sized):
-            raise ValueError("samples must be an array, or a list of arrays; load_problem reads a file")
+            raise InputError("samples must be an array, or a list of arrays; load_problem reads a file")
         limits.require_at_most(len(samples), limits.USERS, "users")
         users = []
         for number, matrices in enumerate(samples, 1):
@@ -212,16 +213,16 @@ class Problem:
             A changed copy, as from each `with_` method.
         """
         if keep_gap and (isinstance(snr_db, Sequence) or np.ndim(snr_db) != 0):
-            raise ValueError("snr_db: to keep the gap, give one SNR, that of the strongest user")
+            raise InputError("snr_db: to keep the gap, give one SNR, that of the strongest user")
         levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(self, snr_db, "snr_db")]
         if not is_traced(levels) and np.abs(levels).max() > 200:
-            raise ValueError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
+            raise InputError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
         gains = [user.channel.gain for user in self.users]
         if keep_gap:
             snrs = [user.power * gain for user, gain in zip(self.users, gains, strict=True)]
             strongest = jnp.max(jnp.asarray(snrs)) if is_traced(snrs) else max(snrs)
             if not is_traced(strongest) and strongest == 0:
-                raise ValueError("every user's power is zero, so there is no gap to keep")
+                raise InputError("every user's power is zero, so there is no gap to keep")
             return self.with_powers([user.power / strongest * 10 ** (levels[0] / 10) for user in self.users])
         return self.with_powers([10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)])
 
@@ -278,7 +279,7 @@ def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
     if isinstance(values, str) or (not isinstance(values, Sequence) and np.ndim(values) == 0):
         return [values] * len(problem.users)
     if len(values) != len(problem.users):
-        raise ValueError(f"{field}: {len(values)} values for {len(problem.users)} users")
+        raise InputError(f"{field}: {len(values)} values for {len(problem.users)} users")
     return list(values)
 
 
@@ -321,15 +322,15 @@ def require_room(users: int, rx: int) -> None:
 def checked_precoders(problem: Problem, precoders: Sequence[Any]) -> Precoders:
     """Refuse precoders of the wrong number or shape, and warn of any that is over its power."""
     if not hasattr(precoders, "__len__"):
-        raise ValueError("precoders must be a sequence with one (tx, streams) array for each user")
+        raise InputError("precoders must be a sequence with one (tx, streams) array for each user")
     if len(precoders) != len(problem.users):
-        raise ValueError(f"precoders: {len(precoders)} given, for {len(problem.users)} users")
+        raise InputError(f"precoders: {len(precoders)} given, for {len(problem.users)} users")
     checked = []
     for number, (user, given) in enumerate(zip(problem.users, precoders, strict=True), 1):
         with naming(f"user {number}"):
             precoder, shape = finite_array(given, "precoder", 2), (user.channel.tx, user.streams)
             if precoder.shape != shape:
-                raise ValueError(f"precoder must have shape {shape} (tx, streams), not {precoder.shape}")
+                raise InputError(f"precoder must have shape {shape} (tx, streams), not {precoder.shape}")
         if not is_traced(precoder, user.power):
             used = np.sum(np.abs(precoder) ** 2)
             if used > 1.001 * user.power:

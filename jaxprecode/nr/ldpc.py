@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, UInt8
 
+from jaxprecode.errors import InputError
 from jaxprecode.nr.base_graphs import BASE_GRAPH_1, BASE_GRAPH_2
 
 MOST_DATA = {1: 8448, 2: 3840}  # by base graph
@@ -88,16 +89,16 @@ def _table(base_graph: int) -> Int[np.ndarray, "edges 10"]:
 
 def _checked_base_graph(data_length: int, length: int, base_graph: int | None) -> int:
     if data_length > MOST_DATA[1]:
-        raise ValueError(f"an NR code block holds at most {MOST_DATA[1]} data bits, not {data_length}")
+        raise InputError(f"an NR code block holds at most {MOST_DATA[1]} data bits, not {data_length}")
     if length <= data_length:
-        raise ValueError(f"length, the sent bits, must exceed the {data_length} data bits; it is {length}")
+        raise InputError(f"length, the sent bits, must exceed the {data_length} data bits; it is {length}")
     if base_graph is None:  # clause 6.2.2
         rate = data_length / length
         base_graph = 2 if data_length <= 292 or (data_length <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
     if isinstance(base_graph, bool) or base_graph not in (1, 2):
-        raise ValueError(f"base_graph must be 1, 2 or None, not {base_graph!r}")
+        raise InputError(f"base_graph must be 1, 2 or None, not {base_graph!r}")
     if data_length > MOST_DATA[base_graph]:
-        raise ValueError(
+        raise InputError(
             f"base graph 2, the standard's choice at rates up to 1/4, holds at most {MOST_DATA[2]} data bits, "
             f"not {data_length}. Use a shorter code, or base_graph=1"
         )

@@ -6,6 +6,7 @@ from jax import Array
 from jaxtyping import Complex, Float, UInt8
 
 from jaxprecode._jax.numerics import as_complex
+from jaxprecode.errors import InputError
 from jaxprecode.model.constellations import Alphabet, label_bits, require_fixed_points
 from jaxprecode.model.problem import User
 
@@ -16,7 +17,7 @@ def bits_per_use(alphabet: Alphabet) -> int:
     require_fixed_points(alphabet)
     for stream in alphabet:
         if stream.is_gaussian or stream.size & (stream.size - 1):
-            raise ValueError(f"modulation: bit labels need 2, 4, 8, … points, which {stream.name} has not")
+            raise InputError(f"modulation: bit labels need 2, 4, 8, … points, which {stream.name} has not")
     return sum(int(stream.bits) for stream in alphabet)
 
 

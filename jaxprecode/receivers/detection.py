@@ -13,6 +13,7 @@ from jaxtyping import Float, Inexact
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex
 from jaxprecode._jax.parallel import chunk_elements
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, positive_count
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
@@ -55,16 +56,16 @@ def detect(
     shape = (len(channel), bits_per_use(alphabet))
     priors = np.zeros(shape) if priors is None else finite_array(priors, "priors", 2, float)
     if received.shape != channel.shape[:2] or priors.shape != shape:
-        raise ValueError(f"for this channel, received must have shape {channel.shape[:2]} and priors {shape}")
+        raise InputError(f"for this channel, received must have shape {channel.shape[:2]} and priors {shape}")
     blocks = (len(alphabet),) if streams is None else tuple(positive_count(count, "streams") for count in streams)
     if sum(blocks) != len(alphabet):
-        raise ValueError(f"streams add up to {sum(blocks)}, but the channel has {len(alphabet)}")
+        raise InputError(f"streams add up to {sum(blocks)}, but the channel has {len(alphabet)}")
     return extrinsic(received, channel, priors, alphabet, choose_detector(alphabet, detector), blocks)
 
 
 def choose_detector(alphabet: Alphabet, detector: Detector | None) -> Detector:
     if detector == "sic":  # type: ignore[comparison-overlap]
-        raise ValueError("detector 'sic' subtracts decoded codewords, so it needs the codes: use Link(detector='sic')")
+        raise InputError("detector 'sic' subtracts decoded codewords, so it needs the codes: use Link(detector='sic')")
     checked_choice(detector, (None, *get_args(Detector)), "detector")
     if detector == "map":
         require_joint_sum(alphabet, "Use ep or lmmse")

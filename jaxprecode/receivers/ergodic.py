@@ -16,8 +16,9 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode._jax.parallel import map_evenly
+from jaxprecode.errors import naming
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_choice, checks_arguments, naming, positive_count
+from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together
 from jaxprecode.model.prefixes import Prefixes

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import as_complex
+from jaxprecode.errors import naming
 from jaxprecode.model import limits
-from jaxprecode.model.checks import naming
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform, joint_channel
 from jaxprecode.model.problem import Precoders, Problem, precoding_blocks
 from jaxprecode.receivers.bits import LARGEST_LLR, bit_llrs, bits_per_use, modulate

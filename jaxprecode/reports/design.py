@@ -15,13 +15,13 @@ from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.search import MethodChoice
 from jaxprecode.design.solution import Solution
+from jaxprecode.errors import option
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
 from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
-from jaxprecode.model.options import option
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.reports.exact import is_quick, true_rate, truth_column, unchecked

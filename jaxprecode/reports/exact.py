@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.sum_rate import Rates
+from jaxprecode.errors import option
 from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
 from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate, middle_of, needs_bounds
-from jaxprecode.model.options import option
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.reports.rate_table import Column, exact_column
 from jaxprecode.reports.runner import Runner

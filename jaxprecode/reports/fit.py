@@ -1,9 +1,9 @@
 """How well the statistics describe the samples."""
 
+from jaxprecode.errors import command
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model import limits
 from jaxprecode.model.fit_quality import fit_quality
-from jaxprecode.model.options import command
 from jaxprecode.model.problem import Problem
 from jaxprecode.reports.text import Section
 

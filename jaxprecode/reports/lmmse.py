@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode.errors import InputError, command
 from jaxprecode.model.draws import recorded_together, source_name
-from jaxprecode.model.options import command
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
 from jaxprecode.reports.rate_table import Column, receiver_figures
@@ -50,7 +50,7 @@ def lmmse_column(problem: Problem, found: ReceiverRate | None, plain: ReceiverRa
 def _obstacle(problem: Problem) -> str | None:
     try:
         require_receiver(problem, "lmmse")
-    except ValueError as error:
+    except InputError as error:
         return str(error)
     if len(problem.alphabet) > _MOST_STREAMS:
         return f"above {_MOST_STREAMS} streams it is left to {command('rate --receiver lmmse', 'receiver_rate')}"

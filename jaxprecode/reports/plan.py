@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxprecode.adaptation.ml_scores import MOST_BITS
 from jaxprecode.adaptation.plan import Plan
+from jaxprecode.errors import option
 from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.link.multilevel import MultilevelSimulation
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.options import option
 from jaxprecode.model.problem import effective_weights
 from jaxprecode.nr.mcs import FRAME_USES, TABLES, Mcs
 from jaxprecode.reports.multilevel import multilevel_section

@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxprecode.adaptation.plan import Plan, SlotPlan
 from jaxprecode.adaptation.slots import slots_of
+from jaxprecode.errors import option
 from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.link.slots import ITERATIONS
-from jaxprecode.model.options import option
 from jaxprecode.nr.dmrs import SUBCARRIERS
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxprecode.adaptation.ml_scores import MOST_BITS
+from jaxprecode.errors import option
 from jaxprecode.link.simulation import Link, link_detector, user_codes
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.options import option
 from jaxprecode.model.problem import Problem
 from jaxprecode.reports.rate_table import assumptions
 from jaxprecode.reports.text import Section, table

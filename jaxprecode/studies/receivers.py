@@ -13,7 +13,8 @@ from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import designer, transmitted
-from jaxprecode.model.checks import checked_choice, naming
+from jaxprecode.errors import InputError, naming
+from jaxprecode.model.checks import checked_choice
 from jaxprecode.model.holdout import without_slots
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, receiver_rate, require_receiver
@@ -31,7 +32,7 @@ def require_schemes(
     for name in adapt_options:
         checked_choice(name, known, "adapt_options")
     if "instantaneous" in schemes:
-        raise ValueError(
+        raise InputError(
             "schemes: instantaneous designs and rates each draw for joint decoding, so it takes no receiver"
         )
     if "refined" in schemes:
@@ -65,7 +66,7 @@ def measure_behind(
             baselines = planned(snr_db).baselines
             baselines = baselines["free"].baselines if "free" in baselines else baselines  # a codebook has no beams
             if "eigenbeams" not in baselines:
-                raise ValueError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
+                raise InputError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
             return _plan_columns(baselines["eigenbeams"])
         problem, name = problem_at(snr_db), scheme.removesuffix("_gaussian")
         design = designed(name, snr_db)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.problem import Problem, snr_gap_db
@@ -36,7 +37,7 @@ def checked_snrs(snrs_db: Any) -> list[float]:
     limits.require_at_most(operator.length_hint(snrs_db), limits.SWEEP_POINTS, "SNR points")
     values = finite_array(np.atleast_1d(snrs_db), "snrs_db", 1, float)
     if np.abs(values).max() > 200:
-        raise ValueError("snrs_db must lie between -200 and 200 dB")
+        raise InputError("snrs_db must lie between -200 and 200 dB")
     return np.unique(values).tolist()
 
 
@@ -44,7 +45,7 @@ def checked_schemes(schemes: Sequence[str], known: Sequence[str]) -> list[str]:
     names = [schemes] if isinstance(schemes, str) else list(dict.fromkeys(schemes))
     for name in names or [""]:
         if name not in known:
-            raise ValueError(f"schemes: unknown scheme {name!r}; choose from {', '.join(known)}")
+            raise InputError(f"schemes: unknown scheme {name!r}; choose from {', '.join(known)}")
     return names
 
 
@@ -64,7 +65,7 @@ def per_user(column: str, values: Any) -> Row:
 def checked_rows(rows: Iterable[Any], *columns: str) -> list[Row]:
     listed = list(rows)
     if not all(isinstance(row, Mapping) and row.keys() >= set(columns) for row in listed):
-        raise ValueError("rows must be a list with one dict for each point, as a study gives it")
+        raise InputError("rows must be a list with one dict for each point, as a study gives it")
     return listed
 
 

@@ -12,6 +12,7 @@ from jaxprecode.asymptotic.sum_rate import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import SCHEMES, Design, designer, transmitted
+from jaxprecode.errors import InputError
 from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
@@ -74,11 +75,11 @@ def sweep(
     problem_at = snr_setter(problem, keep_gap)
     if receiver is None:
         if "adapted" in schemes or adapt_options:
-            raise ValueError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
+            raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
         measure = _measure_jointly(problem_at, key, _is_exact(problem, schemes, exact), precision, mesh)
     else:
         if exact is not None and not exact:
-            raise ValueError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
+            raise InputError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
         require_schemes(problem, schemes, receiver, adapt_options or {})
         measure = measure_behind(receiver, problem_at, key, adapt_options or {}, mesh)
     behind = {"receiver": receiver} if receiver else {}
@@ -154,7 +155,7 @@ def rate_region(
         One dict for each point, with `rate_1` and `rate_2` in bit/s/Hz.
     """
     if len(problem.users) != 2:
-        raise ValueError(f"a rate region needs two users, but there are {len(problem.users)}")
+        raise InputError(f"a rate region needs two users, but there are {len(problem.users)}")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
     is_exact = _is_exact(problem, schemes, exact)
     design_key, rate_key = jax.random.split(key)

@@ -16,6 +16,7 @@ from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design.starts import summable_part
+from jaxprecode.errors import InputError
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -80,13 +81,13 @@ def verify(
     gradients = _autodiff_and_closed_form(problem, blocks, rule)
     try:
         require_formable(problem, rule)
-    except ValueError as error:
+    except InputError as error:
         notes.append(f"The full proposition is left out: {error}")
     else:
         gradients["proposition2"] = proposition2(problem, blocks, rule).gradient
     for name, given in (others or {}).items():
         if name in (*gradients, "finite_differences") or list(map(np.shape, given)) != list(map(np.shape, blocks)):
-            raise ValueError(f"others: {name!r} needs a name of its own, and the shapes of the precoders")
+            raise InputError(f"others: {name!r} needs a name of its own, and the shapes of the precoders")
         gradients[name] = [np.asarray(block) for block in given]
 
     reference = _flat(problem, gradients["autodiff"])

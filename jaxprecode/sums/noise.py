@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxprecode._jax.numerics import real_vectors
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size
@@ -120,7 +121,7 @@ DEFAULT_RULE = Sobol()
 
 def checked_rule(rule: NoiseRule) -> NoiseRule:
     if not isinstance(rule, NoiseRule):
-        raise ValueError(f"rule must be Sobol(...) or GaussHermite(...), not {rule!r}")
+        raise InputError(f"rule must be Sobol(...) or GaussHermite(...), not {rule!r}")
     return rule
 
 

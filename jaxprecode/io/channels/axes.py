@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.channels.presets import TOOLS
 from jaxprecode.io.formats.arrays import did_you_mean
 
@@ -41,7 +42,7 @@ def parse_axes(axes: str | Sequence[str]) -> Reading:
     braces = r"\{\s*(\w+)\s*\}"
     cells = plain(tuple(_role(word) for word in re.findall(braces, text.lower())))
     if not set(cells) <= {"user", "sample"}:
-        raise ValueError(f"axes: in {text!r}, cells must be {{user}} or {{sample}}")
+        raise InputError(f"axes: in {text!r}, cells must be {{user}} or {{sample}}")
     rest = re.sub(braces, " ", text.lower())
     words = re.findall(r"[^\W_]+", re.sub(r"\bre(al)?[/_-]?im(ag(inary)?)?\b", "part", rest))
     if (tool := "-".join(words)) in TOOLS:
@@ -53,7 +54,7 @@ def parse_axes(axes: str | Sequence[str]) -> Reading:
         or kinds.count("site") > 1
         or any(roles.count(role) > 1 for role in _ORDER if role != "sample")
     ):
-        raise ValueError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
+        raise InputError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
     return Reading(cells, roles, "", kinds)
 
 
@@ -65,7 +66,7 @@ def plain(kinds: Roles) -> Roles:
 def _role(word: str) -> str:
     role = _SYNONYMS.get(word.removesuffix("s"), word.removesuffix("s"))
     if role not in _ORDER + _SAMPLE_KINDS:
-        raise ValueError(
+        raise InputError(
             f"axes: unknown axis {word!r}{did_you_mean(word, (*_ORDER, *TOOLS))} "
             f"Use {', '.join(_ORDER + _SAMPLE_KINDS)}; or one of {', '.join(TOOLS)}"
         )
@@ -103,7 +104,7 @@ def carriers_last(reading: Reading) -> list[int]:
 
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     if np.imag(real).any() or np.imag(imaginary).any():
-        raise ValueError("is complex already, so it holds no separate real and imaginary parts")
+        raise InputError("is complex already, so it holds no separate real and imaginary parts")
     values = np.array(real, complex)
     values.imag = np.real(imaginary)
     return values

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.channels.axes import Roles
 from jaxprecode.io.formats.variables import Variable
 
@@ -33,7 +34,7 @@ class Cells(NamedTuple):
     def groups(self, roles: Roles) -> list[list[int]]:
         """The arrays of each user."""
         if len(roles) > 1 and len(roles) != self.depth:
-            raise ValueError(f"its cells have {self.depth} axes longer than one, but axes names {len(roles)} in braces")
+            raise InputError(f"its cells have {self.depth} axes longer than one, but axes names {len(roles)} in braces")
         is_user = np.broadcast_to([role == "user" for role in roles or ("user",)], self.depth)
         groups: dict[tuple[int, ...], list[int]] = {}
         for number, place in enumerate(self.places[:, is_user].tolist()):

@@ -1,5 +1,6 @@
 """The reading of an array, as far as it is not given, and the doubts about it."""
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.channels import presets
 from jaxprecode.io.channels.axes import Reading, Roles, kinds_in, plain, sizes, summary, turned
 from jaxprecode.io.channels.readings import Choices, longest_as_samples
@@ -29,17 +30,17 @@ def settle(choices: Choices, given: Reading) -> tuple[Reading, list[str]]:
     elif not cells and choices.cells.depth or (is_guess and "user" in roles and len(roles) < 7):
         signs += choices.evidence.against_users(("sample" if cells else "user", *roles))
     if not choices.is_within_limits(reading):
-        raise ValueError(
+        raise InputError(
             f"{_gives(choices, reading)}, which is over the limits. {choices.advice((*first, roles), reading)}"
         )
     if not given.axes and (blank := choices.blank_user(reading)):
-        raise ValueError(f"user {blank}: samples are all zero, so these may be no users. {choices.advice(first)}")
+        raise InputError(f"user {blank}: samples are all zero, so these may be no users. {choices.advice(first)}")
     if signs + hints in ([], [_REAL]):
         return reading, hints
     doubt = f"{'; '.join(dict.fromkeys(signs + hints))}. {_gives(choices, reading)}"
     advice = choices.advice(first, reading)
     if is_guess and len(signs) > 1:
-        raise ValueError(f"{doubt}, which is unlikely; if it is right, name those axes. {advice}")
+        raise InputError(f"{doubt}, which is unlikely; if it is right, name those axes. {advice}")
     return reading, [f"{doubt}, which may be wrong{'; if it is right, name those axes' * is_guess}. {advice}"]
 
 
@@ -78,14 +79,14 @@ def _starts_with_cells(choices: Choices, roles: Roles) -> bool:
 def _require_fit(choices: Choices, roles: Roles) -> None:
     shape = choices.shape
     if len(roles) < len(shape) or (len(roles) > len(shape) and not choices.is_matlab):
-        raise ValueError(
+        raise InputError(
             f"has {len(shape)} axes ({choices.cells.arrays[0]}), but axes names {len(roles)}: {' '.join(roles)}. "
             + choices.advice()
         )
     if "part" in roles and (length := sizes(shape, roles)["part"]) != 2:
-        raise ValueError(f"its axis of real and imaginary parts has the length {length}, not 2. {choices.advice()}")
+        raise InputError(f"its axis of real and imaginary parts has the length {length}, not 2. {choices.advice()}")
     if "part" in roles and not choices.evidence.is_real:
-        raise ValueError(f"is complex already, so no axis holds its real and imaginary parts. {choices.advice()}")
+        raise InputError(f"is complex already, so no axis holds its real and imaginary parts. {choices.advice()}")
 
 
 def _with_parts(choices: Choices) -> Roles:
@@ -95,7 +96,7 @@ def _with_parts(choices: Choices) -> Roles:
     usual = vectors if count == 2 else choices.convention(count)
     roles = (*usual[:axis], "part", *usual[axis:])
     if len(choices.part_axes) > 1 or not 2 <= count <= 4 or sizes(choices.shape, roles)["sample"] < max(choices.shape):
-        raise ValueError(
+        raise InputError(
             f"has the shape {choices.shape}, with real and imaginary parts along axis {axis + 1}, "
             f"but the others are ambiguous. {choices.advice()}"
         )
@@ -107,7 +108,7 @@ def _by_convention(choices: Choices) -> Roles:
     roles = choices.convention(len(shape))
     if not roles or (len(shape) == 7 and choices.evidence.is_real and shape[0] == 2):
         cause = "its axes are ambiguous" if len(shape) > 2 else "it may be one channel matrix, or samples"
-        raise ValueError(f"has the shape {shape}, so {cause}. {choices.advice()}")
+        raise InputError(f"has the shape {shape}, so {cause}. {choices.advice()}")
     if len(shape) == 7:
         with_paths = (*roles[:5], "path", "sample")
         if choices.has_delays(with_paths) and choices.shows_paths(with_paths):
@@ -117,7 +118,7 @@ def _by_convention(choices: Choices) -> Roles:
     if max(shape) > size["sample"] and max(shape) >= 32 and (size["rx"] < max(shape) or size["sample"] <= 8):
         usual = Reading(("user",) * (choices.cells.depth > 0), roles)
         advice = choices.advice((longest_as_samples(shape, choices.is_matlab),), usual)
-        raise ValueError(f"the axes of {choices.cells.arrays[0]} look swapped: {_gives(choices, usual)}. {advice}")
+        raise InputError(f"the axes of {choices.cells.arrays[0]} look swapped: {_gives(choices, usual)}. {advice}")
     return roles
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Inexact
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.channels.axes import Roles, arranged, padded
 from jaxprecode.io.formats.text import number
 from jaxprecode.model import limits
@@ -27,7 +28,7 @@ def in_hertz(value: Any, field: str, lowest: float) -> float | None:
     value = number(value, field) if isinstance(value, str) else value
     hertz = scale * float(finite_array(value, field, 0, float))
     if not lowest <= hertz <= 1e12:
-        raise ValueError(f"{field} is in Hz, from {lowest:g} to 1e12, as in 20e6 or 20MHz; not {hertz:g}")
+        raise InputError(f"{field} is in Hz, from {lowest:g} to 1e12, as in 20e6 or 20MHz; not {hertz:g}")
     return hertz
 
 
@@ -62,7 +63,7 @@ def responses(
     seconds = arranged(delays, roles)
     seconds = np.where(paths == 0, 0, seconds)  # tools mark a missing path with -1 or NaN
     if not np.all(np.abs(seconds) < _LONGEST_DELAY):
-        raise ValueError(f"its delays must be finite and in seconds, but reach {np.abs(seconds).max():g}")
+        raise InputError(f"its delays must be finite and in seconds, but reach {np.abs(seconds).max():g}")
     terms = paths * np.exp(1j * np.pi * (bandwidth - 2 * carrier) * seconds)  # at the band's lower edge
     step = np.exp(-2j * np.pi * bandwidth / CARRIERS * seconds)
     carriers = []

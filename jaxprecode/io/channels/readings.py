@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxprecode.errors import InputError, option
 from jaxprecode.io.channels import presets
 from jaxprecode.io.channels.axes import Reading, Roles, kinds_in, plain, sizes, summary, turned
 from jaxprecode.io.channels.axis_statistics import Evidence, is_usual_array
 from jaxprecode.io.channels.cells import Cells
 from jaxprecode.io.channels.multipath import CARRIERS, delay_axes
 from jaxprecode.model import limits
-from jaxprecode.model.options import option
 
 _CONSIDERED, _SHOWN = 16, 4
 
@@ -64,7 +64,7 @@ class Choices:
         suited = [roles for roles in every if self.suits(roles)]
         if not suited:
             known = " or ".join(f'"{layout}"' for layout in presets.TOOLS[tool])
-            raise ValueError(f"has the shape {self.shape}, but {tool} writes {known}. {self.advice()}")
+            raise InputError(f"has the shape {self.shape}, but {tool} writes {known}. {self.advice()}")
         return min(
             suited,
             key=lambda roles: (

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from jaxprecode.errors import InputError, naming, option
 from jaxprecode.io.channels import multipath, validation, variable_names
 from jaxprecode.io.channels.axes import Reading, Roles, arranged, carriers_last, padded, parse_axes, summary
 from jaxprecode.io.channels.axis_statistics import Evidence
@@ -19,8 +20,7 @@ from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.channels.readings import Choices
 from jaxprecode.io.formats.arrays import Variables, choose
 from jaxprecode.io.formats.variables import Variable
-from jaxprecode.model.checks import naming, positive_count
-from jaxprecode.model.options import option
+from jaxprecode.model.checks import positive_count
 
 _WANTED = "channel samples, which have three axes or more"
 
@@ -119,7 +119,7 @@ def _read(name: str, variable: Variable, given: Reading, delays: Variables, opti
     if is_covariance and not given.axes:
         is_lone = len(values) == 1 and values[0].ndim == 2
         other = f". Or it is a test channel, such as the identity. {choices.advice()}" if is_lone else ""
-        raise ValueError(validation.COVARIANCES + other)
+        raise InputError(validation.COVARIANCES + other)
     reading, doubts = settle(choices, given)
     doubts += [validation.COVARIANCES] * (is_covariance and values[0].ndim > 2)
     doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
@@ -137,7 +137,7 @@ def _read(name: str, variable: Variable, given: Reading, delays: Variables, opti
         lengths = zip(values[0].shape, reading.kinds, strict=True)
         carriers = blocks[0].shape[1] // math.prod(n for n, kind in lengths if kind in ("slot", "sample"))
         if any(len(user) % carriers for user in users):
-            raise ValueError("its cells differ in their carriers, so they make no slots")
+            raise InputError("its cells differ in their carriers, so they make no slots")
         users = [user.reshape(-1, carriers, *user.shape[1:]) for user in users]
     users, dropped = validation.without_missing(users)
     how += ["its samples are {} slots of {} carriers".format(*users[0].shape)] if "slot" in reading.kinds else []
@@ -156,12 +156,12 @@ def _site(choices: Choices, reading: Reading, site: int | None) -> tuple[slice, 
     axis = reading.kinds.index("site") if "site" in reading.kinds else len(choices.shape)
     count = (*choices.shape, 1)[axis]
     if site is None and count > 1:
-        raise ValueError(
+        raise InputError(
             f"holds {count} base stations, whose channels must not be pooled. Pick one, as with {option('site', 1)}. "
             "If they are the handsets of a downlink, give the axes their roles"
         )
     if site is not None and positive_count(site, "site") > count:
-        raise ValueError(
+        raise InputError(
             f'site is {site}, but read as "{reading}", the file holds {count}. The role site marks their axis'
         )
     return (*[slice(None)] * axis, slice(site - 1, site)) if site and count > 1 else ()
@@ -172,9 +172,9 @@ def _values(variable: Variable, cells: Cells) -> list[np.ndarray]:
         if array.kind != "numbers":
             with naming(f"cell {label}") if label else contextlib.nullcontext():
                 array.read()  # raises if there is a more exact cause
-                raise ValueError(f"is {array}, not an array of numbers")
+                raise InputError(f"is {array}, not an array of numbers")
     if not cells.arrays:
-        raise ValueError(f"is empty: its shape is {variable.shape}")
+        raise InputError(f"is empty: its shape is {variable.shape}")
     variable.require_room()
     values = [np.asarray(array.read()).reshape(array.shape) for array in cells.arrays]
     count = max(array.ndim for array in values)
@@ -199,7 +199,7 @@ def _summed(
             ]
             is_passband = multipath.is_passband(*paths[0])
             if is_passband and not carrier:
-                raise ValueError(
+                raise InputError(
                     f"its paths are passband: the phase between antennas is in {name}, so it needs the carrier, as in "
                     + option("carrier_frequency", "3.5GHz")
                 )
@@ -222,5 +222,5 @@ def _pooled(blocks: list[Inexact[np.ndarray, "user _ rx tx"]]) -> Inexact[np.nda
     kinds = collections.Counter(block.shape[2:] for block in blocks)
     if len(kinds) > 1 or len({len(block) for block in blocks}) > 1:
         found = ", ".join(f"{count} of {rx} rx × {tx} tx" for (rx, tx), count in kinds.items())
-        raise ValueError(f"its cells differ in size ({found}), so they cannot be pooled. Save those of one size")
+        raise InputError(f"its cells differ in size ({found}), so they cannot be pooled. Save those of one size")
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)

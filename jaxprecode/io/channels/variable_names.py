@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.channels.axes import joined
 from jaxprecode.io.formats.arrays import Variables
 from jaxprecode.io.formats.variables import Refusal, Variable
@@ -44,7 +45,7 @@ def whole(real: Variable, imaginary: Variable) -> Variable:
     def read() -> np.ndarray:
         try:
             return joined(np.asarray(real.read()), np.asarray(imaginary.read()))
-        except ValueError as error:
+        except InputError as error:
             raise Refusal(str(error)) from None
 
     return dataclasses.replace(real, reader=read, cells=tuple(map(whole, real.cells, imaginary.cells)))

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.formats.numpy_files import npy_variables, npz_variables
 from jaxprecode.io.formats.paths import readable
 from jaxprecode.io.formats.unsupported import why_not_read, why_zip_is_not_read
@@ -31,12 +32,12 @@ def choose(variables: Variables, name: str | None, fits: Callable[[Variable], bo
         for spelling in (name, name.strip("/"), name.strip("/").replace("/", ".")):
             if spelling in variables:
                 return spelling
-        raise ValueError(f"has no variable {name!r}{did_you_mean(name, variables)} It holds {_listed(variables)}")
+        raise InputError(f"has no variable {name!r}{did_you_mean(name, variables)} It holds {_listed(variables)}")
     candidates = {name: variable for name, variable in variables.items() if fits(variable)}
     if not candidates:
-        raise ValueError(f"no variable can be {what}. The file holds {_listed(variables)}")
+        raise InputError(f"no variable can be {what}. The file holds {_listed(variables)}")
     if len(candidates) > 1:
-        raise ValueError(
+        raise InputError(
             f"several variables can be {what}: {_listed(candidates)}. Name one as FILE:{next(iter(candidates))}"
         )
     return next(iter(candidates))

@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+from jaxprecode.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 
-class HeldOpen(ValueError):
+class HeldOpen(InputError):
     """Windows does not replace a file that another program, such as a spreadsheet, holds open."""
 
 
@@ -21,12 +23,12 @@ def readable(path: PathLike) -> Path:
     path = Path(path).expanduser()
     try:
         if not path.is_file():
-            raise ValueError("is not a file" if path.exists() else "no such file")
+            raise InputError("is not a file" if path.exists() else "no such file")
         with path.open("rb") as file:
             if not file.read(1):
-                raise ValueError("the file is empty")
+                raise InputError("the file is empty")
     except OSError as error:
-        raise ValueError(f"cannot be read: {error.strerror}") from None
+        raise InputError(f"cannot be read: {error.strerror}") from None
     return path
 
 
@@ -43,11 +45,11 @@ def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
     """Find out now, and not after the work, that a file cannot be written."""
     path = Path(path).expanduser()
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
     with _explained(path):
         with contextlib.suppress(PermissionError):  # a file that is held open now may be free when it is written
             if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-                raise ValueError(f"{path}: cannot be written: it is a folder, a device or read-only")
+                raise InputError(f"{path}: cannot be written: it is a folder, a device or read-only")
         probe = _scratch(path.resolve())
         probe.touch()
         probe.unlink()
@@ -97,4 +99,4 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
-        raise ValueError(f"{path}: cannot be written: {cause}") from None
+        raise InputError(f"{path}: cannot be written: {cause}") from None

@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from jaxprecode.errors import InputError
 from jaxprecode.io.formats.paths import readable
 from jaxprecode.model import limits
 
@@ -38,7 +39,7 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             return re.sub(r"\r+\n?", "\n", text.translate(_INVISIBLE))
-    raise ValueError("is not a text file, or is truncated")
+    raise InputError("is not a text file, or is truncated")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -53,9 +54,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = f": {text.split(chr(10))[int(place[1]) - 1].strip()[:100]!r}" if place else ""
         advice = ". Words need quotes, decimals a point, and a matrix commas: [[1, 0.5], [0.5, 1]]"
-        raise ValueError(f"is not valid TOML: {error}{line}{advice}") from None
+        raise InputError(f"is not valid TOML: {error}{line}{advice}") from None
     except RecursionError:
-        raise ValueError("is not valid TOML: its brackets are nested too deeply") from None
+        raise InputError("is not valid TOML: its brackets are nested too deeply") from None
 
 
 def number(value: Any, field: str) -> complex | float:
@@ -66,10 +67,10 @@ def number(value: Any, field: str) -> complex | float:
             parsed = complex(re.sub(r"\s*\*?\s*[ij](\)?)$", r"j\1", text))
         except ValueError:
             advice = "; write decimals with a point, and no thousands separator" if "," in text else ""
-            raise ValueError(f"{field}: {value!r} is not a number{advice}") from None
+            raise InputError(f"{field}: {value!r} is not a number{advice}") from None
         return parsed if parsed.imag else parsed.real
     if isinstance(value, bool) or not isinstance(value, int | float) or abs(value) > 1e308:
-        raise ValueError(f"{field}: {value!r} is not a finite number")
+        raise InputError(f"{field}: {value!r} is not a finite number")
     return float(value)
 
 

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
+from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 
 
@@ -39,7 +40,7 @@ class Variable:
         return {"numbers": sizes, "cell": f"{sizes} cell", "text": "text", "other": self.label}[self.kind]
 
 
-class Refusal(ValueError):
+class Refusal(InputError):
     """An error that already names its cause."""
 
 

@@ -35,7 +35,7 @@ def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
 
 def test_the_gpu_command_runs_on_two_cpu_devices():
     command = [sys.executable, "-m", "benchmarks.gpu", "--second-cpu", "--small"]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parent.parent, text=True)
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
     assert printed.startswith("a second CPU device against the CPU")
     assert [printed.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [4, 4, 8]
 

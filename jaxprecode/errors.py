@@ -1,9 +1,25 @@
-"""Advice names an option as its reader would write it: as an argument in Python, and as a flag on the command line."""
+"""Bad input, and the words in which it is refused.
+
+Advice names an option as its reader would write it: as an argument in Python, and as a flag on the command line.
+"""
 
 import contextlib
 from collections.abc import Iterator
 
 _uses_flags = False
+
+
+class InputError(ValueError):
+    """What the caller gave cannot be used. Any other exception is a fault of ours."""
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put `place` (a file, a user) in front of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 @contextlib.contextmanager
