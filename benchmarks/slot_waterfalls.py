@@ -12,8 +12,7 @@ from benchmarks.problems import complex_normal
 from benchmarks.waterfalls import probit
 from jaxprecode.link.slots import lost_blocks
 from jaxprecode.nr.dmrs import Dmrs
-from jaxprecode.nr.mcs import Mcs
-from jaxprecode.nr.transport_block import TransportBlock
+from jaxprecode.nr.mcs import Mcs, TransportBlock
 from jaxprecode.receivers.bicm import bit_rate, tables_of
 
 MEASURED = {2: (30, 120, 308, 602), 4: (378, 658), 6: (466, 666, 948), 8: (711, 948)}

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxprecode as jp
-from jaxprecode.link.code_family import family_code
-from jaxprecode.link.multilevel import ITERATIONS
+from jaxprecode.link.multilevel import ITERATIONS, family_code
 
 RATES, WORDS = (0.02, 0.1, 0.2, 0.33, 0.47, 0.5, 0.65, 0.8, 0.925), 96
 RNG = np.random.default_rng(0)

@@ -8,10 +8,9 @@ from .asymptotic.proposition import Proposition, proposition2, proposition2_as_p
 from .asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from .design.ascent import Status
 from .design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
-from .design.optimize import optimize
+from .design.optimize import Solution, optimize
 from .design.refine import Refinement, refine
 from .design.schemes import Design, design_scheme
-from .design.solution import Solution
 from .exact.bounds import RateBounds, rate_bounds
 from .exact.monte_carlo import ExactRate, exact_rate
 from .io.alist import load_code
@@ -23,9 +22,8 @@ from .link.decoder import Decoded, decode
 from .link.error_rates import PlanSimulation
 from .link.multilevel import MultilevelSimulation, simulate_multilevel
 from .link.simulation import FrameErrors, Link, simulate_link
-from .model.channels import Channel
+from .model.channels import Channel, FitQuality, fit_quality
 from .model.constellations import Constellation, constellation
-from .model.fit_quality import FitQuality, fit_quality
 from .model.groups import no_precoding
 from .model.problem import Problem, User
 from .receivers.detection import detect

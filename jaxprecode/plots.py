@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxprecode.io.figures import save_figure
+from jaxprecode.io.formats.paths import PathLike, replacing, writable
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.studies.rows import Row, by_scheme
 
@@ -26,6 +26,8 @@ _STYLES = {
     "gp_gaussian": ("GP, Gaussian inputs", "#444444", ""),
     "np_gaussian": ("NP, Gaussian inputs", "#AAAAAA", ""),
 }
+
+SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 
 
 @checks_arguments
@@ -128,3 +130,16 @@ def _finish(axes: Axes, xlabel: str, ylabel: str, corner: Any) -> Figure:
     figure = axes.get_figure(root=True)
     assert figure is not None
     return figure
+
+
+@checks_arguments
+def save_figure(path: PathLike, figure: Figure) -> None:
+    """Write a figure, atomically.
+
+    Args:
+        path: a name that ends in `.png`, `.pdf`, `.svg` or `.eps`.
+        figure: from Matplotlib.
+    """
+    target = writable(path, SUFFIXES)
+    with replacing(target) as file:
+        figure.savefig(file, format=target.suffix[1:].lower(), dpi=200)

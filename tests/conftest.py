@@ -45,4 +45,4 @@ def shared_compilation_cache(tmp_path_factory):
 def stored_programs_only_in_other_processes(monkeypatch):
     """They would compile again what this process has. `test_commands.py` and `test_caches.py` use them."""
     monkeypatch.setattr("jaxprecode._jax.programs._folder", None)
-    monkeypatch.setattr("jaxprecode.cli.runtime.enable_cache", lambda: None)
+    monkeypatch.setattr("jaxprecode.cli.options.enable_cache", lambda: None)

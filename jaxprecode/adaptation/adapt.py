@@ -26,8 +26,7 @@ from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
-from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.holdout import splittable
+from jaxprecode.model.draws import Source, on_source, splittable
 from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.prefixes import by_falling_weight
 from jaxprecode.model.problem import Problem, effective_weights, for_each_user

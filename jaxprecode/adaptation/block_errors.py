@@ -17,8 +17,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import abs2, as_complex
 from jaxprecode.model.constellations import constellation
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS, Dmrs
-from jaxprecode.nr.mcs import Mcs
-from jaxprecode.nr.transport_block import TransportBlock
+from jaxprecode.nr.mcs import Mcs, TransportBlock
 from jaxprecode.receivers.bicm import bit_rate, tables_of
 from jaxprecode.receivers.estimation import Pilots, equaliser, least_squares
 

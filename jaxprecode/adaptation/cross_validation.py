@@ -17,8 +17,7 @@ from jaxprecode._jax.numerics import epsilon
 from jaxprecode._jax.parallel import single_threaded_blas
 from jaxprecode.adaptation.candidates import Handset, eigenbeams
 from jaxprecode.adaptation.choice import Candidates, Channels, Choice, Scorer, ranks
-from jaxprecode.model.draws import even_channels, recorded_together
-from jaxprecode.model.holdout import held_out
+from jaxprecode.model.draws import even_channels, held_out, recorded_together
 from jaxprecode.model.problem import Problem
 
 

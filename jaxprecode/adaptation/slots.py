@@ -24,8 +24,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.dmrs import SUBCARRIERS
-from jaxprecode.nr.mcs import TABLES, mcs_modulation
-from jaxprecode.nr.transport_block import TransportBlock
+from jaxprecode.nr.mcs import TABLES, TransportBlock, mcs_modulation
 from jaxprecode.receivers.estimation import Estimation
 
 _FAST_CHANGE = 0.1  # (2π Δf τ)², for subcarriers of 30 kHz and delays τ of 1.7 µs

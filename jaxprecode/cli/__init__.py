@@ -44,7 +44,7 @@ def _app(needed: Container[str]) -> typer.Typer:
 
 
 def _command(module: str, name: str) -> Callable[..., None]:
-    from jaxprecode.cli.shared import with_groups
+    from jaxprecode.cli.options import with_groups
 
     command = getattr(importlib.import_module(f"jaxprecode.cli.{module}"), name)
     return with_groups(command, *["weights"] * (name == "region"))

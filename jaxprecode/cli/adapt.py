@@ -12,15 +12,15 @@ from jaxprecode.adaptation.adapt import Objective
 from jaxprecode.adaptation.slots import SlotSettings, slots_of
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
+from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import progress
-from jaxprecode.cli.shared import Machine
 from jaxprecode.errors import InputError
 from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.receivers.estimation import Estimation
 from jaxprecode.reports.plan import plan_section, simulation_section
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 
 def adapt(

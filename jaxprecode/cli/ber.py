@@ -9,8 +9,8 @@ from typer import Option
 import jaxprecode as jp
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
+from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import say
-from jaxprecode.cli.shared import Machine
 from jaxprecode.cli.studies import require_positive
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
@@ -20,8 +20,8 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.nr.ldpc import MOST_DATA
 from jaxprecode.reports.studies import ber_section, link_section
-from jaxprecode.reports.text import Section
 from jaxprecode.studies.ber import DEFAULT_BER_SCHEMES
+from jaxprecode.text import Section
 
 _BER_DEFAULT = ",".join(DEFAULT_BER_SCHEMES)
 _LENGTH, _LONGEST_IN_80216E = 9600, 2304

@@ -11,8 +11,8 @@ from typer import Option
 import jaxprecode as jp
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input, plan_in, scheme_named
+from jaxprecode.cli.options import Machine, Noise
 from jaxprecode.cli.output import progress
-from jaxprecode.cli.shared import Machine, Noise
 from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.errors import naming
@@ -30,8 +30,8 @@ from jaxprecode.reports.rate_table import (
     rate_section,
     receiver_column,
 )
-from jaxprecode.reports.text import Section
 from jaxprecode.reports.verification import verification_section
+from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
 

@@ -19,7 +19,7 @@ from jaxprecode.io.problems import read_problem
 from jaxprecode.io.saved import SavedDesign, load_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
 

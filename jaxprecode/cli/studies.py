@@ -9,7 +9,7 @@ from typer import Option
 import jaxprecode as jp
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
-from jaxprecode.cli.shared import Machine
+from jaxprecode.cli.options import Machine
 from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
 from jaxprecode.errors import InputError

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
@@ -17,11 +17,10 @@ from jaxprecode.asymptotic.kkt import kkt_conditions
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates
 from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.asymptotic.user_sums import summable_users
-from jaxprecode.design.ascent import Status
+from jaxprecode.design.ascent import Status, has_converged
 from jaxprecode.design.objective import at_full_power, power_change
 from jaxprecode.design.optax_steps import is_optimizer
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
-from jaxprecode.design.solution import Solution
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
@@ -32,8 +31,49 @@ from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weig
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
 
+_MESSAGES = {
+    Status.SMALL_GAIN: "converged: the last steps gained less than the tolerance",
+    Status.NO_ASCENT: "converged: no step gains more than the noise rule can resolve",
+    Status.STEP_LIMIT: "not converged: the rate was still rising at the last step; raise max_steps",
+    Status.FIXED_POINT_FAILED: "not converged: a fixed point failed; compute in float64",
+    Status.NEVER_MOVED: "not converged: the search never moved up from its start, which is not stationary; "
+    "change the optimiser or its step size",
+}
 _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
+
+
+class Solution(NamedTuple):
+    """A design. Rates are asymptotic, in bit/s/Hz.
+
+    Attributes:
+        precoders: one (tx, streams) array for each user, within its power.
+        weighted_sum_rate: on other noise nodes than those that the design was tuned on.
+        no_precoding_rate: the same without precoding.
+        history: the rate at the winning start and after each step, on the tuning nodes. Its length is fixed,
+            so the last value repeats after entry `steps`.
+        steps: the steps taken from the winning start.
+        kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01.
+        multipliers: κ_k, the rate that one more unit of each user's power would add.
+        status: a `Status` code, which `message` puts into words.
+    """
+
+    precoders: Precoders
+    weighted_sum_rate: Float[Array, ""]
+    no_precoding_rate: Float[Array, ""]
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    kkt_residual: Float[Array, ""]
+    multipliers: Float[Array, " users"]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return has_converged(self.status)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[Status(int(self.status))]
 
 
 class _Candidate(NamedTuple):

@@ -23,8 +23,7 @@ from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.holdout import held_out, splittable
+from jaxprecode.model.draws import Source, held_out, on_source, splittable
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums import joint

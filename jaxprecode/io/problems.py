@@ -19,9 +19,9 @@ from jaxprecode.io.saved import read_saved_problem
 from jaxprecode.io.scenario import read_array, read_scenario
 from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.model import limits
+from jaxprecode.model.channels import Channel
 from jaxprecode.model.constellations import Modulation
-from jaxprecode.model.paper import paper_problem
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, User
 from jaxprecode.model.types import Counts, Matrix, Reals
 
 _LOG = logging.getLogger("jaxprecode")
@@ -150,3 +150,18 @@ def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> _Par
                     problem, notes, is_samples = Problem.from_samples(samples.users), samples.notes, True
                     samples.warn(path)
     return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)
+
+
+def paper_problem() -> Problem:
+    """Two users with 2×2 channels, QPSK and equal weights, at 0 dB."""
+    first = Channel(
+        u_rx=[[0.9513, -0.0364 + 0.3061j], [0.0364 + 0.3061j, 0.9513]],
+        u_tx=[[-0.7830, 0.6196 + 0.0547j], [-0.6196 + 0.0547j, -0.7830]],
+        coupling=np.square([[1.8366, 0.3979], [0.6122, 0.3061]]),
+    )
+    second = Channel(
+        u_rx=[[0.7757, -0.0479 - 0.6293j], [0.0479 - 0.6293j, 0.7757]],
+        u_tx=[[-0.9628, 0.2683 - 0.0313j], [-0.2683 - 0.0313j, -0.9628]],
+        coupling=np.square([[0.1242, 1.2415], [0.1862, 1.5519]]),
+    )
+    return Problem([User(first), User(second)]).with_snr(0)

@@ -1,6 +1,7 @@
 """Multilevel coding: an NR LDPC code for each bit of each user's vector, sent to the multistage receiver."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,17 +16,18 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import take
 from jaxprecode.errors import InputError
 from jaxprecode.link import decoder
-from jaxprecode.link.code_family import data_lengths, family_code
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.error_rates import PlanSimulation
+from jaxprecode.link.graph import Graph, padded_degrees
 from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
+from jaxprecode.nr import ldpc
 from jaxprecode.receivers import multistage
+from jaxprecode.receivers.ep import Likelihood
 from jaxprecode.receivers.ergodic import multistage_rate
-from jaxprecode.receivers.groups import Likelihood
 
 FRAMES, USES, ITERATIONS = 20, 8000, 100
 _SHORTEST, _LONGEST = 1000, 9000  # channel uses; at the highest rate, the longest fills one code block
@@ -39,6 +41,7 @@ _WATERFALLS = np.array(
         [0.003, 0.007, 0.01, 0.011, 0.01, 0.009, 0.005],
     ]
 )
+CODE_RATES = np.arange(2, 186) / 200  # up to that of NR's highest MCS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,3 +176,40 @@ def _through_channel(
 
     chunks = lax.map(of_chunk, (bits.reshape(-1, size, bits.shape[1]), jax.random.split(key, len(bits) // size)))
     return jax.tree.map(lambda leaf: leaf.reshape(len(bits), *leaf.shape[2:]), chunks)
+
+
+def data_lengths(length: int) -> Int[np.ndarray, " rates"]:
+    return np.round(CODE_RATES * length).astype(int)
+
+
+@functools.lru_cache(maxsize=64)
+def family_code(data_length: int, length: int) -> LdpcCode:
+    """`LdpcCode.nr` for one of the `data_lengths`, with blocks of one bit. Its data is padded with zeros."""
+    (rows, columns, shifts), _, z, matching = ldpc.build(data_length, length, None)
+    offsets, degrees = np.arange(z), _envelope(length)
+    checks, variables = (
+        (rows[:, None] * z + offsets).ravel(),
+        (columns[:, None] * z + (shifts[:, None] + offsets) % z).ravel(),
+    )
+    is_filler = np.pad(matching.is_filler, (0, len(degrees[1]) - len(matching.is_filler)), constant_values=True)
+    places = np.arange(data_lengths(length)[-1], dtype=np.int32)
+    return LdpcCode(
+        Graph.of(checks, variables, 0 * checks, 1, degrees=degrees),
+        np.where(places < data_length, places, len(is_filler) - 1).astype(np.int32),
+        np.zeros(0, np.int32),
+        None,
+        1,
+        matching._replace(is_filler=is_filler),
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _envelope(length: int) -> list[Int[np.ndarray, " nodes"]]:
+    """For checks and for variables: the highest degree that the n-th node has in any code. The last is filler."""
+    envelope = np.zeros((2, 3 * length + 2**12), int)
+    for data_length in data_lengths(length).tolist():
+        edges, _, z, _ = ldpc.build(data_length, length, None)
+        for highest, nodes in zip(envelope, edges, strict=False):
+            own = np.repeat(np.sort(np.bincount(nodes))[::-1], z)
+            highest[: len(own)] = np.maximum(highest[: len(own)], own)
+    return [padded_degrees(np.append(highest[highest > 0], 1), 4) for highest in envelope]

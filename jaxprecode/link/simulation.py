@@ -17,9 +17,9 @@ from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode._jax.parallel import map_within
 from jaxprecode.errors import InputError
-from jaxprecode.link import decoder, reception
+from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.link.frames import Frame, uses_per_frame
+from jaxprecode.link.frames import Frame, in_rounds, successively, uses_per_frame
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
@@ -179,9 +179,9 @@ def _simulate(
         noise = jax.random.normal(noise_key, (uses, problem.rx), channel.dtype)
         received = jnp.sum(channel * frame.symbols(problem.users, data)[:, None], axis=2) + noise
         if detector == "sic":
-            decided = reception.successively(problem, frame, received, channel, decode)
+            decided = successively(problem, frame, received, channel, decode)
         else:
-            decided = reception.in_rounds(problem, frame, received, channel, decode, detector, link.rounds)
+            decided = in_rounds(problem, frame, received, channel, decode, detector, link.rounds)
         wrong = jnp.concatenate([jnp.sum(found != own, axis=1) for found, own in zip(decided, data, strict=True)])
         return jax.ops.segment_sum(wrong, np.concatenate(owners), len(code_of))
 

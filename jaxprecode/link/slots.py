@@ -14,8 +14,7 @@ from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.constellations import Constellation, constellation
 from jaxprecode.nr.dmrs import SUBCARRIERS, Dmrs, Ports
-from jaxprecode.nr.mcs import Mcs
-from jaxprecode.nr.transport_block import TransportBlock
+from jaxprecode.nr.mcs import Mcs, TransportBlock
 from jaxprecode.receivers.bits import LARGEST_LLR
 from jaxprecode.receivers.estimation import Estimation, Pilots, equaliser, least_squares
 from jaxprecode.receivers.lmmse import demap

@@ -1,12 +1,16 @@
-"""The modulation and coding schemes of TS 38.214, and the choice of one for a block error rate of at most 10 %."""
+"""The modulation and coding schemes of TS 38.214, the choice of one for 10 % block errors, and its transport block."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxprecode.model.checks import checked_choice
 from jaxprecode.model.constellations import Constellation, built_in_name
+from jaxprecode.nr.dmrs import SUBCARRIERS, Dmrs
+from jaxprecode.nr.ldpc import MOST_DATA
 
 # Tables 5.1.3.1-1 to 5.1.3.1-3: code rates × 1024, by bits per symbol.
 _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
@@ -41,6 +45,11 @@ _MARGINS: dict[int, dict[float, float]] = {
     8: {682.5: 0.063, 797: 0.051, 948: 0.030},
 }
 _GUARD = 0.005  # for the entries between those measured, and for blocks of many codewords
+_SIZES = (  # Table 5.1.3.2-1
+    *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32), 808, 848, 888, 928, 984, 1032,
+    1064, 1128, 1160, 1192, 1224, 1256, 1288, 1320, 1352, *range(1416, 1929, 64), 2024, 2088, 2152, 2216, 2280,
+    *range(2408, 2857, 64), 2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,3 +107,30 @@ def choose_mcs(rates: Mapping[int, float], table: int) -> Mcs | None:
 def mcs_modulation(alphabet: Constellation) -> str:
     """The alphabet's name in the tables, by its points. It is empty for points that are not built in."""
     return (built_in_name(alphabet) or "").removesuffix("-nr")
+
+
+class TransportBlock(NamedTuple):
+    size: int  # its data bits
+    code_blocks: int
+    data_length: int  # of a code block, with its share of the CRCs
+    length: int  # of a code block as sent. The standard gives some of them a symbol more
+    base_graph: int
+
+    @classmethod
+    def of(cls, mcs: Mcs, layers: int, prbs: int, dmrs: Dmrs) -> "TransportBlock":
+        symbols = SUBCARRIERS * prbs * len(dmrs.data_symbols) * layers
+        size = _size(symbols * mcs.efficiency, mcs.code_rate)
+        is_low = size <= 292 or (size <= 3824 and mcs.code_rate <= 0.67) or mcs.code_rate <= 0.25
+        checked, most = size + (24 if size > 3824 else 16), MOST_DATA[1 + is_low]
+        count = 1 if checked <= most else math.ceil(checked / (most - 24))
+        return cls(size, count, checked // count + 24 * (count > 1), symbols // count * mcs.bits, 1 + is_low)
+
+
+def _size(information: float, code_rate: float) -> int:
+    if information <= 3824:
+        step = 2 ** max(3, math.floor(math.log2(information)) - 6)
+        return next(size for size in _SIZES if size >= step * (information // step))
+    step = 2 ** (math.floor(math.log2(information - 24)) - 5)
+    checked = max(3840, step * math.floor((information - 24) / step + 0.5)) + 24
+    count = math.ceil(checked / 3816) if code_rate <= 0.25 else math.ceil(checked / 8424) if checked > 8448 else 1
+    return 8 * count * math.ceil(checked / (8 * count)) - 24

@@ -19,7 +19,7 @@ from jaxprecode.model.checks import checked_choice, checks_arguments, finite_arr
 from jaxprecode.model.constellations import Alphabet, Modulation, alphabet_size, constellation
 from jaxprecode.receivers import ep, lmmse, ml
 from jaxprecode.receivers.bits import LARGEST_LLR, bits_per_use
-from jaxprecode.receivers.groups import JOINT_BITS, Groups
+from jaxprecode.receivers.ep import JOINT_BITS, Groups
 from jaxprecode.sums.joint import require_joint_sum
 
 Detector = Literal["map", "ep", "lmmse"]

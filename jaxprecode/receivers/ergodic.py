@@ -20,7 +20,7 @@ from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together
+from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -213,3 +213,20 @@ def _averaged(
     rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
     errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
     return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors)
+
+
+_DESCRIPTIONS = {
+    "lmmse": "an LMMSE filter and bit-wise decoders",
+    "sic": "an LMMSE filter with successive cancellation of users and bit-wise decoders",
+    "ml": "a joint ML detector and bit-wise decoders",
+    "multistage": "multistage decoding, with a code for each bit of a user's vector",
+}
+
+
+def assumptions(problem: Problem, receiver: Receiver, standard_error: float = 0, subject: str = "Rates") -> str:
+    """What a printed rate rests on."""
+    error = f" (±{standard_error:.3f} in the sum)" if standard_error else ""
+    return (
+        f"{subject} are in bit/s/Hz on the {source_name(problem)}{error}, behind {_DESCRIPTIONS[receiver]}.\n"
+        "The receiver knows the channel, and a codeword spans the fading."
+    )

@@ -21,8 +21,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform, joint_channel
 from jaxprecode.model.problem import Precoders, Problem, precoding_blocks
 from jaxprecode.receivers.bits import LARGEST_LLR, bit_llrs, bits_per_use, modulate
-from jaxprecode.receivers.ep import Sites, masses_of
-from jaxprecode.receivers.groups import JOINT_BITS, Groups, Likelihood
+from jaxprecode.receivers.ep import JOINT_BITS, Groups, Likelihood, Sites, masses_of
 
 Kept = TypeVar("Kept")
 # From a level's number and its LLRs: the bits to take as known, and anything to keep.

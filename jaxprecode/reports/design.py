@@ -10,11 +10,10 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.sum_rate import design_rates
-from jaxprecode.design.optimize import optimize
+from jaxprecode.design.optimize import Solution, optimize
 from jaxprecode.design.refine import refine as refine_design
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.search import MethodChoice
-from jaxprecode.design.solution import Solution
 from jaxprecode.errors import option
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
@@ -30,8 +29,8 @@ from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
 from jaxprecode.reports.multilevel import compared_on_the_link
 from jaxprecode.reports.rate_table import asymptotic_column, rate_section
 from jaxprecode.reports.runner import Runner
-from jaxprecode.reports.text import Section
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
+from jaxprecode.text import Section
 
 
 class SearchOptions(TypedDict, total=False):

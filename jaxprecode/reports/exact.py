@@ -14,7 +14,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate, 
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.reports.rate_table import Column, exact_column
 from jaxprecode.reports.runner import Runner
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 _SHORT_BUDGET = 0.3
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share

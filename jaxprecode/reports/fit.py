@@ -3,9 +3,9 @@
 from jaxprecode.errors import command
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model import limits
-from jaxprecode.model.fit_quality import fit_quality
+from jaxprecode.model.channels import fit_quality
 from jaxprecode.model.problem import Problem
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 _LINE_OF_SIGHT = 0.25  # a steady ray's share of the power, from which the model misleads
 

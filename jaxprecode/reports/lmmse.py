@@ -10,7 +10,7 @@ from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
 from jaxprecode.reports.rate_table import Column, receiver_figures
 from jaxprecode.reports.runner import Runner
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 # The figure comes unasked, so it may not take long.
 _MOST_STREAMS, _MOST_DRAWS, _OPERATIONS = 512, 4096, 2**28

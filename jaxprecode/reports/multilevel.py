@@ -10,7 +10,7 @@ from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.multistage import is_joint
 from jaxprecode.reports.runner import Runner
-from jaxprecode.reports.text import Section, table
+from jaxprecode.text import Section, table
 
 _BASELINES = {"np": ("no_precoding", "no precoding"), "gp": ("gaussian_design", "Gaussian-input design")}
 

@@ -12,10 +12,10 @@ from jaxprecode.link.multilevel import MultilevelSimulation
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import effective_weights
 from jaxprecode.nr.mcs import FRAME_USES, TABLES, Mcs
+from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.reports.multilevel import multilevel_section
-from jaxprecode.reports.rate_table import assumptions
 from jaxprecode.reports.slots import slot_columns, slot_figures, slot_headline, slot_notes, slot_simulation_notes
-from jaxprecode.reports.text import Section, table
+from jaxprecode.text import Section, table
 
 _LABELS = {
     "no_precoding": "no precoding",

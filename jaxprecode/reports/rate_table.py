@@ -16,25 +16,9 @@ from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, rate_of_senders
-from jaxprecode.reports.text import Section, table
+from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions, rate_of_senders
 from jaxprecode.sums.noise import NoiseRule
-
-_DESCRIPTIONS = {
-    "lmmse": "an LMMSE filter and bit-wise decoders",
-    "sic": "an LMMSE filter with successive cancellation of users and bit-wise decoders",
-    "ml": "a joint ML detector and bit-wise decoders",
-    "multistage": "multistage decoding, with a code for each bit of a user's vector",
-}
-
-
-def assumptions(problem: Problem, receiver: Receiver, standard_error: float = 0, subject: str = "Rates") -> str:
-    """What a printed rate rests on."""
-    error = f" (±{standard_error:.3f} in the sum)" if standard_error else ""
-    return (
-        f"{subject} are in bit/s/Hz on the {source_name(problem)}{error}, behind {_DESCRIPTIONS[receiver]}.\n"
-        "The receiver knows the channel, and a codeword spans the fading."
-    )
+from jaxprecode.text import Section, table
 
 
 class Column(NamedTuple):

@@ -8,12 +8,12 @@ from jaxprecode.errors import option
 from jaxprecode.link.simulation import Link, link_detector, user_codes
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
-from jaxprecode.reports.rate_table import assumptions
-from jaxprecode.reports.text import Section, table
+from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.studies.ber import snr_at_ber
 from jaxprecode.studies.receivers import PLANNED_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
 from jaxprecode.studies.sweeps import snr_at_rate
+from jaxprecode.text import Section, table
 
 
 def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Section:

@@ -1,7 +1,7 @@
 """The cross-check of gradients, as a table."""
 
-from jaxprecode.reports.text import Section, table
 from jaxprecode.studies.verify import Verification
+from jaxprecode.text import Section, table
 
 
 def verification_section(found: Verification, is_random: bool) -> Section:

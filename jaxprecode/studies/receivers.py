@@ -15,7 +15,7 @@ from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import designer, transmitted
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model.checks import checked_choice
-from jaxprecode.model.holdout import without_slots
+from jaxprecode.model.draws import without_slots
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, receiver_rate, require_receiver
 from jaxprecode.studies.rows import Row, per_user

@@ -156,7 +156,7 @@ def test_a_stored_program_follows_jaxs_flags(store):
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs a machine without a GPU")
 def test_native_windows_is_not_told_to_install_cuda(monkeypatch, capsys):
-    monkeypatch.setattr("jaxprecode.cli.runtime.sys", type("Windows", (), {"platform": "win32"}))
+    monkeypatch.setattr("jaxprecode.cli.options.sys", type("Windows", (), {"platform": "win32"}))
     with pytest.raises(SystemExit):
         main(["design", "paper", "--device", "gpu"])
     assert "WSL 2" in (message := capsys.readouterr().err) and "pip install" not in message

@@ -11,8 +11,7 @@ from references import complex_normal, filter_rates, model_draws, random_channel
 import jaxprecode as jp
 from jaxprecode.cli import main
 from jaxprecode.nr.dmrs import CONFIGURATIONS, Dmrs, assign_ports
-from jaxprecode.nr.mcs import TABLES
-from jaxprecode.nr.transport_block import TransportBlock
+from jaxprecode.nr.mcs import TABLES, TransportBlock
 from jaxprecode.receivers.estimation import Pilots, least_squares
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ from references import complex_normal
 
 import jaxprecode as jp
 from jaxprecode.cli import main
-from jaxprecode.cli.journal import Journal
+from jaxprecode.cli.study_outputs import Journal
 from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
 from jaxprecode.reports.runner import Runner
 
@@ -205,7 +205,7 @@ def test_other_settings_do_not_resume(tmp_path):
 def test_other_code_does_not_resume(tmp_path, monkeypatch):
     paper, tables = jp.load_problem("paper"), [tmp_path / "rows.csv"]
     Journal(tables, paper, "seed 0").add({"snr_db": 0})
-    monkeypatch.setattr("jaxprecode.cli.journal.code_stamp", lambda: "another release")
+    monkeypatch.setattr("jaxprecode.cli.study_outputs.code_stamp", lambda: "another release")
     assert not Journal(tables, paper, "seed 0").rows
 
 

@@ -20,7 +20,7 @@ from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.io.formats.arrays import choose, open_arrays
 from jaxprecode.io.formats.paths import writable
 from jaxprecode.io.formats.text import read_toml
-from jaxprecode.reports.text import Section
+from jaxprecode.text import Section
 
 H = complex_normal(0, 6, 3, 2, 40)  # element rx tx sample
 

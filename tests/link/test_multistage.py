@@ -9,7 +9,7 @@ from references import QPSK, bits_of, complex_normal, information_in, random_cha
 
 import jaxprecode as jp
 from jaxprecode.link import multilevel
-from jaxprecode.link.code_family import family_code
+from jaxprecode.link.multilevel import family_code
 
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 5)

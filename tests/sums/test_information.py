@@ -7,8 +7,7 @@ from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex
 
 import jaxprecode as jp
 from jaxprecode._jax.numerics import inverse_factor
-from jaxprecode.sums.information import estimate
-from jaxprecode.sums.roots import triangular_root
+from jaxprecode.sums.information import estimate, triangular_root
 
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
