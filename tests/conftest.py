@@ -1,19 +1,16 @@
 import gc
+import json
 import os
 from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
 from hypothesis import settings
 
+import jaxprecode as jp
+from jaxprecode.cli import main
+
 os.environ.setdefault("MPLBACKEND", "Agg")
-# A test's own `jit` runs a few times on small input, so compiling is nearly all of its cost. Direct calls keep the
-# package's optimisation level. XLA's older emitters, which later releases lack, compile a third sooner.
-QUICK = "--xla_backend_optimization_level=0"
-if jaxlib.__version__.startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     # With cores of its own, a worker's XLA starts no threads that would only wait for the other workers'.
@@ -27,22 +24,28 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilation_cache(tmp_path_factory):
-    """One new cache for this run's workers, subprocesses and notebooks, outside the home folder."""
+def shared_cache(tmp_path_factory):
+    """The command line's caches, in one new folder for this run's workers, subprocesses and notebooks."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
     folder = Path(os.environ.get("JAXPRECODE_TEST_CACHE", folder))  # to keep it between runs
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(folder))
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
-        patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        jp.enable_cache()
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.values["jax_compilation_cache_dir"])
         yield
 
 
-@pytest.fixture(autouse=True)
-def stored_programs_only_in_other_processes(monkeypatch):
-    """They would compile again what this process has. `test_commands.py` and `test_caches.py` use them."""
-    monkeypatch.setattr("jaxprecode._jax.programs._folder", None)
-    monkeypatch.setattr("jaxprecode.cli.options.enable_cache", lambda: None)
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder, and gives what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(command.split())
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return json.loads(out) if "--json" in command else out + err
+
+    return run

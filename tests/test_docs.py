@@ -3,6 +3,8 @@ import importlib
 import inspect
 import pkgutil
 import re
+import shlex
+import sys
 import typing
 from pathlib import Path
 
@@ -11,9 +13,11 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
+import typer
 
 import jaxprecode as jp
 from benchmarks.page import NAMES, page_of, with_table
+from jaxprecode import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,7 +27,8 @@ QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
     results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
-    assert sum(result.attempted for result in results) > 0
+    written = sum(path.read_text().count(">>> ") for path in ROOT.glob("jaxprecode/**/*.py"))
+    assert sum(result.attempted for result in results) == written  # a decorator can hide a docstring
     assert not any(result.failed for result in results)
 
 
@@ -46,7 +51,28 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     """A page without imports of its own goes on from the paper's example."""
     monkeypatch.chdir(tmp_path)
     names = {"jax": jax, "jp": jp, "problem": jp.load_problem("paper", 5), "key": jax.random.key(0)}
-    exec(code_of(page), {} if "import jaxprecode" in code_of(page) else names)
+    code, printed = code_of(page), {}
+
+    def record(*values, **_):
+        printed.setdefault(sys._getframe(1).f_lineno, " ".join(map(str, values)))
+
+    exec(code, {"print": record} | ({} if "import jaxprecode" in code else names))
+    for number, line in enumerate(code.splitlines(), 1):
+        if stated := re.search(r"print\(.*\)  # (\W*\d.*)", line):
+            expected = numbers_in(stated[1])
+            assert numbers_in(printed[number])[: len(expected)] == pytest.approx(expected, abs=0.06), line
+
+
+def numbers_in(text):
+    return [float(word) for word in re.findall(r"(?<![\w.])-?\d+\.\d+", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_of_a_page_have_only_flags_that_exist(page):
+    commands = typer.main.get_command(cli.app).commands
+    for line in "".join(re.findall(r"(?s)```sh\n(.*?)```", page.read_text())).replace("\\\n", " ").splitlines():
+        if found := re.search(r"(?:^|&& )jaxprecode (\w+) ([^#|>&]*)", line):
+            commands[found[1]].make_context(found[1], shlex.split(found[2]))
 
 
 def test_the_reference_names_every_public_name():
@@ -82,18 +108,29 @@ def plots(notebook):
     return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
+def printed_in(notebook):
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", []))
+    return "".join(output.text for output in outputs if output.get("name") == "stdout")
+
+
+def results_in(text):
+    """The figures, but for times and for the relative errors of cross-checks, which differ between machines."""
+    return numbers_in(re.sub(r"[\d.]+(e[-+]\d+| m?s\b)", "", text))
+
+
 @pytest.mark.notebooks
 def test_the_quick_start_runs_in_a_kernel(monkeypatch):
     notebook = nbformat.read(QUICK_START, 4)
-    committed = plots(notebook)
+    committed, results = plots(notebook), results_in(printed_in(notebook))
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=str(QUICK_START.parent), timeout=600)
     assert plots(notebook) == committed > 0
+    assert results_in(printed_in(notebook)) == pytest.approx(results, abs=0.06, rel=0.02)
 
 
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch):
+def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys):
     """In this process, whose compiled programs it shares."""
     notebook = nbformat.read(path, 4)
     monkeypatch.chdir(path.parent)
@@ -101,3 +138,4 @@ def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch):
     with jax.numpy_rank_promotion("allow"):  # as a reader has it
         exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
     assert len(plt.get_fignums()) == plots(notebook) > 0
+    assert results_in(capsys.readouterr().out) == pytest.approx(results_in(printed_in(notebook)), abs=0.06, rel=0.02)

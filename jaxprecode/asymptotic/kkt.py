@@ -8,10 +8,12 @@ from jaxtyping import Float
 
 from jaxprecode._jax.numerics import abs2
 from jaxprecode.asymptotic.system import Modal, System
+from jaxprecode.text import summarised
 
 _FLAT = 0.01  # bit; a gradient this small is mostly integration error, and is not measured against itself
 
 
+@summarised()
 class KKTConditions(NamedTuple):
     """How far precoders are from ∇_k = κ_k B_k, tr(B_k B_kᴴ) ≤ P_k and κ_k (P_k − tr(B_k B_kᴴ)) = 0.
 

@@ -26,6 +26,7 @@ from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.information import nodes_for
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
+from jaxprecode.text import summarised
 
 
 class UserState(NamedTuple):
@@ -56,6 +57,7 @@ class Terms(NamedTuple):
         return sum((self.theta1[t] - self.theta2[t] for t in self.theta1), self.theta3)
 
 
+@summarised()
 class Proposition(NamedTuple):
     """Users are numbered from 0 in their own order. Prefix k holds the k + 1 heaviest, where its Δ_k > 0.
 

@@ -25,8 +25,10 @@ from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
+from jaxprecode.text import summarised
 
 
+@summarised("asymptotic, in bit/s/Hz")
 class Rates(NamedTuple):
     """Asymptotic rates, in bit/s/Hz.
 

@@ -5,6 +5,7 @@ import gc
 import importlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Container
 from typing import Any
@@ -13,7 +14,7 @@ import typer
 
 from jaxprecode import __version__
 from jaxprecode._jax.cache_folder import dropped_damaged_entry
-from jaxprecode.cli.output import say
+from jaxprecode.cli.output import lost_results, say
 from jaxprecode.errors import InputError, as_flags
 
 # Each command's module and summary. Only the command that runs is imported, so the list of them needs no JAX.
@@ -60,7 +61,7 @@ def __getattr__(name: str) -> typer.Typer:
 def _common(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
     """Linear precoders for the multiuser MIMO uplink, with finite alphabets and statistical CSI."""
     if version:
-        print(f"jaxprecode {__version__}")
+        say(f"jaxprecode {__version__}", is_result=True)
         raise typer.Exit
 
 
@@ -73,27 +74,33 @@ def run() -> None:
     except SystemExit as stop:
         if not isinstance(stop.code, int):
             raise
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-            sys.stderr.flush()
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with contextlib.suppress(OSError):
+                stream.flush()
         os._exit(stop.code)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 2 for bad input, 1 for a failed check or computation, and 130 when interrupted."""
+    """Exit with 2 for bad input, 1 for a failed check, computation or output, and 130 when interrupted."""
+    lost_results.clear()
     with warnings.catch_warnings(), as_flags():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
             _app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
-        except (InputError, RuntimeError, MemoryError) as error:
+        except (InputError, RuntimeError, MemoryError, OSError) as error:
             say(f"Error: {str(error) or 'out of memory'}")
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except Exception:
+            say(f"{traceback.format_exc()}Error: this is a fault of jaxprecode, and not of your input.")
+            sys.exit(1)
         except SystemExit as stop:
             if stop.code == 130 and arguments is None:
                 say("Interrupted.")
                 os._exit(130)  # a plain exit would wait for the running computation
-            raise
+            if lost_results and not isinstance(lost_results[0], BrokenPipeError):  # a reader that left has had enough
+                say(f"Error: the report could not be written to standard output: {lost_results[0].strerror}")
+            sys.exit(stop.code or int(bool(lost_results)))
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -59,7 +59,7 @@ def ber(
     on: options.On = None,
 ) -> None:
     """Bit and frame error rates of an LDPC-coded link."""
-    (runner, key), study = machine.start(), Study("ber", given, outputs)
+    (mesh, key), study = machine.start(), Study("ber", given, outputs)
     snrs, names = options.snr_grid(snr), options.names(schemes, SCHEMES)
     require_positive(target_ber, "--target-ber")
     if detector == "sic" and rounds not in (None, 1):
@@ -77,8 +77,8 @@ def ber(
         "on": on,
         "keep_gap": given.keep_gap,
     }
-    run = functools.partial(jp.ber_sweep, problem, snrs, key, schemes=names, mesh=runner.mesh, **settings)
-    rows = study.run(run, problem, len(snrs) * len(names), settings | {"seed": machine.seed}, link)
+    run = functools.partial(jp.ber_sweep, problem, snrs, key, schemes=names, mesh=mesh, **settings)
+    rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed}, link)
     study.finish(rows, ber_section(rows, target_ber) + Section(described.summary))
 
 

@@ -2,35 +2,31 @@
 
 import math
 import warnings
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
+import jax
 import typer
 from jaxtyping import PRNGKeyArray
 from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, plan_in, scheme_named
+from jaxprecode.cli.inputs import Input, announce_long_work, plan_in, scheme_named
 from jaxprecode.cli.options import Machine, Noise
 from jaxprecode.cli.output import progress
+from jaxprecode.design.optimize import Solution
 from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.errors import naming
-from jaxprecode.exact.monte_carlo import bounds_for, needs_bounds
 from jaxprecode.io.saved import SUFFIXES, load_precoders
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.receivers.ergodic import Receiver
-from jaxprecode.reports.design import run_design
-from jaxprecode.reports.fit import fit_section
-from jaxprecode.reports.rate_table import (
-    asymptotic_column,
-    exact_column,
-    optional_asymptotic_column,
-    rate_section,
-    receiver_column,
-)
-from jaxprecode.reports.verification import verification_section
+from jaxprecode.receivers.ergodic import Receiver, rate_of_senders
+from jaxprecode.reports.design import design_section, fit_section
+from jaxprecode.reports.rates import asymptotic_column, exact_column, rate_section, receiver_column
+from jaxprecode.reports.studies import verification_section
+from jaxprecode.studies.design import Request, fits_of, study_design
+from jaxprecode.studies.evaluation import summable_rates, true_rate_method
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -54,8 +50,9 @@ def design(
     uses: Annotated[int, Option(metavar="N", help="Channel uses in a simulated frame, from 1000 to 9000.")] = 8000,
 ) -> None:
     """Design precoders, and report their rates."""
-    (runner, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
     problem = given.read(snr)
+    announce_long_work(problem, ratings=bool(exact))
     search = {
         "method": method,
         "starts": starts,
@@ -63,14 +60,19 @@ def design(
         "rule": noise.rule,
         "full_search": full_search,
     }
-    found = run_design(runner, problem, key, refine, exact, on, search, (frames, uses) if simulate else None)
-    if path:
-        settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details}
-        history = found.solution.history[: found.solution.steps + 1]
-        jp.save_design(
-            path, problem, found.precoders, found.summary | settings | {"input": given.notes, "history": history}
-        )
-    given.report(Section(found.summary, [found.text]), path)
+    settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details, "input": given.notes}
+
+    def keep(solution: Solution, precoders: Precoders, figures: dict[str, Any] | None = None) -> None:
+        """Before the report is complete, the search's own figures stand in for it."""
+        own = {"converged": solution.converged, "stop_reason": solution.message, "complete": figures is not None}
+        details = own | (figures or {}) | settings | {"history": solution.history[: solution.steps + 1]}
+        given.save(path, lambda path: jp.save_design(path, problem, precoders, details))
+
+    request = Request(search, refine, exact, on, (frames, uses) if simulate else None)
+    study = study_design(problem, key, request, mesh, progress, keep)
+    section = design_section(study)
+    keep(study.solution, study.precoders, section.summary)
+    given.report(section)
 
 
 def rate(
@@ -85,27 +87,27 @@ def rate(
     receiver: Annotated[Receiver | None, Option(help="Add the rate behind this receiver.")] = None,
 ) -> None:
     """Report the rates of given precoders. A saved plan brings its streams, modulations, powers and receiver."""
-    (runner, key), rule, plan = machine.start(), noise.rule, plan_in(precoders)
+    (mesh, key), rule, plan = machine.start(), noise.rule, plan_in(precoders)
     blocks: Precoders = ()
     if plan:
         (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
     else:
         problem = given.read_users(snr) if receiver else given.read(snr)
     drawn = on_source(problem, on)
+    announce_long_work(problem, designs=scheme_named(precoders) == "mercury", ratings=1)
     blocks = blocks or _precoders_from(precoders, problem, key)
     sent = transmitted(scheme_named(precoders), problem, blocks)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
-        columns = [receiver_column(drawn, sent, key, receiver, runner.mesh)] if receiver else []
-        if exact:
-            true_rate = bounds_for if needs_bounds(problem) else jp.exact_rate
-            columns.insert(
-                0, exact_column(drawn, true_rate(drawn, sent, key, precision=standard_error, mesh=runner.mesh))
-            )
-        if columns:
-            columns.insert(0, optional_asymptotic_column(problem, sent if receiver else blocks, rule))
-        else:
-            columns = [asymptotic_column(jp.asymptotic_rates(problem, blocks, rule))]
+        true_rate = true_rate_method(drawn, exact, standard_error)
+        behind = receiver and rate_of_senders(drawn, sent, key, receiver, mesh)
+        true = true_rate and jax.device_get(true_rate(drawn, sent, key, mesh=mesh))
+        asymptotic = (summable_rates if behind or true else jp.asymptotic_rates)(
+            problem, sent if receiver else blocks, rule
+        )
+    columns = [asymptotic_column(problem, jax.device_get(asymptotic))]
+    columns += [exact_column(drawn, true)] if true else []
+    columns += [receiver_column(drawn, behind, receiver)] if receiver and behind else []
     given.report(rate_section(drawn, columns))
 
 
@@ -116,10 +118,10 @@ def fit(
 ) -> None:
     """Fit channel statistics to samples. The saved file is an INPUT for the other commands."""
     path, problem = given.output_path(out, SUFFIXES), given.read(snr)
-    jp.save_problem(out, problem)
+    given.save(path, lambda path: jp.save_problem(path, problem))
     gains = [10 * math.log10(user.channel.gain) for user in problem.users]
     line = f"Channel gains: {', '.join(f'{gain:z.1f}' for gain in gains)} dB"
-    given.report(fit_section(problem) + Section({"gains_db": gains}, [line]), path)
+    given.report(fit_section(problem, fits_of(problem)) + Section({"gains_db": gains}, [line]))
 
 
 def verify(

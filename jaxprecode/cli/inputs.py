@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -11,14 +11,15 @@ import numpy as np
 from typer import Argument, Option
 
 from jaxprecode.cli.options import counts, values
-from jaxprecode.cli.output import say
+from jaxprecode.cli.output import progress, say
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.reading_options import ReadingOptions
-from jaxprecode.io.formats.paths import split_reference, writable
+from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, writable
 from jaxprecode.io.problems import read_problem
 from jaxprecode.io.saved import SavedDesign, load_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
 from jaxprecode.text import Section
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
@@ -71,6 +72,7 @@ class Input:
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
+        self._saved: dict[Path, Path | InputError] = {}  # where each output went, or why it could not be written
 
     @property
     def has_scenario(self) -> bool:
@@ -85,17 +87,18 @@ class Input:
     def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
         """As `read`, with no word on per-group precoding."""
         weights = values(self.weights, "--weights")
-        problem, notes = read_problem(
-            self.sources,
-            values(snr, "--snr"),
-            self.modulation,
-            [weights] if isinstance(weights, float) else weights,
-            ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site),
-            counts(self.streams, "--streams"),
-            self.keep_gap,
-            self.noise_covariance,
-            planned,
-        )
+        with progress("Reading", is_brief=True):
+            problem, notes = read_problem(
+                self.sources,
+                values(snr, "--snr"),
+                self.modulation,
+                [weights] if isinstance(weights, float) else weights,
+                ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site),
+                counts(self.streams, "--streams"),
+                self.keep_gap,
+                self.noise_covariance,
+                planned,
+            )
         self.note(*notes)
         return problem
 
@@ -137,13 +140,35 @@ class Input:
                 raise InputError(f"{path}: is an input, and would be overwritten; choose another name")
         return path
 
-    def report(self, section: Section, *saved: Path | None) -> None:
+    def save(self, path: Path | None, write: Callable[[Path], None]) -> None:
+        """Write an output, if it was asked for. A failure waits until `report` has shown the results."""
+        if path is not None:
+            earlier = self._saved.get(path)
+            try:
+                self._saved[path] = save_here_or_beside(earlier if isinstance(earlier, Path) else path, write)
+            except InputError as error:
+                self._saved[path] = error
+
+    def report(self, section: Section) -> None:
         """The summary as one JSON object, or else the lines."""
         if self.as_json:
             text = json.dumps(section.summary | {"input": self.notes}, default=lambda value: np.asarray(value).tolist())
         else:
-            text = "\n".join([*section.lines, *(f"Saved {path}" for path in saved if path)])
+            saved = [f"Saved {path}" for path in self._saved.values() if isinstance(path, Path)]
+            text = "\n".join([*section.lines, *saved])
         say(text, is_result=True)
+        if failures := [str(error) for error in self._saved.values() if isinstance(error, InputError)]:
+            raise InputError("; ".join(failures))
+
+
+def announce_long_work(problem: Problem, designs: int = 1, ratings: int = 0) -> None:
+    """For so many searches, and so many `ratings` of every user."""
+    seconds = designs * search_seconds(problem) + ratings * len(problem.users) * evaluation_seconds(problem)
+    if seconds >= 60:
+        say(
+            f"This will take minutes: roughly {seconds / 60:.0f} on two CPU cores, for {len(problem.users)} "
+            f"user{'s' * (len(problem.users) > 1)} at {problem.rx} receive antennas."
+        )
 
 
 def _group_notes(problem: Problem) -> list[str]:

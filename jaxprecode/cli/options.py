@@ -1,4 +1,4 @@
-"""Single options that several commands take, and values from text."""
+"""Options that several commands share, alone or as groups, and values from text."""
 
 import dataclasses
 import functools
@@ -18,12 +18,10 @@ from typer import Option
 from jaxprecode import __version__
 from jaxprecode._jax.parallel import device_mesh
 from jaxprecode._jax.programs import enable_cache
-from jaxprecode.cli.output import progress
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.text import number
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array, positive_count
-from jaxprecode.reports.runner import Runner
 from jaxprecode.sums.noise import GaussHermite, NoiseRule, Sobol
 
 Snr = Annotated[str | None, Option(metavar="DB", help="One SNR, or one for each user: 5 or 5,-3.")]
@@ -111,10 +109,9 @@ class Machine:
         """What a saved design records of the run."""
         return {"seed": self.seed, "precision": self.precision, "version": __version__}
 
-    def start(self) -> tuple[Runner, PRNGKeyArray]:
+    def start(self) -> tuple[Mesh | None, PRNGKeyArray]:
         """Set JAX up. This comes before any array is made."""
-        mesh = configure(self.device, self.precision)
-        return Runner(mesh, progress), jax.random.key(self.seed)
+        return configure(self.device, self.precision), jax.random.key(self.seed)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,8 +16,7 @@ from jaxprecode.errors import InputError
 from jaxprecode.model.draws import on_source
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.studies import region_section, sweep_section
-from jaxprecode.studies.receivers import PLANNED_SCHEMES
-from jaxprecode.studies.sweeps import DEFAULT_REGION_SCHEMES, region_weightings, sweep_schemes
+from jaxprecode.studies.sweeps import DEFAULT_REGION_SCHEMES, PLANNED_SCHEMES, region_weightings, sweep_schemes
 
 _REGION_DEFAULT = ",".join(DEFAULT_REGION_SCHEMES)
 
@@ -42,7 +41,7 @@ def sweep(
     ] = None,
 ) -> None:
     """The sum rate against SNR. Further schemes: refined, instantaneous, eigenbeam, adapted."""
-    (runner, key), study = machine.start(), Study("sweep", given, outputs)
+    (mesh, key), study = machine.start(), Study("sweep", given, outputs)
     snrs = options.snr_grid(snr)
     names = sweep_schemes(receiver) if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
     if target_rate is not None:
@@ -55,8 +54,8 @@ def sweep(
     if receiver:
         is_planned = any(name in PLANNED_SCHEMES for name in names)
         settings |= {"receiver": receiver, "adapt_options": _plan_limits(given, problem) if is_planned else {}}
-    run = functools.partial(jp.sweep, problem, snrs, key, schemes=names, mesh=runner.mesh, **settings)
-    rows = study.run(run, problem, len(snrs) * len(names), settings | {"seed": machine.seed})
+    run = functools.partial(jp.sweep, problem, snrs, key, schemes=names, mesh=mesh, **settings)
+    rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed})
 
     sent = float(problem.bits_sent.sum())
     target = target_rate or (sent / 2 if math.isfinite(sent) else len(problem.alphabet))
@@ -75,12 +74,12 @@ def region(
     on: options.On = None,
 ) -> None:
     """The rate region of two users."""
-    (runner, key), study = machine.start(), Study("region", given, outputs)
+    (mesh, key), study = machine.start(), Study("region", given, outputs)
     names = options.names(schemes, SCHEMES)
     problem = given.read(snr)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on, "points": points}
-    run = functools.partial(jp.rate_region, problem, key, schemes=names, mesh=runner.mesh, **settings)
-    rows = study.run(run, problem, len(region_weightings(points)) * len(names), settings | {"seed": machine.seed})
+    run = functools.partial(jp.rate_region, problem, key, schemes=names, mesh=mesh, **settings)
+    rows = study.run(run, problem, len(region_weightings(points)), names, settings | {"seed": machine.seed})
     study.finish(rows, region_section(rows, on_source(problem, on)))
 
 

@@ -16,10 +16,11 @@ from typer import Option
 from jaxprecode._jax.cache_folder import cache_folder
 from jaxprecode._jax.numerics import epsilon
 from jaxprecode._jax.programs import code_stamp
-from jaxprecode.cli.inputs import Input
-from jaxprecode.cli.output import progress, say
+from jaxprecode.cli.inputs import Input, announce_long_work
+from jaxprecode.cli.output import lost_results, progress, say
+from jaxprecode.errors import InputError
 from jaxprecode.io import tables
-from jaxprecode.io.formats.paths import HeldOpen, replacing, save_here_or_beside
+from jaxprecode.io.formats.paths import replacing
 from jaxprecode.io.tables import save_table
 from jaxprecode.link.simulation import Link
 from jaxprecode.model.problem import Problem
@@ -33,7 +34,7 @@ class Journal:
     def __init__(self, tables: Sequence[Path], arrays: Any, settings: Any) -> None:
         self.tables, self.fingerprint = tables, _fingerprint(arrays, settings)
         self.rows: list[Row] = []
-        self.held_open: set[Path] = set()
+        self.unwritten: set[Path] = set()
         folder = cache_folder()
         self.path = (
             tables[0].with_name(f".{tables[0].name}.resume")
@@ -53,22 +54,18 @@ class Journal:
             with self._going_on(table):
                 save_table(table, self.rows, {"complete": False})
 
-    def finish(self, rows: Sequence[Row], summary: dict[str, Any]) -> list[Path]:
-        """Write the whole tables, and return where they are."""
-        summary = summary | {"complete": True}
-        saved = [save_here_or_beside(table, lambda path: save_table(path, rows, summary)) for table in self.tables]
+    def discard(self) -> None:
         if self.path:
             with contextlib.suppress(PermissionError):
                 self.path.unlink(missing_ok=True)
-        return saved
 
     @contextlib.contextmanager
     def _going_on(self, path: Path) -> Iterator[None]:
         try:
             yield
-        except HeldOpen as error:
-            if path not in self.held_open:
-                self.held_open.add(path)
+        except InputError as error:
+            if path not in self.unwritten:
+                self.unwritten.add(path)
                 warnings.warn(f"{error}. The study goes on, and tries again after each point", stacklevel=1)
 
 
@@ -101,13 +98,16 @@ class Study:
         self,
         study: Callable[..., list[Row]],
         problem: Problem,
-        total: int,
+        points: int,
+        schemes: Sequence[str],
         settings: dict[str, Any],
         link: Link | None = None,
     ) -> list[Row]:
         self.journal = Journal(self.tables, (problem, link), (self.name, settings, epsilon()))
         if self.journal.rows:
             say(f"Resuming after {len(self.journal.rows)} finished points.")
+        total = points * len(schemes)
+        announce_long_work(problem, points * len({"fap", "refined", "mercury"} & {*schemes}), total)
         with progress(f"Running {self.name}", total, len(self.journal.rows)) as advance:
 
             def on_row(row: Row) -> None:
@@ -125,14 +125,17 @@ class Study:
         return rows
 
     def finish(self, rows: list[Row], section: Section) -> None:
-        plot = None
+        summary = section.summary | {"input": self.given.notes, "complete": True}
+        for table in self.tables:
+            self.given.save(table, lambda path: save_table(path, rows, summary))
         if self.plot:
             from jaxprecode import plots
 
             figure = getattr(plots, f"plot_{self.name}")(rows)
-            plot = save_here_or_beside(self.plot, lambda path: plots.save_figure(path, figure))
-        saved = self.journal.finish(rows, section.summary | {"input": self.given.notes})
-        self.given.report(Section({"rows": rows}, [""]) + section, *saved, plot)
+            self.given.save(self.plot, lambda path: plots.save_figure(path, figure))
+        self.given.report(Section({"rows": rows}, [""]) + section)
+        if not lost_results:  # otherwise the same command shows the rows again, at once
+            self.journal.discard()
 
 
 def _label(row: Row) -> str:

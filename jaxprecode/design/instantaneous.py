@@ -33,12 +33,14 @@ from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
+from jaxprecode.text import summarised
 
 _MAX_STEPS, _AT_ONCE = 200, 4
 _TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
 _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
 
 
+@summarised()
 class InstantaneousDesign(NamedTuple):
     """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on.
 

@@ -30,6 +30,7 @@ from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
+from jaxprecode.text import in_words, summarised
 
 _MESSAGES = {
     Status.SMALL_GAIN: "converged: the last steps gained less than the tolerance",
@@ -43,6 +44,7 @@ _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
 
+@summarised("asymptotic rates, in bit/s/Hz", "message")
 class Solution(NamedTuple):
     """A design. Rates are asymptotic, in bit/s/Hz.
 
@@ -73,7 +75,7 @@ class Solution(NamedTuple):
 
     @property
     def message(self) -> str:
-        return _MESSAGES[Status(int(self.status))]
+        return in_words(self.status, _MESSAGES)
 
 
 class _Candidate(NamedTuple):

@@ -27,10 +27,12 @@ from jaxprecode.model.draws import Source, held_out, on_source, splittable
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums import joint
+from jaxprecode.text import summarised
 
 _VECTORS_AT_ONCE = 2048  # in the joint alphabets of the starts that ascend together
 
 
+@summarised()
 class Refinement(NamedTuple):
     """The outcome of `refine`. Rates are exact weighted sum rates, on draws that the search has not seen.
 

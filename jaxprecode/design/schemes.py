@@ -25,11 +25,13 @@ from jaxprecode.model.draws import Source, even_channels, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.text import summarised
 
 SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam")
 _MAX_SWEEPS = 300
 
 
+@summarised()
 class Design(NamedTuple):
     """The precoders of one scheme.
 

@@ -34,6 +34,7 @@ from jaxprecode.model.draws import (
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
+from jaxprecode.text import in_words, summarised
 
 PRECISION = 0.025
 _WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
@@ -42,6 +43,7 @@ _FEWEST_PARTICLES = 32
 _CHUNK_ELEMENTS = 2**16
 
 
+@summarised("in bit/s/Hz")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RateBounds:
@@ -71,11 +73,8 @@ class RateBounds:
 
     @property
     def message(self) -> str:
-        return (
-            "reached the target precision"
-            if self.converged
-            else "stopped at the budget, short of the target precision: raise budget, max_particles or max_draws"
-        )
+        short = "stopped at the budget, short of the target precision: raise budget, max_particles or max_draws"
+        return in_words(self.converged, {True: "reached the target precision", False: short})
 
 
 @checks_arguments

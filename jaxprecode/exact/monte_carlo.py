@@ -26,11 +26,13 @@ from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, sent_alphabet
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums import joint
+from jaxprecode.text import summarised
 
 _PRECISION = 0.005
 _CHUNK_ELEMENTS = 2**18
 
 
+@summarised("in bit/s/Hz")
 class ExactRate(NamedTuple):
     """Ergodic rates in bit/s/Hz, each with the standard error of the Monte Carlo.
 
@@ -108,7 +110,11 @@ def bounds_for(
     return rate_bounds(problem, precoders, key, **settings)
 
 
-def middle_of(bounds: RateBounds) -> ExactRate:
+def middle_of(bounds: RateBounds | ExactRate) -> ExactRate:
+    """With half the gap added to each error. An exact rate is its own middle."""
+    if isinstance(bounds, ExactRate):
+        return bounds
+
     def middle(lower: Array, upper: Array, error: Array) -> tuple[Array, Array]:
         return (lower + upper) / 2, error + (upper - lower) / 2
 
@@ -119,12 +125,6 @@ def middle_of(bounds: RateBounds) -> ExactRate:
         bounds.draws,
         bounds.converged,
     )
-
-
-def exact_is_cheap(problem: Problem) -> bool:
-    """Whether the exact rate takes seconds at most, so that studies use it unasked."""
-    inputs = sum(user.channel.tx for user in problem.users)
-    return alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
 
 
 def batch_size(problem: Problem) -> int:

@@ -26,12 +26,14 @@ from jaxprecode.model.constellations import (
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
 from jaxprecode.model.types import Matrices
 from jaxprecode.reports.plan import plan_section
+from jaxprecode.text import summarised
 
 FORMAT_VERSION = 2  # adds noise_covariance. A file without one is written as format 1
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
 
+@summarised()
 class SavedDesign(NamedTuple):
     """All that `save_design` wrote.
 

@@ -16,6 +16,7 @@ from jaxprecode.link.graph import Graph
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
 from jaxprecode.nr import ldpc
+from jaxprecode.text import summarised
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -37,6 +38,7 @@ _IEEE_80216E = """
 """
 
 
+@summarised()
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LdpcCode:

@@ -21,6 +21,7 @@ from jaxprecode._jax.parallel import map_within
 from jaxprecode.errors import InputError
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.text import summarised
 
 CheckRule = Literal["sum-product", "min-sum"]
 Messages = tuple[Float[Array, "*words degree checks z"], ...]
@@ -30,6 +31,7 @@ _LARGEST_ODDS = 1e7  # beyond which float32 cannot tell a tanh from one
 _KNOWN_ZERO = 1e30  # the LLR of filler bits and of padding, which no message outweighs
 
 
+@summarised()
 class Decoded(NamedTuple):
     """What `decode` finds.
 

@@ -7,7 +7,10 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxprecode.text import summarised
 
+
+@summarised("in bits per channel use", "throughput")
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlanSimulation:
     """What got through. A block is all that a user sends in a frame, and one wrong bit loses it.

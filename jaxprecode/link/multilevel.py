@@ -28,6 +28,7 @@ from jaxprecode.nr import ldpc
 from jaxprecode.receivers import multistage
 from jaxprecode.receivers.ep import Likelihood
 from jaxprecode.receivers.ergodic import multistage_rate
+from jaxprecode.text import summarised
 
 FRAMES, USES, ITERATIONS = 20, 8000, 100
 _SHORTEST, _LONGEST = 1000, 9000  # channel uses; at the highest rate, the longest fills one code block
@@ -44,6 +45,7 @@ _WATERFALLS = np.array(
 CODE_RATES = np.arange(2, 186) / 200  # up to that of NR's highest MCS
 
 
+@summarised("in bits per channel use", "throughput")
 @dataclasses.dataclass(frozen=True, eq=False)
 class MultilevelSimulation(PlanSimulation):
     """A `PlanSimulation` whose blocks are frames. A user's frame counts only if all its levels are right.

@@ -26,11 +26,13 @@ from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_sour
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
+from jaxprecode.text import summarised
 
 LinkDetector = Literal["map", "ep", "lmmse", "sic"]
 _STATIC = {"static": True}
 
 
+@summarised()
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Link:
@@ -63,6 +65,7 @@ class Link:
         decoder.checked_check_rule(self.check_rule)
 
 
+@summarised()
 class FrameErrors(NamedTuple):
     """What `simulate_link` finds.
 

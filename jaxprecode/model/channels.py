@@ -18,6 +18,7 @@ from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, on_the_host, positive_count
 from jaxprecode.model.types import Matrix, Samples, Scalar
+from jaxprecode.text import summarised
 
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 _MOST_SAMPLES = 2000
@@ -27,6 +28,7 @@ _FEWEST_SAMPLES = 8  # to tell a steady amplitude from luck
 _SIGMAS = 4
 
 
+@summarised()
 @checked_pytree
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Channel:
@@ -87,8 +89,8 @@ class Channel:
         Returns:
             Its statistics.
         """
-        rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation")
-        tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation")
+        tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation", limits.TX_ANTENNAS)
+        rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation", limits.RX_ANTENNAS)
         return cls(u_rx, u_tx, rx_powers[:, None] * tx_powers[None])
 
     @classmethod
@@ -201,6 +203,14 @@ def checked_covariance(values: Any, rx: int) -> Any:
     return (matrix + matrix.conj().T) / 2
 
 
+def samples_shape(samples: Any) -> tuple[int, int] | None:
+    """The rx and tx of samples, if they have them. Sizes over the limits are refused, and no value is read."""
+    shape = samples.shape if hasattr(samples, "shape") else ()
+    if not shape and isinstance(samples, list | tuple) and samples:
+        shape = (1, *getattr(samples[0], "shape", ()))
+    return _antennas(*shape[-2:]) if len(shape) in (3, 4) and all(shape) else None
+
+
 def _require_a_channel(samples: np.ndarray) -> None:
     if not samples.any():
         raise InputError("samples are all zero: the channel carries nothing")
@@ -237,11 +247,11 @@ def _modes(matrix: Complex[Any, "n n"]) -> tuple[Float[Any, " n"], Complex[Any, 
     return powers[::-1], basis[:, ::-1]
 
 
-def _correlation_modes(values: Any, field: str) -> tuple[np.ndarray, np.ndarray]:
+def _correlation_modes(values: Any, field: str, most: int) -> tuple[np.ndarray, np.ndarray]:
     matrix = finite_array(values, field, 2)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{field} must be square, but its shape is {matrix.shape}")
-    limits.require_at_most(len(matrix), limits.RX_ANTENNAS, f"antennas in {field}")
+    limits.require_at_most(len(matrix), most, f"antennas in {field}")
     powers, basis = _modes((matrix + matrix.conj().T) / 2)
     if is_traced(matrix):
         return powers * (powers > 0), basis

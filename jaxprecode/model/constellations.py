@@ -169,7 +169,7 @@ def built_in_name(alphabet: Constellation) -> str | None:
 
 
 def is_built_in(name: str) -> bool:
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(InputError):
         return bool(_named(name))
     return False
 

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float, Inexact, Int
 from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
-from jaxprecode.model.channels import Channel, checked_covariance, with_noise
+from jaxprecode.model.channels import Channel, checked_covariance, samples_shape, with_noise
 from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
 from jaxprecode.model.constellations import (
     Alphabet,
@@ -26,11 +26,14 @@ from jaxprecode.model.constellations import (
     with_points,
 )
 from jaxprecode.model.types import Counts, Matrix, Reals, Samples, Scalar
+from jaxprecode.text import brief, summarised, table
 
 Precoders = tuple[Complex[Array, "tx streams"], ...]
 _STATIC = {"static": True}
+_MOST_PRINTED = 8  # users
 
 
+@summarised()
 @checked_pytree
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class User:
@@ -166,6 +169,11 @@ class Problem:
         if isinstance(samples, str) or not isinstance(samples, Sized):
             raise InputError("samples must be an array, or a list of arrays; load_problem reads a file")
         limits.require_at_most(len(samples), limits.USERS, "users")
+        for number, matrices in enumerate(samples, 1):  # before the first fit, which can take seconds
+            with naming(f"user {number}"):
+                shape = samples_shape(matrices)
+            if shape:
+                require_room(len(samples), shape[0])
         users = []
         for number, matrices in enumerate(samples, 1):
             with naming(f"user {number}"):
@@ -266,12 +274,32 @@ class Problem:
             lambda x: replaced(x, samples=None, carriers=None) if is_channel(x) else x, self, is_leaf=is_channel
         )
 
+    def __repr__(self) -> str:
+        rows = [[str(number), *_described(user)] for number, user in enumerate(self.users, 1)]
+        if len(rows) > _MOST_PRINTED:
+            rows[_MOST_PRINTED - 2 : -1] = [["..."] + [""] * 6]
+        noise = "white" if self.users[0].channel.noise_covariance is None else "correlated"
+        lines = table(["user", "rx×tx", "streams", "SNR dB", "power", "weight", "samples"], rows)
+        return "\n".join([f"Problem of {len(self.users)} user{'s' * (len(rows) > 1)}, in {noise} noise", *lines])
+
     def _with(self, field: str, values: list[Any]) -> Self:
         users = []
         for number, (user, value) in enumerate(zip(self.users, values, strict=True), 1):
             with naming(f"user {number}"):
                 users.append(dataclasses.replace(user, **{field: value}))
         return type(self)(users)
+
+
+def _described(user: User) -> list[str]:
+    """A row of `Problem`'s table. JAX may have put a batch, a gradient or a placeholder where each array was."""
+    channel = user.channel
+    try:
+        with np.errstate(all="ignore"):
+            size, snr = f"{channel.rx}×{channel.tx}", brief(user.snr_db.round(1) + 0)
+    except (AttributeError, TypeError, ValueError, IndexError):
+        size = snr = "?"
+    samples = "-" if channel.samples is None else str(*getattr(channel.samples, "shape", "")[-3:-2])
+    return [size, f"{user.streams} {user.modulation.name}", snr, brief(user.power), brief(user.weight), samples]
 
 
 def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:

@@ -28,12 +28,14 @@ from jaxprecode.receivers import lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums import joint
+from jaxprecode.text import summarised
 
 Receiver = Literal["lmmse", "sic", "ml", "multistage"]
 _LEAST_BATCHES = 16  # the standard error comes from their scatter
 _CHUNK_ELEMENTS = 2**18
 
 
+@summarised("in bit/s/Hz")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ReceiverRate:

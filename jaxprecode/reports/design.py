@@ -4,33 +4,30 @@ import dataclasses
 import warnings
 from typing import Any, TypedDict, Unpack
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.sum_rate import design_rates
-from jaxprecode.design.optimize import Solution, optimize
-from jaxprecode.design.refine import refine as refine_design
-from jaxprecode.design.refine import require_refinable
+from jaxprecode.design.optimize import Solution
+from jaxprecode.design.refine import Refinement
 from jaxprecode.design.search import MethodChoice
-from jaxprecode.errors import option
+from jaxprecode.errors import command, option
 from jaxprecode.exact.monte_carlo import needs_bounds
-from jaxprecode.link.multilevel import FRAMES, USES, require_multilevel
+from jaxprecode.link.multilevel import FRAMES, USES
 from jaxprecode.model import limits
+from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.checks import on_the_host
-from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import plain_precoders
+from jaxprecode.model.draws import Source
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.types import Matrices, Scalar
-from jaxprecode.reports.exact import is_quick, true_rate, truth_column, unchecked
-from jaxprecode.reports.fit import fit_section
-from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
-from jaxprecode.reports.multilevel import compared_on_the_link
-from jaxprecode.reports.rate_table import asymptotic_column, rate_section
-from jaxprecode.reports.runner import Runner
-from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
+from jaxprecode.reports.multilevel import comparison_section
+from jaxprecode.reports.rates import asymptotic_column, lmmse_column, rate_section, truth_column, unchecked
+from jaxprecode.studies.design import DesignStudy, Request, study_design
+from jaxprecode.studies.evaluation import Unavailable
+from jaxprecode.sums.noise import NoiseRule
 from jaxprecode.text import Section
+
+_LINE_OF_SIGHT = 0.25  # a steady ray's share of the power, from which the model misleads
 
 
 class SearchOptions(TypedDict, total=False):
@@ -59,7 +56,7 @@ class DesignReport:
     summary: dict[str, Any]
     text: str
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self.text
 
 
@@ -94,65 +91,39 @@ def design_report(
     Returns:
         The design with its figures. `print` shows the report.
     """
-    return run_design(Runner(mesh), problem, key, refine, exact, on, dict(search), (frames, uses) if simulate else None)
+    request = Request(dict(search), refine, exact, on, (frames, uses) if simulate else None)
+    study = study_design(problem, key, request, mesh)
+    section = design_section(study)
+    return DesignReport(study.precoders, study.solution, section.summary, str(section))
 
 
-def run_design(
-    runner: Runner,
-    problem: Problem,
-    key: PRNGKeyArray,
-    refine: bool,
-    exact: bool | None,
-    on: Source | None,
-    search: dict[str, Any],
-    simulation: tuple[int, int] | None = None,  # frames and uses
-) -> DesignReport:
-    drawn, statistics, rule = on_source(problem, on), problem.without_samples(), search.get("rule", DEFAULT_RULE)
-    if refine:
-        require_refinable(problem)
-    if simulation:
-        require_multilevel(problem, *simulation)
-    is_asked = bool(exact or (exact is None and refine))
-    is_exact = is_asked or (exact is None and is_quick(drawn))
-    mesh, progress = runner
-
-    with progress("Designing"):
-        plain = jax.device_get(plain_precoders(statistics))
-        # Begun first, so that it runs while the search's programs compile or load.
-        plain_exact = true_rate(runner, drawn, plain, key, is_asked) if is_exact else None
-        solution = jax.device_get(optimize(statistics, key, mesh=mesh, **search))
-    precoders, plain_rate, notes = solution.precoders, float(solution.no_precoding_rate), _search_section(solution)
-    if refine:
-        with progress("Refining on the exact rate"):
-            precoders, refinement = _refined(drawn, precoders, jax.random.fold_in(key, 1))
-        notes += refinement
-
-    with progress("Evaluating"):
-        rates = jax.device_get(design_rates(statistics, precoders, rule, True)[0])
-        found = true_rate(runner, drawn, precoders, key, is_asked) if is_exact else None
-        lmmse, plain_lmmse = (quick_lmmse_rate(runner, drawn, each, key) for each in (precoders, plain))
-        columns = [asymptotic_column(rates, plain_rate)]
-        if found and plain_exact:
-            columns.append(truth_column(drawn, found, plain_exact, rates, is_asked))
-        elif exact is None:
-            notes += unchecked()
-        columns.append(lmmse_column(drawn, lmmse, plain_lmmse))
-        table = rate_section(drawn, columns)
-    if not needs_bounds(problem) and not refine and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum():
-        notes += Section(
-            {}, [f"The asymptotic rate is saturated, and no longer tells precoders apart: {option('refine')} may gain."]
-        )
-    if simulation:
-        notes += compared_on_the_link(runner, drawn, precoders, jax.random.fold_in(key, 2), *simulation)
-    elif plain_lmmse and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS and np.isfinite(problem.bits_sent).all():
+def design_section(study: DesignStudy) -> Section:
+    request, problem, solution, rates = study.request, study.problem, study.solution, study.asymptotic
+    plain_rate, notes = float(solution.no_precoding_rate), _search_section(solution)
+    if study.refinement is not None:
+        notes += _refinement_section(problem, study.refinement)
+    columns = [asymptotic_column(problem, rates, plain_rate)]
+    if study.true:
+        columns.append(truth_column(problem, study.true[0], study.true[1], rates, bool(request.wants_true_rate)))
+    elif request.exact is None:
+        notes += unchecked()
+    columns.append(lmmse_column(problem, *study.lmmse))
+    is_saturated = rates.user_rates is not None and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum()
+    if is_saturated and not needs_bounds(problem) and not request.refine:
+        line = f"The asymptotic rate is saturated, and no longer tells precoders apart: {option('refine')} may gain."
+        notes += Section({}, [line])
+    has_levels = not isinstance(study.lmmse[0], Unavailable) and np.isfinite(problem.bits_sent).all()
+    if study.simulations:
+        notes += comparison_section(problem, study.simulations)
+    elif has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
         line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
         notes += Section({}, [line])
     verdict = {
         "converged": bool(solution.converged & rates.converged),
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
     }
-    whole = fit_section(problem, not refine) + table + notes + Section(verdict)
-    return DesignReport(precoders, solution, whole.summary, str(whole))
+    fits = fit_section(problem, study.fits, not request.refine)
+    return fits + rate_section(problem, columns) + notes + Section(verdict)
 
 
 def _search_section(solution: Solution) -> Section:
@@ -169,8 +140,7 @@ def _search_section(solution: Solution) -> Section:
     return Section(summary, ["", line])
 
 
-def _refined(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple[Precoders, Section]:
-    found = jax.device_get(refine_design(problem, precoders, key))
+def _refinement_section(problem: Problem, found: Refinement) -> Section:
     summary = {
         "refined": bool(found.improved),
         "refinement_gain": found.gain,
@@ -180,4 +150,31 @@ def _refined(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple
         f"Refinement changed the exact rate by {found.gain:+.3f} ± {found.gain_standard_error:.3f} on unseen "
         f"{'samples' if problem.has_samples else 'draws'}, so it is {'kept' if found.improved else 'not kept'}."
     )
-    return found.precoders, Section(summary, [line])
+    return Section(summary, [line])
+
+
+def fit_section(problem: Problem, fits: dict[int, FitQuality], advise_refining: bool = True) -> Section:
+    """How well the model fits each user who has samples."""
+    lines = [
+        f"User {number}: the model fits {fit.explained:.0%} of the correlation; "
+        f"the mean holds {fit.mean_power:.0%} of the power, and a steady ray {fit.steady_power:.0%}."
+        for number, fit in fits.items()
+    ]
+    if advise_refining and any(fit.steady_power > _LINE_OF_SIGHT for fit in fits.values()):
+        lines.append(
+            "A strong steady ray (line of sight) is outside the model, so asymptotic rates mislead here. "
+            + _advice(problem)
+        )
+    rows = [{"user": number, **fit._asdict(), "steady_power": fit.steady_power} for number, fit in fits.items()]
+    return Section({"fit": rows}, lines)
+
+
+def _advice(problem: Problem) -> str:
+    """Name only the commands that take a problem of this size."""
+    antennas = len(problem.users) * max(user.channel.tx for user in problem.users)
+    takes_it = {
+        command("design --refine", "refine"): not needs_bounds(problem),
+        command("adapt"): antennas <= limits.ADAPTED_ANTENNAS,
+    }
+    commands = " or ".join(name for name, fits in takes_it.items() if fits)
+    return f"Go by the true rate, and tune on the samples with {commands}." if commands else "Go by the true rate."

@@ -2,36 +2,24 @@
 
 from collections.abc import Mapping
 
-from jaxtyping import PRNGKeyArray
-
-from jaxprecode.design.schemes import design_scheme, transmitted
-from jaxprecode.link.multilevel import ITERATIONS, MultilevelSimulation, simulate_multilevel
+from jaxprecode.link.multilevel import ITERATIONS, MultilevelSimulation
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.multistage import is_joint
-from jaxprecode.reports.runner import Runner
 from jaxprecode.text import Section, table
 
-_BASELINES = {"np": ("no_precoding", "no precoding"), "gp": ("gaussian_design", "Gaussian-input design")}
+_LABELS = {"fap": "the design", "np": "no precoding", "gp": "Gaussian-input design"}
+_PREFIXES = {"np": "no_precoding", "gp": "gaussian_design"}
 
 
-def compared_on_the_link(
-    runner: Runner, problem: Problem, precoders: Precoders, key: PRNGKeyArray, frames: int, uses: int
-) -> Section:
+def comparison_section(problem: Problem, found: Mapping[str, MultilevelSimulation]) -> Section:
     """The design beside no precoding and the Gaussian-input design, each with its own codes."""
-
-    def simulated(label: str, sent: Precoders) -> MultilevelSimulation:
-        with runner.progress(f"Simulating {label}", frames) as advance:
-            return simulate_multilevel(
-                problem, sent, key, frames, uses=uses, mesh=runner.mesh, on_frame=lambda _: advance(label, 1)
-            )
-
-    found = {"the design": simulated("the design", precoders)}
-    summary: dict[str, object] = {}
-    for scheme, (name, label) in _BASELINES.items():
-        found[label] = simulated(label, transmitted(scheme, problem, design_scheme(scheme, problem, key).precoders))
-        summary |= {f"{name}_{field}": value for field, value in _figures(found[label]).items()}
-    return multilevel_section(problem, found) + Section(summary)
+    summary = {
+        f"{prefix}_{field}": value
+        for scheme, prefix in _PREFIXES.items()
+        for field, value in _figures(found[scheme]).items()
+    }
+    return multilevel_section(problem, {_LABELS[scheme]: each for scheme, each in found.items()}) + Section(summary)
 
 
 def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulation]) -> Section:

@@ -1,4 +1,4 @@
-"""The rows of a study as a table, with the SNR that each scheme needs."""
+"""Studies as tables: their rows, with the SNR that each scheme needs, and the cross-check of gradients."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +10,9 @@ from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.studies.ber import snr_at_ber
-from jaxprecode.studies.receivers import PLANNED_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
-from jaxprecode.studies.sweeps import snr_at_rate
+from jaxprecode.studies.sweeps import PLANNED_SCHEMES, snr_at_rate
+from jaxprecode.studies.verify import Verification
 from jaxprecode.text import Section, table
 
 
@@ -111,3 +111,24 @@ def _gains(
             found += f"; FAP {'loses' if gain < 0 else 'gains'} {abs(gain):.2f} dB"
         lines.append(f"  {scheme}: {found}")
     return Section({"snr_at_target": snrs, "fap_gain_db": gains}, lines)
+
+
+def verification_section(found: Verification, is_random: bool) -> Section:
+    rows = [
+        [name, f"{error:.1e}", f"{found.tolerances[name]:.1e}", "ok" if error <= found.tolerances[name] else "FAILS"]
+        for name, error in found.errors.items()
+    ]
+    kkt = found.kkt
+    lines = [
+        "",
+        *table(["against autodiff", "relative error", "tolerance", ""], rows),
+        *(f"{note}." for note in found.notes),
+        "",
+        f"KKT conditions at {'random' if is_random else 'these'} precoders (near 0 at an optimum):",
+        f"  stationarity {kkt.stationarity:.2g}, feasibility {kkt.feasibility:.2g}, slackness {kkt.slackness:.2g}",
+        f"  multipliers, which must not be negative: {', '.join(f'{value:.4g}' for value in kkt.multipliers)}",
+        "",
+        "The gradients agree." if found.passed else "The gradients DISAGREE.",
+    ]
+    summary = {"passed": found.passed, "errors": found.errors, "tolerances": found.tolerances, "kkt": kkt._asdict()}
+    return Section(summary | {"notes": found.notes}, lines)

@@ -1,31 +1,38 @@
 """Rates against SNR, and the two-user rate region."""
 
+import functools
+import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxprecode.adaptation.adapt import adapt
+from jaxprecode.adaptation.plan import Plan
 from jaxprecode.asymptotic.sum_rate import asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import SCHEMES, Design, designer, transmitted
-from jaxprecode.errors import InputError
-from jaxprecode.exact.monte_carlo import ExactRate, exact_is_cheap, exact_rate
+from jaxprecode.errors import InputError, naming
+from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
-from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
+from jaxprecode.model.draws import Source, on_source, without_slots
 from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.problem import Problem
 from jaxprecode.model.types import Reals
-from jaxprecode.receivers.ergodic import Receiver
-from jaxprecode.studies.receivers import PLANNED_SCHEMES, measure_behind, require_schemes
+from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, receiver_rate, require_receiver
+from jaxprecode.studies.evaluation import true_rate_method
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user, snr_setter
 
 SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
+PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
+_SET = ("problem", "key", "receiver", "mesh")  # the arguments of `adapt` that a sweep gives itself
 _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 
@@ -45,7 +52,7 @@ def sweep(
     on_row: OnRow = None,
     receiver: Receiver | None = None,
     keep_gap: bool = False,
-    adapt_options: Mapping[str, object] | None = None,
+    adapt_options: Mapping[str, Any] | None = None,
 ) -> list[Row]:
     """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
 
@@ -71,17 +78,28 @@ def sweep(
         One dict for each point, with rates in bit/s/Hz.
     """
     schemes = checked_schemes(sweep_schemes(receiver) if schemes is None else schemes, SWEEP_SCHEMES)
-    problem, snrs = on_source(problem, on), checked_snrs(snrs_db)
+    problem, snrs, adapt_options = on_source(problem, on), checked_snrs(snrs_db), adapt_options or {}
+    rater = _Rater.checked(problem, schemes, key, exact, precision, receiver, mesh)
+    if receiver is None and ("adapted" in schemes or adapt_options):
+        raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
+    for name in adapt_options:
+        checked_choice(
+            name, [each for each in inspect.signature(adapt).parameters if each not in _SET], "adapt_options"
+        )
     problem_at = snr_setter(problem, keep_gap)
-    if receiver is None:
-        if "adapted" in schemes or adapt_options:
-            raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
-        measure = _measure_jointly(problem_at, key, _is_exact(problem, schemes, exact), precision, mesh)
-    else:
-        if exact is not None and not exact:
-            raise InputError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
-        require_schemes(problem, schemes, receiver, adapt_options or {})
-        measure = measure_behind(receiver, problem_at, key, adapt_options or {}, mesh)
+    designed = designer(problem_at, jax.random.split(key)[0])
+
+    @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
+    def planned(snr_db: float, receiver: Receiver) -> Plan:
+        return adapt(without_slots(problem_at(snr_db)), key, receiver, mesh=mesh, **adapt_options)
+
+    def measure(point: Row) -> Row:
+        scheme, snr_db = point["scheme"], point["snr_db"]
+        if receiver and scheme in PLANNED_SCHEMES:
+            return _plan_columns(planned(snr_db, receiver), scheme, snr_db)
+        designed_as = "fap" if scheme == "instantaneous" else scheme.removesuffix("_gaussian")
+        return rater.columns(scheme, problem_at(snr_db), designed(designed_as, snr_db))
+
     behind = {"receiver": receiver} if receiver else {}
     points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, schemes)]
     return collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
@@ -93,32 +111,6 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, 
         return tuple(name for name in SWEEP_SCHEMES if name != "adapted") if every else DEFAULT_SWEEP_SCHEMES
     usual = (name for name in DEFAULT_SWEEP_SCHEMES if receiver != "multistage" or not name.endswith("_gaussian"))
     return (*PLANNED_SCHEMES, *usual, *(["refined"] if every else []))
-
-
-def _measure_jointly(
-    problem_at: Callable[[float], Problem],
-    key: PRNGKeyArray,
-    is_exact: bool,
-    precision: float | None,
-    mesh: Mesh | None,
-) -> Callable[[Row], Row]:
-    design_key, rate_key = jax.random.split(key)
-
-    designed = designer(problem_at, design_key)
-
-    def measure(point: Row) -> Row:
-        scheme, at_snr = point["scheme"], problem_at(point["snr_db"])
-        if scheme == "instantaneous":
-            found = instantaneous_rate(
-                at_snr, designed("fap", point["snr_db"]).precoders, rate_key, precision=precision, mesh=mesh
-            )
-            return _exact_columns(found)
-        if scheme.endswith("_gaussian"):
-            at_snr = at_snr.with_modulation("gaussian")
-        design = designed(scheme.removesuffix("_gaussian"), point["snr_db"])
-        return _columns(at_snr, design, rate_key, is_exact, precision, mesh, point["scheme"])
-
-    return measure
 
 
 @on_the_host("map optimize and exact_rate over the weights")
@@ -157,16 +149,14 @@ def rate_region(
     if len(problem.users) != 2:
         raise InputError(f"a rate region needs two users, but there are {len(problem.users)}")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
-    is_exact = _is_exact(problem, schemes, exact)
-    design_key, rate_key = jax.random.split(key)
-
-    designed = designer(problem.with_weights, design_key)
+    rater = _Rater.checked(problem, schemes, key, exact, precision, None, mesh)
+    designed = designer(problem.with_weights, jax.random.split(key)[0])
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
         design = designed(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
-        return _columns(problem.with_weights(weights), design, rate_key, is_exact, precision, mesh, point["scheme"])
+        return rater.columns(point["scheme"], problem.with_weights(weights), design)
 
     snr_db = (
         round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9) if problem.powers.any() else None
@@ -213,47 +203,82 @@ def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
     return found
 
 
-def _is_exact(problem: Problem, schemes: Sequence[str], exact: bool | None) -> bool:
-    """Also refuses, before any work, what the schemes cannot do."""
-    if "instantaneous" in schemes:
-        require_instantaneous(problem)
-    if "refined" in schemes:
-        require_refinable(problem)
-    return exact_is_cheap(problem) or "instantaneous" in schemes or "refined" in schemes if exact is None else exact
+class _Rater(NamedTuple):
+    """What gives a design its columns: the rate behind the `receiver`, or else the true or the asymptotic one."""
 
+    key: PRNGKeyArray
+    exact: bool
+    precision: float | None
+    receiver: Receiver | None
+    mesh: Mesh | None
 
-def _columns(
-    problem: Problem,
-    design: Design,
-    key: PRNGKeyArray,
-    is_exact: bool,
-    precision: float | None,
-    mesh: Mesh | None,
-    scheme: str,
-) -> Row:
-    rates = asymptotic_rates(problem, design.precoders)
-    asymptotic = {
-        "sum_rate": float(rates.user_rates.sum()),
-        "weighted_sum_rate": float(rates.weighted_sum_rate),
-        **per_user("rate", rates.user_rates),
-    }
-    if is_exact:
-        sent = jax.device_get(transmitted(scheme, problem, design.precoders))
-        with single_precision_for(problem):
-            row = _exact_columns(exact_rate(problem, sent, key, precision=precision, mesh=mesh))
-    else:
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        schemes: Sequence[str],
+        key: PRNGKeyArray,
+        exact: bool | None,
+        precision: float | None,
+        receiver: Receiver | None,
+        mesh: Mesh | None,
+    ) -> "_Rater":
+        """Refuses, before any work, what the schemes cannot do."""
+        if receiver is not None:
+            checked_choice(receiver, get_args(Receiver), "receiver")
+            if exact is not None and not exact:
+                raise InputError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
+            if "instantaneous" in schemes:
+                raise InputError(
+                    "schemes: instantaneous designs and rates each draw for joint decoding, so it takes no receiver"
+                )
+            for scheme in (name for name in schemes if name not in PLANNED_SCHEMES):
+                with naming(f"scheme {scheme}"):
+                    require_receiver(_sending(scheme, problem), receiver)
+        for scheme, require in (("instantaneous", require_instantaneous), ("refined", require_refinable)):
+            if scheme in schemes:
+                require(problem)
+                exact = exact is None or exact
+        return cls(jax.random.split(key)[1], bool(true_rate_method(problem, exact)), precision, receiver, mesh)
+
+    def columns(self, scheme: str, problem: Problem, design: Design) -> Row:
+        problem, precoders = _sending(scheme, problem), design.precoders
+        sent = jax.device_get(transmitted(scheme.removesuffix("_gaussian"), problem, precoders))
+        if scheme == "instantaneous":
+            return _rate_columns(instantaneous_rate(problem, sent, self.key, precision=self.precision, mesh=self.mesh))
+        if self.receiver:
+            found = receiver_rate(problem, sent, self.key, self.receiver, mesh=self.mesh)
+            return _rate_columns(found) | {"converged": bool(design.converged)}
+        rates = asymptotic_rates(problem, sent if scheme == "np_gaussian" else precoders)
+        asymptotic = {
+            "sum_rate": float(rates.user_rates.sum()),
+            "weighted_sum_rate": float(rates.weighted_sum_rate),
+            **per_user("rate", rates.user_rates),
+        }
         row = {"exact": False, "standard_error": None, **asymptotic, "converged": True}
-    row["converged"] &= bool(design.converged & rates.converged)
-    return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
+        if true_rate := true_rate_method(problem, self.exact, self.precision):
+            with single_precision_for(problem):
+                row = _rate_columns(middle_of(true_rate(problem, sent, self.key, mesh=self.mesh)))
+        row["converged"] &= bool(design.converged & rates.converged)
+        return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
 
 
-def _exact_columns(found: ExactRate) -> Row:
-    return {
-        "exact": True,
-        "sum_rate": float(found.sum_rate),
-        "standard_error": float(found.standard_error),
-        "weighted_sum_rate": float(found.weighted_sum_rate),
-        **per_user("rate", found.user_rates),
-        **per_user("standard_error", found.user_standard_errors),
-        "converged": bool(found.converged),
-    }
+def _sending(scheme: str, problem: Problem) -> Problem:
+    return problem.with_modulation("gaussian") if scheme.endswith("_gaussian") else problem
+
+
+def _plan_columns(plan: Plan, scheme: str, snr_db: float) -> Row:
+    if scheme == "eigenbeam":
+        baselines = plan.baselines.get("free", plan).baselines  # a codebook has no beams
+        if "eigenbeams" not in baselines:
+            raise InputError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
+        plan = baselines["eigenbeams"]
+    names = [name or "silent" for name in plan.modulations]
+    return _rate_columns(plan) | per_user("streams", plan.streams) | per_user("modulation", names)
+
+
+def _rate_columns(found: ExactRate | ReceiverRate | Plan) -> Row:
+    totals = {name: float(getattr(found, name)) for name in ("sum_rate", "standard_error", "weighted_sum_rate")}
+    errors = per_user("standard_error", getattr(found, "user_standard_errors", []))
+    converged = bool(getattr(found, "converged", True))
+    return {"exact": True, **totals, **per_user("rate", found.user_rates), **errors, "converged": converged}

@@ -21,6 +21,7 @@ from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
+from jaxprecode.text import summarised
 
 Blocks = Sequence[Complex[np.ndarray, "tx streams"]]
 _MOST_ENTRIES, _DIRECTIONS = 32, 6  # above so many complex entries, differences run along random directions
@@ -31,6 +32,7 @@ def _rate_gradient(problem: Problem, precoders: Matrices, rule: NoiseRule) -> Ma
     return jax.grad(weighted_sum_rate, 1)(problem, precoders, rule)
 
 
+@summarised("", "passed")
 @dataclasses.dataclass(frozen=True)
 class Verification:
     """Gradients ∂WSR/∂conj(B_k), each compared with that of autodiff.

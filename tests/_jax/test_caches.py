@@ -50,9 +50,8 @@ def test_the_oldest_programs_go_first_and_unfinished_studies_stay(tmp_path):
 def store(tmp_path, monkeypatch):
     """An empty one."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    least = jax.config.jax_persistent_cache_min_compile_time_secs
-    yield jp.enable_cache()
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    monkeypatch.setattr(programs, "_folder", None)  # so that the run's own comes back
+    return jp.enable_cache()
 
 
 @compiled("alphabet")

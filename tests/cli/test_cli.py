@@ -9,24 +9,9 @@ import pytest
 from references import complex_normal
 
 import jaxprecode as jp
-from jaxprecode.cli import main
 from jaxprecode.cli.study_outputs import Journal
-from jaxprecode.reports.lmmse import lmmse_column, quick_lmmse_rate
-from jaxprecode.reports.runner import Runner
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main(command.split())
-        out, err = capsys.readouterr()
-        assert stop.value.code == status, err
-        return json.loads(out) if "--json" in command else out + err
-
-    return run
+from jaxprecode.reports.rates import lmmse_column
+from jaxprecode.studies.evaluation import budgeted_lmmse_rate
 
 
 def test_a_saved_design_gives_its_rate_again(run):
@@ -51,14 +36,14 @@ def test_the_design_report_points_to_adapt_only_when_lmmse_loses():
     problem = jp.load_problem("paper", 15)
     plain = [np.sqrt(power / 2) * np.eye(2, dtype=complex) for power in problem.powers]
     folded = [block[:, [0, 0]] for block in plain]  # no linear filter parts two streams on one antenna
-    good, bad = (quick_lmmse_rate(Runner(), problem, blocks, jax.random.key(0)) for blocks in (plain, folded))
+    good, bad = (budgeted_lmmse_rate(problem, blocks, jax.random.key(0)) for blocks in (plain, folded))
     assert "`adapt`" in str(lmmse_column(problem, bad, good).section)
     assert "`adapt`" not in str(lmmse_column(problem, good, bad).section)
 
 
 def test_an_alphabet_without_bit_labels_has_no_lmmse_rate():
     problem = jp.load_problem("paper", modulation=np.exp(2j * np.pi * np.arange(3) / 3))
-    found = quick_lmmse_rate(Runner(), problem, [np.eye(2) / 2] * 2, jax.random.key(0))
+    found = budgeted_lmmse_rate(problem, [np.eye(2) / 2] * 2, jax.random.key(0))
     summary = lmmse_column(problem, found, found).section.summary
     assert summary["lmmse_sum_rate"] is summary["lmmse_no_precoding_rate"] is None
     assert "bit labels" in summary["lmmse_unavailable"]

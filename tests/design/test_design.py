@@ -155,11 +155,13 @@ def test_a_real_precoder_may_mix_automatic_groups_and_a_complex_one_may_not():
         jp.weighted_sum_rate(problem, [0.999 * grouped + 1j * nudge])
 
 
-def test_a_full_search_finds_complex_precoders_that_beat_no_precoding():
-    problem = jp.Problem([jp.User(jp.Channel.kronecker(np.eye(4), np.diag([1, 0.3, 0.05])), "16qam")]).with_snr(0)
-    full = jp.optimize(problem, KEY, starts=2, rule=jp.Sobol(1024), full_search=True)
-    assert abs(full.precoders[0].imag).max() > 0.01
-    assert full.converged and full.weighted_sum_rate > full.no_precoding_rate + 0.3
+def test_a_full_search_mixes_the_axes_and_gains_by_it():
+    problem = jp.Problem([jp.User(jp.Channel.kronecker(np.eye(4), np.diag([1, 0.1, 0.02])), "16qam")]).with_snr(14)
+    real, full = (jp.optimize(problem, KEY, starts=2, rule=jp.Sobol(1024), full_search=each) for each in (False, True))
+    # Unlike B itself, BᴴB does not see the phases of the eigenmodes, which any start has at random.
+    mixing = [abs((block.conj().T @ block).imag).max() for block in (real.precoders[0], full.precoders[0])]
+    assert mixing[0] < 1e-9 and mixing[1] > 0.03
+    assert full.converged and full.weighted_sum_rate > real.weighted_sum_rate + 0.04
 
 
 def test_refinement_hands_a_finite_loss_to_its_optimiser_with_a_gaussian_user():

@@ -7,7 +7,8 @@ import pytest
 from references import complex_normal, random_channel
 
 import jaxprecode as jp
-from jaxprecode.reports.fit import fit_section
+from jaxprecode.reports.design import fit_section
+from jaxprecode.studies.design import fits_of
 
 
 @pytest.mark.parametrize(
@@ -112,7 +113,8 @@ def test_rayleigh_fading_has_no_steady_ray_however_correlated(count):
 
 @pytest.mark.parametrize(("share", "users", "warns"), [(0.8, 4, True), (0.8, 5, True), (0.1, 4, False)])
 def test_the_report_warns_of_a_turning_ray_and_advises_only_what_runs(share, users, warns):
-    section = fit_section(jp.Problem.from_samples([turning_ray(share)] * users))
+    problem = jp.Problem.from_samples([turning_ray(share)] * users)
+    section = fit_section(problem, fits_of(problem))
     values, lines = section.summary, section.lines
     assert values["fit"][0]["steady_power"] == pytest.approx(share, abs=0.03)
     assert ("line of sight" in lines[-1]) == ("`adapt`" in lines[-1]) == warns

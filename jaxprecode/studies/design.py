@@ -1,0 +1,110 @@
+"""One design, and every rate by which its report compares it with no precoding. Nothing here makes text."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.asymptotic.sum_rate import Rates
+from jaxprecode.design.optimize import Solution, optimize
+from jaxprecode.design.refine import Refinement, refine, require_refinable
+from jaxprecode.design.schemes import design_scheme, transmitted
+from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
+from jaxprecode.model.channels import FitQuality, fit_quality
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.groups import plain_precoders
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.receivers.ergodic import ReceiverRate
+from jaxprecode.studies.evaluation import TrueRate, Unavailable, budgeted_lmmse_rate, budgeted_rates, true_rate_method
+from jaxprecode.sums.noise import DEFAULT_RULE
+
+# From a label and the number of steps: a context that gives a function to advance them.
+Progress = Callable[..., contextlib.AbstractContextManager[Any]]
+_SPARE_BUDGET = 0.3  # of `rate_bounds`
+
+
+class Request(NamedTuple):
+    """What is asked for, as in `design_report`."""
+
+    search: dict[str, Any]
+    refine: bool = False
+    exact: bool | None = None
+    on: Source | None = None
+    simulation: tuple[int, int] | None = None  # frames, and uses in each
+
+    @property
+    def wants_true_rate(self) -> bool | None:
+        """A refinement is judged by the true rate, and so asks for it too."""
+        return True if self.exact is None and self.refine else self.exact
+
+
+@dataclasses.dataclass(frozen=True)
+class DesignStudy:
+    """Each pair of rates is that of the design, and that of no precoding."""
+
+    request: Request
+    problem: Problem  # with only the samples that were drawn from
+    fits: dict[int, FitQuality]
+    solution: Solution
+    refinement: Refinement | None
+    precoders: Precoders
+    asymptotic: Rates
+    true: tuple[TrueRate, ...]  # empty if they were left out
+    lmmse: tuple[ReceiverRate | Unavailable, ...]
+    simulations: dict[str, MultilevelSimulation]  # by scheme
+
+
+def study_design(
+    problem: Problem,
+    key: PRNGKeyArray,
+    request: Request,
+    mesh: Mesh | None = None,
+    progress: Progress = lambda *_: contextlib.nullcontext(lambda *_: None),
+    keep: Callable[[Solution, Precoders], None] = lambda *_: None,
+) -> DesignStudy:
+    """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are refined."""
+    drawn, rule = on_source(problem, request.on), request.search.get("rule", DEFAULT_RULE)
+    if request.refine:
+        require_refinable(problem)
+    if request.simulation:
+        require_multilevel(problem, *request.simulation)
+
+    with progress("Designing"):
+        solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
+    precoders, refinement = solution.precoders, None
+    keep(solution, precoders)
+    if request.refine:
+        with progress("Refining on the exact rate"):
+            refinement = jax.device_get(refine(drawn, precoders, jax.random.fold_in(key, 1)))
+        keep(solution, precoders := refinement.precoders)
+
+    with progress("Evaluating"):
+        both = precoders, jax.device_get(plain_precoders(problem))
+        true_rate = true_rate_method(drawn, request.wants_true_rate, spare_budget=_SPARE_BUDGET)
+        # Begun first, so that they run while the other programs compile or load.
+        true = tuple(true_rate(drawn, each, key, mesh=mesh) for each in both) if true_rate else ()
+        asymptotic = budgeted_rates(problem, precoders, rule, bool(request.exact))
+        lmmse = tuple(budgeted_lmmse_rate(drawn, each, key, mesh) for each in both)
+        fits, true = fits_of(problem), jax.device_get(true)
+
+    simulations = {}
+    if request.simulation:
+        (frames, uses), link_key = request.simulation, jax.random.fold_in(key, 2)
+        for scheme in ("fap", "np", "gp"):
+            with progress(f"Simulating {scheme}", frames) as advance:
+                designed = precoders if scheme == "fap" else design_scheme(scheme, drawn, link_key).precoders
+                sent, on_frame = transmitted(scheme, drawn, designed), lambda _, name=scheme: advance(name, 1)
+                simulations[scheme] = simulate_multilevel(
+                    drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
+                )
+    return DesignStudy(request, drawn, fits, solution, refinement, precoders, asymptotic, true, lmmse, simulations)
+
+
+def fits_of(problem: Problem) -> dict[int, FitQuality]:
+    """For each user who has samples, counted from 1."""
+    users = enumerate(problem.users, 1)
+    return {number: fit_quality(user.channel) for number, user in users if user.channel.samples is not None}

@@ -1,0 +1,98 @@
+"""Which rates a report or a study takes of given precoders, and the budget of each that comes unasked."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates, design_rates
+from jaxprecode.asymptotic.system import kinds_of
+from jaxprecode.asymptotic.user_sums import summable_users
+from jaxprecode.errors import InputError, command
+from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
+from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, needs_bounds
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import recorded_together
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
+from jaxprecode.sums.noise import NoiseRule
+
+TrueRate = ExactRate | RateBounds
+_FEW_USERS, _USER_RATES_SECONDS = 16, 10  # the rates of so few cost less than their search
+_LMMSE_STREAMS, _LMMSE_DRAWS = 512, 4096
+_LMMSE_OPERATIONS = 2**28  # for draws. Taking every sample leaves no error, and is worth 16 times as many
+
+
+class Unavailable(NamedTuple):
+    """In place of a rate."""
+
+    reason: str
+
+
+def true_rate_method(
+    problem: Problem, exact: bool | None, precision: float | None = None, spare_budget: float = 0
+) -> Callable[..., TrueRate] | None:
+    """How the true rate is found: a function with the arguments of `exact_rate`, or None if it is left out.
+
+    One that is asked for is the full sum where that is possible, and otherwise bounds. Unasked, it is the full sum if
+    that takes seconds at most, or else bounds, if they fit into the `spare_budget`.
+    """
+    inputs = sum(user.channel.tx for user in problem.users)
+    is_cheap = alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
+    if exact or (exact is None and is_cheap):
+        return functools.partial(bounds_for if needs_bounds(problem) else exact_rate, precision=precision)
+    if exact is None and spare_budget and least_budget(problem) <= 2 * spare_budget:
+        return functools.partial(rate_bounds, budget=spare_budget, max_particles=128)
+    return None
+
+
+def evaluation_seconds(problem: Problem) -> float:
+    """Roughly, one asymptotic rate of all users on two CPU cores: their constellation sums, and the matrices of R."""
+    sizes = [(len(kind.users) * kind.groups, alphabet_size(kind.axis or kind.alphabet)) for kind in kinds_of(problem)]
+    return sum(1.5e-4 * sums * size**0.7 for sums, size in sizes) + 3e-9 * len(problem.users) * problem.rx**3
+
+
+def search_seconds(problem: Problem) -> float:
+    """Roughly, `optimize` with its default settings."""
+    return 25 * len({float(user.weight) for user in problem.users}) * evaluation_seconds(problem)
+
+
+def budgeted_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates:
+    """A design's asymptotic rates. Those of the users cost one evaluation each, and are None if that is too much."""
+    users = len(problem.users)
+    has_each = is_asked or users <= _FEW_USERS or users * evaluation_seconds(problem) <= _USER_RATES_SECONDS
+    rates: Any = jax.device_get(design_rates(problem.without_samples(), precoders, rule, has_each)[0])
+    return rates if has_each else rates._replace(user_rates=None)
+
+
+def summable_rates(problem: Problem, precoders: Precoders, rule: NoiseRule) -> Rates | Unavailable:
+    """The asymptotic rates, unless the sum over groups does not cover these precoders."""
+    is_grouped = any(user.is_grouped for user in problem.users)
+    if not is_grouped or (separate := np.asarray(summable_users(problem.without_samples(), precoders))).all():
+        return jax.device_get(asymptotic_rates(problem, precoders, rule))
+    user = np.argmin(separate) + 1
+    return Unavailable(f"it is summed per group of streams for user {user}, whose precoder mixes the groups")
+
+
+def budgeted_lmmse_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, mesh: Mesh | None = None
+) -> ReceiverRate | Unavailable:
+    """On every sample if that is quick, and otherwise on a few draws."""
+    streams, inputs = len(problem.alphabet), sum(user.channel.tx for user in problem.users)
+    try:
+        require_receiver(problem, "lmmse")
+    except InputError as error:
+        return Unavailable(str(error))
+    if streams > _LMMSE_STREAMS:
+        way = command("rate --receiver lmmse", "receiver_rate")
+        return Unavailable(f"above {_LMMSE_STREAMS} streams it is left to {way}")
+    cost, samples = (problem.rx + streams) * max(streams, inputs) * streams, recorded_together(problem)
+    if samples and samples * cost <= 16 * _LMMSE_OPERATIONS:
+        return jax.device_get(receiver_rate(problem, precoders, key, mesh=mesh))
+    drawing = 0 if samples else problem.rx**2 * inputs // 16
+    draws = int(np.clip(_LMMSE_OPERATIONS // max(cost, drawing), 16, _LMMSE_DRAWS))
+    return jax.device_get(receiver_rate(problem, precoders, key, draws=draws, mesh=mesh))

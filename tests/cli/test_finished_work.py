@@ -1,0 +1,113 @@
+"""No finished work is lost, and no wait is silent."""
+
+import errno
+import os
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprecode as jp
+from jaxprecode.cli import output
+from jaxprecode.cli.inputs import announce_long_work
+from jaxprecode.studies import evaluation
+
+
+def failing(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+def test_a_design_is_saved_as_soon_as_the_search_ends(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxprecode.studies.design.true_rate_method", failing(KeyboardInterrupt))
+        run("design paper --snr 5 --out design.npz", status=130)
+    problem, precoders, details = jp.load_design("design.npz")
+    assert jp.asymptotic_rates(problem, precoders).weighted_sum_rate == pytest.approx(5.617, abs=0.01)
+    assert (details["complete"], details["converged"]) == (False, True)
+    run("design paper --snr 5 --out design.npz")
+    details = jp.load_design("design.npz").details
+    assert details["complete"] and details["exact_sum_rate"] == pytest.approx(5.406, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("command", "shown"),
+    [
+        ("design paper --snr 5 --out result.npz", "5.61"),
+        ("fit paper --out result.npz", "Channel gains"),
+        ("sweep paper --snr 5 --schemes np --no-exact --out result.csv", "4.386"),
+    ],
+)
+def test_a_full_disk_still_shows_the_results(run, monkeypatch, command, shown):
+    monkeypatch.setattr(os, "fsync", failing(OSError(errno.ENOSPC, "No space left on device")))
+    report = run(command, status=2)
+    assert shown in report and "cannot be written: No space left" in report
+    assert "Saved" not in report
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")  # noqa: PTH110
+@pytest.mark.parametrize("redirection", [">/dev/full", ">&-", "| true"])
+def test_a_lost_standard_output_gives_no_traceback_and_loses_no_file(tmp_path, redirection):
+    line = f'"{sys.executable}" -m jaxprecode fit paper --out fit.npz {redirection}'
+    done = subprocess.run(line, shell=True, cwd=tmp_path, capture_output=True, text=True)
+    assert "Traceback" not in done.stderr
+    assert ("No space left" in done.stderr) == ("full" in redirection)
+    assert done.returncode == (0 if "|" in redirection else 1)
+    assert len(jp.load_problem(tmp_path / "fit.npz").users) == 2
+
+
+def test_a_fault_of_ours_is_not_called_bad_input(run, monkeypatch):
+    monkeypatch.setattr("jaxprecode.studies.design.optimize", failing(ValueError("shapes differ")))
+    assert "not of your input" in run("design paper", status=1)
+    monkeypatch.setattr(np.linalg, "eigh", failing(ValueError("shapes differ")))
+    np.save("h.npy", np.random.default_rng(0).normal(size=(2, 100, 2, 2)) + 0j)
+    assert "not of your input" in run("fit h.npy --out fit.npz", status=1)
+
+
+def test_the_users_rates_have_a_budget(run, monkeypatch):
+    user = jp.User(jp.Channel.iid(16, 2))
+    cost = [users * evaluation.evaluation_seconds(jp.Problem([user] * users)) for users in (32, 256)]
+    assert cost[0] < evaluation._USER_RATES_SECONDS < cost[1]
+    monkeypatch.setattr(evaluation, "_USER_RATES_SECONDS", 0)
+    monkeypatch.setattr(evaluation, "_FEW_USERS", 1)
+    found = run("design paper --snr 5 --no-exact --weights 2,2 --json")
+    assert found["user_rates"] is None and "jaxprecode rate" in found["user_rates_unavailable"]
+    assert found["sum_rate"] == pytest.approx(5.617, abs=0.01)
+    assert "n/a" in run("design paper --snr 5 --no-exact")
+    assert sum(run("design paper --snr 5 --exact --json")["user_rates"]) == pytest.approx(5.617, abs=0.01)
+
+
+def test_many_streams_take_a_few_of_their_samples_for_lmmse(monkeypatch):
+    monkeypatch.setattr(evaluation, "receiver_rate", lambda *_, draws=None, mesh: draws)
+    user = jp.User(jp.Channel.fit(np.random.default_rng(0).normal(size=(200, 16, 2))))
+    draws = [evaluation.budgeted_lmmse_rate(jp.Problem([user] * n), (), jax.random.key(0)) for n in (8, 256)]
+    assert draws == [None, 16]
+
+
+def test_long_work_says_so_first(capsys):
+    announce_long_work(jp.Problem([jp.User(jp.Channel.iid(64, 4))] * 4))
+    assert not capsys.readouterr().err
+    announce_long_work(jp.Problem([jp.User(jp.Channel.iid(768, 1))] * 4))
+    assert "will take minutes" in capsys.readouterr().err
+
+
+def test_a_log_shows_signs_of_life_while_a_program_runs(monkeypatch):
+    lines, has_spoken = [], threading.Event()
+    monkeypatch.setattr(output, "_SILENCE", 0.01)
+    monkeypatch.setattr(output, "say", lambda line: (lines.append(line), has_spoken.set()))
+    with output.progress("Reading", is_brief=True):
+        assert has_spoken.wait(60)
+    assert lines[0].startswith("Reading ... ") and lines[0].endswith(" s")
+
+
+def test_limits_come_before_any_decomposition(monkeypatch):
+    monkeypatch.setattr(np.linalg, "eigh", failing(AssertionError))
+    with pytest.raises(ValueError, match="17 users at 2048 antennas"):
+        jp.Problem.from_samples(np.ones((17, 2, 2048, 1)))
+    with pytest.raises(ValueError, match="user 2: 300 transmit antennas"):
+        jp.Problem.from_samples([np.ones((40, 2, 2)), np.ones((40, 2, 300))])
