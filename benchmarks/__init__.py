@@ -1,1 +1,5 @@
-"""Speed, as ratios within one run. `python -m benchmarks` runs everything, from the repository's root."""
+"""Measurements of speed and accuracy. From the repository's root, `python -m benchmarks --help` lists them.
+
+To add one, write a module whose `rows()` yields its table and which ends by calling `runner.run(rows)`, and give it a
+line in `page.BENCHMARKS`.
+"""

@@ -1,38 +1,69 @@
-"""Run each benchmark in a fresh process, and write its table into docs/benchmarks.md."""
+"""Run benchmarks, each in a fresh process, and print their tables. Nothing in docs/ changes without --write.
+
+`--quick` measures the first rows of the main ones, which is meant to take under two minutes on two cores.
+`python -m benchmarks.NAME` runs one alone, and its --help says more about it.
+"""
 
 import argparse
-import importlib
 import subprocess
 import sys
 
-from benchmarks import timing
-from benchmarks.page import FIGURES, NAMES, page_of, with_table
+from benchmarks.page import BENCHMARKS
+from benchmarks.runner import ROOT, add_options
+
+_OF_THE_MANUAL = [name for name, benchmark in BENCHMARKS.items() if benchmark.is_in_manual]
+_QUICK = [name for name, benchmark in BENCHMARKS.items() if benchmark.quick]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(NAMES + FIGURES)}; the default is all")
-    names = parser.parse_args().names or NAMES + FIGURES
-    if unknown := set(names) - set(NAMES + FIGURES):
-        parser.error(f"unknown benchmark: {', '.join(unknown)}")
-    if len(names) == 1:
-        run(*names)
-    else:
-        for name in names:
-            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
+def listing() -> str:
+    def line(name: str) -> str:
+        benchmark = BENCHMARKS[name]
+        minutes = f"{'' if benchmark.timed else '~'}{benchmark.minutes}"
+        return f"  {name:<18}{minutes:>3} min  {benchmark.measures}"
+
+    total = sum(BENCHMARKS[name].minutes for name in _OF_THE_MANUAL)
+    return "\n".join(
+        [
+            "Times are for two cores, and ~ marks an estimate.",
+            f"\nThe manual's tables and figures, which run by default (~{total} min):",
+            *map(line, _OF_THE_MANUAL),
+            "\nThese run only when named:",
+            *(line(name) for name in BENCHMARKS if name not in _OF_THE_MANUAL),
+            f"\nThese have a quick form: {', '.join(_QUICK)}.",
+        ]
+    )
 
 
-def run(name: str) -> None:
-    lines = ["| what | measured |", "|---|---|"]
-    for row in importlib.import_module(f"benchmarks.{name}").rows():
-        lines.append(f"| {' | '.join(row)} |")
-        print(lines[-1], flush=True)
-    if name in FIGURES:
-        return
-    table = "\n".join([*lines, "", timing.machine()])
-    page = timing.DOCS / page_of(name)
-    page.write_text(with_table(page.read_text("utf-8"), name, table), "utf-8")
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=listing(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="from the list below")
+    add_options(parser, quick=True, write=True, figures=True)
+    options = parser.parse_args()
+    names = options.names or (_QUICK if options.quick else _OF_THE_MANUAL)
+    for name in names:
+        if name not in BENCHMARKS:
+            parser.error(f"there is no benchmark {name}; --help lists them")
+        if options.quick and name not in _QUICK:
+            parser.error(f"{name} has no quick form; these have one: {', '.join(_QUICK)}")
+        if options.write and name not in _OF_THE_MANUAL:
+            parser.error(f"{name} has nothing to write into the manual")
+
+    failed = []
+    for name in names:  # a process of its own keeps a benchmark's peak memory and compile times its own
+        flags = ["--quick"] * options.quick + ["--write"] * options.write
+        if options.figures and BENCHMARKS[name].draws:
+            flags += ["--figures", str(options.figures.resolve())]
+        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags], cwd=ROOT):
+            failed.append(name)
+    if failed:
+        print(f"failed: {', '.join(failed)}", file=sys.stderr)
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,9 +1,10 @@
-"""`adapt` behind LMMSE, with default settings."""
+"""`adapt` behind LMMSE with default settings, on seeded samples. Memory is the process's peak."""
 
 import jax
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
+from benchmarks.runner import run
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -21,10 +22,15 @@ def rows() -> Rows:
     chosen = seconds(lambda: jp.adapt(small, KEY, codebook="nr"))
     yield "the same with the NR codebook, without the search for free precoders", f"{chosen / unit():.1f} units"
     more = sampled(4, 16, 4, 0, 5000)
-    yield "ten times the samples", f"{seconds(lambda: jp.adapt(more, KEY), 3) / taken:.1f}× the time"
+    longer = seconds(lambda: jp.adapt(more, KEY), 3)
+    yield "5000 samples against 500, with free precoders", f"{longer / taken:.1f}× the time"
     large = sampled(16, 64, 4, 0, 2000)
     _, taken = once(lambda: jp.adapt(large, KEY))
     yield (
         "sixteen users, 64×4, 2000 samples",
         f"{taken / unit():.0f} units with compiling, {peak_gigabytes():.2f} GB",
     )
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -1,14 +1,15 @@
-"""Rate against SNR behind LMMSE with the NR codebook, and the throughput of the coded link, which this also draws."""
+"""Four users' sum rate behind LMMSE, and their simulated throughput, as adaptation.png and adaptation.csv."""
+
+from pathlib import Path
 
 import jax
 from matplotlib.figure import Figure
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
-from benchmarks.timing import DOCS, Rows, once, unit
-from jaxprecode.adaptation.simulation import simulate_plan
+from benchmarks.runner import run
+from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import save_figure
-from jaxprecode.studies.rows import Row
 
 KEY = jax.random.key(0)
 SNRS, SIMULATED = (-10, -5, 0, 5, 10, 15), (-5, 5, 15)
@@ -24,17 +25,17 @@ CURVES = {
 }
 
 
-def rows() -> Rows:
+def rows(figures: Path) -> Rows:
     table, taken = once(lambda: [point(snr_db) for snr_db in SNRS])
     size = f"{len(SNRS)} SNRs, {len(SIMULATED)} of them simulated"
     yield f"the adaptation figure: {size}, with compiling", f"{taken / unit():.0f} units"
-    draw(table)
+    draw(table, figures)
 
 
-def point(snr_db: float) -> Row:
+def point(snr_db: float) -> Point:
     problem = sampled(4, 8, 2, snr_db, 1000)
     plan = jp.adapt(problem, KEY, codebook="nr")
-    found = simulate_plan(plan, KEY) if snr_db in SIMULATED else None
+    found = jp.simulate_plan(plan, KEY) if snr_db in SIMULATED else None
     return {
         "snr_db": snr_db,
         "free": plan.baselines["free"].sum_rate,
@@ -51,8 +52,8 @@ def fap_rate(problem: jp.Problem) -> float:
     return float(jp.receiver_rate(problem, jp.design_scheme("fap", problem, KEY).precoders, KEY).sum_rate)
 
 
-def draw(table: list[Row]) -> None:
-    jp.save_table(DOCS / "figures" / "adaptation.csv", table)
+def draw(table: list[Point], figures: Path) -> None:
+    jp.save_table(figures / "adaptation.csv", table)
     figure = Figure(figsize=(6, 4.2), layout="constrained")
     axes, snrs = figure.add_subplot(), [row["snr_db"] for row in table]
     for name, (label, color, marker) in CURVES.items():
@@ -62,4 +63,8 @@ def draw(table: list[Row]) -> None:
     axes.set(xlabel="SNR (dB)", ylabel="Sum rate behind LMMSE (bit/s/Hz)", ylim=0)
     axes.grid(color="0.9")
     axes.legend(loc="upper left", fontsize=8, framealpha=1)
-    save_figure(DOCS / "figures" / "adaptation.png", figure)
+    save_figure(figures / "adaptation.png", figure)
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -1,13 +1,15 @@
-"""The paper's BER figure, which this also draws."""
+"""The paper's two users on the coded link, with up to 600 frames a point, as ber.png and ber.csv."""
+
+from pathlib import Path
 
 import jax
 import numpy as np
 from matplotlib.text import Text
 
 import jaxprecode as jp
-from benchmarks.timing import DOCS, Rows, once, unit
+from benchmarks.runner import run
+from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import plot_ber, save_figure
-from jaxprecode.studies.rows import Row
 
 # Close together on each waterfall.
 SNRS = {
@@ -18,25 +20,29 @@ SNRS = {
 }
 
 
-def rows() -> Rows:
+def rows(figures: Path) -> Rows:
     table, taken = once(lambda: [row for scheme in SNRS for row in curve(scheme)])
     size = f"{len(table)} points, {sum(row['frames'] for row in table)} frames"
     yield f"the BER figure: {size}, with compiling", f"{taken / unit():.0f} units"
-    draw(table)
+    draw(table, figures)
 
 
-def curve(scheme: str) -> list[Row]:
+def curve(scheme: str) -> list[Point]:
     problem = jp.load_problem("paper")
     if scheme == "eigenbeam":  # the same four code bits from each user in a channel use
         problem = problem.with_streams(1).with_modulation("16qam")
     return jp.ber_sweep(problem, SNRS[scheme], jax.random.key(0), schemes=[scheme], max_frames=600)
 
 
-def draw(table: list[Row]) -> None:
-    jp.save_table(DOCS / "figures" / "ber.csv", table)
+def draw(table: list[Point], figures: Path) -> None:
+    jp.save_table(figures / "ber.csv", table)
     figure = plot_ber(table)
     figure.axes[0].set_xlim(-0.3, 12.3)
     for label in figure.findobj(Text):
         if label.get_text() == "Eigenbeams":
             label.set_text("One eigenbeam of 16-QAM")
-    save_figure(DOCS / "figures" / "ber.png", figure)
+    save_figure(figures / "ber.png", figure)
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -1,20 +1,22 @@
-"""Whole processes from start to exit, with an empty cache and then a warm one. `release.py` adds an earlier release.
+"""Each command runs from start to exit, first with an empty cache and then with the one that it left.
 
-BENCHMARK_SAMPLES may name a file to use in place of the seeded 16×4 samples.
+RELEASE_PYTHON may name an interpreter that has an earlier release, which is then timed in turn with this checkout.
+BENCHMARK_REPEATS sets how many runs each median takes: three, or one in the quick form. BENCHMARK_SAMPLES may name a
+file to use in place of the seeded 16×4 samples.
 """
 
 import os
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated, sampled
-from benchmarks.release import ENVIRONMENT, PYTHONS, REPEATS, compare
-from benchmarks.timing import Rows, once
+from benchmarks.runner import run
+from benchmarks.timing import Rows, against_release, interpreters, once, process_repeats
 
 _SCRIPT = (
     "import sys, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); jp.enable_cache(); "
@@ -31,16 +33,22 @@ _COMMANDS = (
 )
 
 
-def twice(python: str, arguments: list[str]) -> list[float]:
+def twice(python: str, environment: dict[str, str], arguments: list[str]) -> list[float]:
+    """The seconds of a first run and of a second."""
     with tempfile.TemporaryDirectory() as folder:
-        settings = {"env": ENVIRONMENT | {"XDG_CACHE_HOME": folder}, "cwd": folder, "capture_output": True}
+        settings: dict[str, Any] = {
+            "env": environment | {"XDG_CACHE_HOME": folder},
+            "cwd": folder,
+            "capture_output": True,
+        }
         return [once(lambda: subprocess.run([python, *arguments], check=True, **settings))[1] for _ in range(2)]
 
 
 def rows() -> Rows:
+    pythons, repeats = interpreters(), range(process_repeats())
     with tempfile.TemporaryDirectory() as folder:
         samples, statistics = Path(folder, "samples.npy"), Path(folder, "statistics.npz")
-        np.save(samples, [user.channel.samples for user in sampled(4, 16, 4, 0, 500).users])
+        np.save(samples, [np.asarray(user.channel.samples) for user in sampled(4, 16, 4, 0, 500).users])
         jp.save_problem(statistics, correlated(4, 64, 4, "qpsk", -8))
         given = str(Path(os.environ.get("BENCHMARK_SAMPLES", samples)).resolve())
         cases = {
@@ -49,9 +57,17 @@ def rows() -> Rows:
         }
         cases["a script that designs 64×4, QPSK, with `enable_cache`"] = ["-c", _SCRIPT, str(statistics)]
         for what, arguments in cases.items():
-            first, second = np.median([[twice(python, arguments) for python in PYTHONS] for _ in range(REPEATS)], 0).T
-            yield what, f"{compare('first run', first):.1f} s, then {compare('second run', second):.1f} s"
+            first, second = np.median([[twice(*python, arguments) for python in pythons] for _ in repeats], 0).T
+            cold, warm = against_release("first run", first), against_release("second run", second)
+            yield what, f"{cold:.1f} s, then {warm:.1f} s"
             if what == f"`{_COMMANDS[0]}`":
                 pair = arguments, ["-c", _WITHOUT_THE_STORE, *arguments[2:]]
-                ours, plain = np.median([[twice(sys.executable, each)[1] for each in pair] for _ in range(REPEATS)], 0)
-                yield "its second run with JAX's own cache alone, against that", f"{plain / ours:.1f}× the time"
+                ours, plain = np.median([[twice(*pythons[0], each)[1] for each in pair] for _ in repeats], 0)
+                yield (
+                    "its second run with JAX's cache alone, against one with the package's stored programs",
+                    f"{plain / ours:.1f}× the time",
+                )
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -10,7 +10,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from waits import waits_and_solver_calls
+from waits import waits_and_solver_calls  # type: ignore[import-not-found]  # this runs as a script, beside that file
 
 import jaxprecode as jp
 
@@ -38,7 +38,7 @@ def gibibytes(source: str, snr_db: float | None) -> list[float]:
     """Of a `vmap` over 256 designs."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((256, *np.shape(x)), np.result_type(x)), load(source, snr_db))
     with mock.patch("jax.default_backend", lambda: "gpu"), mock.patch("jax.lax.platform_dependent", _default_side):
-        program = jax.jit(jax.vmap(jp.optimize, (0, None))).lower(shapes, KEY)
+        program: Any = jax.jit(jax.vmap(jp.optimize, (0, None))).lower(shapes, KEY)
     jax.clear_caches()
     return [program.compile().memory_analysis().temp_size_in_bytes / 2**30]
 

@@ -5,6 +5,7 @@ import jax
 import jaxprecode as jp
 from benchmarks import literal
 from benchmarks.problems import correlated
+from benchmarks.runner import run
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -28,9 +29,9 @@ def rows() -> Rows:
     yield "two users, 4×2, 256qam, 15 dB", timed(correlated(2, 4, 2, "256qam", 15))
 
     for snr in (-8, -2):
-        full, grouped = (jp.optimize(correlated(4, 64, 4, "qpsk", snr, size), KEY) for size in (4, 2))
+        whole, grouped = (jp.optimize(correlated(4, 64, 4, "qpsk", snr, size), KEY) for size in (4, 2))
         rates = (
-            f"{grouped.weighted_sum_rate:.2f} against {full.weighted_sum_rate:.2f} (NP {full.no_precoding_rate:.2f})"
+            f"{grouped.weighted_sum_rate:.2f} against {whole.weighted_sum_rate:.2f} (NP {whole.no_precoding_rate:.2f})"
         )
         yield f"groups of two against the full design, four users, 64×4, qpsk, {snr} dB", rates
 
@@ -40,5 +41,9 @@ def rows() -> Rows:
 
     ours, rate = seconds(lambda: jp.optimize(paper, KEY)), float(jp.optimize(paper, KEY).weighted_sum_rate)
     reached, theirs = once(lambda: literal.algorithm1(paper, rate - 0.005))
-    measured = f"{theirs / ours:.0f}× ({rate:.3f} against {reached:.3f} bit/s/Hz)"
-    yield "`paper`, against one start of Algorithm 1 on the literal sum", measured
+    measured = f"{theirs / ours:.0f}× as fast ({rate:.3f} against {reached:.3f} bit/s/Hz)"
+    yield "`paper`, against one start of Algorithm 1 in NumPy on the literal sum", measured
+
+
+if __name__ == "__main__":
+    run(rows)

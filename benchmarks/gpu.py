@@ -1,12 +1,9 @@
-"""Hold a GPU's rates, gradients and designs against the CPU's, in both precisions, and time designs on each.
-
-    python -m benchmarks.gpu
+"""Rates, gradients and designs are computed on both devices, in both precisions. The time above is with --second-cpu.
 
 It needs no network, and exits with 1 if a result differs. Times leave out compiling, and short ones are medians of
 three.
 """
 
-import argparse
 import statistics
 import sys
 from collections.abc import Callable
@@ -17,6 +14,7 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
+from benchmarks.runner import parser_of
 from benchmarks.timing import once
 
 # The relative error that a rate and a gradient may have, and the bits by which a design may differ: a search can take
@@ -70,11 +68,11 @@ def compared(devices: list[Any], precision: str, problems: dict[str, jp.Problem]
     return all(verdicts)
 
 
-def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
+def main() -> int:
+    parser = parser_of("gpu", __doc__)
     parser.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
     parser.add_argument("--small", action="store_true", help="one tiny problem, and a vmap of two")
-    settings = parser.parse_args(arguments)
+    settings = parser.parse_args()
     if settings.second_cpu:
         jax.config.update("jax_num_cpu_devices", 2)
     try:

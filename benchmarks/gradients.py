@@ -1,25 +1,32 @@
 """What a gradient costs, on the paper's example at 5 dB. The two calls are timed in turn."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxprecode as jp
+from benchmarks.runner import run
 from benchmarks.timing import Rows, once
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 
 
 def rows() -> Rows:
-    cases = {
-        "the optimum, in the SNR": (lambda snr: jp.optimize(PAPER.with_snr(snr), KEY).weighted_sum_rate, 5.0),
+    cases: dict[str, tuple[Callable[[Any], Any], Any]] = {
         "`exact_rate`, in the precoders": (
             lambda blocks: jp.exact_rate(PAPER, blocks, KEY).sum_rate,
             jp.no_precoding(PAPER),
         ),
+        "the optimum, in the SNR": (lambda snr: jp.optimize(PAPER.with_snr(snr), KEY).weighted_sum_rate, 5.0),
     }
     for what, (function, at) in cases.items():
         calls = [functools.partial(jax.jit(each), at) for each in (function, jax.value_and_grad(function))]
         alone, both = np.median([[once(call)[1] for call in calls] for _ in range(16)][1:], axis=0)
-        yield f"{what}: with its gradient, against without", f"{both / alone:.2f}× the time"
+        yield f"{what}: value and gradient, against the value alone", f"{both / alone:.2f}× the time"
+
+
+if __name__ == "__main__":
+    run(rows)

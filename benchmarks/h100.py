@@ -1,8 +1,6 @@
-"""Compile the main programs for an H100, without one, and print their kernels, loops and memory.
+"""This needs no GPU, only the CUDA compiler: pip install ".[cuda]"
 
-    pip install ".[cuda]" && python -m benchmarks.h100
-
-It takes some minutes, and gives no time, as nothing runs. A loop's kernels count once.
+It gives no time, as nothing runs. A loop's kernels count once.
 """
 
 import os
@@ -20,6 +18,8 @@ from jax.experimental import topologies  # noqa: E402
 
 import jaxprecode as jp  # noqa: E402
 from benchmarks.problems import correlated  # noqa: E402
+from benchmarks.runner import run  # noqa: E402
+from benchmarks.timing import Rows  # noqa: E402
 
 _CARD = {
     "core_count": 132,
@@ -48,13 +48,13 @@ _TARGET = (
 )
 
 
-def described(device: Any, function: Callable[..., Any], arguments: Any, batch: tuple[int, ...] = ()) -> str:
+def described(device: Any, function: Callable[..., Any], arguments: Any, batch: tuple[int, ...] = ()) -> list[str]:
     place = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(batch + np.shape(x), jax.typeof(x).dtype, sharding=place), arguments
     )
     with mock.patch("jax.default_backend", lambda: "gpu"):  # for the sizes of Monte Carlo batches
-        program = jax.jit(jax.vmap(function) if batch else function).lower(*shapes).compile()
+        program: Any = jax.jit(jax.vmap(function) if batch else function).lower(*shapes).compile()
     text = program.as_text()
     loops = re.findall(r" while\(.*", text)
     fixed = sum("known_trip_count" in loop for loop in loops)
@@ -65,21 +65,18 @@ def described(device: Any, function: Callable[..., Any], arguments: Any, batch: 
         len(loops) - fixed,
         text.count(" conditional("),
     )
-    return " | ".join(map(str, counts)) + f" | {program.memory_analysis().temp_size_in_bytes / 2**20:,.1f}"
+    return [*map(str, counts), f"{program.memory_analysis().temp_size_in_bytes / 2**20:,.1f}"]
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def rows() -> Rows:
     try:
         device = topologies.get_topology_desc(platform="cuda", target_config=_TARGET, topology="1x1x1").devices[0]
     except (RuntimeError, NotImplementedError) as error:
         raise SystemExit(f'This needs the CUDA compiler: pip install ".[cuda]" ({error})') from None
-    print("| program | fused kernels | library calls | loops of known length | other loops | branches | MiB |")
-    print("|---" * 7 + "|")
     key = jax.random.key(0)
     for name, problem in {"`paper`": jp.load_problem("paper", 5), "64×4": correlated(4, 64, 4, "qpsk", -8)}.items():
         given = problem, jp.no_precoding(problem)
-        programs = {
+        programs: dict[str, tuple[Any, ...]] = {
             "`weighted_sum_rate`": (jp.weighted_sum_rate, given),
             "its gradient": (jax.grad(jp.weighted_sum_rate, 1), given),
             "`optimize`": (jp.optimize, (problem, key)),
@@ -87,8 +84,8 @@ def main() -> None:
             "`exact_rate`": (jp.exact_rate, (*given, key)),
         }
         for what, program in programs.items():
-            print(f"| {name}: {what} | {described(device, *program)} |", flush=True)
+            yield f"{name}: {what}", *described(device, *program)
 
 
 if __name__ == "__main__":
-    main()
+    run(rows, ("program", "fused kernels", "library calls", "loops of known length", "other loops", "branches", "MiB"))

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks import literal, problems
+from benchmarks.runner import run
 from benchmarks.timing import UNIT_FLOPS, Rows, peak_gigabytes, seconds, unit
 
 
@@ -39,19 +40,24 @@ def rows() -> Rows:
     one, plain = np.median([(unit(), seconds(largest, 3)) for _ in range(7)], axis=0)
     yield "16-QAM × 4", f"{plain / one:.2f} unit, {peak_gigabytes():.2f} GB in the process"
     products = 3 * 2 * 256 * 256 * len(jp.Sobol().build((jp.constellation("16qam"),) * 4).weights)
-    yield "its share of the matrix-product peak", f"{products / plain / (UNIT_FLOPS / one):.0%}"
+    share = products / plain / (UNIT_FLOPS / one)
+    yield "its operations per second, against those of the unit's matrix product", f"{share:.0%}"
     for snr in (20, 22, 30):
         safe = seconds(both("16qam", problems.matrix(4, snr)), 3)
-        yield f"the overflow-safe form at {snr} dB, against the plain one", f"{safe / plain:.1f}× the time"
+        yield f"the pruned form at {snr} dB, against the factorised form at 8 dB", f"{safe / plain:.1f}× the time"
 
     for streams, repeats in ((2, 500), (4, 30)):
         channel, noise = problems.matrix(streams, 5), literal.noise_nodes(streams)
         ours, theirs = both("qpsk", channel), functools.partial(literal.information_and_mmse, channel, noise)
         apart = abs(ours()[0] - theirs()[0])
         fast, slow = seconds(ours, repeats), seconds(theirs, max(repeats // 25, 3))
-        measured = f"{slow / fast:.0f}× ({1e3 * fast:.2f} ms; results {apart:.4f} bit apart)"
-        yield f"QPSK × {streams}, against the literal sum with 1024 nodes", measured
+        measured = f"{slow / fast:.0f}× as fast ({1e3 * fast:.2f} ms; results {apart:.4f} bit apart)"
+        yield f"QPSK × {streams}, against the literal NumPy sum with 1024 nodes", measured
 
     for name, streams, count, snrs in (("qpsk", 2, 100, (0, 15)), ("qpsk", 4, 40, (0, 15)), ("16qam", 4, 8, (5, 15))):
         what = f"error in bits of {name} × {streams}, on {count} channels from {snrs[0]} to {snrs[1]} dB"
         yield what, errors(name, streams, count, snrs)
+
+
+if __name__ == "__main__":
+    run(rows)

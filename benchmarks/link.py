@@ -1,7 +1,5 @@
 """The decoder and the MAP detector, against Sionna's if `sionna-no-rt` is installed. Both run in float32."""
 
-import importlib.metadata
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +9,8 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
-from benchmarks.timing import Rows, seconds
+from benchmarks.runner import run
+from benchmarks.timing import NO_SIONNA, Rows, seconds, sionna_release
 
 WORDS, USES = 32, 9600
 
@@ -30,18 +29,17 @@ def rows() -> Rows:
         (decoding, decided), (detecting, posterior) = ((seconds(work), np.asarray(work())) for work in (decode, detect))
     yield "the decoder: n = 9600, 30 iterations, no early stop", f"{llrs.size / decoding / 1e6:.1f} Mbit/s coded"
     yield "the MAP detector: four QPSK streams, with priors", f"{USES / detecting:,.0f} vectors/s"
-    if importlib.util.find_spec("sionna") is None:
-        yield "against Sionna", "not run: `sionna-no-rt` is not installed"
+    if not (peer := sionna_release()):
+        yield NO_SIONNA
         return
 
-    peer = f"Sionna {importlib.metadata.version('sionna-no-rt')}"
     decode, detect = sionna_decoder(code, llrs), sionna_detector(received, channel, priors)
     errors = (
         f"BER {np.mean(decided != data):.4f} against {np.mean(decode()[:, : code.data_length] != data):.4f} at 1 dB"
     )
-    yield f"the decoder against {peer}", f"{seconds(decode, 2) / decoding:.0f}× ({errors})"
+    yield f"the decoder against {peer}", f"{seconds(decode, 2) / decoding:.0f}× as fast ({errors})"
     apart = f"LLRs within {np.abs(detect() - posterior).max():.0e}"
-    yield f"the detector against {peer}", f"{seconds(detect, 2) / detecting:.0f}× ({apart})"
+    yield f"the detector against {peer}", f"{seconds(detect, 2) / detecting:.0f}× as fast ({apart})"
 
 
 def sionna_decoder(code: jp.LdpcCode, llrs: np.ndarray) -> Callable[[], Any]:
@@ -64,3 +62,7 @@ def sionna_detector(received: np.ndarray, channel: np.ndarray, priors: np.ndarra
     noise = np.tile(np.eye(2, dtype=np.complex64), (USES, 1, 1))
     *inputs, prior = map(torch.as_tensor, (received, channel, noise, -priors.reshape(USES, 4, 2)))
     return torch.no_grad()(lambda: -detector(*inputs, prior=prior).cpu().numpy().reshape(USES, 8))
+
+
+if __name__ == "__main__":
+    run(rows)

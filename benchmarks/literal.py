@@ -22,7 +22,7 @@ def noise_nodes(streams: int, count: int = 1024) -> np.ndarray:
 def information_and_mmse(channel: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
     """The sum over sent vectors, candidates and noise nodes, sixteen sent vectors at a time."""
     symbols = vectors(channel.shape[1])
-    signals, logs, mmse = symbols @ channel.T, [], 0
+    signals, logs, mmse = symbols @ channel.T, [], np.zeros((channel.shape[1],) * 2, complex)
     for rows in np.split(np.arange(len(symbols)), len(symbols) // 16):
         residual = (signals[rows, None] - signals)[:, None] + noise[:, None]
         mass = np.exp(np.sum(abs(noise) ** 2, axis=1)[:, None] - np.sum(abs(residual) ** 2, axis=3))

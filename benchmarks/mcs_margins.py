@@ -1,4 +1,4 @@
-"""The margins of jaxprecode/nr/mcs.py, from the coded link: `python -m benchmarks.mcs_margins`.
+"""For jaxprecode/nr/mcs.py, from the package's own coded link.
 
 One stream goes over a Gaussian and a Rayleigh channel. Its bit-wise rate per code bit is raised above the code
 rate in small steps, until at most 1 % of the codewords are lost. The worse channel gives the margin.
@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
+from benchmarks.runner import run
+from benchmarks.timing import Rows
 from jaxprecode.nr.mcs import Mcs
 
 # By bits per symbol, code rates × 1024: both ends of the tables' range, and some between.
@@ -18,10 +20,10 @@ STEP, BATCH, BATCHES, MOST_LOST = 0.003, 10, 20, 2
 SAMPLES = 4096
 
 
-def channels() -> dict[str, np.ndarray]:
-    """As samples of one shape, so that both run in the same program."""
+def channels() -> list[np.ndarray]:
+    """Gaussian and Rayleigh, as samples of one shape, so that both run in the same program."""
     fading = complex_normal(np.random.default_rng(0), SAMPLES, 1, 1)
-    return {"Gaussian": fading / np.abs(fading), "Rayleigh": fading}
+    return [fading / np.abs(fading), fading]
 
 
 def margin(mcs: Mcs, samples: np.ndarray) -> float:
@@ -39,7 +41,7 @@ def margin(mcs: Mcs, samples: np.ndarray) -> float:
         lost = 0
         for batch in range(BATCHES):
             found = jp.simulate_link(*sending(snr_db), jax.random.fold_in(key, batch), BATCH, link)
-            lost += np.count_nonzero(found.bit_errors)
+            lost += int(np.count_nonzero(found.bit_errors))
             if lost > MOST_LOST:
                 return False
         return True
@@ -50,13 +52,13 @@ def margin(mcs: Mcs, samples: np.ndarray) -> float:
     raise RuntimeError(f"{mcs} does not decode at any rate")
 
 
-def main() -> None:
+def rows() -> Rows:
     for bits, code_rates in MEASURED.items():
         for code_rate in code_rates:
             mcs = Mcs(0, bits, code_rate / 1024)
-            found = {name: margin(mcs, samples) for name, samples in channels().items()}
-            print(f"{mcs.modulation} {code_rate}/1024: {max(found.values())}, from {found}", flush=True)
+            found = [margin(mcs, samples) for samples in channels()]
+            yield f"{mcs.modulation}, {code_rate}/1024", *map(str, [*found, max(found)])
 
 
 if __name__ == "__main__":
-    main()
+    run(rows, ("modulation and code rate", "Gaussian", "Rayleigh", "margin"))

@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
+from benchmarks.runner import run
 from benchmarks.timing import Rows, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -27,4 +28,9 @@ def rows() -> Rows:
     yield "the rate of four users, 16×4 samples, qpsk, -5 dB", f"{taken / unit():.0f} units; {rate}"
     frame = frame_seconds(problem, precoders)
     yield "a frame of 4000 channel uses", f"{frame / unit():.1f} units, {peak_gigabytes():.2f} GB in the process"
-    yield "with ten times the receive antennas", f"{frame_seconds(wide, jp.no_precoding(wide)) / frame:.2f}× the time"
+    wider = frame_seconds(wide, jp.no_precoding(wide))
+    yield "a frame with 160 receive antennas, against one with 16", f"{wider / frame:.2f}× the time"
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -1,13 +1,12 @@
 """The NR decoder against Sionna's, if `sionna-no-rt` is installed. Both run sum-product in float32, by flooding."""
 
-import importlib.metadata
-import importlib.util
 from collections.abc import Callable
 
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.timing import Rows, seconds
+from benchmarks.runner import run
+from benchmarks.timing import NO_SIONNA, Rows, seconds, sionna_release
 
 Decoder = Callable[[np.ndarray], np.ndarray]  # from LLRs to data
 
@@ -18,10 +17,9 @@ WORDS = 8 * BATCH
 
 
 def rows() -> Rows:
-    if importlib.util.find_spec("sionna") is None:
-        yield "the NR decoder against Sionna", "not run: `sionna-no-rt` is not installed"
+    if not (peer := sionna_release()):
+        yield NO_SIONNA
         return
-    peer = f"Sionna {importlib.metadata.version('sionna-no-rt')}"
     for data_length, length, snrs_db in CODES:
         yield from compare(jp.LdpcCode.nr(data_length, length), snrs_db, peer)
 
@@ -41,7 +39,7 @@ def compare(code: jp.LdpcCode, snrs_db: tuple[float, float], peer: str) -> Rows:
         f"{here - there:+.3f} dB ({here:.2f} against {there:.2f}; {WORDS} words)",
     )
     batch = llrs[0][:BATCH]
-    yield f"{what}: speed", f"{seconds(lambda: theirs(batch), 3) / seconds(lambda: ours(batch)):.0f}×"
+    yield f"{what}: speed", f"{seconds(lambda: theirs(batch), 3) / seconds(lambda: ours(batch)):.0f}× as fast"
 
 
 def block_error_rate(decode: Decoder, llrs: np.ndarray, data: np.ndarray) -> float:
@@ -66,3 +64,7 @@ def sionna_decoder(code: jp.LdpcCode) -> Decoder:
 
     decoder = LDPC5GDecoder(LDPC5GEncoder(code.data_length, code.length), num_iter=ITERATIONS)
     return torch.no_grad()(lambda llrs: decoder(torch.as_tensor(-llrs)).cpu().numpy())
+
+
+if __name__ == "__main__":
+    run(rows)

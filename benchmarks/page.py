@@ -1,30 +1,59 @@
-"""The tables of docs/benchmarks.md, each between a marker with its name and an end marker."""
+"""The list of benchmarks, and the place of each one's table in the manual. It imports no JAX."""
 
-NAMES = (
-    "kernels",
-    "core",
-    "designs",
-    "gradients",
-    "adaptation",
-    "slots",
-    "commands",
-    "scaling",
-    "studies",
-    "bounds",
-    "asymptotic_error",
-    "multistage",
-    "readings",
-    "link",
-    "nr_decoder",
-)
-FIGURES = ("ber_figure", "adaptation_figure", "throughput_figure")  # they draw, and have no table
+from typing import NamedTuple
+
+
+class Benchmark(NamedTuple):
+    """One module of this folder."""
+
+    measures: str
+    minutes: int  # on two idle cores
+    page: str | None = "benchmarks.md"  # which holds its table, between `<!-- NAME -->` and `<!-- end -->`
+    quick: int = 0  # its quick form is so many of its first rows
+    draws: bool = False  # whether its `rows` takes a folder for figures
+    timed: bool = False  # whether `minutes` was measured, and is no estimate
+
+    @property
+    def is_in_manual(self) -> bool:
+        return self.draws or self.page is not None
+
+
+BENCHMARKS = {
+    "kernels": Benchmark("speed and error of the constellation sums", 2, quick=6),
+    "core": Benchmark("time, GPU waits and memory of the search", 5, timed=True),
+    "designs": Benchmark("time and rate of designs, up to 64 antennas and 256-QAM", 4, quick=1, timed=True),
+    "gradients": Benchmark("what a gradient adds to the time of a rate or a design", 1, quick=1),
+    "adaptation": Benchmark("time and memory of `adapt` on samples", 2, quick=1),
+    "slots": Benchmark("time of plans on slots, and their throughput in Sionna", 4),
+    "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, quick=1, timed=True),
+    "scaling": Benchmark("growth of a rate's cost with users and antennas", 1),
+    "studies": Benchmark("time of a sweep and of the exact rate; the sum-rate figure", 4, draws=True, timed=True),
+    "bounds": Benchmark("time and width of the bounds on the true rate", 2),
+    "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
+    "multistage": Benchmark("time of the multistage receiver's rate and frames", 2),
+    "readings": Benchmark("needless warnings and silent misreads of sample files", 1, "files.md"),
+    "link": Benchmark("speed of the decoder and the detector, against Sionna's", 2, quick=2),
+    "nr_decoder": Benchmark("speed and block errors of the NR decoder, against Sionna's", 3),
+    "ber_figure": Benchmark("bit error rate against SNR, as a figure", 6, None, draws=True),
+    "adaptation_figure": Benchmark("rates with the NR codebook against SNR, as a figure", 4, None, draws=True),
+    "throughput_figure": Benchmark("multilevel throughput against SNR, as a figure", 10, None, draws=True),
+    "gpu": Benchmark("a GPU's results and times against the CPU's", 6, None, timed=True),
+    "h100": Benchmark("kernels, loops and memory when compiled for an H100", 3, None, timed=True),
+    "waterfalls": Benchmark("the constants that choose multilevel code rates", 3, None),
+    "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 5, None),
+    "mcs_margins": Benchmark("the margins that choose an MCS", 20, None),
+}
+NAMES = tuple(name for name, benchmark in BENCHMARKS.items() if benchmark.page)  # those with a table in the manual
 
 
 def page_of(name: str) -> str:
-    return {"asymptotic_error": "results.md", "readings": "files.md"}.get(name, "benchmarks.md")
+    if (page := BENCHMARKS[name].page) is None:
+        raise ValueError(f"the manual has no table {name}")
+    return page
 
 
 def with_table(page: str, name: str, table: str) -> str:
+    """The text of a page, with a new table between the markers of this benchmark."""
     before, start, rest = page.partition(f"<!-- {name} -->\n")
     _, end, after = rest.partition("<!-- end -->")
     if not end:

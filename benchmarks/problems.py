@@ -22,9 +22,9 @@ def correlated(
     """Random eigenbases and coupling, which falls by 13 dB across the transmit modes and across the receive modes."""
     rng, built = np.random.default_rng(0), []
     for _ in range(users):
-        bases = [np.linalg.qr(complex_normal(rng, size, size))[0] for size in (rx, tx)]
+        u_rx, u_tx = (np.linalg.qr(complex_normal(rng, size, size))[0] for size in (rx, tx))
         coupling = rng.exponential(size=(rx, tx)) * np.outer(np.geomspace(1, 0.05, rx), np.geomspace(1, 0.05, tx))
-        built.append(jp.User(jp.Channel(*bases, coupling), modulation, group_size=group_size))
+        built.append(jp.User(jp.Channel(u_rx, u_tx, coupling), modulation, group_size=group_size))
     return jp.Problem(built).with_snr(snr_db)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
+from benchmarks.runner import run
 from benchmarks.timing import Rows, once, seconds
 
 
@@ -24,11 +25,18 @@ def rows() -> Rows:
     costs(small)  # the first trace also imports
     base, growth = costs(small), "time {:.1f}×, memory {:.1f}×, compiling {:.1f}×"
     yield (
-        "from 4 to 40 users, 64 antennas",
+        "40 users against 4, at 64 antennas",
         growth.format(*costs(correlated(40, 64, 4, "qpsk", -12)) / base),
     )
     yield (
-        "from 64 to 640 antennas, 4 users",
+        "640 antennas against 64, with 4 users",
         growth.format(*costs(correlated(4, 640, 4, "qpsk", -22)) / base),
     )
-    yield "from equal to distinct weights, 4 users", growth.format(*costs(small.with_weights([4, 3, 2, 1])) / base)
+    yield (
+        "distinct weights against equal ones, with 4 users",
+        growth.format(*costs(small.with_weights([4, 3, 2, 1])) / base),
+    )
+
+
+if __name__ == "__main__":
+    run(rows)

@@ -1,4 +1,4 @@
-"""The waterfalls of jaxprecode/adaptation/block_errors.py: `python -m benchmarks.slot_waterfalls`.
+"""The waterfalls from which `adapt` predicts the block errors of transport blocks.
 
 One layer goes over 12 resource blocks of known channels, which fade from subcarrier to subcarrier with two branches.
 """
@@ -9,6 +9,8 @@ from scipy.optimize import brentq
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
+from benchmarks.runner import run
+from benchmarks.timing import Rows
 from benchmarks.waterfalls import probit
 from jaxprecode.link.slots import lost_blocks
 from jaxprecode.nr.dmrs import Dmrs
@@ -20,7 +22,7 @@ PRBS, DMRS = 12, Dmrs(1, 1)
 CHANNEL = complex_normal(np.random.default_rng(0), 1, 12 * PRBS, 2, 1)
 
 
-def waterfall(mcs: Mcs) -> str:
+def waterfall(mcs: Mcs) -> tuple[str, str, str]:
     block, table = TransportBlock.of(mcs, 1, PRBS, DMRS), tables_of([jp.constellation(mcs.modulation)])
     gains, rate = np.sum(abs(CHANNEL) ** 2, axis=2), block.data_length / block.length
 
@@ -35,10 +37,14 @@ def waterfall(mcs: Mcs) -> str:
     gap, width = probit(
         excess, lost_blocks(channels, [mcs], DMRS, ((0,),), PRBS, "perfect", jax.random.key(0), len(snrs))[:, 0]
     )
-    return f"rate {rate:.3f}, {block.length} bits: gap {gap}, width √n {width * block.length**0.5:.2f}"
+    return f"{mcs.modulation}, {block.length} bits at rate {rate:.3f}", str(gap), f"{width * block.length**0.5:.2f}"
+
+
+def rows() -> Rows:
+    for bits, code_rates in MEASURED.items():
+        for code_rate in code_rates:
+            yield waterfall(Mcs(0, bits, code_rate / 1024))
 
 
 if __name__ == "__main__":
-    for bits, code_rates in MEASURED.items():
-        for code_rate in code_rates:
-            print(bits, waterfall(Mcs(0, bits, code_rate / 1024)), flush=True)
+    run(rows, ("block", "gap", "width × √bits"))

@@ -1,13 +1,12 @@
 """Plans on slots: their cost; and, if `sionna-no-rt` is installed, their promises against Sionna's PUSCH blocks."""
 
-import importlib.util
-
 import jax
 import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
-from benchmarks.timing import Rows, peak_gigabytes, seconds, unit
+from benchmarks.runner import run
+from benchmarks.timing import NO_SIONNA, Rows, peak_gigabytes, seconds, sionna_release, unit
 
 KEY = jax.random.key(0)
 
@@ -31,13 +30,14 @@ def rows() -> Rows:
         f"{taken / unit():.0f} units, {peak_gigabytes():.2f} GB",
     )
     longer = jp.Problem.from_samples(drop(4, 16, 4, 1000), snr_db=3)
-    yield "ten times the slots", f"{seconds(lambda: jp.adapt(longer, KEY, codebook='nr'), 1) / taken:.1f}× the time"
-    if importlib.util.find_spec("sionna") is None:
-        yield "against Sionna", "not run: `sionna-no-rt` is not installed"
+    yield "1000 slots against 100", f"{seconds(lambda: jp.adapt(longer, KEY, codebook='nr'), 1) / taken:.1f}× the time"
+    if not sionna_release():
+        yield NO_SIONNA
         return
     slots = drop(3, 8, 2, 200)
     for snr_db in (-2, 12):
         plan = jp.adapt(jp.Problem.from_samples(slots, snr_db=snr_db), KEY, codebook="nr", max_streams=2, hold_out=0.5)
+        assert plan.slots
         ours, lost = jp.simulate_plan(plan, KEY), sionna_block_errors(plan, slots[:, 100:])
         theirs = sum((1 - share) * plan.slots.transport_block_sizes[user] for user, share in lost.items()) / (14 * 72)
         yield (
@@ -52,6 +52,7 @@ def sionna_block_errors(plan: jp.Plan, slots: np.ndarray) -> dict[int, float]:
     import torch
     from sionna.phy import config, mapping, mimo, nr
 
+    assert plan.slots
     config.seed = 0
     dmrs, (_, count, carriers, rx, _) = plan.slots.dmrs, slots.shape
     senders, grid = {}, torch.randn(count, rx, 14, carriers, dtype=torch.complex64)
@@ -87,3 +88,7 @@ def sionna_block_errors(plan: jp.Plan, slots: np.ndarray) -> dict[int, float]:
         decided, _ = nr.TBDecoder(transmitter._tb_encoder)(llrs[:, None])
         lost[user] = float((decided != bits).any(-1).float().mean())
     return lost
+
+
+if __name__ == "__main__":
+    run(rows)

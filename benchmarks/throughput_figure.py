@@ -1,12 +1,14 @@
-"""What arrives on the multilevel link, against SNR, which this also draws."""
+"""What two users deliver on the multilevel link, in ten frames a point, as throughput.png and throughput.csv."""
+
+from pathlib import Path
 
 import jax
 from matplotlib.figure import Figure
 
 import jaxprecode as jp
-from benchmarks.timing import DOCS, Rows, once, unit
+from benchmarks.runner import run
+from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import save_figure
-from jaxprecode.studies.rows import Row
 
 KEY, SNRS, FRAMES = jax.random.key(0), (-10, -5, 0, 5, 10, 15), 10
 CHANNELS = {
@@ -23,10 +25,10 @@ CURVES = {
 }
 
 
-def rows() -> Rows:
+def rows(figures: Path) -> Rows:
     table, taken = once(lambda: [point(name, snr_db) for name in CHANNELS for snr_db in SNRS])
     yield f"the throughput figure: {len(table)} points, with compiling", f"{taken / unit():.0f} units"
-    jp.save_table(DOCS / "figures" / "throughput.csv", table)
+    jp.save_table(figures / "throughput.csv", table)
     figure = Figure(figsize=(9, 4), layout="constrained")
     for axes, name in zip(figure.subplots(1, 2, sharey=True), CHANNELS, strict=True):
         for column, (label, color, style) in CURVES.items():
@@ -37,10 +39,10 @@ def rows() -> Rows:
         axes.grid(color="0.9")
     figure.axes[0].set(ylabel="Throughput (bit/s/Hz)", ylim=0)
     figure.axes[0].legend(fontsize=8)
-    save_figure(DOCS / "figures" / "throughput.png", figure)
+    save_figure(figures / "throughput.png", figure)
 
 
-def point(name: str, snr_db: float) -> Row:
+def point(name: str, snr_db: float) -> Point:
     problem = CHANNELS[name].with_snr(snr_db)
     designs = {scheme: jp.design_scheme(scheme, problem, KEY).precoders for scheme in ("fap", "gp", "np")}
     return {
@@ -50,3 +52,7 @@ def point(name: str, snr_db: float) -> Row:
         **{scheme: jp.simulate_multilevel(problem, own, KEY, FRAMES).throughput for scheme, own in designs.items()},
         "adapt": jp.simulate_plan(jp.adapt(problem, KEY, mcs_table=2), KEY, 2 * FRAMES).throughput,
     }
+
+
+if __name__ == "__main__":
+    run(rows)

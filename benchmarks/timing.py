@@ -1,6 +1,10 @@
-"""Clocks, the unit of time, and the machine."""
+"""Clocks, the unit of time, the machine, and what is timed beside this checkout: Sionna and an earlier release.
+
+Importing this module turns on float64, in which the benchmarks compute.
+"""
 
 import functools
+import importlib.metadata
 import os
 import platform
 import re
@@ -8,17 +12,20 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from benchmarks.runner import ROOT
+
 jax.config.update("jax_enable_x64", True)
 
-Rows = Iterator[tuple[str, str]]  # what, measured
-DOCS = Path(__file__).parent.parent / "docs"
+Rows = Iterator[tuple[str, ...]]  # what, measured
+Point = dict[str, Any]  # of a figure, as `save_table` takes it
+NO_SIONNA = "against Sionna", "not run: `sionna-no-rt` is not installed"
 UNIT_FLOPS = 2 * 2048**3
 _UNITS: list[float] = []
 
@@ -54,6 +61,34 @@ def machine() -> str:
     hardware = f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores"
     hardware += "" if device.platform == "cpu" else f", {device.device_kind}"
     return f"{hardware}; JAX {jax.__version__}; one unit took {statistics.median(_UNITS or [unit()]):.2f} s."
+
+
+def sionna_release() -> str | None:
+    """Its name and version, if it is installed."""
+    try:
+        return f"Sionna {importlib.metadata.version('sionna-no-rt')}"
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def interpreters() -> list[tuple[str, dict[str, str]]]:
+    """A Python and its environment for this checkout, and for the release that RELEASE_PYTHON has, if that is set."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "JAX", "XLA"))}
+    release = os.environ.get("RELEASE_PYTHON")
+    return [(sys.executable, plain | {"PYTHONPATH": str(ROOT)}), *([(release, plain)] if release else [])]
+
+
+def process_repeats() -> int:
+    """How often a measurement in another process is repeated."""
+    return int(os.environ.get("BENCHMARK_REPEATS", 3))
+
+
+def against_release(what: str, figures: Iterable[float]) -> float:
+    """This checkout's figure, of one for each of the `interpreters`. Ratios go to standard error, not to the manual."""
+    ours, *release = figures
+    for theirs in release:
+        print(f"  {what}: {ours:.6g} against {theirs:.6g}, {ours / theirs:.2f} of the release", file=sys.stderr)
+    return ours
 
 
 @functools.cache

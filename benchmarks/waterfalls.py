@@ -1,4 +1,4 @@
-"""The waterfalls of jaxprecode/link/multilevel.py: `python -m benchmarks.waterfalls`.
+"""The waterfalls of the codes in jaxprecode/link/multilevel.py.
 
 BPSK goes over fast fading with four branches, at information rates around each code's threshold. A probit fit gives
 the gap at which half of the words fail, and the width of the step.
@@ -9,6 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxprecode as jp
+from benchmarks.runner import run
+from benchmarks.timing import Rows
 from jaxprecode.link.multilevel import ITERATIONS, family_code
 
 RATES, WORDS = (0.02, 0.1, 0.2, 0.33, 0.47, 0.5, 0.65, 0.8, 0.925), 96
@@ -45,6 +47,11 @@ def waterfall(rate: float, length: int) -> tuple[float, float]:
     return centre, width
 
 
-if __name__ == "__main__":
+def rows() -> Rows:
     for length in (8000, 2000):
-        print(length, {rate: waterfall(rate, length) for rate in RATES}, flush=True)
+        for rate in RATES:
+            yield f"{length} bits at rate {rate}", *map(str, waterfall(rate, length))
+
+
+if __name__ == "__main__":
+    run(rows, ("code", "gap", "width"))

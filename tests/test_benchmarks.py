@@ -1,0 +1,117 @@
+"""The benchmarks' command lines, and what they write. Nothing is measured here."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from unittest import mock
+
+import pytest
+
+from benchmarks import runner
+from benchmarks.page import BENCHMARKS
+
+FOLDER = runner.ROOT / "benchmarks"
+
+
+def command(monkeypatch, module, *arguments):
+    """Its exit code. It runs in this process, which has JAX already."""
+    monkeypatch.setattr(sys, "argv", [module, *arguments])
+    with mock.patch.dict(os.environ), pytest.raises(SystemExit) as stop:
+        runpy.run_path(str(FOLDER / f"{module}.py"), run_name="__main__")
+    return stop.value.code
+
+
+def test_the_help_lists_every_benchmark_with_its_time_and_imports_no_jax():
+    arguments = [sys.executable, "-X", "importtime", "-m", "benchmarks", "--help"]
+    found = subprocess.run(arguments, cwd=runner.ROOT, capture_output=True, text=True, check=True)
+    modules = {path.stem for path in FOLDER.glob("*.py") if "\ndef rows(" in path.read_text("utf-8")}
+    assert set(re.findall(r"(?m)^  (\w+) +~?\d+ min  \w", found.stdout)) == modules | {"gpu"}
+    imported = re.findall(r"(?m)\| +([\w.]+)$", found.stderr)
+    assert "benchmarks.page" in imported
+    assert "jax" not in imported
+
+
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_a_benchmark_runs_alone_and_says_how_long_it_takes(name, monkeypatch, capsys):
+    assert command(monkeypatch, name, "--help") == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"usage: python -m benchmarks.{name} ")
+    assert re.search(r"Takes: .* \d+ min on two cores", printed)
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ("__main__ --quick --write", "not allowed with"),
+        ("kernels --quick --write", "not allowed with"),
+        ("__main__ kernels kernel", "no benchmark kernel;"),
+        ("__main__ --quick studies", "no quick form"),
+        ("__main__ --write waterfalls", "nothing to write"),
+    ],
+)
+def test_a_bad_command_is_refused_before_any_work(arguments, cause, monkeypatch, capsys):
+    monkeypatch.setattr(subprocess, "call", mock.Mock(side_effect=AssertionError))
+    assert command(monkeypatch, *arguments.split()) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_flags_are_passed_on_and_one_failure_does_not_stop_the_rest(monkeypatch, capsys):
+    monkeypatch.setattr(subprocess, "call", start := mock.Mock(side_effect=[1, 0]))
+    assert command(monkeypatch, "__main__", "link", "kernels", "--quick") == 1
+    started = [call.args[0][2:] for call in start.call_args_list]
+    assert started == [["benchmarks.link", "--quick"], ["benchmarks.kernels", "--quick"]]
+    assert capsys.readouterr().err == "failed: link\n"
+
+
+@pytest.fixture
+def changed_by(tmp_path, monkeypatch):
+    """Runs made-up rows under a benchmark's name, on a copy of the manual, and gives the files that changed."""
+    shutil.copytree(runner.DOCS, tmp_path / "docs")
+    monkeypatch.setattr(runner, "DOCS", tmp_path / "docs")
+    monkeypatch.setattr(runner, "FIGURES", tmp_path / "elsewhere")
+    monkeypatch.setattr("benchmarks.timing.machine", lambda: "a machine")
+
+    def files():
+        paths = (path for path in tmp_path.rglob("*") if path.is_file())
+        return {(path.relative_to(tmp_path).as_posix(), path.read_bytes()) for path in paths}
+
+    def run(name, *flags):
+        def rows(figures=None):
+            if figures:
+                (figures / "sum_rate.png").write_text("drawn")
+            yield from [("first", "1"), ("second", "2")]
+
+        rows.__code__, before = rows.__code__.replace(co_filename=f"{name}.py"), files()
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        with mock.patch.dict(os.environ):
+            runner.run(rows)
+        return dict(files() - before)
+
+    return run
+
+
+TABLE = "| what | measured |\n|---|---|\n| first | 1 |\n| second | 2 |\n\na machine\n"
+
+
+def test_without_write_the_table_is_printed_and_the_manual_stays(changed_by, tmp_path, capsys):
+    assert changed_by("studies").keys() == {"elsewhere/sum_rate.png"}
+    printed = capsys.readouterr().out
+    assert TABLE in printed
+    assert str(tmp_path / "elsewhere") in printed
+    assert changed_by("studies", "--figures", str(tmp_path / "mine")).keys() == {"mine/sum_rate.png"}
+
+
+def test_write_replaces_the_table_and_the_figure(changed_by):
+    changed = changed_by("studies", "--write")
+    assert changed.keys() == {"docs/benchmarks.md", "docs/figures/sum_rate.png"}
+    assert f"<!-- studies -->\n{TABLE}<!-- end -->" in changed["docs/benchmarks.md"].decode()
+
+
+def test_the_quick_form_stops_early_and_says_so(changed_by, capsys):
+    assert changed_by("gradients", "--quick") == {}
+    printed = capsys.readouterr().out
+    assert "quick form" in printed
+    assert "| first | 1 |\n\na machine" in printed
