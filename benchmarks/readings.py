@@ -11,6 +11,7 @@ import scipy.io
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
 from benchmarks.timing import Rows
+from jaxprecode.errors import InputError
 
 File = tuple[str, np.ndarray, tuple[int, int, int]]  # the suffix, the array, and the right users, rx and tx
 
@@ -81,7 +82,7 @@ def outcome(file: File) -> str:
         scipy.io.savemat(path, {"H": values}) if suffix == "mat" else np.save(path, values)
         try:
             problem = jp.load_problem(path)
-        except ValueError:
+        except InputError:
             return "refused"
     if any("the fit is unreliable" not in str(each.message) for each in caught):
         return "warned"

@@ -13,9 +13,8 @@ from typer import Argument, Option
 from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import progress, say
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.channels.reading_options import ReadingOptions
 from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, writable
-from jaxprecode.io.problems import read_problem
+from jaxprecode.io.problems import ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, load_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders

@@ -1,12 +1,11 @@
 """LDPC codes in MacKay's `.alist` format."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.formats.paths import PathLike
+from jaxprecode.io.formats.paths import PathLike, expanded
 from jaxprecode.io.formats.text import read_text
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model import limits
@@ -26,7 +25,7 @@ def load_code(path: PathLike) -> LdpcCode:
     from scipy.sparse import coo_array
 
     with naming(str(path)):
-        words = re.sub(r"#.*", "", read_text(Path(path).expanduser())).split()
+        words = re.sub(r"#.*", "", read_text(expanded(path))).split()
         if len(words) < 4 or not all(re.fullmatch(r"[0-9]{1,9}", word) for word in words):
             raise InputError("is not an alist file, which holds only whole numbers")
         values = np.array(words, np.int64)

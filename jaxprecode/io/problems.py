@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,12 +12,11 @@ import numpy as np
 
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.axes import Axes
-from jaxprecode.io.channels.reading_options import ReadingOptions
-from jaxprecode.io.channels.samples import read_samples
+from jaxprecode.io.channels.samples import ReadingOptions, read_samples
 from jaxprecode.io.formats.arrays import open_arrays
 from jaxprecode.io.formats.paths import PathLike, split_reference
 from jaxprecode.io.saved import read_saved_problem
-from jaxprecode.io.scenario import read_array, read_scenario
+from jaxprecode.io.scenario import Pending, read_array, read_scenario, require_within_limits
 from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
@@ -88,7 +88,7 @@ def read_problem(
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise InputError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = [_read_one(each, options, keep_gap) for each in sources]
+    parts = _read_all(sources, options, keep_gap)
     notes = [note for part in parts for note in part.notes]
     with naming(", ".join(map(str, sources))):
         sampled = [user for part in parts if part.is_samples for user in part.problem.users]
@@ -105,7 +105,7 @@ def read_problem(
     if (noise := result.users[0].channel.noise_covariance) is not None:
         rise = 10 * np.log10(np.trace(noise).real / result.rx)
         notes.append(f"with its covariance, the noise is {rise:+.1f} dB from the level that the SNRs refer to")
-    if not keep_gap and np.ndim(snr_db) == 0:
+    if not keep_gap and not isinstance(snr_db, Sequence) and np.ndim(snr_db) == 0:
         notes += path_loss_notes(sampled) if planned is None else []
         notes += levelling_notes(problem) if snr_db is not None else []
     return result, notes
@@ -129,27 +129,53 @@ def _sending(problem: Problem, modulation: Modulation | None, streams: Any) -> P
 class _Part(NamedTuple):
     problem: Problem
     notes: list[str]
-    is_samples: bool = False
+    is_samples: bool
 
 
-def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> _Part:
-    if source == "paper":
-        return _Part(paper_problem(), ["paper: the two-user example of Wu et al. (ICC 2014)"])
-    path, name = split_reference(source)
-    is_samples = False
-    with naming(str(path)):
-        if path.suffix.lower() == ".toml":
-            problem, notes = read_scenario(path, options, keep_gap)
-            notes.insert(0, "a scenario")
-        else:
-            with open_arrays(path) as variables:
-                if name is None and "format_version" in variables:
-                    problem, notes = read_saved_problem(variables), ["saved statistics"]
-                else:
-                    samples = read_samples(variables, name, options)
-                    problem, notes, is_samples = Problem.from_samples(samples.users), samples.notes, True
-                    samples.warn(path)
-    return _Part(problem, [f"{path.name}: {note}" for note in notes], is_samples)
+def _read_all(sources: Sequence[PathLike], options: ReadingOptions, keep_gap: bool) -> list[_Part]:
+    """Every file is read, and the limits are checked on all their users together, before any is fitted."""
+    antennas: list[tuple[int, ...]] = []
+    files = []
+    for source in sources:
+        path, name = split_reference(source)
+        with naming(str(path)):
+            pending, is_samples = (_paper(), False) if source == "paper" else _read_one(path, name, options, keep_gap)
+            antennas += pending.antennas
+            require_within_limits(antennas)
+        files.append((path, pending, is_samples))
+    parts = []
+    for path, pending, is_samples in files:
+        with naming(str(path)):
+            problem, notes = pending.build()
+        parts.append(_Part(problem, [f"{path.name}: {note}" for note in notes], is_samples))
+    return parts
+
+
+def _read_one(path: Path, name: str | None, options: ReadingOptions, keep_gap: bool) -> tuple[Pending[Problem], bool]:
+    """The file's users, and whether they are bare samples."""
+    if path.suffix.lower() == ".toml":
+        return read_scenario(path, options, keep_gap), False
+
+    def saved() -> tuple[Problem, list[str]]:
+        with open_arrays(path) as variables:
+            return read_saved_problem(variables), ["saved statistics"]
+
+    with open_arrays(path) as variables:
+        if name is None and "format_version" in variables:
+            shapes = [each.shape for key, each in variables.items() if re.fullmatch(r"coupling_\d+", key)]
+            return Pending([shape for shape in shapes if len(shape) == 2], saved), False
+        samples = read_samples(variables, name, options)
+
+    def fitted() -> tuple[Problem, list[str]]:
+        problem = Problem.from_samples(samples.users)
+        samples.warn(path)
+        return problem, samples.notes
+
+    return Pending([user.shape[-2:] for user in samples.users], fitted), True
+
+
+def _paper() -> Pending[Problem]:
+    return Pending([(2, 2)] * 2, lambda: (paper_problem(), ["the two-user example of Wu et al. (ICC 2014)"]))
 
 
 def paper_problem() -> Problem:

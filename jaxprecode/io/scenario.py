@@ -1,14 +1,15 @@
 """Scenario files: TOML with a table for each user. Top-level keys are defaults for every user."""
 
+import functools
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.channels.reading_options import ReadingOptions
-from jaxprecode.io.channels.samples import read_samples
+from jaxprecode.io.channels.samples import ReadingOptions, read_samples
 from jaxprecode.io.formats.arrays import choose, did_you_mean, open_arrays
 from jaxprecode.io.formats.paths import split_reference
 from jaxprecode.io.formats.text import number, numbers, read_toml
@@ -19,6 +20,7 @@ from jaxprecode.model.checks import finite_array, nonnegative_array, positive_co
 from jaxprecode.model.problem import Problem, User, require_room
 
 Table = dict[str, Any]
+Built = TypeVar("Built")
 # Within each tuple, the choices exclude each other, and a user's own choice hides the defaults.
 _CHANNEL_CHOICES = (
     ("samples",),
@@ -36,8 +38,22 @@ _USER_KEYS = (
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
 
 
-def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[Problem, list[str]]:
-    """The problem, and notes on how it was read. The `options` override the file's."""
+class Pending(NamedTuple, Generic[Built]):
+    """Users who are read, but whose matrices are not decomposed until all are known to be within the limits."""
+
+    antennas: list[tuple[int, ...]]  # each user's rx and tx
+    build: Callable[[], tuple[Built, list[str]]]  # also gives the notes on how they were read
+
+
+def require_within_limits(antennas: Sequence[tuple[int, ...]]) -> None:
+    rx, tx = (max((own[side] for own in antennas), default=0) for side in (0, 1))
+    limits.require_at_most(rx, limits.RX_ANTENNAS, "receive antennas")
+    limits.require_at_most(tx, limits.TX_ANTENNAS, "transmit antennas")
+    require_room(len(antennas), rx)
+
+
+def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
+    """The `options` override the file's."""
     overrides = {key: value for key, value in options._asdict().items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
@@ -45,22 +61,35 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
         raise InputError("users: the scenario needs a [[users]] table for each user")
     limits.require_at_most(len(tables), limits.USERS, "users")
     _chosen(defaults, _NOISE_CHOICES)
-    users: list[User] = []
-    notes: list[str] = []
+    antennas: list[tuple[int, ...]] = []
+    entries = []
     for table in tables:
-        with naming(f"user {len(users) + 1}"):
+        with naming(f"user {len(antennas) + 1}"):
             own = _with_defaults(_with_known_keys(table, _USER_KEYS), defaults)
-            channels, read = _channels(own | overrides, path.parent)
+            channels = _channels(own | overrides, path.parent)
+            antennas += channels.antennas
+            require_within_limits(antennas)
+        entries.append((own, channels))
+    covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
+    return Pending(antennas, functools.partial(_problem, entries, covariance, path.parent, keep_gap))
+
+
+def _problem(
+    entries: list[tuple[Table, Pending[list[Channel]]]], covariance: Any, folder: Path, keep_gap: bool
+) -> tuple[Problem, list[str]]:
+    users: list[User] = []
+    notes = ["a scenario"]
+    for table, pending in entries:
+        with naming(f"user {len(users) + 1}"):
+            channels, read = pending.build()
             notes += [f"user {len(users) + 1}: {note}" for note in read]
-            added = [_user(own, channel, path.parent) for channel in channels]
-            if len(added) > 1 and _chosen(own, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
+            added = [_user(table, channel, folder) for channel in channels]
+            if len(added) > 1 and _chosen(table, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
                 added = at_equal_powers(added) if keep_gap else added
                 notes += [] if keep_gap else path_loss_notes(added)
             users += added
-        require_room(len(users), users[-1].channel.rx)
-        if not _chosen(own, _POWER_CHOICES):
+        if not _chosen(table, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
-    covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
     return Problem(users).with_noise_covariance(covariance), notes
 
 
@@ -94,51 +123,53 @@ def _chosen(table: Table, choices: tuple[tuple[str, ...], ...]) -> str | None:
     return next(iter(made), None)
 
 
-def _channels(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
-    def array(key: str) -> Any:
+def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
+    def matrix(key: str, check: Callable[[Any, str, int], Any] = finite_array) -> Any:
         if key not in table:
             raise InputError(f"{key} is missing")
-        return read_array(table, key, folder)
+        return check(read_array(table, key, folder), key, 2)
 
     match _chosen(table, _CHANNEL_CHOICES):
         case "samples":
-            return _fitted(table, folder)
+            return _sampled(table, folder)
         case "coupling":
-            if _chosen(table, _COUPLING_CHOICES) == "coupling_amplitude":
-                coupling = nonnegative_array(array("coupling_amplitude"), "coupling_amplitude", 2) ** 2
-            else:
-                coupling = array("coupling")
-            return [Channel(array("u_rx"), array("u_tx"), coupling)], []
+            is_amplitude = _chosen(table, _COUPLING_CHOICES) == "coupling_amplitude"
+            with np.errstate(over="ignore"):  # the channel refuses an infinite coupling
+                coupling = matrix("coupling_amplitude", nonnegative_array) ** 2 if is_amplitude else matrix("coupling")
+            u_rx, u_tx = matrix("u_rx"), matrix("u_tx")
+            return Pending([coupling.shape], lambda: ([Channel(u_rx, u_tx, coupling)], []))
         case "rx_correlation":
-            return [Channel.kronecker(array("rx_correlation"), array("tx_correlation"))], []
+            at_rx, at_tx = matrix("rx_correlation"), matrix("tx_correlation")
+            return Pending([(len(at_rx), len(at_tx))], lambda: ([Channel.kronecker(at_rx, at_tx)], []))
         case "rx_antennas":
-            return [Channel.iid(_count(table, "rx_antennas", True), _count(table, "tx_antennas", True))], []
+            rx, tx = _count(table, "rx_antennas", True), _count(table, "tx_antennas", True)
+            return Pending([(rx, tx)], lambda: ([Channel.iid(rx, tx)], []))
     raise InputError(
         "the channel is missing: give samples; or u_rx, u_tx and coupling; or rx_correlation and tx_correlation; "
         "or rx_antennas and tx_antennas"
     )
 
 
-def _fitted(table: Table, folder: Path) -> tuple[list[Channel], list[str]]:
+def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:
     """One channel for each user in the file, or for the one that `user` picks."""
     if not isinstance(table["samples"], str):
         raise InputError('samples must name a file, as in "channels.mat:H"')
     path, name = split_reference(table["samples"], folder)
+    options = ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count(table, "site"))
     with naming(f"samples: {path}"), open_arrays(path) as variables:
-        found = read_samples(
-            variables,
-            name,
-            ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count(table, "site")),
-        )
-        users = found.users
+        found = read_samples(variables, name, options)
         if pick := _count(table, "user"):
-            if pick > len(users):
-                raise InputError(f"user is {pick}, but the file holds {len(users)}")
-            users = [users[pick - 1]]
-        require_room(len(users), max((samples.shape[-2] for samples in users), default=1))
-        channels = [Channel.fit(samples) for samples in users]
+            if pick > len(found.users):
+                raise InputError(f"user is {pick}, but the file holds {len(found.users)}")
+            found = found._replace(users=[found.users[pick - 1].copy()])  # a view would keep the whole file in memory
+
+    def fit() -> tuple[list[Channel], list[str]]:
+        with naming(f"samples: {path}"):
+            channels = [Channel.fit(samples) for samples in found.users]
         found.warn(path)
         return channels, [f"{path.name}: {note}" for note in found.notes]
+
+    return Pending([user.shape[-2:] for user in found.users], fit)
 
 
 def _user(table: Table, channel: Channel, folder: Path) -> User:
@@ -155,15 +186,14 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
         power = _linear(table, "power_dbm") if choice == "power_dbm" else _linear(table, "snr_db") / float(channel.gain)
     modulation = table.get("modulation", "qpsk")
     if not isinstance(modulation, str) or re.search(r"\.\w", modulation):
-        modulation = np.squeeze(
-            finite_array(points := read_array(table, "modulation", folder), "modulation", np.ndim(points) or 1)
-        )
+        points = np.atleast_1d(np.squeeze(read_array(table, "modulation", folder)))
+        modulation = finite_array(points, "modulation", points.ndim)
     return User(
         channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
     )
 
 
-def read_array(table: Table, key: str, folder: Path) -> Any:
+def read_array(table: Table, key: str, folder: Path) -> np.ndarray:
     """Written out, or FILE:VARIABLE. A lone number is a 1×1 matrix."""
     value = table[key]
     if not isinstance(value, str) or not re.search(r"\.[^\W\d]\w+", value):
@@ -173,13 +203,15 @@ def read_array(table: Table, key: str, folder: Path) -> Any:
         name = key if name is None and key in variables else name
         variable = variables[choose(variables, name, lambda variable: variable.kind == "numbers", key)]
         values = variable.read()
-        if not key.endswith("_correlation") or np.ndim(values) != 3:
+        if variable.kind != "numbers":
+            raise InputError(f"is {'text' if variable.kind == 'text' else 'a cell'}, but {key} must hold numbers")
+        if not key.endswith("_correlation") or values.ndim != 3:
             return values
         is_last = values.shape[0] == values.shape[1] and (variable.is_matlab or values.shape[1] != values.shape[2])
         matrices = np.moveaxis(values, -1, 0) if is_last else values
         if not (pick := _count(table, "user")) or pick > len(matrices):
             raise InputError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
-        return matrices[pick - 1]
+        return matrices[pick - 1].copy()
 
 
 def _real(table: Table, key: str, default: float) -> float:

@@ -17,6 +17,7 @@ from references import complex_normal
 
 import jaxprecode as jp
 from jaxprecode.cli.study_outputs import Outputs, Study
+from jaxprecode.errors import InputError
 from jaxprecode.io.formats.arrays import choose, open_arrays
 from jaxprecode.io.formats.paths import writable
 from jaxprecode.io.formats.text import read_toml
@@ -119,7 +120,7 @@ def test_fields_are_listed_once_and_elements_can_be_named(mat):
         "ue(1)": "fields",
         "ue(1).X": "no var",
     }.items():
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(InputError, match=cause):
             read(path, name)
 
 
@@ -131,7 +132,7 @@ def test_a_cell_may_be_longer_than_the_most_users(mat):
 def test_a_logical_mask_is_no_channel(mat):
     path = mat(run={"H": H[0], "mask": H[0].real > 0}, mask=H[0].real > 0)
     np.testing.assert_array_equal(read(path), H[0])
-    with pytest.raises(ValueError, match="logical mask"):
+    with pytest.raises(InputError, match="logical mask"):
         read(path, "run.mask")
 
 
@@ -175,7 +176,7 @@ def test_matlab_objects_do_not_hide_the_channel(tmp_path, kind):
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(read(path), H[0].real)
         for name in ("x", "run.x"):
-            with pytest.raises(ValueError, match=f"is a MATLAB {kind}.* plain array"):
+            with pytest.raises(InputError, match=f"is a MATLAB {kind}.* plain array"):
                 read(path, name)
 
 
@@ -183,14 +184,14 @@ def test_sizes_are_checked_before_anything_is_built(tmp_path):
     path, packed = tmp_path / "h.mat", zlib.compress(struct.pack("<II", 14, 2**31) + matrix(1, (1, 1), b"d")[8:])
     save_elements(path, matrix(1, (2**20, 2**20), b"c"), struct.pack("<II", 15, len(packed)) + packed)
     for name in "cd":
-        with pytest.raises(ValueError, match="the limit"):
+        with pytest.raises(InputError, match="the limit"):
             read(path, name)
     save_v73(path, {"loop": cell([H[0]]), "H": H[0]})
     with h5py.File(path, "r+") as file:
         file["loop"][0, 0] = file["loop"].ref
         file.create_dataset("c", (2**20, 2**20), h5py.ref_dtype, chunks=(8, 8))
     for name in ("c", "loop"):
-        with pytest.raises(ValueError, match="the limit"):
+        with pytest.raises(InputError, match="the limit"):
             read(path, name)
     np.testing.assert_array_equal(read(path), H[0])
 
@@ -206,7 +207,7 @@ def test_soft_links_are_followed_inside_the_file_only(tmp_path):
     for name in (None, "H", "/runs/last/h"):
         np.testing.assert_array_equal(read(path, name), H[0])
     for name, cause in {"a": "cycle", "far": "another file", "out/h": "another file", "gone": "not in the"}.items():
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(InputError, match=cause):
             read(path, name)
 
 
@@ -229,14 +230,14 @@ def torch_zip(path):
 )
 def test_refusals_name_the_cause_and_a_remedy(tmp_path, write, message):
     write(tmp_path / "h.npy")
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         jp.load_problem(tmp_path / "h.npy")
 
 
 def test_the_advice_converts_a_csv_file(tmp_path):
     samples = H[0].transpose(2, 0, 1)
     np.savetxt(tmp_path / "h.csv", samples.reshape(40, 6), delimiter=",", header="channel", comments="")
-    with pytest.raises(ValueError, match="CSV") as refusal:
+    with pytest.raises(InputError, match="CSV") as refusal:
         jp.load_problem(tmp_path / "h.csv")
     exec(str(refusal.value).partition("RX and TX: ")[2], {"RX": 3, "TX": 2})
     np.testing.assert_array_equal(read(tmp_path / "h.npy"), samples)

@@ -11,6 +11,7 @@ import scipy.io
 from references import complex_normal
 
 import jaxprecode as jp
+from jaxprecode.errors import InputError
 
 SAMPLES = complex_normal(0, 2, 40, 3, 2)  # user sample rx tx
 MATLAB = SAMPLES.transpose(2, 3, 1, 0)
@@ -73,9 +74,9 @@ def test_every_format_gives_the_same_samples(tmp_path, name):
 
 def test_one_file_or_variable_for_each_user(tmp_path):
     scipy.io.savemat(tmp_path / "h.mat", {"H1": MATLAB[..., 0], "H2": MATLAB[..., 1]})
-    with pytest.raises(ValueError, match=r"h.mat: several .* H1 \(3×2×40\), H2"):
+    with pytest.raises(InputError, match=r"h.mat: several .* H1 \(3×2×40\), H2"):
         jp.load_problem(tmp_path / "h.mat")
-    with pytest.raises(ValueError, match="did you mean 'H1'"):
+    with pytest.raises(InputError, match="did you mean 'H1'"):
         jp.load_problem(f"{tmp_path}/h.mat:h1")
     np.testing.assert_array_equal(samples_of([f"{tmp_path}/h.mat:H1", f"{tmp_path}/h.mat:H2"]), SAMPLES)
 
@@ -102,7 +103,7 @@ def test_faint_real_single_precision_samples_keep_their_statistics(tmp_path):
 )
 def test_swapped_axes_are_refused_with_the_axes_to_use(tmp_path, values, axes):
     save_npy(tmp_path / "h.npy", values)
-    with pytest.raises(ValueError, match=f'look swapped.* Try axes="{axes}"'):
+    with pytest.raises(InputError, match=f'look swapped.* Try axes="{axes}"'):
         jp.load_problem(tmp_path / "h.npy")
     assert samples_of(tmp_path / "h.npy", axes=axes).shape[2:] == (3, 2)
 
@@ -148,23 +149,37 @@ class Trap:
 )
 def test_bad_files_are_refused_by_name(tmp_path, write, message):
     write(tmp_path / "bad.dat")
-    with pytest.raises(ValueError, match=f"bad.dat: .*{message}"):
+    with pytest.raises(InputError, match=f"bad.dat: .*{message}"):
         jp.load_problem(tmp_path / "bad.dat")
     assert not (tmp_path / "bad.dat.unpickled").exists()
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_damaged_files_raise_nothing_but_value_errors(tmp_path, name):
+def test_damaged_files_raise_nothing_but_input_errors(tmp_path, name):
     path, rng = tmp_path / name, np.random.default_rng(0)
     WRITERS[name](path)
     whole = path.read_bytes()
     path.write_bytes(whole[: len(whole) // 2])
-    with pytest.raises(ValueError, match="truncated"):
+    with pytest.raises(InputError, match="truncated"):
         jp.load_problem(path)
     for _ in range(100):
         damaged = np.frombuffer(whole, np.uint8).copy()
         damaged[rng.integers(rng.choice([400, len(whole)]), size=3)] = rng.integers(256, size=3)
         path.write_bytes(damaged.tobytes())
-        with contextlib.suppress(ValueError), warnings.catch_warnings():
+        with contextlib.suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             assert all(np.isfinite(user.channel.coupling).all() for user in jp.load_problem(path).users)
+
+
+@pytest.mark.parametrize("load", [jp.load_problem, jp.load_code])
+def test_a_name_that_starts_with_a_tilde_need_not_be_a_home_folder(load):
+    with pytest.raises(InputError, match="no such file"):
+        load("~$run.mat")
+
+
+def test_cells_whose_sites_or_parts_differ_are_refused(tmp_path):
+    scipy.io.savemat(tmp_path / "h.mat", {"H": cell([MATLAB.real, MATLAB.real[..., :1]])})
+    with pytest.raises(InputError, match="number of base stations"):
+        jp.load_problem(tmp_path / "h.mat", axes="rx tx sample site", site=2)
+    with pytest.raises(InputError, match="parts has the length 1"):
+        jp.load_problem(tmp_path / "h.mat", axes="rx tx sample part")

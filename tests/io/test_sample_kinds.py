@@ -12,6 +12,7 @@ import pytest
 import scipy.io
 
 import jaxprecode as jp
+from jaxprecode.errors import InputError
 
 
 def normal(*shape, seed=0):
@@ -28,7 +29,7 @@ def channels(path, **options):
 
 
 def advised(path):
-    with warnings.catch_warnings(), pytest.raises((ValueError, UserWarning)) as caught:
+    with warnings.catch_warnings(), pytest.raises((InputError, UserWarning)) as caught:
         warnings.filterwarnings("error", ".*may be wrong")
         warnings.filterwarnings("ignore", ".*unreliable")
         jp.load_problem(path)
@@ -54,9 +55,9 @@ def test_a_user_who_walks_away_has_no_paths(tmp_path):
 def test_sites_are_picked_and_never_pooled(tmp_path):
     array = normal(20, 3, 4, 2, 2, 1, 12)
     path = saved(tmp_path, array)
-    with pytest.raises(ValueError, match="3 base stations.*site=1"):
+    with pytest.raises(InputError, match="3 base stations.*site=1"):
         channels(path, axes="sionna")
-    with pytest.raises(ValueError, match="site is 4"):
+    with pytest.raises(InputError, match="site is 4"):
         channels(path, axes="sionna", site=4)
     (tmp_path / "s.toml").write_text('[[users]]\nsamples = "h.npy"\naxes = "sionna"\nsite = 2\n')
     for found in (channels(path, axes="sionna", site=2), channels(tmp_path / "s.toml")):
@@ -68,7 +69,7 @@ def test_passband_paths_get_their_angle_from_the_carrier(tmp_path):
     gains = np.broadcast_to(normal(6) * np.geomspace(1, 0.1, 6), (1, 8, 1, 1, 6))
     delays = np.linspace(1e-7, 9e-7, 6) + sine * np.arange(8).reshape(1, 8, 1, 1, 1) / (2 * carrier)
     np.savez(tmp_path / "rt.npz", a=gains, tau=delays)
-    with pytest.raises(ValueError, match="carrier_frequency"):
+    with pytest.raises(InputError, match="carrier_frequency"):
         channels(tmp_path / "rt.npz")
     (channel,) = channels(tmp_path / "rt.npz", carrier_frequency="28GHz")
     np.testing.assert_allclose(channel.samples[:, 1] / channel.samples[:, 0], np.exp(-1j * np.pi * sine), atol=0.01)
@@ -94,19 +95,14 @@ def test_gaps_are_dropped_and_counted_but_scattered_nan_is_refused(tmp_path):
         (channel,) = channels(tmp_path / "h.npy", axes=axes)
     assert channel.samples.shape == (39 * 21, 4, 2)
     array[3, 3, 0, 0] = np.nan
-    with pytest.raises(ValueError, match="finite|NaN"), warnings.catch_warnings():
+    with pytest.raises(InputError, match="finite|NaN"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         channels(saved(tmp_path, array), axes=axes)
 
 
-def test_repeated_pilots_are_no_antennas(tmp_path):
-    path = saved(tmp_path, normal(30, 5, 1, 32, 11) + 0.05 * normal(30, 5, 2, 32, 11, seed=1))
+def test_argos_frames_are_offered_with_their_users(tmp_path):
+    path = saved(tmp_path, normal(30, 5, 2, 32, 11))
     assert [each.samples.shape for each in channels(path, axes=advised(path)[0])] == [(660, 32, 1)] * 5
-
-
-def test_antennas_that_are_nearly_alike_are_still_offered(tmp_path):
-    path = saved(tmp_path, normal(40, 30, 8, 1) + 0.05 * normal(40, 30, 8, 2, seed=1))
-    assert "sample sample rx tx" in advised(path)
 
 
 def test_hdf5_with_a_latin_name_a_virtual_dataset_and_a_writer(tmp_path):
@@ -122,7 +118,7 @@ def test_hdf5_with_a_latin_name_a_virtual_dataset_and_a_writer(tmp_path):
     with subprocess.Popen([sys.executable, "-c", writer], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         try:
-            with pytest.raises(ValueError, match="open for writing.*read a copy"):
+            with pytest.raises(InputError, match="open for writing.*read a copy"):
                 channels(path)
         finally:
             process.communicate(b"\n")
@@ -134,7 +130,7 @@ def test_a_missing_hdf5_filter_is_named(tmp_path):
         shape = (60, 4, 2)
         data = file.create_dataset("H", shape, complex, chunks=shape, compression=32999, allow_unknown_filter=True)
         data.id.write_direct_chunk((0, 0, 0), b"packed")
-    with pytest.raises(ValueError, match="32999.*hdf5plugin"):
+    with pytest.raises(InputError, match="32999.*hdf5plugin"):
         channels(tmp_path / "h.h5")
 
 

@@ -7,6 +7,7 @@ import scipy.io
 from references import complex_normal
 
 import jaxprecode as jp
+from jaxprecode.errors import InputError
 
 OFFER = r'axes="([^"]*)" \((\d+) users?, (\d+) samples?, (\d+) rx × (\d+) tx'
 DELAYS = np.linspace(0, 4e-7, 10)
@@ -52,7 +53,7 @@ def outcome(path, **options):
         warnings.simplefilter("always")
         try:
             samples = np.array([user.channel.samples for user in jp.load_problem(path, **options).users])
-        except ValueError as error:
+        except InputError as error:
             return None, str(error)
     return samples, "\n".join(str(each.message) for each in caught)
 
@@ -129,13 +130,21 @@ def test_like_users_with_more_antennas_than_the_receiver_are_still_read(save):
         assert "downlink" in said
 
 
+def test_a_crowd_of_unlike_users_is_read_with_a_doubt(save):
+    values = np.array([path_gains(seed, 40).sum(axis=2).transpose(2, 0, 1) for seed in range(20)])
+    samples, said = outcome(save("npz", H=values))
+    np.testing.assert_array_equal(samples, values)
+    assert 'axes="sample sample rx tx"' in said
+    assert outcome(save("npz", H=values), axes="user sample rx tx")[1] == ""
+
+
 def test_sionnas_users_are_not_doubted_for_their_smooth_carriers(save):
     samples, said = outcome(save("npz", H=CROWD[None]))
     assert (samples.shape, said) == ((6, 128, 8, 2), "")
 
 
 @pytest.mark.parametrize("variables", [{"H": FR}, {"H": cell(PACKETS[:26])}, {"coeff": path_gains(1, 6)}])
-def test_two_signs_against_the_convention_refuse_it(save, variables):
+def test_a_convention_that_is_all_but_surely_wrong_is_refused(save, variables):
     samples, said = outcome(save("mat", **variables))
     assert samples is None
     assert "which is unlikely" in said

@@ -6,6 +6,7 @@ import pytest
 from references import DATA, complex_normal
 
 import jaxprecode as jp
+from jaxprecode.errors import InputError
 
 CLEAN = """\
 snr_db = -5  # both users
@@ -99,15 +100,20 @@ def test_powers_keep_near_and_far_users_apart(load):
         ("0.25", "nan", "user 1: coupling holds NaN"),
         ("0.25]", "0.25, 1]", "user 1: coupling has rows of different lengths"),
         ("[0, -1]", "[0, 0.9]", "user 1: u_tx is not unitary"),
+        ('"16qam"', "[1, [2, 3]]", "user 1: modulation has rows of different lengths"),
+        ('"16qam"', "nan", "user 1: modulation holds NaN"),
+        pytest.param("weight = 2", "weight = 0x" + "f" * 5000, "too many digits", id="a long integer"),
+        ("sample rx tx", "sample " * 70, "user 2: .*70 axes: the limit"),
+        ("new/test.npz", r"\u0000.npz", "user 2: .*is no file name"),
         ("test.npz", "gone.npz", "user 2: samples: .*gone.npz: no such file"),
     ],
 )
 def test_faults_name_the_file_the_user_and_the_field(load, old, new, message):
-    with pytest.raises(ValueError, match=f"cell.toml: .*{message}"):
+    with pytest.raises(InputError, match=f"cell.toml: .*{message}"):
         load(CLEAN.replace(old, new))
 
 
-def test_mangled_scenarios_raise_nothing_but_value_errors(load):
+def test_mangled_scenarios_raise_nothing_but_input_errors(load):
     rng, lines = np.random.default_rng(0), CLEAN.splitlines()
     values = [
         "[]",
@@ -144,7 +150,7 @@ def test_mangled_scenarios_raise_nothing_but_value_errors(load):
             + [f"{key} = {rng.choice(values)}"]
             + lines[place + 1 :]
         )
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(InputError):
             assert load("\n".join(mangled)).users
 
 
@@ -163,7 +169,7 @@ def test_format_1_still_opens(suffix):
 def test_a_newer_format_is_refused(tmp_path):
     np.savez(tmp_path / "new.npz", format_version=3, precoder_1=np.eye(2))
     for load in (jp.load_problem, jp.load_design, jp.load_precoders):
-        with pytest.raises(ValueError, match="new.npz: format_version is 3.*upgrade"):
+        with pytest.raises(InputError, match="new.npz: format_version is 3.*upgrade"):
             load(tmp_path / "new.npz")
 
 

@@ -1,4 +1,7 @@
-"""What each axis of a sample array means, and the array in the order of those meanings."""
+"""What each axis of a sample array means, and the layouts that tools write.
+
+In every layout, rx is the site's array and tx the handset's, whichever of them sends.
+"""
 
 import math
 import re
@@ -9,8 +12,8 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxprecode.errors import InputError
-from jaxprecode.io.channels.presets import TOOLS
 from jaxprecode.io.formats.arrays import did_you_mean
+from jaxprecode.model import limits
 
 Axes = str | Sequence[str] | None
 Roles = tuple[str, ...]
@@ -24,43 +27,84 @@ _SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {
     "reim": "part",
     "complex": "part",
 }
+MOST_AXES = 30  # NumPy itself allows few more
+
+NUMPY = {3: "sample rx tx", 4: "user sample rx tx", 7: "sample sample rx user tx sample sample"}
+MATLAB = NUMPY | {3: "rx tx sample", 4: "rx tx sample user"}
+
+_UP, _DOWN = "site rx user tx", "user tx site rx"  # Sionna's receiver, its antennas, transmitter, its antennas
+
+
+def _ray_traced(link: str, *ends: str) -> tuple[str, ...]:
+    """Sionna RT returns (real, imaginary) unless it is asked for complex numbers."""
+    return tuple(f"{part}{link} {end}" for part in ("", "part ") for end in ends)
+
+
+# A name with several layouts takes the first that suits the array.
+TOOLS = {
+    "sionna": (f"slot {_UP} sample carrier", f"slot {_UP} path sample", f"slot {_UP} sample path"),
+    "sionna-downlink": (f"slot {_DOWN} sample carrier", f"slot {_DOWN} path sample", f"slot {_DOWN} sample path"),
+    "sionna-cir": (f"slot {_UP} path sample",),
+    "sionna-cir-downlink": (f"slot {_DOWN} path sample",),
+    "sionna-rt": _ray_traced(_UP, "slot carrier", "path slot", "slot path", "path"),
+    "sionna-rt-downlink": _ray_traced(_DOWN, "slot carrier", "path slot", "slot path", "path"),
+    "sionna-rt-cir": _ray_traced(_UP, "path slot", "path"),
+    "sionna-rt-cir-downlink": _ray_traced(_DOWN, "path slot", "path"),
+    "quadriga": ("rx tx carrier slot", "rx tx path slot"),
+    "quadriga-downlink": ("tx rx carrier slot", "tx rx path slot"),
+    "quadriga-coeff": ("rx tx path slot",),
+    "deepmimo": ("tx rx sample", "tx rx path", "sample tx rx sample", "sample tx rx path"),
+    "5g-toolbox": ("carrier slot rx tx", "slot path tx rx"),
+    "5g-toolbox-downlink": ("carrier slot tx rx", "slot path rx tx"),
+    "5g-toolbox-path-gains": ("slot path tx rx",),
+    "csiread": ("sample sample rx tx", "sample sample rx", "sample sample"),
+    "csikit": ("sample sample rx tx", "tx rx sample"),
+    "argos": ("sample user sample rx sample",),
+    "intel-5300": ("tx rx sample", "sample tx rx sample"),
+    "atheros": ("rx tx sample", "sample rx tx sample"),
+}
+CELLS_ARE_SAMPLES = ("deepmimo", "csiread", "csikit", "intel-5300", "atheros")
+WRITTEN_BY_MATLAB = ("quadriga", "5g-toolbox", "intel-5300", "atheros")  # which drops a last axis of length one
 
 
 class Reading(NamedTuple):
+    """The meaning of every axis, as `axes` spells it."""
+
     cells: Roles  # for the axes of the cells around the arrays; one role stands for all of them
-    axes: Roles
+    names: Roles
     tool: str = ""
-    kinds: Roles = ()  # the axes again, with those samples that are slots, carriers or sites named so
+
+    @property
+    def roles(self) -> Roles:
+        """Slots, carriers and sites are kinds of sample."""
+        return tuple("sample" if name in _SAMPLE_KINDS else name for name in self.names)
 
     def __str__(self) -> str:
-        return " ".join([*(f"{{{role}}}" for role in self.cells), *(self.kinds or self.axes)])
+        return " ".join([*(f"{{{role}}}" for role in self.cells), *self.names])
 
 
-def parse_axes(axes: str | Sequence[str]) -> Reading:
+def layouts_of(tool: str) -> list[Reading]:
+    return [Reading((), tuple(layout.split()), tool) for layout in TOOLS[tool]]
+
+
+def parse_axes(axes: Axes) -> Reading:
     """A tool's name is left for the array to resolve, as a tool has several layouts."""
+    if axes is None:
+        return Reading((), ())
     text = axes if isinstance(axes, str) else " ".join(map(str, axes)) if isinstance(axes, Sequence) else str(axes)
     braces = r"\{\s*(\w+)\s*\}"
-    cells = plain(tuple(_role(word) for word in re.findall(braces, text.lower())))
+    cells = Reading((), tuple(map(_role, re.findall(braces, text.lower())))).roles
     if not set(cells) <= {"user", "sample"}:
         raise InputError(f"axes: in {text!r}, cells must be {{user}} or {{sample}}")
     rest = re.sub(braces, " ", text.lower())
     words = re.findall(r"[^\W_]+", re.sub(r"\bre(al)?[/_-]?im(ag(inary)?)?\b", "part", rest))
     if (tool := "-".join(words)) in TOOLS:
         return Reading(cells, (), tool)
-    kinds = tuple(_role(word) for word in words)
-    roles = plain(kinds)
-    if (
-        not (roles or cells)
-        or kinds.count("site") > 1
-        or any(roles.count(role) > 1 for role in _ORDER if role != "sample")
-    ):
+    limits.require_at_most(len(words), MOST_AXES, "axes")
+    names = tuple(map(_role, words))
+    if not (names or cells) or any(names.count(name) > 1 for name in set(names) - {"sample", "slot", "carrier"}):
         raise InputError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
-    return Reading(cells, roles, "", kinds)
-
-
-def plain(kinds: Roles) -> Roles:
-    """Slots, carriers and sites are kinds of sample."""
-    return tuple("sample" if kind in _SAMPLE_KINDS else kind for kind in kinds)
+    return Reading(cells, names)
 
 
 def _role(word: str) -> str:
@@ -89,19 +133,6 @@ def arranged(values: np.ndarray, roles: Roles) -> Inexact[np.ndarray, "user samp
     return joined(parts[0], parts[1]) if len(parts) == 2 else parts[0]
 
 
-def kinds_in(tool: str, roles: Roles) -> Roles:
-    """These roles as the tool's layout names them, if it has them."""
-    layouts = (tuple(layout.split()) for layout in TOOLS.get(tool, ()))
-    return next((kinds for kinds in layouts if plain(kinds) == roles), ())
-
-
-def carriers_last(reading: Reading) -> list[int]:
-    """An order of the axes in which the samples of a slot come in a row. Other samples count as further slots."""
-    return sorted(
-        range(len(reading.axes)), key=lambda axis: "slot" in reading.kinds and reading.kinds[axis] == "carrier"
-    )
-
-
 def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     if np.imag(real).any() or np.imag(imaginary).any():
         raise InputError("is complex already, so it holds no separate real and imaginary parts")
@@ -112,8 +143,3 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 def summary(users: int, samples: int, rx: int, tx: int) -> str:
     return f"{users} user{'s' * (users > 1)}, {samples} sample{'s' * (samples > 1)}, {rx} rx × {tx} tx"
-
-
-def turned(roles: Roles) -> Roles:
-    """The link the other way round."""
-    return tuple({"rx": "tx", "tx": "rx"}.get(role, role) for role in roles)

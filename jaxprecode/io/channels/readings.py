@@ -1,244 +1,275 @@
-"""The readings that fit an array, as advice that can be pasted."""
+"""The reading of an array: as it is named, or else by convention. Where that is in doubt, the user is asked.
 
-import functools
-import itertools
+A question lists the readings that fit the array's shape, each as an option that can be pasted.
+"""
+
 from collections.abc import Iterator
 
-import numpy as np
-
 from jaxprecode.errors import InputError, option
-from jaxprecode.io.channels import presets
-from jaxprecode.io.channels.axes import Reading, Roles, kinds_in, plain, sizes, summary, turned
-from jaxprecode.io.channels.axis_statistics import Evidence, is_usual_array
-from jaxprecode.io.channels.cells import Cells
-from jaxprecode.io.channels.multipath import CARRIERS, delay_axes
+from jaxprecode.io.channels import axes
+from jaxprecode.io.channels.axes import Reading, Roles, layouts_of, sizes, summary
+from jaxprecode.io.channels.multipath import CARRIERS
+from jaxprecode.io.channels.signs import MANY_USERS, Signs, holds_covariances, is_usual_array
 from jaxprecode.model import limits
 
-_CONSIDERED, _SHOWN = 16, 4
+_REAL = "its samples are real, but a baseband channel is complex"
+_COVARIANCES = (
+    "its matrices are Hermitian with no negative eigenvalue, so they are covariances and no channel samples. "
+    'In a scenario, give a user rx_correlation = "FILE:VARIABLE" and a tx_correlation; user = 2 picks the second matrix'
+)
+# Offered beside the tools' layouts.
+_COMMON_LAYOUTS = (
+    *("rx", "rx tx", "tx rx", "rx user", "user rx", "sample rx", "rx sample"),
+    *("sample rx tx", "rx tx sample", "sample tx rx", "tx rx sample", "rx sample tx"),
+    *("user sample rx", "sample user rx"),
+    *("user sample rx tx", "rx tx sample user", "user sample tx rx", "tx rx sample user"),
+    *("sample user rx tx", "user rx tx sample", "sample rx tx user", "sample sample rx tx"),
+    *("user sample sample rx tx", "sample user sample rx tx", "sample sample sample rx tx"),
+    *("rx tx sample sample user", "user rx tx sample sample", "sample user rx tx sample"),
+)
+_MOST_OFFERS = 6
 
 
-class Choices:
-    """`delays` are the shapes of what may be the delays; `is_gains` is whether the name says path gains."""
+def settle(signs: Signs, given: Reading) -> tuple[Reading, list[str]]:
+    """The reading, and the doubts about it. Only a guess is refused for what its numbers look like."""
+    is_covariance = all(map(holds_covariances, signs.arrays[:8]))
+    if is_covariance and not given.names:
+        is_lone = len(signs.arrays) == 1 and len(signs.shape) == 2
+        other = f". Or it is a test channel, such as the identity. {_question(signs)}" if is_lone else ""
+        raise InputError(_COVARIANCES + other)
+    given = _completed(signs, given)
+    is_guess = not given.names and not given.tool
+    reading = _by_convention(signs) if is_guess else _of_tool(signs, given.tool) if given.tool else given
+    reading = reading._replace(cells=(given.cells or ("user",)) if signs.cells.depth else ())
+    _require_fit(signs, reading)
+    if not given.names and (blank := signs.blank_user(reading)):
+        raise InputError(f"user {blank}: samples are all zero, so these may be no users. {_question(signs)}")
+    doubts, is_sure = _doubts(signs, reading, given)
+    if doubts not in ([], [_REAL]):
+        verdict = "is unlikely" if is_guess and is_sure else "may be wrong"
+        doubt = f"{'; '.join(doubts)}. {_gives(signs, reading)}, which {verdict}"
+        doubts = [f"{doubt}{'; if it is right, name those axes' * is_guess}. {_question(signs, reading)}"]
+        if is_guess and is_sure:
+            raise InputError(doubts[0])
+    return reading, doubts + [_COVARIANCES] * (is_covariance and len(signs.shape) > 2)
 
-    def __init__(self, cells: Cells, evidence: Evidence, delays: list[tuple[int, ...]], is_gains: bool) -> None:
-        self.cells, self.evidence, self.delays, self.is_gains = cells, evidence, delays, is_gains
-        self.shape, self.is_matlab = evidence.shape[1:], cells.arrays[0].is_matlab
 
-    @functools.cached_property
-    def part_axes(self) -> list[int]:
-        return [axis for axis in range(len(self.shape)) if self.evidence.holds_parts(1 + axis)]
+def _completed(signs: Signs, given: Reading) -> Reading:
+    """What the user gave, with what follows from it or from the file's own labels."""
+    roles, count = given.roles, len(signs.shape)
+    if given.tool in axes.CELLS_ARE_SAMPLES and not given.cells:
+        return given._replace(cells=("sample",))
+    is_one_more = signs.cells.depth and not given.cells and len(roles) == count + 1  # in front, it is the cells'
+    if is_one_more and (roles[0] == "user" or (roles[0] == "sample" and (roles[-1] == "sample" or count == 2))):
+        return Reading(roles[:1], given.names[1:])
+    # A ray tracer's paths have no convention, but the delays beside them tell their axes.
+    is_open = not roles and not given.tool and count in (5, 6) and not signs.is_matlab
+    if is_open and any(
+        _suits(signs, each.roles) and signs.has_delays(each.roles) for each in layouts_of("sionna-rt-cir")
+    ):
+        return given._replace(tool="sionna-rt-cir")
+    return given
 
-    def convention(self, count: int) -> Roles:
-        return tuple((presets.MATLAB if self.is_matlab else presets.NUMPY).get(count, "").split())
 
-    def suits(self, roles: Roles) -> bool:
-        """Whether the roles can be applied at all."""
-        if len(roles) < len(self.shape) or len(roles) > len(self.shape) + 2 * self.is_matlab:
-            return False
-        return "part" not in roles or (self.evidence.is_real and sizes(self.shape, roles)["part"] == 2)
+def _of_tool(signs: Signs, tool: str) -> Reading:
+    """The tool's shortest layout that suits the array, with paths only if the file shows them."""
 
-    def has_delays(self, roles: Roles) -> bool:
-        if "path" not in roles or sizes(self.shape, roles)["path"] < 2:
-            return False
-        return any(delay_axes(delays, self.shape, roles) is not None for delays in self.delays)
-
-    def shows_paths(self, roles: Roles) -> bool:
-        """Whether anything speaks for this reading's path axis."""
-        if "path" not in roles or sizes(self.shape, roles)["path"] < 2:
-            return False
-        axis = 1 + roles.index("path")
-        is_elsewhere = any(self.evidence.has_paths(1 + n) for n, length in enumerate(self.shape) if length > 4)
-        is_said = (self.is_gains and not is_elsewhere) or self.has_delays(roles)
-        return self.evidence.has_paths(axis) or (is_said and self.evidence.likeness(axis) < 0.95)
-
-    def with_paths(self, roles: Roles) -> list[Roles]:
-        """The roles, with one of the sample axes as the paths that it seems to hold."""
-        changed = [(*roles[:n], "path", *roles[n + 1 :]) for n, role in enumerate(roles) if role == "sample"]
-        if len(roles) > 5:  # Sionna's batches and receivers never are
-            changed = [each for each in changed if each.index("path") >= len(roles) - 2]
-        found = [each for each in changed if "path" not in roles and self.shows_paths(each)]
-        return [each for each in found if self.evidence.has_paths(1 + each.index("path"))] or found
-
-    def of_tool(self, tool: str) -> Roles:
-        every = [plain(tuple(layout.split())) for layout in presets.TOOLS[tool]]
-        suited = [roles for roles in every if self.suits(roles)]
-        if not suited:
-            known = " or ".join(f'"{layout}"' for layout in presets.TOOLS[tool])
-            raise InputError(f"has the shape {self.shape}, but {tool} writes {known}. {self.advice()}")
-        return min(
-            suited,
-            key=lambda roles: (
-                self.evidence.is_real and "part" not in roles,
-                len(roles),
-                "path" in roles and not self.shows_paths(roles),
-                "path" not in roles,
-            ),
+    def rank(layout: Reading) -> tuple[int, ...]:
+        roles = layout.roles
+        has_paths = "path" in roles
+        return (
+            signs.is_real and "part" not in roles,
+            len(roles),
+            has_paths and not signs.shows_paths(roles),
+            not has_paths,
         )
 
-    def advice(self, first: tuple[Roles, ...] = (), doubted: Reading | None = None) -> str:
-        """The few likeliest readings, best first, but never the `doubted` one. `first` are layouts to prefer."""
-        plausible: dict[object, Reading] = {}
-        for roles, tool in itertools.chain(((roles, "") for roles in first), self._layouts()):
-            for cells in self._cell_roles():
-                reading = Reading(cells, roles, tool)
-                is_new = (key := self._effect(reading)) not in plausible and not (
-                    doubted and key == self._effect(doubted)
-                )
-                if is_new and len(plausible) < _CONSIDERED and self._is_plausible(reading):
-                    plausible[key] = reading
-        if not plausible:
-            return f"Give {option('axes', None)} a role for each axis, such as user, sample, rx, tx or path"
-        return "Try " + "\n  or ".join(map(self.offer, sorted(plausible.values(), key=self._rank)[:_SHOWN]))
-
-    def offer(self, reading: Reading) -> str:
-        users, samples, rx, tx = self.counts(reading)
-        named = zip(kinds_in(reading.tool, reading.axes), reading.axes, self.shape, strict=False)
-        if "site" in (kinds := tuple(kind if kind == "site" and n > 1 else role for kind, role, n in named)):
-            reading, samples = reading._replace(kinds=kinds), samples // self.shape[kinds.index("site")]
-        remarks = ["paths summed"] * ("path" in reading.axes) + [f"as in {reading.tool}"] * bool(reading.tool)
-        return f"{option('axes', str(reading))} ({'; '.join([summary(users, samples, rx, tx), *remarks])})"
-
-    def counts(self, reading: Reading) -> tuple[int, int, int, int]:
-        size, groups = sizes(self.shape, reading.axes), self.cells.groups(reading.cells)
-        samples = sum(self._samples(self.cells.arrays[number].shape, reading.axes) for number in groups[0])
-        return len(groups) * size["user"], samples, size["rx"], size["tx"]
-
-    def _samples(self, shape: tuple[int, ...], roles: Roles) -> int:
-        size = sizes(shape, roles)
-        return size["sample"] * (CARRIERS if self.has_delays(roles) else size["path"])
-
-    def is_within_limits(self, reading: Reading) -> bool:
-        users, _, rx, tx = self.counts(reading)
-        return users <= limits.USERS and rx <= limits.RX_ANTENNAS and tx <= limits.TX_ANTENNAS
-
-    def blank_user(self, reading: Reading) -> int:
-        return self.evidence.blank_user(("user" if reading.cells == ("user",) else "sample", *reading.axes))
-
-    def can_be_read(self, reading: Reading) -> bool:
-        return self.is_within_limits(reading) and not self.blank_user(reading)
-
-    def _effect(self, reading: Reading) -> object:
-        return reading.cells, tuple(role for role, n in zip(reading.axes, self.shape, strict=False) if n > 1)
-
-    def _is_plausible(self, reading: Reading) -> bool:
-        roles, evidence = reading.axes, self.evidence
-        if not self.suits(roles) or not self.can_be_read(reading) or ("user" in roles and "user" in reading.cells):
-            return False
-        _, samples, rx, tx = self.counts(reading)
-        if len(self.shape) <= 2 and samples == 1:  # one matrix
-            return tx <= max(rx, 4)
-        if tx > max(rx, 4) or tx > 16 or samples < max(2, rx // 4) or rx == 1:
-            return False
-        is_short = [
-            1 < n <= 4 and role == "sample" and not evidence.is_repeated(axis)
-            for axis, (n, role) in enumerate(zip(self.shape, roles, strict=False), 1)
-        ]
-        if "tx" not in roles and any(is_short) and not reading.tool:
-            return False  # so short an axis holds antennas, sooner than samples
-        if any(role in ("rx", "tx") and evidence.is_no_antenna(1 + n) for n, role in enumerate(roles)):
-            return False
-        if "path" in roles:
-            # Ray tracers keep their paths in no order, so their power need not show them.
-            may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order
-            may_hide = may_hide and evidence.likeness(1 + roles.index("path")) < 0.8
-            if not self.shows_paths(roles) and not (may_hide and sizes(self.shape, roles)["path"] > 1):
-                return False
-        elif any(evidence.has_paths(1 + each.index("path")) for each in self.with_paths(roles)):
-            return False
-        return bool(reading.tool) or not self._is_doubtful(reading)
-
-    def _rank(self, reading: Reading) -> tuple[bool, ...]:
-        """Lower for antenna counts that arrays have, for paths where the data shows some, and for no doubt."""
-        _, samples, *antennas = self.counts(reading)
-        is_usual = all(n <= (4 if samples > 1 else 16) or is_usual_array(n) for n in antennas)
-        repeats = any(role != "sample" and self.evidence.is_repeated(axis) for axis, role in enumerate(reading.axes, 1))
-        return not is_usual, repeats, bool(self.unread_paths(reading.axes)), self._is_doubtful(reading)
-
-    def unread_paths(self, roles: Roles) -> list[int]:
-        """The axes that look like paths or taps, but are not read so. A few antennas or users may differ by chance."""
-        lengths = enumerate(zip(roles, self.shape, strict=False))
-        suspects = [axis for axis, (role, n) in lengths if role == "sample" or n > 8]
-        return [] if "path" in roles else [axis for axis in suspects if self.evidence.has_paths(1 + axis)]
-
-    def _is_doubtful(self, reading: Reading) -> bool:
-        """Sound files can look like this too, so a tool's own layout is still offered, after the others."""
-        roles = reading.axes
-        if any(role in ("rx", "tx") and self.evidence.is_unlike_antennas(axis) for axis, role in enumerate(roles, 1)):
-            return True
-        has_users = len(roles) < 6 and sizes(self.shape, roles)["user"] > 2  # Sionna's axis of users is never in doubt
-        return has_users and bool(self.evidence.against_users(("sample", *roles)))
-
-    def _cell_roles(self) -> list[Roles]:
-        depth = self.cells.depth
-        if not depth:
-            return [()]
-        mixed = [tuple("user" if n == chosen else "sample" for n in range(depth)) for chosen in range(depth)]
-        return [("sample",), *mixed]
-
-    def _layouts(self) -> Iterator[tuple[Roles, str]]:
-        """The likeliest first. Real numbers with an axis of length two are taken for parts."""
-        count = len(self.shape)
-        if count <= 2:
-            yield from ((tuple(layout.split()), "") for layout in self._matrix_layouts())
-        twos = [*self.part_axes] or [axis for axis in range(count) if self.shape[axis] == 2 and self.evidence.is_real]
-        twos.sort(key=lambda axis: (axis != 0 or count < 6, axis != count - 1))
-        if count >= 6:
-            twos = [axis for axis in twos if axis in (0, count - 1)] or twos
-        for turn in itertools.zip_longest(*map(self._layouts_with_parts, twos)):  # the best of each axis come first
-            yield from filter(None, turn)
-        if not twos:
-            yield from self._complex_layouts(self.shape)
-
-    def _layouts_with_parts(self, axis: int) -> list[tuple[Roles, str]]:
-        fitting: dict[object, tuple[Roles, str]] = {}
-        for rest, tool in self._complex_layouts(self.shape[:axis] + self.shape[axis + 1 :]):
-            reading = Reading(("sample",), (*rest[:axis], "part", *rest[axis:]), tool)
-            if self._is_plausible(reading):
-                fitting.setdefault(self._effect(reading), (reading.axes, tool))
-        return list(fitting.values())[:_SHOWN]
-
-    def _matrix_layouts(self) -> list[str]:
-        """The site has the larger array. Beyond any array's size, the rows are samples."""
-        if len(self.shape) < 2:
-            return ["rx"]
-        own = ["rx tx", "rx user"] if self.shape[0] >= self.shape[1] else ["tx rx", "user rx"]
-        own = own if min(self.shape) in (1, 2, 4) else own[::-1]
-        return ["sample rx", "rx sample"] * (max(self.shape) > 256) + own
-
-    def _complex_layouts(self, shape: tuple[int, ...]) -> Iterator[tuple[Roles, str]]:
-        count = len(shape)
-        if usual := self.convention(count):
-            yield usual, ""
-        for length in range(count, count + 1 + (self.is_matlab and shape == self.shape)):
-            for tool, known in presets.TOOLS.items():
-                if length == count or tool.startswith(presets.WRITTEN_BY_MATLAB):
-                    layouts = (plain(tuple(layout.split())) for layout in known)
-                    yield from ((roles, tool) for roles in layouts if len(roles) == length)
-        if usual:
-            yield turned(usual), ""
-        if count > 7:
-            return
-        pairs = [(n, n + 1) for n in reversed(range(count - 1))]
-        pairs = pairs if count < 6 else [pairs[-self.is_matlab]]  # among so many axes, only a tool has them elsewhere
-        for antennas in [*pairs, *(pair[::-1] for pair in pairs), *((n,) for n in reversed(range(count)))]:
-            if count >= 6 and min(shape[n] for n in antennas) == 1:
-                continue
-            named = dict(zip(antennas, ("rx", "tx"), strict=False))
-            for user in [-1, *(n for n in range(count) if n not in named and 1 < shape[n] <= 16)]:
-                roles = tuple((named | {user: "user"}).get(n, "sample") for n in range(count))
-                if len(antennas) == 2 or count < 4 or any(map(self.evidence.is_repeated, range(1, count + 1))):
-                    yield roles, ""
-                    if count == len(self.shape):
-                        yield from ((each, "") for each in self.with_paths(roles))
+    if suited := [layout for layout in layouts_of(tool) if _suits(signs, layout.roles)]:
+        return min(suited, key=rank)
+    known = " or ".join(f'"{layout}"' for layout in layouts_of(tool))
+    raise InputError(f"has the shape {signs.shape}, but {tool} writes {known}. {_question(signs)}")
 
 
-def longest_as_samples(shape: tuple[int, ...], is_matlab: bool) -> Roles:
-    """For three or four axes whose longest is not where the convention has its samples."""
-    longest = int(np.argmax(shape))
-    if len(shape) == 3:
-        others = ["rx", "tx"]
-    elif longest >= 2:
-        others = ["rx", "tx", "user"] if longest == 2 or is_matlab else ["user", "rx", "tx"]
+def _by_convention(signs: Signs) -> Reading:
+    shape, usual = signs.shape, axes.MATLAB if signs.is_matlab else axes.NUMPY
+    if signs.part_axes:
+        vectors = "rx sample" if signs.is_matlab else "sample rx"
+        axis, others = signs.part_axes[0], (usual | {2: vectors}).get(len(shape) - 1, "").split()
+        roles = (*others[:axis], "part", *others[axis:])
+        if len(signs.part_axes) > 1 or not 3 <= len(shape) <= 5 or sizes(shape, roles)["sample"] < max(shape):
+            raise InputError(
+                f"has the shape {shape}, with real and imaginary parts along axis {axis + 1}, "
+                f"but the others are ambiguous. {_question(signs)}"
+            )
+        return Reading((), roles)
+    roles = tuple(usual.get(len(shape), "").split())
+    if not roles or (len(shape) == 7 and signs.is_real and shape[0] == 2):
+        cause = "its axes are ambiguous" if len(shape) > 2 else "it may be one channel matrix, or samples"
+        raise InputError(f"has the shape {shape}, so {cause}. {_question(signs)}")
+    if len(shape) == 7:
+        return _as_sionna(signs, roles)
+    size, reading = sizes(shape, roles), Reading(("user",) * (signs.cells.depth > 0), roles)
+    if max(shape) > size["sample"] and max(shape) >= 32 and (size["rx"] < max(shape) or size["sample"] <= 8):
+        raise InputError(
+            f"the axes of {signs.cells.arrays[0]} look swapped: {_gives(signs, reading)}. {_question(signs, reading)}"
+        )
+    return reading
+
+
+def _as_sionna(signs: Signs, roles: Roles) -> Reading:
+    """Its last two axes are symbols and carriers, paths and times, or times and taps."""
+    with_paths = (*roles[:5], "path", "sample")
+    if signs.has_delays(with_paths) and signs.shows_paths(with_paths):
+        roles = with_paths
+    elif _unread_taps(signs, roles) == [6]:
+        roles = (*roles[:6], "path")
+    _, receivers, rx, _, tx, _, _ = signs.shape
+    has_sites = receivers > 1 and tx <= rx  # or they are the handsets of a downlink, which is doubted
+    return Reading((), ("sample", "site", *roles[2:]) if has_sites else roles)
+
+
+def _require_fit(signs: Signs, reading: Reading) -> None:
+    shape, roles = signs.shape, reading.roles
+    if len(roles) < len(shape) or (len(roles) > len(shape) and not signs.is_matlab):
+        fault = f"has {len(shape)} axes ({signs.cells.arrays[0]}), but axes names {len(roles)}: {' '.join(roles)}"
+    elif "part" in roles and (lengths := {sizes(array.shape, roles)["part"] for array in signs.arrays} - {2}):
+        fault = f"its axis of real and imaginary parts has the length {min(lengths)}, not 2"
+    elif "part" in roles and not signs.is_real:
+        fault = "is complex already, so no axis holds its real and imaginary parts"
+    elif not _is_within_limits(signs, reading):
+        fault = f"{_gives(signs, reading)}, which is over the limits"
     else:
-        others = ["sample" if shape[1 - longest] > 16 else "user", "rx", "tx"]
-    return (*others[:longest], "sample", *others[longest:])
+        return
+    raise InputError(f"{fault}. {_question(signs)}")
+
+
+def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], bool]:
+    """The signs against a reading, and whether they leave it hardly a chance. What the user has named is spared."""
+    shape, roles, size = signs.shape, reading.roles, sizes(signs.shape, reading.roles)
+    is_guess, has_open_cells = not given.names and not given.tool, signs.cells.depth * (not given.cells)
+    has_guessed_users = has_open_cells == 1 or (is_guess and "user" in roles and len(roles) < 7)
+    users, is_one_user = signs.against_users(reading) if has_guessed_users else ("", False)
+    is_crowd = has_guessed_users and _counts(signs, reading)[0] > MANY_USERS
+    taps, summed = _unread_taps(signs, roles), _with_paths(signs, roles)
+    if not is_guess:  # a lone axis of samples may fade for many reasons, but carriers, or one axis of several, do not
+        is_lone = sum(role == "sample" and n > 1 for role, n in zip(roles, shape, strict=False)) < 2
+        taps = [
+            axis for axis in taps if reading.names[axis] in (["carrier"] if is_lone else ["carrier", "sample", "slot"])
+        ]
+    has_delays = any(map(signs.has_delays, summed))
+    is_named = signs.source.is_named_as_paths and not given.tool and "path" not in roles and (is_guess or bool(summed))
+    antennas = [axis for axis, role in enumerate(roles) if role in ("rx", "tx")]
+    is_unlike_antennas = is_guess and any(map(signs.has_carriers, antennas))
+    found = {
+        users or "so many users are rare, and may be packets or snapshots of one": bool(users) or is_crowd,
+        "the power along one axis dies away, as that of paths or taps does, which must be summed": bool(taps),
+        "the file has delays for one of its sample axes, so that holds paths": has_delays,
+        "its name says that it holds paths, which are no samples": is_named,
+        "the sample axis is not the longest": is_guess and len(shape) < 7 and max(shape) > size["sample"],
+        "neighbouring antennas are as alike as carriers": is_unlike_antennas,
+        "there are more transmit than receive antennas, as in a downlink": not given.names and size["tx"] > size["rx"],
+        "its cells have several axes, and each may run over users or samples": has_open_cells > 1,
+        _REAL + "; an axis of length two may hold both parts" * (2 in shape): signs.is_real and "part" not in roles,
+    }
+    has_two_signs = bool(users) and any(roles[axis] == "sample" for axis in taps)
+    is_sure = is_one_user or has_two_signs or (bool(taps) and (has_delays or is_named))
+    return [doubt for doubt, holds in found.items() if holds], is_sure
+
+
+def _unread_taps(signs: Signs, roles: Roles) -> list[int]:
+    """The axes that look like paths or taps, but are not read so. A few antennas or users may differ by chance."""
+    suspects = [] if "path" in roles else signs.tap_axes
+    return [axis for axis in suspects if roles[axis] == "sample" or signs.shape[axis] > 8]
+
+
+def _with_paths(signs: Signs, roles: Roles) -> list[Roles]:
+    """The roles again for each sample axis that seems to hold paths. In Sionna's layouts, only the last two can."""
+    first = len(roles) - 2 if len(roles) > 5 else 0
+    changed = [(*roles[:n], "path", *roles[n + 1 :]) for n in range(first, len(roles)) if roles[n] == "sample"]
+    return [] if "path" in roles else list(filter(signs.shows_paths, changed))
+
+
+def _question(signs: Signs, doubted: Reading | None = None) -> str:
+    """Offer each reading that fits once, but never the `doubted` one."""
+
+    def effect(reading: Reading) -> object:
+        return reading.cells, tuple(role for role, n in zip(reading.roles, signs.shape, strict=False) if n > 1)
+
+    def oddness(reading: Reading) -> tuple[int, ...]:
+        users, samples, rx, tx = _counts(signs, reading)
+        has_odd_array = not is_usual_array(tx) or not (is_usual_array(rx) or rx < 8)
+        has_unseen_paths = "path" in reading.roles and not signs.shows_paths(reading.roles)
+        has_odd_users = samples > 1 and (users > 8 or bool(signs.against_users(reading)[0]))
+        size = 0 if samples == 1 else rx * tx if "tx" in reading.roles else limits.RX_ANTENNAS
+        return has_unseen_paths, tx > rx, has_odd_array, has_odd_users, size
+
+    offers: dict[object, Reading] = {}
+    for reading in _candidates(signs):
+        if (not doubted or effect(reading) != effect(doubted)) and _is_plausible(signs, reading):
+            offers.setdefault(effect(reading), reading)
+    if not offers:
+        return f"Give {option('axes', None)} a role for each axis, such as user, sample, rx, tx or path"
+    return "Try " + "\n  or ".join(_offer(signs, each) for each in sorted(offers.values(), key=oddness)[:_MOST_OFFERS])
+
+
+def _candidates(signs: Signs) -> Iterator[Reading]:
+    """Every known layout: with the parts of real numbers on each axis of length two, and with paths where they show."""
+    layouts = [Reading((), tuple(layout.split())) for layout in _COMMON_LAYOUTS]
+    layouts += [layout for tool in axes.TOOLS for layout in layouts_of(tool) if "part" not in layout.names]
+    depth, count = signs.cells.depth, len(signs.shape)
+    twos = signs.part_axes or [axis for axis in range(count) if signs.shape[axis] == 2 and signs.is_real and count > 2]
+    twos = [axis for axis in twos if count < 6 or axis in (0, count - 1)]  # Sionna has many other short axes
+    mixed = [tuple("user" if n == chosen else "sample" for n in range(depth)) for chosen in range(depth)]
+    for layout in layouts:
+        with_parts = [(*layout.names[:axis], "part", *layout.names[axis:]) for axis in twos]
+        for names in with_parts or [layout.names]:
+            may_drop_one = signs.is_matlab and layout.tool.startswith(axes.WRITTEN_BY_MATLAB)
+            if count <= len(names) <= count + may_drop_one:
+                roles = Reading((), names).roles
+                for each in (*_with_paths(signs, roles), roles):
+                    lengths = zip(each, names, axes.padded(signs.shape, len(names)), strict=True)
+                    shown = tuple("site" if name == "site" and n > 1 else role for role, name, n in lengths)
+                    for cells in [("sample",), *mixed] if depth else [()]:
+                        yield Reading(cells, shown, layout.tool)
+
+
+def _is_plausible(signs: Signs, reading: Reading) -> bool:
+    """The site has the larger array, and either one matrix or samples enough to fit it."""
+    roles, (_, samples, rx, tx) = reading.roles, _counts(signs, reading)
+    may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order, but rays are not
+    if _unread_taps(signs, roles) or ("path" in roles and not may_hide and not signs.shows_paths(roles)):
+        return False
+    is_matrix = len(signs.shape) <= 2 and samples == 1
+    has_enough = is_matrix or (rx > 1 and tx <= 16 and samples >= max(2, rx // 4))
+    is_sound = has_enough and tx <= max(rx, 4) and not ("user" in roles and "user" in reading.cells)
+    return is_sound and _is_within_limits(signs, reading) and not signs.blank_user(reading)
+
+
+def _offer(signs: Signs, reading: Reading) -> str:
+    remarks = ["paths summed"] * ("path" in reading.roles) + [f"as in {reading.tool}"] * bool(reading.tool)
+    return f"{option('axes', str(reading))} ({'; '.join([summary(*_counts(signs, reading)), *remarks])})"
+
+
+def _gives(signs: Signs, reading: Reading) -> str:
+    return f'"{reading}" gives {summary(*_counts(signs, reading))}'
+
+
+def _counts(signs: Signs, reading: Reading) -> tuple[int, int, int, int]:
+    """The users, and the first one's samples at one site, receive antennas and transmit antennas."""
+    size, groups = sizes(signs.shape, reading.names), signs.cells.groups(reading.cells)
+    own = [sizes(signs.arrays[number].shape, reading.roles) for number in groups[0]]
+    sites = dict(zip(reading.names, signs.shape, strict=False)).get("site", 1)
+    has_delays = signs.has_delays(reading.roles)
+    samples = sum(each["sample"] * (CARRIERS if has_delays else each["path"]) for each in own) // sites
+    return len(groups) * size["user"], samples, size["rx"], size["tx"]
+
+
+def _is_within_limits(signs: Signs, reading: Reading) -> bool:
+    users, _, rx, tx = _counts(signs, reading)
+    return users <= limits.USERS and rx <= limits.RX_ANTENNAS and tx <= limits.TX_ANTENNAS
+
+
+def _suits(signs: Signs, roles: Roles) -> bool:
+    """Whether a tool's layout can be applied at all. MATLAB drops last axes of length one."""
+    has_parts = "part" not in roles or (signs.is_real and sizes(signs.shape, roles)["part"] == 2)
+    return has_parts and 0 <= len(roles) - len(signs.shape) <= 2 * signs.is_matlab

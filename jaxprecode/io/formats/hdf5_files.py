@@ -3,25 +3,28 @@
 import contextlib
 import importlib
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from jaxprecode.io.formats.containers import (
+from jaxprecode.io.formats.variables import (
     EMPTY,
     Budget,
     Elements,
     Listed,
     MatlabVariables,
     Node,
+    Refusal,
+    Variable,
+    Variables,
+    damage_explained,
     flattened,
     matlab_object,
     node_or_refusal,
+    unusable,
 )
-from jaxprecode.io.formats.variables import Refusal, Variable, damage_explained, unusable
 
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _NUMBER_CLASSES = {"", "double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -41,7 +44,7 @@ def open_hdf5(path: Path) -> h5py.File:
         raise
 
 
-def hdf5_variables(file: h5py.File, is_matlab: bool) -> Mapping[str, Variable]:
+def hdf5_variables(file: h5py.File, is_matlab: bool) -> Variables:
     if is_matlab:
         return MatlabVariables({name: _root(file[name], True) for name in _members(file) if not name.startswith("#")})
     return _Datasets(file)

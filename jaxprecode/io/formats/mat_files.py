@@ -15,16 +15,17 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxprecode.io.formats.containers import (
+from jaxprecode.io.formats.variables import (
     EMPTY,
     Budget,
     Elements,
     MatlabVariables,
     Node,
+    Refusal,
+    Variable,
     matlab_object,
     node_or_refusal,
 )
-from jaxprecode.io.formats.variables import Refusal, Variable
 from jaxprecode.model import limits
 
 _MATRIX, _COMPRESSED = 14, 15

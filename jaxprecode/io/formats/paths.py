@@ -18,9 +18,16 @@ class HeldOpen(InputError):
     """Windows does not replace a file that another program, such as a spreadsheet, holds open."""
 
 
+def expanded(path: PathLike) -> Path:
+    """With the home folder for ~. `Path.expanduser` would raise on a name such as Office's ~$run.mat."""
+    if "\0" in os.fspath(path):
+        raise InputError(f"{os.fspath(path)!r} is no file name")
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def readable(path: PathLike) -> Path:
     """The path of a file that exists and is not empty."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     try:
         if not path.is_file():
             raise InputError("is not a file" if path.exists() else "no such file")
@@ -37,13 +44,13 @@ def split_reference(reference: PathLike, folder: Path = Path()) -> tuple[Path, s
     text = os.fspath(reference).strip()
     file, _, variable = text.rpartition(":")
     if len(file) < 2 or os.path.exists(folder / text):  # noqa: PTH110 (Path.exists raises on overlong names)
-        return folder / os.path.expanduser(text), None  # noqa: PTH111
-    return folder / os.path.expanduser(file.strip()), variable.strip() or None  # noqa: PTH111
+        return folder / expanded(text), None
+    return folder / expanded(file.strip()), variable.strip() or None
 
 
 def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
     """Find out now, and not after the work, that a file cannot be written."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
     with _explained(path):

@@ -7,6 +7,8 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.paths import readable
 from jaxprecode.model import limits
@@ -49,12 +51,16 @@ def read_toml(path: Path) -> dict[str, Any]:
     pieces[0::2] = [_BARE_NUMBER.sub(r'\1"\2"', _plain(piece)) for piece in pieces[0::2]]
     pieces[1::2] = map(_mended_string, pieces[1::2])
     try:
-        return tomllib.loads("".join(pieces))
+        table = tomllib.loads("".join(pieces))
+        repr(table)  # fails here, and not in some later message, on an integer that Python will not print
+        return table
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = f": {text.split(chr(10))[int(place[1]) - 1].strip()[:100]!r}" if place else ""
         advice = ". Words need quotes, decimals a point, and a matrix commas: [[1, 0.5], [0.5, 1]]"
         raise InputError(f"is not valid TOML: {error}{line}{advice}") from None
+    except ValueError:
+        raise InputError("is not valid TOML: a number has too many digits") from None
     except RecursionError:
         raise InputError("is not valid TOML: its brackets are nested too deeply") from None
 
@@ -74,9 +80,12 @@ def number(value: Any, field: str) -> complex | float:
     return float(value)
 
 
-def numbers(values: Any, field: str) -> Any:
-    """`number`, throughout nested lists."""
-    return [numbers(value, field) for value in values] if isinstance(values, list) else number(values, field)
+def numbers(values: list[Any], field: str) -> np.ndarray:
+    """`number`, throughout a list or a list of rows."""
+    rows = [[number(each, field) for each in row] if isinstance(row, list) else number(row, field) for row in values]
+    if len({np.shape(row) for row in rows}) > 1:
+        raise InputError(f"{field} has rows of different lengths")
+    return np.array(rows)
 
 
 def _plain(text: str) -> str:

@@ -1,0 +1,176 @@
+"""What a file's numbers say about its axes: which look like paths, carriers, complex parts, or one user's samples."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from jaxprecode.io.channels.axes import Reading, Roles, arranged, sizes
+from jaxprecode.io.channels.multipath import delay_axes
+from jaxprecode.io.channels.sources import Source
+
+_ENTRIES = 2**19  # enough to judge by
+MANY_USERS = 16
+_FEW_FADES = 48  # roughly, the independent channels among a user's samples
+
+
+class Signs:
+    """Judged on a corner of the arrays, which are stacked along a first axis. An `axis` is one of each array."""
+
+    def __init__(self, source: Source, arrays: list[np.ndarray]) -> None:
+        self.source, self.cells, self.arrays = source, source.cells, arrays
+        self.shape, self.is_matlab = arrays[0].shape, source.cells.arrays[0].is_matlab
+        self.is_real = not any(np.iscomplexobj(array) and array.imag.any() for array in arrays)
+        corner = [len(arrays), *np.min([array.shape for array in arrays], axis=0).astype(int).tolist()]
+        while math.prod(corner) > _ENTRIES:
+            corner[int(np.argmax(corner))] = (max(corner) + 1) // 2
+        values = np.array([array[tuple(map(slice, corner[1:]))] for array in arrays[: corner[0]]], complex)
+        values[~np.isfinite(values)] = 0
+        self.values = values / (np.abs(values).max() or 1)
+
+    def _slices(self, axis: int) -> np.ndarray:
+        return np.moveaxis(self.values, 1 + axis, 0).reshape(self.values.shape[1 + axis], -1)
+
+    @functools.cached_property
+    def part_axes(self) -> list[int]:
+        """Those along which real numbers behave as the two parts of a circular channel, as no real channel does."""
+        twos = [axis for axis, length in enumerate(self.values.shape[1:]) if length == self.shape[axis] == 2]
+        return [axis for axis in twos if self.is_real and _holds_parts(self.values.real, 1 + axis)]
+
+    @functools.cached_property
+    def tap_axes(self) -> list[int]:
+        """Those whose power dies away, as that of paths or taps does."""
+        return [axis for axis in range(len(self.shape)) if self._dies_away(axis)]
+
+    def _dies_away(self, axis: int) -> bool:
+        """A few early entries hold most of the power, which dies away faster than that of a user who walks off."""
+        power = np.mean(np.abs(self._slices(axis)) ** 2, axis=1)
+        if not 3 <= len(power) <= 4096 or self.values.size < 8 * len(power) or np.count_nonzero(power) < 3:
+            return False
+        likeness = _likeness(self._slices(axis))
+        if len(self.shape) == 7 and axis == 5 and len(power) <= 32:  # Sionna's symbols, of one power, or else paths
+            return bool(power.max() > 3 * power.min() and likeness < 0.5 and self.values.size > 32 * len(power))
+        power = power[power > 0]
+        tail, holders = power[power.argmax() :], power.sum() ** 2 / np.sum(power**2)
+        if len(tail) < max(len(power) / 3, 3) or holders > min(0.7 * len(power), max(len(power) / 8, 12)):
+            return False
+        third = max(len(tail) // 3, 1)
+        fall = tail[:third].mean() / tail[-third:].mean()
+        is_steady = np.corrcoef(np.arange(len(tail)), np.log(tail))[0, 1] < -0.5  # as shadowing is not
+        is_unrelated = likeness < 0.8 or fall > 30  # the sidelobes of a tap are alike
+        least = 3 if self.values.size >= 64 * len(power) and third > 3 else 5  # a mean of few entries scatters more
+        return bool(fall > least and is_steady and is_unrelated)
+
+    def has_delays(self, roles: Roles) -> bool:
+        """Whether a variable beside the array fits the paths of these roles."""
+        shapes = (arrays[0].shape for arrays in self.source.delays.values())
+        has_paths = sizes(self.shape, roles)["path"] > 1
+        return has_paths and any(delay_axes(shape, self.shape, roles) is not None for shape in shapes)
+
+    def shows_paths(self, roles: Roles) -> bool:
+        """Whether the power, the name or the delays speak for the path axis of these roles."""
+        if sizes(self.shape, roles)["path"] < 2:
+            return False
+        axis = roles.index("path")
+        is_elsewhere = any(self.shape[other] > 4 for other in self.tap_axes)
+        is_said = (self.source.is_named_as_paths and not is_elsewhere) or self.has_delays(roles)
+        return axis in self.tap_axes or (is_said and _likeness(self._slices(axis)) < 0.95)
+
+    def has_carriers(self, axis: int) -> bool:
+        """A line of sight makes antennas alike too, but then far ones as much as neighbours."""
+        slices, length = self._slices(axis), self.shape[axis]
+        if len(slices) < 12 or (likeness := _likeness(slices)) < 0.9:
+            return False
+        turn = abs(np.angle(np.vdot(slices[:-1], slices[1:])))
+        fades = _likeness(slices, len(slices) // 2) < 0.8
+        return not is_usual_array(length) or (length >= 32 and fades and turn < 0.5 and likeness > 0.95)
+
+    def blank_user(self, reading: Reading) -> int:
+        """The number of the first user whose samples are all zero, or else 0."""
+        others = tuple(axis for axis, role in enumerate(reading.roles[: len(self.shape)]) if role != "user")
+        is_set = [np.ravel(array.any(axis=others)) for array in self.arrays]
+        groups = ([is_set[number] for number in group] for group in self.cells.groups(reading.cells))
+        has_power = [any(user) for group in groups for user in zip(*group, strict=False)]
+        return 0 if all(has_power) else has_power.index(False) + 1
+
+    def against_users(self, reading: Reading) -> tuple[str, bool]:
+        """Why the users of this reading may be samples of one user, if they may; and whether that is all but sure."""
+        roles = ("user" if "user" in reading.cells else "sample", *reading.roles)
+        size = sizes((len(self.arrays), *self.shape), roles)
+        count, users = size["user"], arranged(self.values, roles)
+        users = users.reshape(len(users), -1, *users.shape[3:])
+        is_set = np.asarray(users.any(axis=(2, 3)))
+        users = users[is_set.any(axis=1)][:64]
+        if len(users) < 2:
+            return "", False
+        fading = users - users.mean(axis=1, keepdims=True) * (users.shape[1] > 1)
+        likeness = _likeness(fading.reshape(len(users), -1))
+        if fading[0].size >= 32 and likeness > 0.7 and (count > 2 or likeness < 1 - 1e-6):  # a copy is deliberate
+            return f"its {count} users fade together, as snapshots, symbols or carriers do", False
+        if count > 4 and not is_set.all() and (is_set == is_set[0]).all():
+            return (
+                f"its {count} users lack the same samples, as packets lack unused carriers",
+                count > MANY_USERS,
+            )
+        shared = _shared_covariance(users)
+        smoothness = _likeness(fading.swapaxes(0, 1).reshape(users.shape[1], -1)) if users.shape[1] > 3 else 0
+        is_brief = smoothness > 0.95 and size["sample"] ** 2 * (1 - smoothness**2) < _FEW_FADES**2
+        is_telling = count > MANY_USERS or (count >= 8 and size["rx"] >= 4)  # or covariances match by chance
+        if is_brief and is_telling and shared > 0.2 and roles[1] != "user":
+            return (
+                f"its {count} users share a covariance, and their samples are as alike as carriers",
+                True,
+            )
+        if shared > 0.4 and (count > 4 or smoothness > (0.6 if count > 2 else 0.95)):
+            return f"its {count} users have much the same covariance, as packets or snapshots of one user do", False
+        return "", False
+
+
+def is_usual_array(antennas: int) -> bool:
+    return antennas in (12, 24) or antennas & (antennas - 1) == 0
+
+
+def _likeness(slices: np.ndarray, lag: int = 1) -> float:
+    slices = slices[slices.any(axis=1)]
+    if len(slices) <= lag:
+        return 0.0
+    units = slices / np.linalg.norm(slices, axis=1, keepdims=True)
+    return float(np.abs(np.sum(units[lag:] * units[:-lag].conj(), axis=1)).mean())
+
+
+def _holds_parts(values: np.ndarray, axis: int) -> bool:
+    """Along another axis, both parts have one covariance, and their cross-covariance is antisymmetric."""
+    for other, length in enumerate(values.shape):
+        if 3 <= length <= 256 and (draws := values.size // (2 * length)) >= 16:
+            x, y = np.moveaxis(values, (axis, other), (0, 1)).reshape(2, length, draws)
+            cross = x @ y.T
+            skew, rest = np.sum((cross - cross.T) ** 2), np.sum((cross + cross.T) ** 2 + (x @ x.T - y @ y.T) ** 2)
+            if skew > 4 * rest and skew * draws > 10 * np.sum(x**2) * np.sum(y**2):  # chance gives about 2
+                return True
+    return False
+
+
+def _shared_covariance(users: np.ndarray) -> float:
+    """The mean cosine between users' receive covariances less their white part."""
+    vectors = users[:, :, :64].swapaxes(1, 2).reshape(len(users), min(users.shape[2], 64), -1)
+    count, rx, _ = vectors.shape
+    covariances = vectors @ vectors.conj().swapaxes(1, 2)
+    covariances /= np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    shapes = (covariances - np.eye(rx) / rx).reshape(count, -1)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    return float((shapes @ shapes.conj().T).real[np.triu_indices(count, 1)].mean())
+
+
+def holds_covariances(values: np.ndarray) -> bool:
+    """Along any two axes of one length. No limit is checked yet, so only a corner is decomposed."""
+    for pair in itertools.combinations(range(values.ndim), 2):
+        if (size := values.shape[pair[0]]) > 1 and size == values.shape[pair[1]]:
+            first = np.moveaxis(values, pair, (-2, -1))[(slice(8),) * (values.ndim - 2)]
+            matrices = np.nan_to_num(first.reshape(-1, size, size).astype(complex))
+            slack = 1e-4 * np.abs(matrices).max()
+            is_hermitian = slack > 0 and np.abs(matrices - matrices.conj().swapaxes(1, 2)).max() <= slack
+            is_varied = np.ptp(np.abs(matrices)) > slack
+            if is_hermitian and is_varied and np.linalg.eigvalsh(matrices[:, :64, :64]).min() > -size * slack:
+                return True
+    return False
