@@ -47,7 +47,7 @@ class Constellation:
             raise InputError(
                 "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
             )
-        is_gaussian = isinstance(self.points, Sized) and len(self.points) == 0
+        is_gaussian = isinstance(self.points, Sized) and getattr(self.points, "ndim", 1) > 0 and not len(self.points)
         vars(self)["points"] = () if is_gaussian else _at_unit_energy(finite_array(self.points, "modulation", 1))
 
     def __repr__(self) -> str:

@@ -1,10 +1,12 @@
 """No finished work is lost, and no wait is silent."""
 
 import errno
+import json
 import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -111,3 +113,25 @@ def test_limits_come_before_any_decomposition(monkeypatch):
         jp.Problem.from_samples(np.ones((17, 2, 2048, 1)))
     with pytest.raises(ValueError, match="user 2: 300 transmit antennas"):
         jp.Problem.from_samples([np.ones((40, 2, 2)), np.ones((40, 2, 300))])
+
+
+@pytest.mark.parametrize("blocked", ["replace", "stat"])
+def test_a_study_outlives_files_that_are_held_open(run, tmp_path, monkeypatch, blocked):
+    held, original = ["t.json", "f.svg"], getattr(Path, blocked)
+    for name in [*held, "t-1.json"]:
+        (tmp_path / name).write_text("old")
+
+    def as_on_windows(*paths, **options):
+        if Path(paths[-1]).name in held:
+            raise PermissionError(13, "The file is being used by another process")
+        return original(*paths, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, blocked, as_on_windows)
+        report = run("sweep paper --snr 0,5,10 --schemes np --no-exact --out t.json --out free.csv --plot f.svg")
+    assert report.count("The study goes on") == 1
+    assert "Saved t-2.json\nSaved free.csv\nSaved f-1.svg" in report
+    table = json.loads((tmp_path / "t-2.json").read_text())
+    assert table["complete"] and [row["snr_db"] for row in table["rows"]] == [0, 5, 10]
+    assert "<svg" in (tmp_path / "f-1.svg").read_text()
+    assert [(tmp_path / name).read_text() for name in [*held, "t-1.json"]] == ["old"] * 3

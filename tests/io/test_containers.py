@@ -1,27 +1,20 @@
-import json
 import os
 import pickle
 import struct
 import zipfile
 import zlib
-from pathlib import Path
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from matplotlib.figure import Figure
 from references import complex_normal
 
 import jaxprecode as jp
-from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.arrays import choose, open_arrays
-from jaxprecode.io.formats.paths import writable
 from jaxprecode.io.formats.text import read_toml
-from jaxprecode.text import Section
 
 H = complex_normal(0, 6, 3, 2, 40)  # element rx tx sample
 
@@ -258,32 +251,3 @@ def test_the_advice_converts_a_csv_file(tmp_path):
 def test_a_network_path_keeps_its_server(tmp_path, typed, meant):
     (tmp_path / "s.toml").write_text(f"samples = {typed}", "utf-8")
     assert read_toml(tmp_path / "s.toml") == {"samples": meant}
-
-
-@pytest.mark.parametrize("blocked", ["replace", "stat"])
-def test_a_study_outlives_files_that_are_held_open(tmp_path, monkeypatch, blocked):
-    held, original = [tmp_path / "t.json", tmp_path / "f.svg"], getattr(Path, blocked)
-    for path in [*held, tmp_path / "t-1.json"]:
-        path.write_text("old")
-
-    def as_on_windows(*paths, **options):
-        if paths[-1] in held:
-            raise PermissionError(13, "The file is being used by another process")
-        return original(*paths, **options)
-
-    rows = [{"scheme": "np", "snr_db": snr, "converged": True} for snr in (0, 5, 10)]
-    reported = []
-    given = SimpleNamespace(notes=[], output_path=writable, report=lambda _, *saved: reported.extend(saved))
-    monkeypatch.setattr(Path, blocked, as_on_windows)
-    monkeypatch.setattr("jaxprecode.plots.plot_sweep", lambda rows: Figure())
-    study = Study("sweep", given, Outputs([str(held[0]), str(tmp_path / "free.csv")], str(held[1])))
-    with pytest.warns(UserWarning, match="t.json.*goes on") as caught:
-        study.run(lambda done, on_row: [on_row(row) or row for row in rows], None, 3, {})
-    assert len(caught) == 1
-    with pytest.warns(UserWarning, match=r"the result is in .*(t-2.json|f-1.svg)"):
-        study.finish(rows, Section({}, []))
-    monkeypatch.undo()
-    assert [path.name for path in reported] == ["t-2.json", "free.csv", "f-1.svg"]
-    assert json.loads(reported[0].read_text()) == {"input": [], "complete": True, "rows": rows}
-    assert "<svg" in reported[2].read_text()
-    assert [path.read_text() for path in tmp_path.iterdir() if path not in reported] == ["old"] * 3
