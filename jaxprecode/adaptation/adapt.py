@@ -1,44 +1,49 @@
-"""The choice of every user's streams, modulation, precoder and power, together."""
+"""The choice of every user's streams, modulation, precoder and power, together: from the arguments to a rated plan."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
-from jaxprecode.adaptation.admission import with_mcs_for_every_sender
-from jaxprecode.adaptation.block_errors import MOST_LAYERS
-from jaxprecode.adaptation.candidates import Codebook, Handset
-from jaxprecode.adaptation.choice import Channels, Scorer, Utility
-from jaxprecode.adaptation.cross_validation import Search, cross_validate
-from jaxprecode.adaptation.linear_scores import LinearScorer, MultistageScorer
-from jaxprecode.adaptation.ml_scores import MOST_BITS, MlScorer
-from jaxprecode.adaptation.multi_start import free_precoders, from_codebook
-from jaxprecode.adaptation.plan import Baselines, Plan
-from jaxprecode.adaptation.rating import Rater
-from jaxprecode.adaptation.slots import SlotSettings, plans_on_slots, slots_of
+from jaxprecode._jax.parallel import single_threaded_blas
+from jaxprecode.adaptation.candidates import (
+    MOST_BITS,
+    MOST_LAYERS,
+    Blocks,
+    Handset,
+    Padded,
+    eigenbeams,
+    of_rank,
+    with_block,
+)
+from jaxprecode.adaptation.plan import Plan
+from jaxprecode.adaptation.samples import cross_validated
+from jaxprecode.adaptation.search import Choice, Search, Utility, admitted
+from jaxprecode.adaptation.slots import SlotScorer, SlotSettings, slots_of
 from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
-from jaxprecode.model.draws import Source, on_source, splittable
-from jaxprecode.model.precision import single_precision_for
-from jaxprecode.model.prefixes import by_falling_weight
-from jaxprecode.model.problem import Problem, effective_weights, for_each_user
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
-from jaxprecode.nr.mcs import TABLES, mcs_modulation
-from jaxprecode.receivers.bicm import tables_of
+from jaxprecode.nr.mcs import TABLES, choose_mcs, mcs_modulation
+from jaxprecode.receivers.bicm import Tables, tables_of
 from jaxprecode.receivers.bits import bits_per_use
-from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, linear_rate, rate_of_senders
 from jaxprecode.receivers.estimation import Estimation
 
 Objective = Literal["sum", "fair"]
+# Each user's rate, the standard error of their sum, and each user's rate with each of the table's QAMs.
+_Rates = tuple[Float[np.ndarray, " users"], float, Float[np.ndarray, "users qams"]]
 
 
 @on_the_host("call it outside, and differentiate receiver_rate at its plan")
@@ -75,7 +80,8 @@ def adapt(
         key: draws channels and starts.
         receiver: as in `receiver_rate`. For "ml", all users together send at most 12 bits in a channel use. A plan
             for "multistage" has no MCS, as each of its levels has a code of its own.
-        codebook: "nr" keeps to the uplink codebook of TS 38.211, for one, two or four ports.
+        codebook: "nr" keeps to the uplink codebook of TS 38.211, for one, two or four ports. Free precoders are
+            then searched for too, as a baseline.
         objective: "sum" is Σ μ R. "fair" is proportional fairness, Σ μ log R, which leaves nobody silent.
         modulations: those to choose from. The default is those of the MCS table.
         max_streams: one limit for all, or one for each user.
@@ -110,14 +116,14 @@ def adapt(
     alphabets = _alphabets([entry.modulation for entry in table] if modulations is None else modulations, receiver)
     problem = on_source(jax.device_get(problem), on)
     settings = SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)
-    has_mcs = any(mcs_modulation(alphabet) == entry.modulation for alphabet in alphabets for entry in table)
-    is_on_slots = receiver == "lmmse" and has_mcs and slots_of(problem) is not None
+    qams = [alphabet for alphabet in alphabets if mcs_modulation(alphabet) in {entry.modulation for entry in table}]
+    is_on_slots = receiver == "lmmse" and bool(qams) and slots_of(problem) is not None
     if not is_on_slots and (given := [name for name, value in settings._asdict().items() if value is not None]):
         raise InputError(
             f"{option(given[0], None)} belongs to a plan on slots. That needs the receiver lmmse, NR's modulations, "
             f"and every user's samples as slots, as with {option('axes', 'user slot carrier rx tx')}"
         )
-    handsets = _handsets(problem, max_streams, per_antenna, MOST_LAYERS if is_on_slots else limits.TX_ANTENNAS)
+    free = _handsets(problem, max_streams, per_antenna, MOST_LAYERS if is_on_slots else limits.TX_ANTENNAS)
     weights = effective_weights(problem)
     if not weights.any():
         raise InputError("no user has both power and weight, so there is nothing to choose")
@@ -125,83 +131,168 @@ def adapt(
         raise InputError(f"receiver ml keeps to {MOST_BITS} bits, too few for every user to send; use lmmse or sic")
 
     if receiver == "multistage":
-        streams = sum(handset.most_streams for handset in handsets)
+        streams = sum(handset.most_streams for handset in free)
         limits.require_at_most(
             streams, limits.MULTISTAGE_STREAMS, "streams for the receiver multistage", "Lower max_streams"
         )
 
-    codebooks = None if codebook is None else _codebooks(problem, handsets, coherence, full_power, port_order)
-    order = by_falling_weight(np.array([user.weight for user in problem.users]))
+    limited = _with_codebooks(problem, free, coherence, full_power, port_order) if codebook else free
+
     search_key, rate_key = jax.random.split(key)
-    rater = Rater(problem, np.argsort(order), alphabets, receiver, objective, codebooks, mcs_table, rate_key, mesh)
     utility = Utility(weights / weights.sum(), is_fair)
+    on_slots = SlotScorer(problem, alphabets, table, utility, settings, search_key) if is_on_slots else None
+    seen = on_slots.problem if on_slots else problem
 
-    def best_of(candidates: Iterable[Plan]) -> Plan:
-        """With few samples, a simpler plan can be the better one once each has lost its optimism."""
-        return max(filter(rater.is_allowed, candidates), key=lambda plan: utility.of(plan.merits))
+    @functools.cache
+    def planned(receiver: Receiver, has_codebook: bool) -> Plan:
+        handsets = limited if has_codebook else free
+        with single_threaded_blas():
+            if on_slots:
+                rng = np.random.default_rng(np.asarray(jax.random.key_data(search_key)).tolist())
+                found = Search(on_slots, handsets, [eigenbeams(user.channel) for user in seen.users], rng).run()
+            else:
+                found = cross_validated(seen, receiver, alphabets, handsets, utility, search_key)
+        with_mcs = [] if receiver == "multistage" else qams
+        rater = _Rater(seen, handsets, alphabets, with_mcs, receiver, objective, mcs_table, rate_key, mesh)
+        plan = rater.best_plan(found, utility)
+        if receiver == "multistage":  # which can do all that sic does
+            sic, baselines = planned("sic", has_codebook), plan.baselines
+            if utility.of(sic.merits) > utility.of(plan.merits):
+                plan = dataclasses.replace(sic, receiver=receiver, mcs=(), converged=plan.converged)
+            plan = dataclasses.replace(plan, baselines=baselines | {"sic": sic})
+        if has_codebook:
+            plan = dataclasses.replace(
+                plan, baselines=plan.baselines | {"free": planned(receiver, False)}, port_order=port_order
+            )
+        return plan
 
-    if is_on_slots:
-        plans = plans_on_slots(rater, handsets, utility, settings, search_key)
-    else:
-        plans = _plans_for_the_rate(
-            rater, order, handsets, utility._replace(weights=utility.weights[order]), search_key
+    return planned(receiver, codebook is not None)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rater:
+    """From choices to plans. Its rates come from all samples, or from draws that the search has not seen."""
+
+    problem: Problem
+    handsets: Sequence[Handset]
+    alphabets: Sequence[Constellation]
+    qams: Sequence[Constellation]  # those alphabets for which an MCS is chosen
+    receiver: Receiver
+    objective: str
+    mcs_table: int
+    key: PRNGKeyArray
+    mesh: Mesh | None
+    # Baselines often coincide, and a joint receiver's rate takes seconds, so each is rated once.
+    known: dict[object, _Rates] = dataclasses.field(default_factory=dict)
+
+    def best_plan(self, found: dict[str, Choice], utility: Utility) -> Plan:
+        """With its baselines. With few samples, a simpler plan can be the best once each has lost its optimism."""
+
+        def merit(choice: Choice) -> float:
+            plan = self._plan(choice)
+            each = zip(plan.tpmi or (), plan.streams, self.handsets, strict=False)
+            lacks_entry = any(tpmi is None and streams and handset.tx > 1 for tpmi, streams, handset in each)
+            return -np.inf if lacks_entry else utility.of(plan.merits)
+
+        if {"best_ranks", "no_precoding"} <= found.keys():
+            found = found | {"best_ranks": max(found["best_ranks"], found["no_precoding"], key=merit)}
+        best = max(found.values(), key=merit)
+        plan = self._with_mcs_for_every_sender(best) if self.qams and not best.slots else self._plan(best)
+        baselines = {name: self._plan(choice) for name, choice in found.items() if name != "adapted"}
+        return dataclasses.replace(plan, converged=found.get("adapted", best).converged, baselines=baselines)
+
+    def _with_mcs_for_every_sender(self, choice: Choice) -> Plan:
+        """The weakest user without one drops a stream, until none is left. If then nobody sends, nothing changes."""
+
+        def weakest(blocks: Blocks) -> int | None:
+            plan = self._plan(choice._replace(blocks=blocks))
+            streams, rates = plan.streams, plan.user_rates
+            lacking = [user for user, index in enumerate(plan.mcs) if index is None and streams[user]]
+            # Fewer streams come before fewer users.
+            return min(lacking, key=lambda user: (streams[user] == 1, rates[user] / streams[user]), default=None)
+
+        def strongest(user: int, rank: int) -> Padded:
+            channel, handset = self.problem.users[user].channel, self.handsets[user]
+            own = of_rank(handset.entries(eigenbeams(channel)), rank)
+            gains = np.sum(channel.coupling, axis=0) @ np.abs(np.conj(channel.u_tx).T @ own[:, : handset.tx]) ** 2
+            return own[gains.sum(axis=1).argmax()]
+
+        plan, blocks, off = self._plan(choice), admitted(choice.blocks, weakest, strongest), []
+        for user, streams in enumerate(plan.streams):
+            if streams and not blocks[user].any():  # one who went off early may fit now
+                if weakest(more := with_block(blocks, user, strongest(user, 1))) is None:
+                    blocks = more
+                else:
+                    off.append(user)
+        found = dataclasses.replace(self._plan(choice._replace(blocks=blocks)), switched_off=tuple(off))
+        return found if any(found.streams) else plan
+
+    def _plan(self, choice: Choice) -> Plan:
+        """A silent user keeps one stream of the smallest alphabet, with a zero precoder."""
+        shapes, precoders, users = [], [], []
+        for user, padded, modulation in zip(self.problem.users, choice.blocks, choice.modulations, strict=True):
+            block = padded[: user.channel.tx] * (user.power > 0)
+            shapes.append(block[:, np.any(block, axis=0)] if block.any() else block[:, :1])
+            precoders.append(np.sqrt(user.power) * shapes[-1])
+            alphabet = self.alphabets[modulation if block.any() else 0]
+            users.append(User(user.channel, alphabet, user.power, user.weight, shapes[-1].shape[1]))
+        if (case := (choice.blocks.tobytes(), *choice.modulations)) not in self.known:
+            self.known[case] = self._rates(precoders, [user.modulation for user in users])
+        rates, error, by_qam = self.known[case]
+        per_stream = by_qam * (1 - choice.optimism) / np.array([[block.shape[1]] for block in precoders])
+        bits = [int(alphabet.bits) for alphabet in self.qams]
+        entries = [choose_mcs(dict(zip(bits, own, strict=True)), self.mcs_table) for own in per_stream]
+        mcs = choice.mcs or tuple(entry.index if entry else None for entry in entries)
+        return Plan(
+            problem=Problem(users),
+            precoders=tuple(map(jax.device_put, precoders)),
+            receiver=self.receiver,
+            objective=self.objective,
+            user_rates=rates * (1 - choice.optimism),
+            standard_error=error,
+            optimism=float(rates.sum() * choice.optimism),
+            converged=choice.converged,
+            tpmi=tuple(map(Handset.tpmi, self.handsets, shapes)) if self.handsets[0].codebook else None,
+            mcs=() if self.receiver == "multistage" else mcs,
+            mcs_table=self.mcs_table,
+            slots=choice.slots,
         )
-    if {"best_ranks", "no_precoding"} <= plans.keys():
-        plans["best_ranks"] = best_of([plans["best_ranks"], plans["no_precoding"]])
-    again: Callable[..., Plan] = functools.partial(
-        adapt,
-        problem,
-        key,
-        objective=objective,
-        modulations=alphabets,
-        max_streams=max_streams,
-        per_antenna=per_antenna,
-        mcs_table=mcs_table,
-        mesh=mesh,
-        **settings._asdict(),
-    )
-    if receiver == "multistage":  # which can do all that sic does
-        plans["sic"] = again("sic", codebook, coherence=coherence, full_power=full_power, port_order=port_order)
-    best = best_of(plans.values())
-    if best.receiver != receiver:
-        best = dataclasses.replace(best, receiver=receiver, mcs=())
-    if has_mcs and not is_on_slots:
-        best = with_mcs_for_every_sender(best, rater, handsets)
-    baselines: dict[str, Any] = {name: plan for name, plan in plans.items() if name != "adapted"}
-    if codebooks:
-        baselines["free"] = functools.partial(again, receiver)
-    return dataclasses.replace(
-        best, converged=plans.get("adapted", best).converged, baselines=Baselines(baselines), port_order=port_order
-    )
+
+    def _rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
+        if self.receiver in ("ml", "multistage"):
+            return self._joint_rates(precoders, own)
+        # At the padded shapes, one program serves every plan. A linear filter does not depend on the modulations.
+        users = self.problem.users
+        problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
+        padded = tuple(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))) for block in precoders)
+        tables = np.stack([tables_of(each) for each in (own, *([qam] * len(own) for qam in self.qams))])
+        found = jax.device_get(_linear_rates(problem, padded, tables, self.key, self.receiver == "sic", self.mesh))
+        rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
+        return rates[0], float(found.standard_error[0]), rates[1:].T
+
+    def _joint_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
+        def with_alphabets(alphabets: Sequence[Constellation]) -> ReceiverRate:
+            each = zip(self.problem.users, alphabets, precoders, strict=True)
+            sending = tuple(replaced(user, modulation=sent, streams=block.shape[1]) for user, sent, block in each)
+            return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, self.receiver, self.mesh)
+
+        found, by_qam = with_alphabets(own), np.zeros((len(own), len(self.qams)))
+        for user, place in np.ndindex(by_qam.shape):  # one step down at most, which leaves the joint alphabet cheap
+            if precoders[user].any() and own[user].bits - 2 <= (qam := self.qams[place]).bits <= own[user].bits:
+                by_qam[user, place] = with_alphabets([*own[:user], qam, *own[user + 1 :]]).user_rates[user]
+        return np.asarray(found.user_rates), float(found.standard_error), by_qam
 
 
-def _plans_for_the_rate(
-    rater: Rater, order: np.ndarray, handsets: Sequence[Handset], utility: Utility, key: PRNGKeyArray
-) -> dict[str, Plan]:
-    """The plan "adapted", and its baselines. In the search, and in `utility`, the users stand in this `order`."""
-    problem, receiver, alphabets = rater.problem, rater.receiver, rater.alphabets
-    tables = tables_of(alphabets)
-
-    def scorer_on(parts: Sequence[Channels]) -> Scorer:
-        if receiver == "ml":
-            return MlScorer(np.concatenate(parts), alphabets, utility, key)
-        if receiver == "multistage":
-            return MultistageScorer(parts, alphabets, utility)
-        return LinearScorer(parts, tables, utility, receiver == "sic")
-
-    search: Search = free_precoders
-    if rater.codebooks:  # two users' combinations are few enough to try them all
-        entries = [rater.codebooks[user].candidates() for user in order]
-        search = functools.partial(from_codebook, entries, 64 if receiver in ("lmmse", "sic") else 10)
-    ordered = splittable(replaced(problem, users=tuple(problem.users[user] for user in order)))
-    with single_precision_for(problem):
-        found = cross_validate(ordered, key, [handsets[user] for user in order], scorer_on, search)
-    return rater.plans({name: tuned for name, tuned in found.items() if np.isfinite(tuned.choice.score)})
+@compiled("cancels", "mesh")
+def _linear_rates(
+    problem: Problem, precoders: Sequence[Any], tables: Tables, key: PRNGKeyArray, cancels: bool, mesh: Mesh | None
+) -> ReceiverRate:
+    return jax.vmap(lambda own: linear_rate(problem, precoders, own, key, cancels, None, mesh))(tables)
 
 
-def _codebooks(
+def _with_codebooks(
     problem: Problem, handsets: Sequence[Handset], coherence: Any, full_power: bool, order: PortOrder
-) -> list[Codebook]:
+) -> list[Handset]:
     if full_power and handsets[0].per_antenna:
         raise InputError("full_power and per_antenna exclude each other: full power on some ports exceeds their share")
     for number, handset in enumerate(handsets, 1):
@@ -215,7 +306,7 @@ def _codebooks(
         checked_choice(each, get_args(Coherence), "coherence")
         for each in for_each_user(problem, coherence, "coherence")
     ]
-    return [Codebook(handset, subset, full_power, order) for handset, subset in zip(handsets, subsets, strict=True)]
+    return [handset.with_codebook(subset, full_power, order) for handset, subset in zip(handsets, subsets, strict=True)]
 
 
 def _alphabets(given: Sequence[Modulation], receiver: Receiver) -> list[Constellation]:

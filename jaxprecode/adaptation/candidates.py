@@ -1,17 +1,26 @@
-"""The precoders that a user is offered. Each set begins with silence, and goes up in rank."""
+"""The precoders that a user is offered. Each set begins with silence, and goes up in rank.
+
+Users are padded to the most antennas and streams, and a rank is the number of columns that are not zero. So
+ranks and modulations are data, and trying another compiles nothing. Every power limit is one.
+"""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Self
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Int
 
-from jaxprecode.adaptation.choice import Candidates
 from jaxprecode.model.channels import Channel
 from jaxprecode.nr.codebook import Coherence, PortOrder, subset
 
-Padded = Complex[np.ndarray, "tx streams"]
 Matrix = Complex[np.ndarray, "tx rank"]
+Padded = Complex[np.ndarray, "tx streams"]
+Blocks = Complex[np.ndarray, "users tx streams"]  # one precoder for each user
+Candidates = Complex[np.ndarray, "entries tx streams"]  # the precoders that one user may choose from
+Modes = Complex[np.ndarray, "tx tx"]  # one user's eigenbeams, the strongest first
+MOST_LAYERS = 4  # of a user's one codeword, on slots
+MOST_BITS = 12  # of all users in one channel use, behind ML detection: 4096 joint vectors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +31,27 @@ class Handset:
     most_streams: int
     per_antenna: bool
     shape: tuple[int, int]  # to which its precoders are padded
+    codebook: Mapping[tuple[int, int], Matrix] | None = None  # by rank and TPMI. Without one, its precoder is free
+
+    def with_codebook(self, coherence: Coherence, full_power: bool, port_order: PortOrder) -> Self:
+        rows = [0, 2, 1, 3] if port_order == "interleaved" and self.tx == 4 else slice(None)
+        codebook = {
+            (rank, tpmi): entry[rows] / (np.linalg.norm(entry) if full_power else 1)
+            for rank in range(1, self.most_streams + 1)
+            for tpmi, entry in subset(self.tx, rank, coherence).items()
+        }
+        return dataclasses.replace(self, codebook=codebook)
+
+    def entries(self, modes: Modes) -> Candidates:
+        """Its codebook, or else its eigenbeams."""
+        return self.candidates(self.codebook.values()) if self.codebook else self.beams(modes)
+
+    def tpmi(self, matrix: Matrix) -> int | None:
+        """Of a precoder at a power limit of one. Silence and a lone antenna have none."""
+        for (rank, tpmi), entry in (self.codebook or {}).items():
+            if self.tx > 1 and rank == matrix.shape[1] and np.allclose(entry, matrix):
+                return tpmi
+        return None
 
     def antennas(self) -> Candidates:
         """No precoding: each stream has an antenna of its own."""
@@ -31,14 +61,14 @@ class Handset:
         """Equal power on the first one, two, … directions."""
         return self.candidates(self.at_full_power(directions[:, :rank]) for rank in range(1, self.most_streams + 1))
 
-    def random_beams(self, modes: Complex[np.ndarray, "tx tx"], rng: np.random.Generator, each: int) -> Candidates:
+    def random_beams(self, modes: Modes, rng: np.random.Generator, each: int) -> Candidates:
         """Eigenbeams, and `each` random sets of beams of every rank. One may avoid the other users."""
         bases = [modes, *np.linalg.qr(_noise(rng, each, self.tx, self.tx))[0]]
         return self.candidates(
             self.at_full_power(basis[:, :rank]) for rank in range(1, self.most_streams + 1) for basis in bases
         )
 
-    def neighbours(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], weak: bool = True) -> Candidates:
+    def neighbours(self, block: Padded, modes: Modes, weak: bool = True) -> Candidates:
         """Eigenbeams, and the present beams with one fewer or one more, which may be `weak`."""
         own = block[: self.tx, np.any(block, axis=0)]
         rank, left = own.shape[1], np.linalg.svd(own)[0] if own.size else modes
@@ -48,7 +78,7 @@ class Handset:
             [self.beams(modes), changed[1:], [self.widened(block, modes, share) for share in (1, 0.5)[: 1 + weak]]]
         )
 
-    def widened(self, block: Padded, modes: Complex[np.ndarray, "tx tx"], share: float) -> Padded:
+    def widened(self, block: Padded, modes: Modes, share: float) -> Padded:
         """With one more stream if it may, on the strongest free mode, at this share of the others' amplitude."""
         own = block[: self.tx, np.any(block, axis=0)]
         rank = own.shape[1]
@@ -86,34 +116,21 @@ class Handset:
         return candidates
 
 
-@dataclasses.dataclass(frozen=True)
-class Codebook:
-    """The entries that one handset can send."""
-
-    handset: Handset
-    coherence: Coherence
-    full_power: bool
-    port_order: PortOrder = "grouped"
-
-    def candidates(self) -> Candidates:
-        ranks = range(1, self.handset.most_streams + 1)
-        return self.handset.candidates(matrix for rank in ranks for matrix in self._allowed(rank).values())
-
-    def tpmi(self, matrix: Matrix) -> int | None:
-        """Of a precoder at a power limit of one. Silence and a lone antenna have none."""
-        if self.handset.tx == 1 or not matrix.any():
-            return None
-        return next(
-            (tpmi for tpmi, entry in self._allowed(matrix.shape[1]).items() if np.allclose(entry, matrix)), None
-        )
-
-    def _allowed(self, rank: int) -> dict[int, Matrix]:
-        allowed = subset(self.handset.tx, rank, self.coherence)
-        rows = [0, 2, 1, 3] if self.port_order == "interleaved" and self.handset.tx == 4 else slice(None)
-        return {tpmi: w[rows] / (np.linalg.norm(w) if self.full_power else 1) for tpmi, w in allowed.items()}
+def ranks(blocks: Complex[np.ndarray, "*batch tx streams"]) -> Int[np.ndarray, "*batch"]:
+    return np.any(blocks, axis=-2).sum(axis=-1)
 
 
-def eigenbeams(channel: Channel) -> Complex[np.ndarray, "tx tx"]:
+def of_rank(candidates: Candidates, rank: int) -> Candidates:
+    return candidates[ranks(candidates) == rank]
+
+
+def with_block(blocks: Blocks, user: int, block: Padded) -> Blocks:
+    changed = blocks.copy()
+    changed[user] = block
+    return changed
+
+
+def eigenbeams(channel: Channel) -> Modes:
     return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
 
 

@@ -5,7 +5,7 @@ Users stand in the order of their weights, so that with cancellation each meets 
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,16 +18,20 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
+    epsilon,
     full_precision,
     matrix_by_matrix,
     real_matrix,
     real_vectors,
     triangular_inverse,
 )
-from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
+from jaxprecode.adaptation.candidates import Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation
+from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 
+Channels = Complex[np.ndarray, "count rx users tx"]
 Gram = Float[Array, "users tx count 2*users*tx"]  # real beside imaginary parts, as real products are far quicker
 Places = Int[Array, " size"]  # among the padded streams of all users
 Rates = Float[np.ndarray, "users modulations"]
@@ -38,26 +42,23 @@ _LEVEL_COST = 0.005
 _ENTRIES = 8  # candidates in one call
 
 
-class LinearScorer:
+class LinearScorer(Scorer):
     """A linear filter does not depend on the modulations, so each user's best is one look-up.
 
     The channels come in parts of one size, so that the halves of the samples and their whole share programs.
     """
 
+    most_responses = 64
     by_stream = False  # whether a user's own streams are cancelled too
 
     def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
-        self.grams, self.tables, self.utility, self.cancels = (
-            list(map(gram_of, parts)),
-            jax.device_put(tables),
-            utility,
-            cancels,
-        )
+        self.grams, self.tables = list(map(gram_of, parts)), jax.device_put(tables)
+        self.utility, self.cancels = utility, cancels
 
     def rates(self, choice: Choice) -> Float[np.ndarray, " users"]:
         return self._every_rate(choice.blocks)[np.arange(len(choice.blocks)), choice.modulations]
 
-    def scored(self, blocks: Blocks, modulations: Int[np.ndarray, " users"] | None = None) -> Choice:
+    def scored(self, blocks: Blocks, like: Choice | None = None) -> Choice:
         rates = self._every_rate(blocks)
         return Choice(blocks, rates.argmax(axis=1), self.utility.score(rates.max(axis=1), ranks(blocks).sum()))
 
@@ -70,27 +71,17 @@ class LinearScorer:
             gradient = gradient + self._evaluated(choice.blocks, gram, rates + sum(known) - own)[2]
         return float(value) - math.log(len(self.grams)), gradient.conj()
 
-    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
-        rates = self._of_entries(
-            [_without_others(gram, user, candidates.shape[2]) for gram in self.grams], 0, candidates
-        )
-        return candidates[np.argmax(rates.max(axis=(1, 2)) * (1 - 1e-9 * np.arange(len(candidates))))]
-
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         others = with_block(choice.blocks, user, 0 * candidates[0])
-        rates = self._of_entries(
-            [schur_complement(gram, others, user, self.cancels) for gram in self.grams], user, candidates
-        )
+        views = [schur_complement(gram, others, user, self.cancels) for gram in self.grams]
+
+        def of_group(group: Candidates) -> Float[np.ndarray, "entries users modulations"]:
+            return np.mean([rates_of_entries(view, user, group, self.tables) for view in views], axis=0)
+
+        rates = in_groups(of_group, candidates, _ENTRIES)
         scores = self.utility.score(rates.max(axis=2), ranks(others).sum() + ranks(candidates))
         best = np.nanargmax(scores)
         return Choice(with_block(others, user, candidates[best]), rates[best].argmax(axis=1), scores[best])
-
-    def _of_entries(
-        self, views: list[SchurComplement], user: int, candidates: Candidates
-    ) -> Float[np.ndarray, "entries users modulations"]:
-        groups = np.resize(candidates, (-(-len(candidates) // _ENTRIES), _ENTRIES, *candidates.shape[1:]))
-        rates = [[rates_of_entries(view, user, group, self.tables) for group in groups] for view in views]
-        return np.concatenate(np.mean(rates, axis=0))[: len(candidates)]
 
     def _every_rate(self, blocks: Blocks) -> Rates:
         return np.mean([self._evaluated(blocks, gram)[1] for gram in self.grams], axis=0)
@@ -106,6 +97,7 @@ class LinearScorer:
 class MultistageScorer(LinearScorer):
     """Stream-by-stream LMMSE with a code for each level: a quick lower bound for the receiver multistage."""
 
+    most_responses = Scorer.most_responses
     by_stream = True
 
     def __init__(self, parts: Sequence[Channels], alphabets: Sequence[Constellation], utility: Utility) -> None:
@@ -113,12 +105,30 @@ class MultistageScorer(LinearScorer):
         discounts = np.array([1 - _LEVEL_COST * alphabet.bits for alphabet in alphabets])
         super().__init__(parts, tables_of(alphabets, by_level=True) * discounts[:, None, None], utility, True)
 
-    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
-        silence = np.stack([candidates[0]] * len(self.utility.weights))
-        return max(candidates, key=lambda block: self._every_rate(with_block(silence, user, block)).max())
-
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         return best_of(self.scored(with_block(choice.blocks, user, block)) for block in candidates)
+
+
+def joint_channels(
+    problem: Problem, draws: Sequence[Complex[np.ndarray, "*count rx tx"]]
+) -> Complex[np.ndarray, "*count rx users tx"]:
+    """√P H of all users, padded to the most antennas."""
+    channels = np.zeros((*draws[0].shape[:-1], len(draws), max(draw.shape[-1] for draw in draws)), complex)
+    for index, (user, draw) in enumerate(zip(problem.users, draws, strict=True)):
+        channels[..., index, : draw.shape[-1]] = np.sqrt(user.power) * draw
+    return channels
+
+
+def clipped(channels: Channels) -> Channels:
+    """A Gram matrix loses the noise beside a gain near 1/ε, so the search sees no more than this."""
+    excess = np.sum(np.abs(channels) ** 2, axis=(1, 3), keepdims=True) * 16 * epsilon()
+    return channels / np.sqrt(np.maximum(excess, 1))
+
+
+def in_groups(function: Callable[[np.ndarray], Any], entries: np.ndarray, size: int) -> np.ndarray:
+    """`function` of any number of entries, by calls of one size, so that one program serves all."""
+    groups = np.resize(entries, (-(-len(entries) // size), size, *entries.shape[1:]))
+    return np.concatenate([function(group) for group in groups])[: len(entries)]
 
 
 @compiled()
@@ -241,12 +251,6 @@ def schur_complement(gram: Gram, others: Blocks, user: int, cancels: bool) -> Sc
 def _own_gram(gram: Gram, user: int) -> Complex[Array, "tx tx count"]:
     users, tx, count, _ = gram.shape
     return lax.complex(*jnp.transpose(gram[user].reshape(tx, count, 2, users, tx)[:, :, :, user], (2, 0, 3, 1)))
-
-
-@compiled("streams")
-def _without_others(gram: Gram, user: int, streams: int) -> SchurComplement:
-    own = _own_gram(gram, user)
-    return own[None], jnp.zeros((1, streams, *own.shape[1:]), own.dtype), jnp.ones((1, streams, own.shape[2]))
 
 
 @compiled()

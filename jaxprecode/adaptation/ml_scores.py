@@ -11,24 +11,21 @@ from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import adjoint, real_vectors, without_idle_outputs
-from jaxprecode.adaptation.choice import Blocks, Candidates, Channels, Choice, Utility, best_of, ranks, with_block
+from jaxprecode.adaptation.candidates import MOST_BITS, Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.linear_scores import Channels
+from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation, all_vectors
 from jaxprecode.model.draws import complex_normal, even_uniform
 from jaxprecode.receivers.bits import bit_information, bit_masses
 
-MOST_BITS = 12  # of all users in one channel use: 4096 joint vectors
 _DRAWS = 1024
 
 
-class MlScorer:
+class MlScorer(Scorer):
     """Modulations are part of the search here, and a choice with too many bits has no score."""
 
     def __init__(
-        self,
-        channels: Channels,
-        alphabets: Sequence[Constellation],
-        utility: Utility,
-        key: PRNGKeyArray,
+        self, channels: Channels, alphabets: Sequence[Constellation], utility: Utility, key: PRNGKeyArray
     ) -> None:
         self.draws, self.alphabets, self.utility = _draws(channels, key), alphabets, utility
         self.bits = np.array([int(alphabet.bits) for alphabet in alphabets])  # rising
@@ -36,9 +33,9 @@ class MlScorer:
     def rates(self, choice: Choice) -> Float[np.ndarray, " users"]:
         return np.asarray(_rates(choice.blocks, *self._alphabet(choice), self.draws))
 
-    def scored(self, blocks: Blocks, modulations: Int[np.ndarray, " users"] | None = None) -> Choice:
-        if modulations is not None:
-            return self._scored(Choice(blocks, modulations))
+    def scored(self, blocks: Blocks, like: Choice | None = None) -> Choice:
+        if like:
+            return self._scored(Choice(blocks, like.modulations))
         choice = self._scored(Choice(blocks, np.zeros(len(blocks), int)))
         for user in range(len(blocks)):
             choice = best_of([choice, self.respond(choice, user, blocks[user][None])])
@@ -49,12 +46,6 @@ class MlScorer:
             utility_and_gradient(choice.blocks, self.utility, self._alphabet(choice), self.draws)
         )
         return float(value), gradient.conj()
-
-    def alone(self, user: int, candidates: Candidates) -> Complex[np.ndarray, "tx streams"]:
-        users = len(self.utility.weights)
-        return self.respond(Choice(np.stack([candidates[0]] * users), np.zeros(users, int)), user, candidates).blocks[
-            user
-        ]
 
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         """Each entry climbs the modulations for as long as that gains."""

@@ -1,82 +1,278 @@
-"""The two moves of the search: best responses among candidates, and an ascent of all free precoders at once."""
+"""The search for a plan and its baselines, over a score: a rate on samples, or a throughput on slots.
 
+It has two moves: best responses among candidates, and an ascent of all free precoders at once.
+"""
+
+import abc
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxprecode._jax.numerics import epsilon
-from jaxprecode.adaptation.candidates import Handset
-from jaxprecode.adaptation.choice import Blocks, Candidates, Choice, Scorer, best_of, ranks
+from jaxprecode.adaptation.candidates import Blocks, Candidates, Handset, Modes, Padded, of_rank, ranks, with_block
+from jaxprecode.adaptation.plan import SlotPlan
 
+Offer = Callable[[int, "Choice"], Candidates]  # what a user may pick, given the present choice
+_STREAM_COST = 1e-5  # of the score, so that a stream that earns nothing is dropped
+_MANY_MAXIMA = 0.002  # where starts end this share of the rate apart, there are many local maxima to try
+_FEW_USERS = 8  # among more, one user's maximum is too small a share of the sum to repay a wider search
 _MOST_ROUNDS = 12
 _LOOKS = 5
-FEW_USERS = 8  # among more, one user's maximum is too small a share of the sum to repay a wider search
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
+# By plan: the restarts and the finalists of a search for scarce ports.
+_EFFORT = {"best_ranks": (0, 1), "eigenbeams": (1, 2), "random_beams": (1, 3), "adapted": (5, 4)}
 
 
-def best_responses(scorer: Scorer, choice: Choice, candidates_of: Callable[[int, Choice], Candidates]) -> Choice:
-    """Users take turns to do what is best for all, until none gains."""
-    users, unchanged = len(choice.blocks), 0
-    for turn in range(_MOST_ROUNDS * users):
-        found = scorer.respond(choice, turn % users, candidates_of(turn % users, choice))
-        choice, unchanged = (found, 1) if found.score > choice.score + _least_gain() else (choice, unchanged + 1)
-        if unchanged == users:
-            break
-    return choice
+class Choice(NamedTuple):
+    blocks: Blocks
+    modulations: Int[np.ndarray, " users"]  # places in the list of those allowed
+    score: float = -np.inf
+    converged: bool = True
+    optimism: float = 0  # the share of its rate that it owes to the samples that it was tuned on
+    dmrs_length: int | None = None  # to which the search holds it
+    mcs: tuple[int | None, ...] = ()  # this and `slots` are what a full prediction on slots adds
+    slots: SlotPlan | None = None
 
 
-def from_candidates(
-    scorer: Scorer, candidate_sets: Sequence[Candidates], starts: Sequence[Choice], most_responses: int = 0
-) -> Choice:
-    """The best of all combinations if that takes at most `most_responses`, or else best responses from each start."""
-    if math.prod(map(len, candidate_sets[1:])) <= most_responses:
-        others = (np.stack([candidate_sets[0][0], *blocks]) for blocks in itertools.product(*candidate_sets[1:]))
-        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, candidate_sets[0]) for blocks in others)
-    return best_of(best_responses(scorer, start, lambda user, _: candidate_sets[user]) for start in starts)
+class Utility(NamedTuple):
+    weights: Float[np.ndarray, " users"]  # they add up to one
+    is_fair: bool
+
+    def of(self, rates: Float[Any, "*batch users"]) -> Any:
+        """log Σ μ R, or Σ μ log R. A change of either is a relative one, at any SNR."""
+        log = rates.__array_namespace__().log
+        fair, plain = log(abs(rates) + 1e-18) @ self.weights, log(abs(rates) @ self.weights + 1e-18)
+        return self.is_fair * fair + (1 - self.is_fair) * plain
+
+    def score(self, rates: Float[np.ndarray, "*batch users"], streams: Any) -> Any:
+        return self.of(np.asarray(rates, float)) - _STREAM_COST * streams / len(self.weights)
 
 
-def free_search(
-    scorer: Scorer, choice: Choice, handsets: Sequence[Handset], modes: Sequence[np.ndarray], is_last: bool
-) -> tuple[Choice, bool]:
-    """Ascend, and change ranks, in turn. The flag says whether both came to rest."""
+class Scorer(abc.ABC):
+    """What the search asks of one receiver, on one set of channels."""
 
-    def neighbours(user: int, now: Choice) -> Candidates:
-        return handsets[user].neighbours(now.blocks[user], modes[user])
+    utility: Utility
+    most_responses = 10  # every combination of codebook entries is tried if it takes no more than these
+    dmrs_lengths: tuple[int, ...] = ()  # if there are any, layers compete for DMRS ports
 
-    def looked_ahead(now: Choice) -> Choice:
-        """Another rank may gain only once the beams have followed, so the most promising ones get a short ascend."""
+    @abc.abstractmethod
+    def rates(self, choice: Choice) -> Float[np.ndarray, " users"]:
+        """With the choice's own modulations."""
+
+    @abc.abstractmethod
+    def scored(self, blocks: Blocks, like: Choice | None = None) -> Choice:
+        """With the best modulations and DMRS. Where finding them is costly, those of `like` are kept."""
+
+    @abc.abstractmethod
+    def slope(self, choice: Choice) -> tuple[float, Blocks]:
+        """The utility of the rates, and its gradient in the real and imaginary parts, as one complex array."""
+
+    @abc.abstractmethod
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
+        """The best entry for this user, while the others keep their precoders."""
+
+    def has_ports_for(self, layers: Int[np.ndarray, " users"]) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """One search, on one set of channels."""
+
+    scorer: Scorer
+    handsets: Sequence[Handset]
+    modes: Sequence[Modes]
+    rng: np.random.Generator
+    earlier: Sequence[dict[str, Choice]] = ()  # results on parts of these channels, to start from
+
+    def run(self) -> dict[str, Choice]:
+        """The baselines by name, from the simplest up, and last the plan "adapted"."""
+        antennas = [handset.antennas() for handset in self.handsets]
+        entries = [handset.entries(modes) for handset, modes in zip(self.handsets, self.modes, strict=True)]
+        found = {"no_precoding": self._favourites(antennas, lambda _, candidates: candidates[-1])}
+        if self.handsets[0].codebook:
+            alone = self._favourites(entries, self._best_alone)
+            return found | {"codebook_alone": alone, "adapted": self._among(entries, "adapted", alone)}
+        if self.scorer.dmrs_lengths:
+            found["alone"] = self._favourites(entries, self._best_alone)
+        found |= {"best_ranks": self._among(antennas, "best_ranks"), "eigenbeams": self._among(entries, "eigenbeams")}
+        return found | {"adapted": self._free(found)}
+
+    def _favourites(self, offered: Sequence[Candidates], pick: Callable[[int, Candidates], Padded]) -> Choice:
+        """Each user picks for itself. While the ports do not suffice, the highest rank is lowered."""
+
+        def highest(blocks: Blocks) -> int | None:
+            layers = ranks(blocks)
+            return None if self.scorer.has_ports_for(layers) else np.flatnonzero(layers == layers.max())[-1]
+
+        def lowered(user: int, rank: int) -> Padded:
+            return pick(user, offered[user][ranks(offered[user]) <= rank])
+
+        wanted = np.stack([pick(user, candidates) for user, candidates in enumerate(offered)])
+        return self.scorer.scored(admitted(wanted, highest, lowered))
+
+    def _best_alone(self, user: int, candidates: Candidates) -> Padded:
+        """If this user had the receiver to itself."""
+        return self.scorer.respond(self._silence(), user, candidates).blocks[user]
+
+    def _silence(self) -> Choice:
+        users = len(self.handsets)
+        return Choice(np.zeros((users, *self.handsets[0].shape), complex), np.zeros(users, int))
+
+    def _among(self, offered: Sequence[Candidates], name: str, alone: Choice | None = None) -> Choice:
+        """The best combination of candidates. For a codebook, the users' picks `alone` are one of the starts."""
+        scorer = self.scorer
+        if scorer.dmrs_lengths:
+            return self._layer_by_layer(offered, *_EFFORT[name])
+        if alone and not self.earlier:
+            return self._from_random_starts(offered, alone)
+        if self.earlier:
+            distinct = {each[name].blocks.tobytes(): each[name] for each in self.earlier}.values()
+            starts = [scorer.scored(np.stack(list(map(_nearest, each.blocks, offered))), each) for each in distinct]
+        else:  # every user's lowest rank, and its highest
+            starts = [scorer.scored(np.stack([candidates[place] for candidates in offered])) for place in (1, -1)]
+        if alone:
+            starts = [best_of([alone, *starts])]
+        if math.prod(map(len, offered[1:])) > (scorer.most_responses if alone else 9):
+            return best_of(self._settled(start, offered) for start in starts)
+        others = (np.stack([offered[0][0], *blocks]) for blocks in itertools.product(*offered[1:]))
+        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, offered[0]) for blocks in others)
+
+    def _settled(self, start: Choice, offered: Sequence[Candidates]) -> Choice:
+        return best_responses(self.scorer, start, lambda user, _: offered[user])[-1]
+
+    def _from_random_starts(self, offered: Sequence[Candidates], first: Choice) -> Choice:
+        """From `first` and from random single beams. If the two end apart, more starts follow."""
+
+        def from_single_beams() -> Choice:
+            blocks = np.stack([self.rng.choice(of_rank(candidates, 1)) for candidates in offered])
+            return self._settled(self.scorer.scored(blocks), offered)
+
+        ends = [self._settled(first, offered), from_single_beams()]
+        if abs(ends[0].score - ends[1].score) > _MANY_MAXIMA / 10:
+            ends += [from_single_beams() for _ in range(6 if len(offered) <= _FEW_USERS else 1)]
+        return best_of(ends)
+
+    def _layer_by_layer(self, offered: Sequence[Candidates], restarts: int, finalists: int) -> Choice:
+        """From starts grown for each DMRS length; and then from the best so far, with two high ranks lowered."""
+        seen: dict[tuple[int | None, bytes], Choice] = {}
+
+        def one_more_layer(user: int, now: Choice) -> Candidates:
+            return offered[user][ranks(offered[user]) <= ranks(now.blocks[user]) + 1]
+
+        def respond_from(start: Choice) -> None:
+            """In the first round each user takes one more layer at most, to leave ports for the rest."""
+            order = self.rng.permutation(len(offered)).tolist()
+            path = best_responses(self.scorer, start._replace(score=-np.inf), one_more_layer, order)
+            path += best_responses(self.scorer, path[-1], lambda user, _: offered[user], 4 * order)
+            seen.update({(each.dmrs_length, each.blocks.tobytes()): each for each in path[1:]})
+
+        grown = self._silence()
+        for length in self.scorer.dmrs_lengths:
+            grown = self._grown(grown._replace(dmrs_length=length, score=-np.inf), offered)
+            respond_from(grown)
+        for _ in range(restarts):
+            best = best_of(seen.values())
+            blocks, layers = best.blocks.copy(), ranks(best.blocks)
+            for user in np.argsort(-layers - 2 * self.rng.random(len(layers)))[:2]:
+                blocks[user] = self.rng.choice(of_rank(offered[user], max(layers[user] - 1, 0)))
+            respond_from(best._replace(blocks=blocks))
+        # A response knows no leakage between ports, so the best, and the best of other ranks, are scored in full.
+        top = _best_of_their_ranks(seen.values(), finalists) + sorted(seen.values(), key=_score)[-finalists:]
+        return best_of(self.scorer.scored(each.blocks, each) for each in top)
+
+    def _grown(self, choice: Choice, offered: Sequence[Candidates]) -> Choice:
+        """Each layer goes to the user who gains most by it, as best responses cannot pass a scarce port on."""
+        while True:
+            wider = enumerate(map(of_rank, offered, ranks(choice.blocks) + 1))
+            best = best_of([choice, *(self.scorer.respond(choice, user, own) for user, own in wider if len(own))])
+            if best is choice:
+                return choice
+            choice = best
+
+    def _free(self, baselines: dict[str, Choice]) -> Choice:
+        """Free precoders: ascents from the eigenbeams, and from random beams, which may avoid the other users."""
+        scorer, simple = self.scorer, best_of(baselines.values())
+        if scorer.dmrs_lengths:  # the throughput is a staircase of MCSs, on which finer moves gain little
+            starts = [baselines["eigenbeams"], self._among(self._random_beams(3), "random_beams")]
+            return best_of(ascend(scorer, start, self.handsets, 30, 1e-5) for start in starts)
+        if self.earlier:
+            starts = [scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
+            return self._polished(best_of([*starts, simple]))
+        starts, finalists = [self._ascended(baselines["eigenbeams"], widen=True)], 1
+        starts.append(self._ascended(avoiding := self._settled(simple, self._random_beams(5))))
+        if avoiding.score > simple.score + _MANY_MAXIMA and len(self.handsets) <= _FEW_USERS:
+            single = scorer.scored(np.stack([beams[1] for beams in map(Handset.beams, self.handsets, self.modes)]))
+            further, finalists = [self._ascended(single), baselines["no_precoding"], single], 3
+            starts += [self._ascended(self._settled(start, self._random_beams(5))) for start in further]
+        return best_of(map(self._polished, _best_of_their_ranks([*starts, simple], finalists)))
+
+    def _random_beams(self, each: int) -> list[Candidates]:
+        return [own.random_beams(modes, self.rng, each) for own, modes in zip(self.handsets, self.modes, strict=True)]
+
+    def _ascended(self, choice: Choice, widen: bool = False) -> Choice:
+        """A short ascent from nearby. To `widen` gives each user one more stream, which the ascent can thin out."""
+        blocks = [
+            handset.perturbed(handset.widened(block, modes, 0.8) if widen else block, self.rng)
+            for handset, block, modes in zip(self.handsets, choice.blocks, self.modes, strict=True)
+        ]
+        start = self.scorer.scored(np.stack(blocks), None if widen else choice)
+        return ascend(self.scorer, start, self.handsets, 20, 1e-5)
+
+    def _polished(self, choice: Choice) -> Choice:
+        """Ascend, and change ranks, in turn. It has converged if both came to rest."""
+
+        def neighbours(user: int, now: Choice) -> Candidates:
+            return self.handsets[user].neighbours(now.blocks[user], self.modes[user])
+
+        for _ in range(_MOST_ROUNDS):
+            ascended = ascend(self.scorer, choice, self.handsets, *((200, 3e-6) if self.earlier else (20, 3e-5)))
+            choice = best_responses(self.scorer, ascended, neighbours)[-1]
+            if choice is ascended and not self.earlier and len(self.handsets) <= _FEW_USERS:
+                choice = self._looked_ahead(choice)
+            if choice is ascended:
+                return choice
+        return choice._replace(converged=False)
+
+    def _looked_ahead(self, now: Choice) -> Choice:
+        """Another rank may gain only once the beams have followed, so the most promising ones get a short ascent."""
         changes = []
-        for user, step in itertools.product(range(len(handsets)), (-1, 1)):
+        for user, step in itertools.product(range(len(self.handsets)), (-1, 1)):
             # Only at equal power: a weak new stream looks best at first, and then fades away.
-            candidates = handsets[user].neighbours(now.blocks[user], modes[user], weak=False)
-            if len(candidates := candidates[ranks(candidates) == ranks(now.blocks[user]) + step]):
-                changes.append(scorer.respond(now, user, candidates))
-        for change in sorted(changes, key=lambda change: -change.score)[:_LOOKS]:
-            if (ahead := ascend(scorer, change, handsets, 10, 1e-5)[0]).score > now.score + 1e-4:
+            candidates = self.handsets[user].neighbours(now.blocks[user], self.modes[user], weak=False)
+            if len(candidates := of_rank(candidates, ranks(now.blocks[user]) + step)):
+                changes.append(self.scorer.respond(now, user, candidates))
+        for change in sorted(changes, key=_score, reverse=True)[:_LOOKS]:
+            if (ahead := ascend(self.scorer, change, self.handsets, 10, 1e-5)).score > now.score + 1e-4:
                 return ahead
         return now
 
-    for _ in range(_MOST_ROUNDS):
-        ascended, converged = ascend(scorer, choice, handsets, *((200, 3e-6) if is_last else (20, 3e-5)))
-        choice = best_responses(scorer, ascended, neighbours)
-        if choice is ascended and not is_last and len(handsets) <= FEW_USERS:
-            choice = looked_ahead(choice)
-        if choice is ascended:
-            return choice, converged
-    return choice, False
+
+def best_responses(scorer: Scorer, start: Choice, offer: Offer, turns: Sequence[int] | None = None) -> list[Choice]:
+    """Users take turns to do what is best for all, until none gains. The result is the start and each improvement."""
+    path, users, unchanged = [start], len(start.blocks), 0
+    for user in turns or _MOST_ROUNDS * list(range(users)):
+        found = scorer.respond(path[-1], user, offer(user, path[-1]))
+        unchanged += 1
+        if found.score > path[-1].score + max(1e-7, 30 * epsilon()):
+            path.append(found)
+            unchanged = 1
+        if unchanged == users:
+            break
+    return path
 
 
-def ascend(
-    scorer: Scorer, choice: Choice, handsets: Sequence[Handset], steps: int, tolerance: float
-) -> tuple[Choice, bool]:
+def ascend(scorer: Scorer, choice: Choice, handsets: Sequence[Handset], steps: int, tolerance: float) -> Choice:
     """L-BFGS-B on a direction and an amplitude, for each user or each antenna. Less than full power can be best."""
     from scipy.optimize import Bounds, minimize
 
     if not np.isfinite(choice.score) or not ranks(choice.blocks).any():
-        return choice, True
+        return choice._replace(converged=True)
     per_antenna = handsets[0].per_antenna
     axes = (2,) if per_antenna else (1, 2)
     limits = np.array([handset.tx**-0.5 if per_antenna else 1 for handset in handsets])[:, None, None] / _RADIUS
@@ -108,8 +304,31 @@ def ascend(
     options = {"maxiter": steps, "ftol": max(tolerance, 4 * epsilon()), "gtol": 1e-7, "maxls": 6, "maxcor": 20}
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     directions, _, amplitude = unpacked(found.x)
-    return best_of([choice, scorer.scored(directions * amplitude, choice.modulations)]), found.nit < steps
+    return best_of([choice, scorer.scored(directions * amplitude, choice)])._replace(converged=found.nit < steps)
 
 
-def _least_gain() -> float:
-    return max(1e-7, 30 * epsilon())
+def admitted(blocks: Blocks, misfit: Callable[[Blocks], int | None], lowered: Callable[[int, int], Padded]) -> Blocks:
+    """While `misfit` names a user who lacks a port or an MCS, that user takes a precoder of at most one rank less."""
+    while (user := misfit(blocks)) is not None:
+        blocks = with_block(blocks, user, lowered(user, int(ranks(blocks[user])) - 1))
+    return blocks
+
+
+def best_of(choices: Iterable[Choice]) -> Choice:
+    return max(choices, key=_score)
+
+
+def _score(choice: Choice) -> float:
+    return choice.score
+
+
+def _best_of_their_ranks(choices: Iterable[Choice], count: int) -> list[Choice]:
+    """The best few, of which no two have the same ranks and DMRS length."""
+    distinct = {(each.dmrs_length, *ranks(each.blocks)): each for each in sorted(choices, key=_score)}
+    return sorted(distinct.values(), key=_score, reverse=True)[:count]
+
+
+def _nearest(block: Padded, candidates: Candidates) -> Padded:
+    """The block if it is a candidate, and otherwise the nearest of its rank: eigenbeams differ between searches."""
+    alike = of_rank(candidates, int(ranks(block)))
+    return alike[np.linalg.norm(alike - block, axis=(1, 2)).argmin()]

@@ -1,32 +1,58 @@
-"""Plans on slots: ranks, precoders, MCS, DMRS and who sends, for the bits that arrive."""
+"""The throughput of NR's transport blocks on slots, as a score for the search.
 
-import dataclasses
+A block's *quality* is its BICM rate per code bit, over its layers and subcarriers. It gives the chance that the block
+fails, and many slots then give the best MCS.
+"""
+
+import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, PRNGKeyArray
+from jax import Array, lax
+from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
-from jaxprecode._jax.numerics import replaced
-from jaxprecode._jax.parallel import single_threaded_blas
-from jaxprecode.adaptation.block_errors import Target, independent_slots, slots_needed
-from jaxprecode.adaptation.candidates import Handset, eigenbeams
-from jaxprecode.adaptation.choice import Choice, Utility, ranks
-from jaxprecode.adaptation.cross_validation import Validated
-from jaxprecode.adaptation.plan import Plan, SlotPlan
-from jaxprecode.adaptation.rating import Rater
-from jaxprecode.adaptation.slot_scores import Schedule, SlotScorer
-from jaxprecode.adaptation.slot_search import SlotSearch
+from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.numerics import abs2, as_complex, replaced
+from jaxprecode.adaptation.candidates import MOST_LAYERS, Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.linear_scores import (
+    LinearScorer,
+    SchurComplement,
+    clipped,
+    errors_of_entries,
+    in_groups,
+    joint_channels,
+    schur_complement,
+)
+from jaxprecode.adaptation.plan import SlotPlan
+from jaxprecode.adaptation.search import Choice, Utility, admitted
 from jaxprecode.errors import InputError, option
+from jaxprecode.link.slots import on_subcarriers
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
+from jaxprecode.model.constellations import Constellation, constellation
 from jaxprecode.model.problem import Problem
-from jaxprecode.nr.dmrs import SUBCARRIERS
-from jaxprecode.nr.mcs import TABLES, TransportBlock, mcs_modulation
-from jaxprecode.receivers.estimation import Estimation
+from jaxprecode.nr.dmrs import CONFIGURATIONS, SUBCARRIERS, SYMBOLS, Dmrs, Ports, assign_ports
+from jaxprecode.nr.mcs import Mcs, TransportBlock, mcs_modulation
+from jaxprecode.receivers.bicm import bit_rate, tables_of
+from jaxprecode.receivers.estimation import Estimation, Pilots, equaliser, least_squares
 
+Slots = Complex[np.ndarray, "slots carriers rx tx"]
+_BITS = np.array([2, 4, 6, 8])
+# From `python -m benchmarks.slot_waterfalls`, by code rate: the excess of quality at which half of the code blocks
+# fail, for QPSK and for larger QAMs; and the width of that step, times the root of their length.
+_RATES = (0.03, 0.12, 0.3, 0.6, 0.93)
+_GAPS = {True: (0.01, 0.036, 0.052, 0.063, 0.04), False: (0.01, 0.036, 0.051, 0.048, 0.025)}
+_WIDTHS = (0.52, 0.72, 0.84, 0.68, 0.3)
+_MODEL_ERROR = 0.004  # in quality
+_MOST_SUBCARRIERS = 96  # are equalised in each slot
+_SIGMAS = 0.5  # standard errors of a block error rate are kept below its target
+_SEARCH_SLOTS, _SEARCH_CARRIERS = 128, 8
+_ENTRIES = 16  # candidates in one call
+_SMOOTHING = 0.65  # the share of the estimates' noise that interpolation leaves
 _FAST_CHANGE = 0.1  # (2π Δf τ)², for subcarriers of 30 kHz and delays τ of 1.7 µs
 
 
@@ -40,7 +66,253 @@ class SlotSettings(NamedTuple):
     hold_out: float | None = None
 
 
-def slots_of(problem: Problem) -> list[Complex[np.ndarray, "slots carriers rx tx"]] | None:
+class Entries(NamedTuple):
+    """The allowed entries of an MCS table, by rank. Rank zero sends nothing."""
+
+    qams: Int[np.ndarray, " entries"]  # 0 for QPSK, up to 3 for 256-QAM
+    throughputs: Float[np.ndarray, "ranks entries"]  # in bits per resource element of the slot
+    thresholds: Float[np.ndarray, "ranks entries"]
+    widths: Float[np.ndarray, "ranks entries"]
+    code_blocks: Float[np.ndarray, "ranks entries"]
+
+    @classmethod
+    def of(cls, schemes: Sequence[Mcs], prbs: int, length: int) -> Self:
+        def figures(mcs: Mcs, rank: int) -> tuple[float, ...]:
+            block = TransportBlock.of(mcs, max(rank, 1), prbs, Dmrs(1, length))
+            rate = block.data_length / block.length
+            gap = np.interp(rate, _RATES, _GAPS[mcs.bits == 2]) * max(3456 / block.length, 1) ** 0.15
+            width = math.hypot(np.interp(rate, _RATES, _WIDTHS) / block.length**0.5, _MODEL_ERROR)
+            bits = block.size * (rank > 0 and rate <= 0.95) / (SYMBOLS * SUBCARRIERS * prbs)
+            return bits, rate + float(gap), width, block.code_blocks
+
+        columns = np.array([[figures(mcs, rank) for mcs in schemes] for rank in range(MOST_LAYERS + 1)])
+        return cls(np.searchsorted(_BITS, [mcs.bits for mcs in schemes]), *np.moveaxis(columns, 2, 0))
+
+
+class Target(NamedTuple):
+    block_error_rate: float
+    slots: float  # how many independent ones were seen. A fixed channel has infinitely many
+
+
+class Delivery(NamedTuple):
+    """Each user's best MCS. Where none meets the target, its throughput is zero."""
+
+    throughputs: Float[Array, "*users"]
+    entries: Int[Array, "*users"]
+    block_error_rates: Float[Array, "*users"]
+
+
+class SlotScorer(LinearScorer):
+    """A response takes a quick model, and `scored` the real estimator. The slope is that of the mean rate."""
+
+    dmrs_lengths = (1, 2)
+
+    def __init__(
+        self,
+        problem: Problem,
+        alphabets: Sequence[Constellation],
+        table: Sequence[Mcs],
+        utility: Utility,
+        settings: SlotSettings,
+        key: PRNGKeyArray,
+    ) -> None:
+        self.problem, self.held_out = _split(problem, _within(settings.hold_out, 0, "hold_out", -1e-9, 1))
+        slots = slots_of(self.problem) or []
+        count, carriers = slots[0].shape[:2]
+        prbs = min(round(carriers / SUBCARRIERS), limits.RESOURCE_BLOCKS) if carriers >= SUBCARRIERS else 6
+        self.prbs = prbs if settings.prbs is None else positive_count(settings.prbs, "prbs")
+        limits.require_at_most(self.prbs, limits.RESOURCE_BLOCKS, "resource blocks")
+        self.estimation = checked_choice(settings.estimation or "ls", get_args(Estimation), "estimation")
+        self.target = Target(_within(settings.target_bler, 0.1, "target_bler", 0, 1), _independent_slots(slots))
+        self.spacing = _within(settings.subcarrier_spacing, 30, "subcarrier_spacing, in kHz,", 1, 1000)
+        self.is_contiguous = carriers == SUBCARRIERS * self.prbs
+        _doubt_few_slots(count, self.target)
+        if self.estimation == "ls" and self.is_contiguous:
+            _doubt_distant_carriers(slots)
+
+        self.modulations = [mcs_modulation(alphabet) for alphabet in alphabets]
+        self.schemes = [mcs for mcs in table if mcs.modulation in self.modulations]
+        self.entries = {length: Entries.of(self.schemes, self.prbs, length) for length in self.dmrs_lengths}
+        self.channels, self.key = joint_channels(self.problem, slots), key
+        self.predictions: dict[tuple[bytes, int | None], tuple[Choice, int | None]] = {}
+        most = max(min(_SEARCH_CARRIERS, 2**21 // (_SEARCH_SLOTS * math.prod(self.channels.shape[3:]) ** 2)), 1)
+        searched = self.channels[np.ix_(_spread(count, _SEARCH_SLOTS), _spread(carriers, most))]
+        self.searched_slots = len(searched)
+        with jax.enable_x64(False):  # ample for ranking, and twice as quick
+            super().__init__([clipped(np.concatenate(searched))], tables_of([constellation("256qam")]), utility, False)
+
+    def has_ports_for(self, layers: Int[np.ndarray, " users"], length: int = 2) -> bool:
+        return assign_ports(Dmrs(2, length), layers) is not None
+
+    @jax.enable_x64(False)
+    def slope(self, choice: Choice) -> tuple[float, Blocks]:
+        return super().slope(choice)
+
+    @jax.enable_x64(False)
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
+        """Estimation errors count as noise here. Ranks without ports have no score."""
+        others, length = with_block(choice.blocks, user, 0 * candidates[0]), choice.dmrs_length or 1
+        layers = np.where(np.arange(len(others)) == user, ranks(candidates)[:, None], ranks(others))
+        fits = np.flatnonzero([self.has_ports_for(own, length) for own in layers])
+        if not len(fits):
+            return choice._replace(score=-np.inf)
+        ports = Dmrs(2, length).ports
+        error = _SMOOTHING / ports * (self.estimation == "ls")
+        noise = 1 + error * (ranks(others).sum() + 1)
+        view = schur_complement(self.grams[0], others / noise**0.5, user, False)
+        link = error, noise, self.problem.rx, self.entries[length], self.target, self.searched_slots, ports
+
+        def of_group(group: Int[np.ndarray, " entries"]) -> Float[Array, "entries users"]:
+            return _quick_throughputs(view, user, candidates[group] / noise**0.5, layers[group], *link)
+
+        scores = self.utility.score(in_groups(of_group, fits, _ENTRIES), layers[fits].sum(axis=1))
+        return choice._replace(blocks=with_block(others, user, candidates[fits[scores.argmax()]]), score=scores.max())
+
+    def scored(self, blocks: Blocks, like: Choice | None = None) -> Choice:
+        """Users who can carry no MCS go off, the weakest first."""
+
+        def predicted(blocks: Blocks) -> tuple[Choice, int | None]:
+            case = blocks.tobytes(), like.dmrs_length if like else None
+            if case not in self.predictions:
+                self.predictions[case] = self._predicted(blocks, case[1])
+            return self.predictions[case]
+
+        return predicted(admitted(blocks, lambda blocks: predicted(blocks)[1], lambda *_: 0 * blocks[0]))[0]
+
+    def _predicted(self, blocks: Blocks, length: int | None) -> tuple[Choice, int | None]:
+        """With the best DMRS of this length, or of any; and the weakest sender without an MCS, if there is one."""
+        layers = ranks(blocks)
+        assigned = {dmrs: assign_ports(dmrs, layers) for dmrs in CONFIGURATIONS if length in (None, dmrs.length)}
+        options = [(dmrs, ports) for dmrs, ports in assigned.items() if ports is not None]
+        if self.estimation == "perfect":  # more ports would only cost symbols
+            options = options[:1]
+        found = [self._with_dmrs(blocks, dmrs, ports) for dmrs, ports in options]
+        return max(found, key=lambda each: each[0].score, default=(Choice(blocks, 0 * layers), None))
+
+    def _with_dmrs(self, blocks: Blocks, dmrs: Dmrs, ports: Ports) -> tuple[Choice, int | None]:
+        layers, qualities = ranks(blocks).tolist(), self._qualities(blocks, dmrs, ports)
+        found = jax.device_get(_best_entries(qualities, ranks(blocks), self.entries[dmrs.length], self.target))
+        schemes = [self.schemes[entry] if rank else None for entry, rank in zip(found.entries, layers, strict=True)]
+        users = list(zip(schemes, layers, found.block_error_rates.tolist(), strict=True))
+        slots = SlotPlan(
+            user_throughputs=np.asarray(found.throughputs, float),
+            block_error_rates=tuple(share if mcs else None for mcs, _, share in users),
+            transport_block_sizes=tuple(
+                TransportBlock.of(mcs, rank, self.prbs, dmrs).size if mcs else 0 for mcs, rank, _ in users
+            ),
+            dmrs=dmrs,
+            dmrs_ports=ports,
+            prbs=self.prbs,
+            estimation=self.estimation,
+            target_bler=self.target.block_error_rate,
+            subcarrier_spacing=self.spacing,
+            held_out=self.held_out,
+        )
+        modulations = np.array([self.modulations.index(mcs.modulation) if mcs else 0 for mcs in schemes])
+        score = self.utility.score(found.throughputs, sum(layers))
+        choice = Choice(
+            blocks, modulations, score, mcs=tuple(mcs.index if mcs else None for mcs in schemes), slots=slots
+        )
+        failing = [user for user, rank in enumerate(layers) if rank and not found.throughputs[user]]
+        return choice, min(failing, key=lambda user: qualities[user, 0].mean(), default=None)
+
+    def _qualities(self, blocks: Blocks, dmrs: Dmrs, ports: Ports) -> Float[np.ndarray, "users qams slots"]:
+        (slots, carriers, rx, users, tx), (owners, columns) = self.channels.shape, np.nonzero(np.any(blocks, axis=1))
+        width = min(Dmrs(2, 1 + (len(owners) > 6)).ports, blocks.shape[0] * blocks.shape[2])  # two shapes to compile
+        precoder = np.zeros((users, tx, width), complex)
+        precoder[owners, :, np.arange(len(owners))] = blocks[owners, :, columns]
+        sent = (self.channels.reshape(-1, users * tx) @ precoder.reshape(-1, width)).reshape(slots, carriers, rx, width)
+        prbs = self.prbs if self.is_contiguous else min(self.prbs, 8)
+        pilots = Pilots.of(dmrs, sum(ports, ()), width, prbs) if self.estimation == "ls" else None
+        # One draw of the estimates says too little about a lone slot.
+        sent = sent if self.is_contiguous else on_subcarriers(sent, prbs)
+        sent = sent.repeat(16, axis=0) if slots == 1 else sent
+        qualities = np.asarray(_layer_qualities(sent, pilots, self.key, self.is_contiguous))[: len(owners)]
+        shares = (np.arange(users)[:, None] == owners[None]) / np.maximum(ranks(blocks), 1)[:, None]
+        return np.einsum("ul,lqs->uqs", shares, qualities)
+
+
+@compiled()
+def _best_entries(
+    qualities: Float[Any, "*users qams slots"], ranks: Int[Any, "*users"], entries: Entries, target: Target
+) -> Delivery:
+    """A later slot is worse than all n seen ones with a chance of 1 / (n + 1), and their mean has an error too."""
+    bits, thresholds, widths, blocks = (jnp.asarray(each)[ranks] for each in entries[1:])
+    fails = jax.nn.sigmoid(1.7 * (thresholds[..., None] - qualities[..., entries.qams, :]) / widths[..., None])
+    fails = -jnp.expm1(blocks[..., None] * jnp.log1p(-fails))
+    unseen = jnp.minimum(1 / (target.slots + 1), 0.9 * target.block_error_rate)
+    seen = fails.mean(axis=-1)
+    error = jnp.sqrt(jnp.maximum(jnp.mean(fails**2, axis=-1) - seen**2, 0) / target.slots)
+    expected = seen + (1 - seen) * unseen
+    delivered = jnp.where(expected + _SIGMAS * error <= target.block_error_rate, bits * (1 - expected), 0)
+    best = delivered.argmax(axis=-1)
+    return Delivery(delivered.max(axis=-1), best, jnp.take_along_axis(expected, best[..., None], axis=-1)[..., 0])
+
+
+def _stream_qualities(capacities: Sequence[Float[Array, "*shape"]]) -> Float[Array, "qams *shape"]:
+    """From the log(1 + SINR) that each QAM sees."""
+    tables = tables_of([constellation(f"{2**bits}qam") for bits in _BITS])
+    return jnp.stack([bit_rate(tables, np.array(n), own) / _BITS[n] for n, own in enumerate(capacities)])
+
+
+@compiled("is_contiguous")
+def _layer_qualities(
+    channels: Complex[np.ndarray, "slots subcarriers rx layers"],
+    pilots: Pilots | None,
+    key: PRNGKeyArray,
+    is_contiguous: bool,
+) -> Float[Array, "layers qams slots"]:
+    """Behind the filter that one draw of the estimates gives, with the true leakage and interference."""
+    slots, count, _, layers = channels.shape
+    picks = np.unique(np.linspace(0, count - 1, _MOST_SUBCARRIERS).round().astype(int))
+
+    def of_slot(slot: tuple[Array, PRNGKeyArray]) -> Array:
+        true = as_complex(slot[0])
+        estimate, error = true[picks], jnp.zeros(())
+        if pilots is not None:  # each subcarrier stands for one of the data symbols
+            first, second = least_squares(pilots, true, slot[1], is_contiguous)[:, picks]
+            times = pilots.times[5 * np.arange(len(picks)) % 12, None, None]
+            estimate, error = first + times * (second - first), jnp.asarray(pilots.error)
+        filters = equaliser(estimate, 1 + error)[0]
+        response = filters @ true[picks]
+        gain = jnp.diagonal(response, axis1=1, axis2=2)
+        rest = jnp.sum(abs2(response) * (1 - jnp.eye(layers))[None], axis=2) + abs2(filters).sum(axis=2) + gain.imag**2
+        signal = jnp.maximum(gain.real, 0) ** 2
+        # A wrong amplitude moves the outer points of a QAM, but none of QPSK across a boundary.
+        qpsk, qam = (jnp.log1p(signal / (rest + bias + 1e-30)) for bias in (0, (1 - gain.real) ** 2))
+        return _stream_qualities([qpsk, qam, qam, qam]).mean(axis=1)
+
+    return lax.map(of_slot, (channels, jax.random.split(key, slots))).T
+
+
+@compiled("slots", "ports")
+def _quick_throughputs(
+    view: SchurComplement,
+    user: int,
+    candidates: Candidates,
+    layers: Int[np.ndarray, "entries users"],
+    error: float,
+    noise: float,
+    rx: int,
+    entries: Entries,
+    target: Target,
+    slots: int,
+    ports: int,
+) -> Float[Array, "entries users"]:
+    """The `view` is at this `noise`. Errors of this variance add to it, and bend the filter in the idle dimensions."""
+    errors = errors_of_entries(view, user, candidates)
+    errors, streams = errors.reshape(len(layers), -1, errors.shape[3]), errors.shape[2]
+    in_use = jnp.argsort(errors.min(axis=2), axis=1)[:, :ports]  # an idle stream's error is one
+    errors, total = errors[jnp.arange(len(layers))[:, None], in_use], layers.sum(axis=1)[:, None, None]
+    sinrs = jnp.maximum(1 / errors - 1, 0) * noise / (1 + error * total)
+    sinrs = sinrs**2 / (sinrs + jnp.maximum(rx - total, 0) * error / (1 + error * total) + 1e-20)
+    qualities = _stream_qualities([lax.optimization_barrier(jnp.log1p(sinrs))] * 4)
+    shares = jax.nn.one_hot(in_use // streams, layers.shape[1]) / jnp.maximum(layers, 1)[:, None]
+    qualities = jnp.einsum("elu,qels->euqs", shares, qualities.reshape(4, *in_use.shape, slots, -1).mean(axis=4))
+    return _best_entries(lax.optimization_barrier(qualities), layers, entries, target).throughputs
+
+
+def slots_of(problem: Problem) -> list[Slots] | None:
     """Each user's, if all have slots or one matrix."""
     slots = []
     for user in problem.users:
@@ -72,64 +344,31 @@ def _split(problem: Problem, share: float) -> tuple[Problem, Problem | None]:
     return part(np.s_[:-held]), part(np.s_[-held:])
 
 
-@single_threaded_blas()
-def plans_on_slots(
-    rater: Rater, handsets: Sequence[Handset], utility: Utility, settings: SlotSettings, key: PRNGKeyArray
-) -> dict[str, Plan]:
-    """The plan "adapted", and its baselines. The users keep their own order."""
-    problem, held_out = _split(rater.problem, _within(settings.hold_out, 0, "hold_out", -1e-9, 1))
-    slots, rater = slots_of(problem) or [], dataclasses.replace(rater, problem=problem, places=np.arange(len(handsets)))
-    prbs = max(round(slots[0].shape[1] / SUBCARRIERS), 1) if slots[0].shape[1] >= SUBCARRIERS else 6
-    prbs = min(prbs, limits.RESOURCE_BLOCKS) if settings.prbs is None else positive_count(settings.prbs, "prbs")
-    limits.require_at_most(prbs, limits.RESOURCE_BLOCKS, "resource blocks")
-    estimation = checked_choice(settings.estimation or "ls", get_args(Estimation), "estimation")
-    target = Target(_within(settings.target_bler, 0.1, "target_bler", 0, 1), independent_slots(slots))
-    spacing = _within(settings.subcarrier_spacing, 30, "subcarrier_spacing, in kHz,", 1, 1000)
-    if target.slots < (needed := slots_needed(target.block_error_rate)):
+def _independent_slots(samples: Sequence[Slots]) -> float:
+    """The slots over their correlation time, as the users' received powers show it. One matrix is a fixed channel."""
+    powers = np.array([np.mean(np.abs(own) ** 2, axis=(1, 2, 3)) for own in samples])
+    slots, varying = powers.shape[1], powers.std(axis=1) > 1e-6 * powers.mean(axis=1)
+    if samples[0].shape[:2] == (1, 1):
+        return math.inf
+    if not varying.any():
+        return slots
+    centred = (powers - powers.mean(axis=1, keepdims=True))[varying] / powers.std(axis=1)[varying, None]
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * slots)) ** 2).mean(axis=0)[1:slots] / slots
+    return slots / (1 + 2 * np.sum(correlation * np.cumprod(correlation > 0.2)))
+
+
+def _doubt_few_slots(count: int, target: Target) -> None:
+    # So many slots without a failure show the target, with 95 % confidence.
+    needed = math.ceil(math.log(0.05) / math.log1p(-target.block_error_rate))
+    if target.slots < needed:
         warnings.warn(
             f"too few slots to judge a block error rate of {100 * target.block_error_rate:g} %: that needs {needed} "
-            f"independent ones, and these {len(slots[0])} are worth {target.slots:.0f}. Later slots may miss it",
-            stacklevel=2,
+            f"independent ones, and these {count} are worth {target.slots:.0f}. Later slots may miss it",
+            stacklevel=3,
         )
-    if estimation == "ls" and slots[0].shape[1] == SUBCARRIERS * prbs:
-        _doubt_distant_carriers(slots)
-    alphabets = [mcs_modulation(alphabet) for alphabet in rater.alphabets]
-    schemes = [mcs for mcs in TABLES[rater.mcs_table] if mcs.modulation in alphabets]
-    channels = np.zeros((*slots[0].shape[:3], len(slots), handsets[0].shape[0]), complex)
-    for index, (user, own) in enumerate(zip(problem.users, slots, strict=True)):
-        channels[..., index, : own.shape[3]] = np.sqrt(user.power) * own
-
-    def plan(schedule: Schedule) -> Plan:
-        layers, found = ranks(schedule.blocks), schedule.delivery
-        chosen = [schemes[entry] if rank else None for entry, rank in zip(found.entries, layers, strict=True)]
-        modulations = np.array([alphabets.index(mcs.modulation) if mcs else 0 for mcs in chosen])
-        sizes = (
-            TransportBlock.of(mcs, int(rank), prbs, schedule.dmrs).size if mcs else 0
-            for mcs, rank in zip(chosen, layers, strict=True)
-        )
-        on_slots = SlotPlan(
-            user_throughputs=np.asarray(found.throughputs, float),
-            block_error_rates=tuple(
-                float(share) if rank else None for share, rank in zip(found.block_error_rates, layers, strict=True)
-            ),
-            transport_block_sizes=tuple(sizes),
-            dmrs=schedule.dmrs,
-            dmrs_ports=schedule.ports,
-            prbs=prbs,
-            estimation=estimation,
-            target_bler=target.block_error_rate,
-            subcarrier_spacing=spacing,
-            held_out=held_out,
-        )
-        rated = rater.plan(Validated(Choice(schedule.blocks, modulations), 0, True))
-        return dataclasses.replace(rated, mcs=tuple(mcs.index if mcs else None for mcs in chosen), slots=on_slots)
-
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-    search = SlotSearch(SlotScorer(channels, utility, schemes, prbs, estimation, target, key), rng)
-    return {name: plan(schedule) for name, schedule in _schedules(search, rater, handsets).items()}
 
 
-def _doubt_distant_carriers(slots: Sequence[Complex[np.ndarray, "slots carriers rx tx"]]) -> None:
+def _doubt_distant_carriers(slots: Sequence[Slots]) -> None:
     change = max(np.mean(np.abs(np.diff(own, axis=1)) ** 2) / np.mean(np.abs(own) ** 2) for own in slots)
     if change > _FAST_CHANGE:
         warnings.warn(
@@ -140,22 +379,8 @@ def _doubt_distant_carriers(slots: Sequence[Complex[np.ndarray, "slots carriers 
         )
 
 
-def _schedules(search: SlotSearch, rater: Rater, handsets: Sequence[Handset]) -> dict[str, Schedule]:
-    antennas = [handset.antennas() for handset in handsets]
-    found = {"no_precoding": search.within_the_ports(antennas, list(map(ranks, antennas)))}
-    if rater.codebooks:
-        entries = [codebook.candidates() for codebook in rater.codebooks]
-        return found | {"codebook_alone": search.alone(entries), "adapted": search.best(entries)}
-    modes = [eigenbeams(user.channel) for user in rater.problem.users]
-    beams = [handset.beams(own) for handset, own in zip(handsets, modes, strict=True)]
-    found |= {
-        "alone": search.alone(beams),
-        "best_ranks": search.best(antennas, 0, 1),
-        "eigenbeams": search.best(beams, 1, 2),
-    }
-    random = [handset.random_beams(own, search.rng, 3) for handset, own in zip(handsets, modes, strict=True)]
-    ends = (search.freed(start, handsets) for start in (found["eigenbeams"], search.best(random, 1, 3)))
-    return found | {"adapted": max(ends, key=lambda each: each.score)}
+def _spread(count: int, most: int) -> Int[np.ndarray, " picks"]:
+    return (2 * np.arange(min(count, most)) + 1) * count // (2 * min(count, most))
 
 
 def _within(value: float | None, default: float, field: str, low: float, high: float) -> float:

@@ -9,6 +9,7 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.adaptation.adapt import Objective
+from jaxprecode.adaptation.plan import plan_section
 from jaxprecode.adaptation.slots import SlotSettings, slots_of
 from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
@@ -19,7 +20,7 @@ from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.receivers.estimation import Estimation
-from jaxprecode.reports.plan import plan_section, simulation_section
+from jaxprecode.reports.plan import simulation_section
 from jaxprecode.text import Section
 
 
@@ -95,17 +96,22 @@ def adapt(
         given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
     with progress("Adapting"):
         plan = jp.adapt(problem, key, receiver, mesh=runner.mesh, **settings)
-        section = plan_section(plan)
     if not plan.converged:
         warnings.warn("the search did not converge", stacklevel=1)
-    if simulate:
-        with progress("Simulating"):
-            found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
-        section += simulation_section(plan, found)
-    if path:
-        details = section.summary | machine.details | {"settings": settings, "input": given.notes}
-        jp.save_plan(path, plan, details)
-    given.report(Section({}, [""]) + section, path)
+    section, details = plan_section(plan), machine.details | {"settings": settings, "input": given.notes}
+    saved = None
+    try:  # neither a simulation nor a write that fails may lose the plan
+        if path:
+            jp.save_plan(path, plan, details)
+            saved = path
+        if simulate:
+            with progress("Simulating"):
+                found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
+            section += simulation_section(plan, found)
+            if path:
+                jp.save_plan(path, plan, section.summary | details)
+    finally:
+        given.report(Section({}, [""]) + section, saved)
 
 
 def _one_of(flags: dict[str, Any]) -> tuple[str, Any]:
