@@ -1,6 +1,7 @@
 """The search for a plan and its baselines, over a score: a rate on samples, or a throughput on slots.
 
-It has two moves: best responses among candidates, and an ascent of all free precoders at once.
+It has two moves: best responses among candidates, and an ascent of all free precoders at once. The score decides
+only where they start: on slots, layers compete for DMRS ports, so a start is grown layer by layer.
 """
 
 import abc
@@ -24,8 +25,9 @@ _FEW_USERS = 8  # among more, one user's maximum is too small a share of the sum
 _MOST_ROUNDS = 12
 _LOOKS = 5
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
-# By plan: the restarts and the finalists of a search for scarce ports.
-_EFFORT = {"best_ranks": (0, 1), "eigenbeams": (1, 2), "random_beams": (1, 3), "adapted": (5, 4)}
+_FEW_RESPONSES = 9  # trying every combination with so many takes no longer than best responses do
+# By plan: the restarts, and the finalists.
+_EFFORT_ON_SLOTS = {"best_ranks": (0, 1), "eigenbeams": (1, 2), "random_beams": (1, 3), "adapted": (5, 4)}
 
 
 class Choice(NamedTuple):
@@ -125,65 +127,66 @@ class Search:
         return Choice(np.zeros((users, *self.handsets[0].shape), complex), np.zeros(users, int))
 
     def _among(self, offered: Sequence[Candidates], name: str, alone: Choice | None = None) -> Choice:
-        """The best combination of candidates. For a codebook, the users' picks `alone` are one of the starts."""
+        """The best combination of candidates: by trying all if they are few, or else by best responses."""
+        scorer, starts = self.scorer, self._starts(offered, name, alone)
+        if scorer.dmrs_lengths:
+            return self._within_the_ports(starts, offered, *_EFFORT_ON_SLOTS[name])
+        few = scorer.most_responses if alone and self.earlier else _FEW_RESPONSES
+        if math.prod(map(len, offered[1:])) <= few:
+            others = (np.stack([offered[0][0], *blocks]) for blocks in itertools.product(*offered[1:]))
+            return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, offered[0]) for blocks in others)
+        ends = [self._settled(start, offered) for start in starts]
+        if alone and not self.earlier:  # fresh starts, as a change to two users can stay far below the best
+            ends.append(self._settled(self._single_beams(offered), offered))
+            if abs(ends[0].score - ends[1].score) > _MANY_MAXIMA / 10:
+                more = 6 if len(offered) <= _FEW_USERS else 1
+                ends += [self._settled(self._single_beams(offered), offered) for _ in range(more)]
+        return best_of(ends)
+
+    def _starts(self, offered: Sequence[Candidates], name: str, alone: Choice | None) -> list[Choice]:
+        """For a codebook, each user's pick `alone` is a good start, unless layers compete for ports."""
         scorer = self.scorer
         if scorer.dmrs_lengths:
-            return self._layer_by_layer(offered, *_EFFORT[name])
-        if alone and not self.earlier:
-            return self._from_random_starts(offered, alone)
-        if self.earlier:
-            distinct = {each[name].blocks.tobytes(): each[name] for each in self.earlier}.values()
-            starts = [scorer.scored(np.stack(list(map(_nearest, each.blocks, offered))), each) for each in distinct]
-        else:  # every user's lowest rank, and its highest
-            starts = [scorer.scored(np.stack([candidates[place] for candidates in offered])) for place in (1, -1)]
+            starts = [self._silence()]
+            for length in scorer.dmrs_lengths:
+                starts.append(self._grown(starts[-1]._replace(dmrs_length=length, score=-np.inf), offered))
+            return starts[1:]
+        distinct = {each[name].blocks.tobytes(): each[name] for each in self.earlier}.values()
+        starts = [scorer.scored(np.stack(list(map(_nearest, each.blocks, offered))), each) for each in distinct]
         if alone:
-            starts = [best_of([alone, *starts])]
-        if math.prod(map(len, offered[1:])) > (scorer.most_responses if alone else 9):
-            return best_of(self._settled(start, offered) for start in starts)
-        others = (np.stack([offered[0][0], *blocks]) for blocks in itertools.product(*offered[1:]))
-        return best_of(scorer.respond(starts[0]._replace(blocks=blocks), 0, offered[0]) for blocks in others)
+            return [best_of([alone, *starts])]
+        lowest_and_highest = (np.stack([candidates[place] for candidates in offered]) for place in (1, -1))
+        return starts or list(map(scorer.scored, lowest_and_highest))
 
     def _settled(self, start: Choice, offered: Sequence[Candidates]) -> Choice:
         return best_responses(self.scorer, start, lambda user, _: offered[user])[-1]
 
-    def _from_random_starts(self, offered: Sequence[Candidates], first: Choice) -> Choice:
-        """From `first` and from random single beams. If the two end apart, more starts follow."""
+    def _single_beams(self, offered: Sequence[Candidates]) -> Choice:
+        return self.scorer.scored(np.stack([self.rng.choice(of_rank(candidates, 1)) for candidates in offered]))
 
-        def from_single_beams() -> Choice:
-            blocks = np.stack([self.rng.choice(of_rank(candidates, 1)) for candidates in offered])
-            return self._settled(self.scorer.scored(blocks), offered)
-
-        ends = [self._settled(first, offered), from_single_beams()]
-        if abs(ends[0].score - ends[1].score) > _MANY_MAXIMA / 10:
-            ends += [from_single_beams() for _ in range(6 if len(offered) <= _FEW_USERS else 1)]
-        return best_of(ends)
-
-    def _layer_by_layer(self, offered: Sequence[Candidates], restarts: int, finalists: int) -> Choice:
-        """From starts grown for each DMRS length; and then from the best so far, with two high ranks lowered."""
-        seen: dict[tuple[int | None, bytes], Choice] = {}
+    def _within_the_ports(
+        self, starts: Sequence[Choice], offered: Sequence[Candidates], restarts: int, finalists: int
+    ) -> Choice:
+        """Best responses from the starts; and then from the best so far, with two high ranks lowered."""
 
         def one_more_layer(user: int, now: Choice) -> Candidates:
             return offered[user][ranks(offered[user]) <= ranks(now.blocks[user]) + 1]
 
-        def respond_from(start: Choice) -> None:
+        def responses(start: Choice) -> list[Choice]:
             """In the first round each user takes one more layer at most, to leave ports for the rest."""
             order = self.rng.permutation(len(offered)).tolist()
-            path = best_responses(self.scorer, start._replace(score=-np.inf), one_more_layer, order)
-            path += best_responses(self.scorer, path[-1], lambda user, _: offered[user], 4 * order)
-            seen.update({(each.dmrs_length, each.blocks.tobytes()): each for each in path[1:]})
+            first = best_responses(self.scorer, start._replace(score=-np.inf), one_more_layer, order)
+            return first[1:] + best_responses(self.scorer, first[-1], lambda user, _: offered[user], 4 * order)
 
-        grown = self._silence()
-        for length in self.scorer.dmrs_lengths:
-            grown = self._grown(grown._replace(dmrs_length=length, score=-np.inf), offered)
-            respond_from(grown)
+        seen = [each for start in starts for each in responses(start)]
         for _ in range(restarts):
-            best = best_of(seen.values())
+            best = best_of(seen)
             blocks, layers = best.blocks.copy(), ranks(best.blocks)
             for user in np.argsort(-layers - 2 * self.rng.random(len(layers)))[:2]:
                 blocks[user] = self.rng.choice(of_rank(offered[user], max(layers[user] - 1, 0)))
-            respond_from(best._replace(blocks=blocks))
+            seen += responses(best._replace(blocks=blocks))
         # A response knows no leakage between ports, so the best, and the best of other ranks, are scored in full.
-        top = _best_of_their_ranks(seen.values(), finalists) + sorted(seen.values(), key=_score)[-finalists:]
+        top = _best_distinct(seen, finalists, ranks) + _best_distinct(seen, finalists, np.ravel)
         return best_of(self.scorer.scored(each.blocks, each) for each in top)
 
     def _grown(self, choice: Choice, offered: Sequence[Candidates]) -> Choice:
@@ -210,7 +213,7 @@ class Search:
             single = scorer.scored(np.stack([beams[1] for beams in map(Handset.beams, self.handsets, self.modes)]))
             further, finalists = [self._ascended(single), baselines["no_precoding"], single], 3
             starts += [self._ascended(self._settled(start, self._random_beams(5))) for start in further]
-        return best_of(map(self._polished, _best_of_their_ranks([*starts, simple], finalists)))
+        return best_of(map(self._polished, _best_distinct([*starts, simple], finalists, ranks)))
 
     def _random_beams(self, each: int) -> list[Candidates]:
         return [own.random_beams(modes, self.rng, each) for own, modes in zip(self.handsets, self.modes, strict=True)]
@@ -253,7 +256,7 @@ class Search:
         return now
 
 
-def best_responses(scorer: Scorer, start: Choice, offer: Offer, turns: Sequence[int] | None = None) -> list[Choice]:
+def best_responses(scorer: Scorer, start: Choice, offer: Offer, turns: Sequence[int] = ()) -> list[Choice]:
     """Users take turns to do what is best for all, until none gains. The result is the start and each improvement."""
     path, users, unchanged = [start], len(start.blocks), 0
     for user in turns or _MOST_ROUNDS * list(range(users)):
@@ -322,9 +325,9 @@ def _score(choice: Choice) -> float:
     return choice.score
 
 
-def _best_of_their_ranks(choices: Iterable[Choice], count: int) -> list[Choice]:
-    """The best few, of which no two have the same ranks and DMRS length."""
-    distinct = {(each.dmrs_length, *ranks(each.blocks)): each for each in sorted(choices, key=_score)}
+def _best_distinct(choices: Iterable[Choice], count: int, feature: Callable[[Blocks], np.ndarray]) -> list[Choice]:
+    """The best few, of which no two share both this feature and their DMRS length."""
+    distinct = {(each.dmrs_length, feature(each.blocks).tobytes()): each for each in sorted(choices, key=_score)}
     return sorted(distinct.values(), key=_score, reverse=True)[:count]
 
 

@@ -16,6 +16,7 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import progress
 from jaxprecode.errors import InputError
+from jaxprecode.io.formats.paths import save_here_or_beside
 from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
@@ -102,14 +103,13 @@ def adapt(
     saved = None
     try:  # neither a simulation nor a write that fails may lose the plan
         if path:
-            jp.save_plan(path, plan, details)
-            saved = path
+            saved = save_here_or_beside(path, lambda path: jp.save_plan(path, plan, details))
         if simulate:
             with progress("Simulating"):
                 found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
             section += simulation_section(plan, found)
-            if path:
-                jp.save_plan(path, plan, section.summary | details)
+            if saved:
+                saved = save_here_or_beside(saved, lambda path: jp.save_plan(path, plan, section.summary | details))
     finally:
         given.report(Section({}, [""]) + section, saved)
 
