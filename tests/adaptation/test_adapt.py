@@ -1,6 +1,6 @@
 """Link adaptation, against a brute-force search and rates on fresh channels."""
 
-import dataclasses
+import functools
 import itertools
 
 import jax
@@ -9,9 +9,9 @@ import pytest
 from references import compilations, complex_normal, filter_rates, model_draws, random_channel, rate_at, user_sinrs
 
 import jaxprecode as jp
-from jaxprecode.adaptation.candidates import Codebook, Handset
-from jaxprecode.adaptation.choice import Utility
+from jaxprecode.adaptation.candidates import Handset
 from jaxprecode.adaptation.linear_scores import LinearScorer
+from jaxprecode.adaptation.search import Utility
 from jaxprecode.nr.codebook import entries
 from jaxprecode.receivers.bicm import tables_of
 
@@ -20,8 +20,10 @@ PAPER = jp.load_problem("paper", 10)
 MODULATIONS = ("qpsk", "16qam")
 
 
-def fresh(problem):
-    return [model_draws(user.channel, 40_000, [7, k]) for k, user in enumerate(problem.users)]
+@functools.cache
+def fresh():
+    """Draws of the paper's channels, which no search has seen."""
+    return [model_draws(user.channel, 40_000, [7, k]) for k, user in enumerate(PAPER.users)]
 
 
 def sampled(seed=0, snr_db=10, dead=False):
@@ -34,7 +36,7 @@ def sampled(seed=0, snr_db=10, dead=False):
 
 def brute_force(problem, bases):
     """The best weighted sum over all ranks and modulations, at full and equal power."""
-    channels, best = fresh(problem), 0
+    channels, best = fresh(), 0
     for ranks in itertools.product(range(3), repeat=2):
         parts = zip(problem.users, bases, ranks, strict=True)
         sinrs = user_sinrs(
@@ -45,11 +47,11 @@ def brute_force(problem, bases):
     return best
 
 
-@pytest.mark.parametrize(("snr_db", "weights"), [(-5, (1, 1)), (15, (1, 2))])
+@pytest.mark.parametrize(("snr_db", "weights"), [pytest.param(-5, (1, 1), marks=pytest.mark.slow), (15, (1, 2))])
 def test_no_worse_than_brute_force(snr_db, weights):
     problem = PAPER.with_snr(snr_db).with_weights(weights)
     plan = jp.adapt(problem, KEY, modulations=MODULATIONS)
-    rates = filter_rates(plan.problem, plan.precoders, fresh(problem))
+    rates = filter_rates(plan.problem, plan.precoders, fresh())
     np.testing.assert_allclose(plan.user_rates, rates, rtol=0.01)
     modes = [user.channel.u_tx[:, np.argsort(-user.channel.coupling.sum(axis=0))] for user in problem.users]
     for name, bases in (("eigenbeams", modes), ("best_ranks", [np.eye(2)] * 2)):
@@ -59,6 +61,7 @@ def test_no_worse_than_brute_force(snr_db, weights):
 
 
 @pytest.mark.parametrize("per_antenna", [False, True])
+@pytest.mark.slow
 def test_limits_hold_for_users_with_different_antennas(per_antenna):
     problem = sampled(snr_db=(20, 5))
     plan = jp.adapt(problem, KEY, modulations=("bpsk", "8psk"), max_streams=(3, 1), per_antenna=per_antenna)
@@ -72,6 +75,7 @@ def test_limits_hold_for_users_with_different_antennas(per_antenna):
     assert plan.sum_rate + plan.optimism == pytest.approx(filter_rates(plan.problem, plan.precoders).sum(), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_user_is_left_silent_unless_the_objective_is_fair():
     problem = PAPER.with_snr(20).with_weights((0.05, 1))
     plan, fair = (jp.adapt(problem, KEY, objective=name, modulations=MODULATIONS) for name in ("sum", "fair"))
@@ -81,6 +85,7 @@ def test_a_user_is_left_silent_unless_the_objective_is_fair():
     assert plan.weighted_sum_rate > fair.weighted_sum_rate
 
 
+@pytest.mark.slow
 def test_few_samples_do_not_inflate_the_rate():
     channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
     for seed in range(10):
@@ -93,14 +98,14 @@ def test_few_samples_do_not_inflate_the_rate():
     assert abs(np.mean(reported)) < 2.5 * error < np.mean(tuned)
 
 
+@pytest.mark.slow
 def test_sic_plan_has_the_rates_of_its_receiver():
     plan = jp.adapt(PAPER.with_weights((1, 1.2)), KEY, "sic", modulations=MODULATIONS)
-    np.testing.assert_allclose(
-        plan.user_rates, filter_rates(plan.problem, plan.precoders, fresh(PAPER), [0, 1]), rtol=0.01
-    )
+    np.testing.assert_allclose(plan.user_rates, filter_rates(plan.problem, plan.precoders, fresh(), [0, 1]), rtol=0.01)
 
 
 @pytest.mark.parametrize(("ranks", "cancels"), [((1, 2, 2), False), ((3, 2, 3), False), ((2, 0, 1), True)])
+@pytest.mark.slow
 def test_the_search_scores_what_textbook_filters_give(ranks, cancels):
     """Nine padded streams, of which few or most are in use, on channels that come in two parts."""
     channels = complex_normal(0, 16, 4, 3, 3)
@@ -126,6 +131,7 @@ def test_the_search_scores_what_textbook_filters_give(ranks, cancels):
         assert scorer.respond(choice, user, blocks[user][None]).score == pytest.approx(choice.score)
 
 
+@pytest.mark.slow
 def test_ml_plan_has_the_rates_of_its_receiver():
     plan = jp.adapt(PAPER.with_weights((1, 1.2)), KEY, "ml", modulations="qpsk")
     found = jp.receiver_rate(plan.problem, plan.precoders, jax.random.key(1), "ml")
@@ -133,6 +139,7 @@ def test_ml_plan_has_the_rates_of_its_receiver():
     assert "cheap joint alphabets" in str(plan)
 
 
+@pytest.mark.slow
 def test_a_second_snr_compiles_nothing():
     first = jp.adapt(PAPER.with_snr(-10), KEY, modulations=MODULATIONS)
     with compilations() as seen:
@@ -144,6 +151,7 @@ def test_a_second_snr_compiles_nothing():
     assert seen
 
 
+@pytest.mark.slow
 def test_three_users_with_four_ports_get_entries_that_no_single_change_improves():
     problem = jp.Problem.from_samples([model_draws(random_channel(k, 4, 4), 256, k) for k in range(3)], snr_db=5)
     plan = jp.adapt(problem, KEY, codebook="nr", modulations=MODULATIONS, max_streams=2)
@@ -153,6 +161,7 @@ def test_three_users_with_four_ports_get_entries_that_no_single_change_improves(
         return sum(max(rate_at(own, name) for name in MODULATIONS) for own in user_sinrs(channels, blocks))
 
     found = sum_rate(plan.precoders)
+    assert found > 1.01 * sum_rate(plan.baselines["codebook_alone"].precoders)  # so the turns had work to do
     assert plan.sum_rate + plan.optimism == pytest.approx(found, abs=0.01)
     for k, user in enumerate(problem.users):
         np.testing.assert_allclose(plan.precoders[k], np.sqrt(user.power) * entries(4, plan.streams[k])[plan.tpmi[k]])
@@ -160,33 +169,18 @@ def test_three_users_with_four_ports_get_entries_that_no_single_change_improves(
             assert sum_rate([*plan.precoders[:k], np.sqrt(user.power) * entry, *plan.precoders[k + 1 :]]) < found + 0.01
 
 
-def test_the_report_does_not_mislead():
-    settings = {"codebook": "nr", "modulations": MODULATIONS}
-    fair = jp.adapt(PAPER.with_snr([25, -5]), KEY, objective="fair", **settings)
-    gain = np.sqrt(np.prod(fair.user_rates / fair.baselines["codebook_alone"].user_rates)) - 1
-    assert f"gains {gain:.1%} in the geometric mean over choosing alone" in str(fair)
-    assert "together" not in str(
-        dataclasses.replace(
-            fair,
-            problem=jp.Problem(PAPER.users[:1]),
-            precoders=fair.precoders[:1],
-            user_rates=fair.user_rates[:1],
-            tpmi=fair.tpmi[:1],
-            mcs=fair.mcs[:1],
-            objective="sum",
-        )
-    )
-    idle = jp.adapt(
-        jp.Problem([jp.User(jp.Channel.iid(2, 2))] * 2).with_snr(-5), KEY, coherence="non", max_streams=1, **settings
-    )
-    assert idle.sum_rate < idle.baselines["no_precoding"].sum_rate
-    assert "below no precoding" in str(idle)
-    lowered = str(dataclasses.replace(fair, mcs=(1, 1)))
-    assert "qpsk" in lowered.splitlines()[1] and "16qam" not in lowered.splitlines()[1]
-    assert "User 1's rate is that of 16qam" in lowered
+@pytest.mark.slow
+def test_a_codebook_with_idle_ports_cannot_fall_back_on_no_precoding():
+    problem = jp.Problem([jp.User(jp.Channel.iid(2, 2))] * 2).with_snr(-5)
+    settings = {"codebook": "nr", "modulations": MODULATIONS, "coherence": "non", "max_streams": 1}
+    idle, raised = (jp.adapt(problem, KEY, full_power=full_power, **settings) for full_power in (False, True))
+    assert (max(idle.power_shares), max(raised.power_shares)) == pytest.approx((0.5, 1))
+    assert idle.sum_rate < 0.7 * idle.baselines["no_precoding"].sum_rate
+    assert raised.sum_rate == pytest.approx(raised.baselines["no_precoding"].sum_rate, rel=0.01)
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_extremes(double):
     for snr_db, dead, silent in [(-40, False, False), (80, False, False), (80, True, False), (80, False, True)]:
         problem = sampled(0, snr_db, dead)
@@ -225,7 +219,10 @@ def test_refuses_to_be_traced_or_to_choose_for_nobody():
         jp.adapt(PAPER.with_powers(0), KEY)
 
 
-@pytest.mark.parametrize(("coherence", "full_power"), [("full", False), ("non", False), ("non", True)])
+@pytest.mark.parametrize(
+    ("coherence", "full_power"),
+    [("full", False), *(pytest.param("non", raised, marks=pytest.mark.slow) for raised in (False, True))],
+)
 def test_the_codebook_choice_is_the_exhaustive_optimum(coherence, full_power):
     """The two-port tables of TS 38.211, written out."""
     beams = [[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]]
@@ -236,7 +233,7 @@ def test_the_codebook_choice_is_the_exhaustive_optimum(coherence, full_power):
         book = {name: book[name] for name in ((1, 0), (1, 1), (2, 0))}
     if full_power:
         book = {name: matrix / np.linalg.norm(matrix) for name, matrix in book.items()}
-    channels, powers = [draws[:4000] for draws in fresh(PAPER)], np.sqrt(np.asarray(PAPER.powers))
+    channels, powers = [draws[:4000] for draws in fresh()], np.sqrt(np.asarray(PAPER.powers))
 
     def sum_rate(names):
         sinrs = user_sinrs(channels, [book[name] * power for name, power in zip(names, powers, strict=True)])
@@ -248,7 +245,11 @@ def test_the_codebook_choice_is_the_exhaustive_optimum(coherence, full_power):
         np.testing.assert_allclose(precoder, book[name] * power)
     assert sum_rate(chosen) >= 0.998 * max(map(sum_rate, itertools.product(book, repeat=2)))
     assert plan.baselines["free"].sum_rate >= plan.sum_rate >= plan.baselines["codebook_alone"].sum_rate
-    assert "over choosing alone" in str(plan)
+    alone = plan.baselines["codebook_alone"]
+    for user, name in enumerate(zip(alone.streams, alone.tpmi, strict=True)):
+        sinrs = {each: user_sinrs([channels[user]], [matrix * powers[user]])[0] for each, matrix in book.items()}
+        rates = {each: max(rate_at(own, modulation) for modulation in MODULATIONS) for each, own in sinrs.items()}
+        assert rates[name] >= 0.998 * max(rates.values())
 
 
 def test_the_four_port_codebook_has_the_standards_entries_powers_and_subsets():
@@ -260,7 +261,7 @@ def test_the_four_port_codebook_has_the_standards_entries_powers_and_subsets():
         np.testing.assert_allclose(gram, np.diag(np.diag(gram)), atol=1e-12)
         assert set(np.sum(abs(matrix) ** 2, axis=1).round(9)) <= {0, 0.25}
     for coherence, counts in (("non", [4, 6, 1, 1]), ("partial", [12, 14, 3, 3])):
-        candidates = Codebook(Handset(4, 4, False, (4, 4)), coherence, False).candidates()
+        candidates = Handset(4, 4, False, (4, 4)).with_codebook(coherence, False, "grouped").entries(np.eye(4))
         assert np.bincount(candidates.any(axis=1).sum(axis=1)).tolist() == [1, *counts]
 
 

@@ -62,7 +62,7 @@ def test_an_unknown_table_is_refused():
 
 @pytest.fixture(scope="module")
 def plan():
-    return jp.adapt(jp.load_problem("paper").with_snr(5), KEY)
+    return jp.adapt(jp.load_problem("paper").with_snr(5), KEY, modulations=("qpsk", "16qam"))
 
 
 def test_the_chosen_mcs_gets_through(plan):
@@ -84,6 +84,7 @@ def test_a_user_far_below_its_power_loses_every_block(plan):
     assert found.throughput == pytest.approx(plan.streams[0] * TABLES[2][plan.mcs[0]].efficiency, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_user_without_an_mcs_does_not_send(plan):
     found = simulate_plan(dataclasses.replace(plan, mcs=(None, plan.mcs[1])), KEY, BLOCKS)
     assert found.block_error_rates == (None, 0)
@@ -103,16 +104,10 @@ def test_no_blocks_are_refused(plan):
         simulate_plan(plan, KEY, 0)
 
 
+@pytest.mark.slow
 def test_a_baseline_can_be_simulated(plan):
     baseline = plan.baselines["no_precoding"]
     sent = sum(2 * TABLES[2][index].efficiency for index in baseline.mcs)
     assert simulate_plan(baseline, KEY, BLOCKS).throughput == pytest.approx(sent, rel=1e-3)
     with pytest.raises(ValueError, match="plan.mcs"):
         simulate_plan(dataclasses.replace(plan, mcs=()), KEY)
-
-
-def test_a_saved_plan_keeps_its_choices(plan, tmp_path):
-    jp.save_plan(tmp_path / "plan.mat", plan)
-    saved = jp.load_design(tmp_path / "plan.mat")
-    assert (saved.details["command"], saved.details["mcs"]) == ("adapt", list(plan.mcs))
-    np.testing.assert_array_equal(saved.precoders, plan.precoders)

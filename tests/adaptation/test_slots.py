@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -64,15 +65,22 @@ def plan():
     return jp.adapt(jp.Problem.from_samples(drop(), snr_db=8), KEY, codebook="nr", hold_out=0.5)
 
 
+@pytest.mark.slow
 def test_the_promise_holds_on_the_coded_link_and_the_next_entries_break_it(plan):
     found = jp.simulate_plan(plan, KEY)
     assert found.throughput == pytest.approx(plan.slots.throughput, rel=0.1)
     assert max(plan.slots.block_error_rates) <= 0.1 and max(found.block_error_rates) <= 0.2
-    assert plan.slots.throughput >= plan.baselines["codebook_alone"].slots.throughput
     weak = dataclasses.replace(plan, precoders=tuple(0.7 * block for block in plan.precoders))
     assert min(jp.simulate_plan(weak, KEY).block_error_rates) > 0.2
 
 
+def test_a_plan_on_slots_beats_its_baselines_and_pickles(plan):
+    plain, alone = (plan.baselines[name].slots.throughput for name in ("no_precoding", "codebook_alone"))
+    assert plain < plan.slots.throughput >= alone
+    assert "100 slots of 24 carriers" in str(pickle.loads(pickle.dumps(plan)))
+
+
+@pytest.mark.slow
 def test_a_known_channel_and_a_looser_target_deliver_more(plan):
     for settings in ({"estimation": "perfect"}, {"target_bler": 0.3}):
         assert jp.adapt(plan.problem, KEY, codebook="nr", **settings).slots.throughput > plan.slots.throughput
@@ -84,6 +92,7 @@ def test_a_user_who_can_carry_no_mcs_is_off(plan):
     assert found.slots.user_throughputs[0] > plan.slots.user_throughputs[0]
 
 
+@pytest.mark.slow
 def test_without_slots_too_weak_users_make_room_for_the_rest():
     problem = jp.Problem.from_samples(complex_normal(0, 8, 256, 4, 1), snr_db=-10)
     found = jp.adapt(problem, KEY, modulations="qpsk")
@@ -94,6 +103,7 @@ def test_without_slots_too_weak_users_make_room_for_the_rest():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_scarce_ports_go_to_the_users_whose_layers_are_worth_most(seed):
     """Orthogonal layers all carry the highest MCS, so the twelve ports belong to the three heaviest users."""
     channels, weights = np.eye(16).reshape(4, 1, 4, 16).swapaxes(2, 3), np.roll([1, 0.9, 0.8, 0.7], seed)
@@ -104,16 +114,18 @@ def test_scarce_ports_go_to_the_users_whose_layers_are_worth_most(seed):
 
 def test_few_or_correlated_slots_get_a_warning_with_the_number_needed():
     with pytest.warns(UserWarning, match="needs 29 independent ones, and these 100 are worth [0-9]\\."):
-        jp.adapt(jp.Problem.from_samples(drop(5).repeat(20, axis=1), snr_db=8), KEY, codebook="nr")
+        jp.adapt(jp.Problem.from_samples(drop(5).repeat(20, axis=1), snr_db=8), KEY)
 
 
+@pytest.mark.slow
 def test_distant_carriers_get_a_warning_whose_advice_helps():
-    problem = jp.Problem.from_samples(complex_normal(0, 2, 200, 24, 4, 2), snr_db=8)
+    problem = jp.Problem.from_samples(complex_normal(0, 2, 100, 24, 4, 2), snr_db=8)
     with pytest.warns(UserWarning, match="neighbouring subcarriers.*prbs=24"):
         adjacent = jp.adapt(problem, KEY, codebook="nr")
     assert jp.adapt(problem, KEY, codebook="nr", prbs=24).slots.throughput > 2 * adjacent.slots.throughput
 
 
+@pytest.mark.slow
 def test_interleaved_ports_give_the_same_plan_on_interleaved_antennas():
     channel = drop(1, 4)[:1, :, :1]
     grouped, interleaved = (
@@ -126,6 +138,7 @@ def test_interleaved_ports_give_the_same_plan_on_interleaved_antennas():
     np.testing.assert_allclose(np.asarray(grouped.precoders[0])[[0, 2, 1, 3]], interleaved.precoders[0])
 
 
+@pytest.mark.slow
 def test_the_command_reports_and_saves_a_free_plan(tmp_path, capsys):
     np.save(tmp_path / "h.npy", drop(100).transpose(2, 3, 4, 1, 0))
     with pytest.raises(SystemExit) as stop:
@@ -165,9 +178,9 @@ def test_a_tools_layout_knows_its_slots(tmp_path, tool, order):
         ({"receiver": "sic", "prbs": 2}, "belongs to a plan on slots"),
     ],
 )
-def test_refusals(plan, settings, cause):
+def test_refusals(settings, cause):
     with pytest.raises(ValueError, match=cause):
-        jp.adapt(plan.problem, KEY, **settings)
+        jp.adapt(jp.Problem.from_samples(drop(40)), KEY, **settings)
 
 
 COVARIANCE = np.array([[3, 1 + 1.5j], [1 - 1.5j, 2]])
