@@ -25,7 +25,7 @@ from jaxprecode._jax.numerics import (
     real_vectors,
     triangular_inverse,
 )
-from jaxprecode.adaptation.candidates import Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.candidates import Blocks, Candidates, Padded, ranks, with_block
 from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation
 from jaxprecode.model.problem import Problem
@@ -74,14 +74,24 @@ class LinearScorer(Scorer):
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         others = with_block(choice.blocks, user, 0 * candidates[0])
         views = [schur_complement(gram, others, user, self.cancels) for gram in self.grams]
-
-        def of_group(group: Candidates) -> Float[np.ndarray, "entries users modulations"]:
-            return np.mean([rates_of_entries(view, user, group, self.tables) for view in views], axis=0)
-
-        rates = in_groups(of_group, candidates, _ENTRIES)
+        rates = self._of_entries(views, user, candidates)
         scores = self.utility.score(rates.max(axis=2), ranks(others).sum() + ranks(candidates))
         best = np.nanargmax(scores)
         return Choice(with_block(others, user, candidates[best]), rates[best].argmax(axis=1), scores[best])
+
+    def alone(self, user: int, candidates: Candidates) -> Padded:
+        """Quicker than a response, as it rates no other user."""
+        views = [_without_others(gram, user, candidates.shape[2]) for gram in self.grams]
+        rates = self._of_entries(views, 0, candidates).max(axis=(1, 2))
+        return candidates[np.argmax(rates * (1 - 1e-9 * np.arange(len(candidates))))]
+
+    def _of_entries(
+        self, views: list[SchurComplement], user: int, candidates: Candidates
+    ) -> Float[np.ndarray, "entries users modulations"]:
+        def of_group(group: Candidates) -> np.ndarray:
+            return np.mean([rates_of_entries(view, user, group, self.tables) for view in views], axis=0)
+
+        return in_groups(of_group, candidates, _ENTRIES)
 
     def _every_rate(self, blocks: Blocks) -> Rates:
         return np.mean([self._evaluated(blocks, gram)[1] for gram in self.grams], axis=0)
@@ -99,6 +109,7 @@ class MultistageScorer(LinearScorer):
 
     most_responses = Scorer.most_responses
     by_stream = True
+    alone = Scorer.alone
 
     def __init__(self, parts: Sequence[Channels], alphabets: Sequence[Constellation], utility: Utility) -> None:
         # The rate never falls with the alphabet, but each further level costs a real code its margin.
@@ -251,6 +262,12 @@ def schur_complement(gram: Gram, others: Blocks, user: int, cancels: bool) -> Sc
 def _own_gram(gram: Gram, user: int) -> Complex[Array, "tx tx count"]:
     users, tx, count, _ = gram.shape
     return lax.complex(*jnp.transpose(gram[user].reshape(tx, count, 2, users, tx)[:, :, :, user], (2, 0, 3, 1)))
+
+
+@compiled("streams")
+def _without_others(gram: Gram, user: int, streams: int) -> SchurComplement:
+    own = _own_gram(gram, user)
+    return own[None], jnp.zeros((1, streams, *own.shape[1:]), own.dtype), jnp.ones((1, streams, own.shape[2]))
 
 
 @compiled()

@@ -78,6 +78,10 @@ class Scorer(abc.ABC):
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
         """The best entry for this user, while the others keep their precoders."""
 
+    def alone(self, user: int, candidates: Candidates) -> Padded:
+        """The best entry for this user, if it had the receiver to itself."""
+        return self.respond(_silence(len(self.utility.weights), candidates), user, candidates).blocks[user]
+
     def has_ports_for(self, layers: Int[np.ndarray, " users"]) -> bool:
         return True
 
@@ -98,10 +102,10 @@ class Search:
         entries = [handset.entries(modes) for handset, modes in zip(self.handsets, self.modes, strict=True)]
         found = {"no_precoding": self._favourites(antennas, lambda _, candidates: candidates[-1])}
         if self.handsets[0].codebook:
-            alone = self._favourites(entries, self._best_alone)
+            alone = self._favourites(entries, self.scorer.alone)
             return found | {"codebook_alone": alone, "adapted": self._among(entries, "adapted", alone)}
         if self.scorer.dmrs_lengths:
-            found["alone"] = self._favourites(entries, self._best_alone)
+            found["alone"] = self._favourites(entries, self.scorer.alone)
         found |= {"best_ranks": self._among(antennas, "best_ranks"), "eigenbeams": self._among(entries, "eigenbeams")}
         return found | {"adapted": self._free(found)}
 
@@ -117,14 +121,6 @@ class Search:
 
         wanted = np.stack([pick(user, candidates) for user, candidates in enumerate(offered)])
         return self.scorer.scored(admitted(wanted, highest, lowered))
-
-    def _best_alone(self, user: int, candidates: Candidates) -> Padded:
-        """If this user had the receiver to itself."""
-        return self.scorer.respond(self._silence(), user, candidates).blocks[user]
-
-    def _silence(self) -> Choice:
-        users = len(self.handsets)
-        return Choice(np.zeros((users, *self.handsets[0].shape), complex), np.zeros(users, int))
 
     def _among(self, offered: Sequence[Candidates], name: str, alone: Choice | None = None) -> Choice:
         """The best combination of candidates: by trying all if they are few, or else by best responses."""
@@ -147,7 +143,7 @@ class Search:
         """For a codebook, each user's pick `alone` is a good start, unless layers compete for ports."""
         scorer = self.scorer
         if scorer.dmrs_lengths:
-            starts = [self._silence()]
+            starts = [_silence(len(offered), offered[0])]
             for length in scorer.dmrs_lengths:
                 starts.append(self._grown(starts[-1]._replace(dmrs_length=length, score=-np.inf), offered))
             return starts[1:]
@@ -319,6 +315,10 @@ def admitted(blocks: Blocks, misfit: Callable[[Blocks], int | None], lowered: Ca
 
 def best_of(choices: Iterable[Choice]) -> Choice:
     return max(choices, key=_score)
+
+
+def _silence(users: int, candidates: Candidates) -> Choice:
+    return Choice(np.stack([candidates[0]] * users), np.zeros(users, int))
 
 
 def _score(choice: Choice) -> float:

@@ -28,7 +28,7 @@ from jaxprecode.adaptation.linear_scores import (
     schur_complement,
 )
 from jaxprecode.adaptation.plan import SlotPlan
-from jaxprecode.adaptation.search import Choice, Utility, admitted
+from jaxprecode.adaptation.search import Choice, Scorer, Utility, admitted
 from jaxprecode.errors import InputError, option
 from jaxprecode.link.slots import on_subcarriers
 from jaxprecode.model import limits
@@ -106,6 +106,7 @@ class SlotScorer(LinearScorer):
     """A response takes a quick model, and `scored` the real estimator. The slope is that of the mean rate."""
 
     dmrs_lengths = (1, 2)
+    alone = Scorer.alone  # by the throughput, not by the rate
 
     def __init__(
         self,
