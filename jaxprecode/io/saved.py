@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprecode.adaptation.plan import Plan
+from jaxprecode.adaptation.plan import Plan, plan_section
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.formats.arrays import Variables, open_arrays
 from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
@@ -25,7 +25,6 @@ from jaxprecode.model.constellations import (
 )
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
 from jaxprecode.model.types import Matrices
-from jaxprecode.reports.plan import plan_section
 from jaxprecode.text import summarised
 
 FORMAT_VERSION = 2  # adds noise_covariance. A file without one is written as format 1

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxprecode.adaptation.ml_scores import MOST_BITS
+from jaxprecode.adaptation.candidates import MOST_BITS
 from jaxprecode.errors import option
 from jaxprecode.link.simulation import Link, link_detector, user_codes
 from jaxprecode.model.draws import source_name

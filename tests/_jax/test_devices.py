@@ -13,7 +13,7 @@ import sharded_work
 
 import jaxprecode as jp
 from jaxprecode.adaptation import linear_scores
-from jaxprecode.adaptation.choice import Utility
+from jaxprecode.adaptation.search import Utility
 from jaxprecode.receivers.bicm import tables_of
 
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
