@@ -16,12 +16,11 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import progress
 from jaxprecode.errors import InputError
-from jaxprecode.io.formats.paths import save_here_or_beside
 from jaxprecode.io.saved import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.receivers.estimation import Estimation
-from jaxprecode.reports.plan import simulation_section
+from jaxprecode.reports.simulations import simulation_section
 from jaxprecode.text import Section
 
 
@@ -72,7 +71,7 @@ def adapt(
 
     Here --modulation and --streams are limits, like --modulations and --max-streams.
     """
-    (runner, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
     _, alphabets = _one_of({"--modulations": modulations, "--modulation": given.modulation})
     rank_flag, ranks = _one_of({"--max-streams": max_streams, "--streams": given.streams})
     subsets = coherence.replace(",", " ").split()
@@ -96,22 +95,19 @@ def adapt(
     if given.has_scenario or not all(user.channel.samples is not None for user in problem.users):
         given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
     with progress("Adapting"):
-        plan = jp.adapt(problem, key, receiver, mesh=runner.mesh, **settings)
+        plan = jp.adapt(problem, key, receiver, mesh=mesh, **settings)
     if not plan.converged:
         warnings.warn("the search did not converge", stacklevel=1)
     section, details = plan_section(plan), machine.details | {"settings": settings, "input": given.notes}
-    saved = None
-    try:  # neither a simulation nor a write that fails may lose the plan
-        if path:
-            saved = save_here_or_beside(path, lambda path: jp.save_plan(path, plan, details))
+    given.save(path, lambda path: jp.save_plan(path, plan, details))
+    try:  # a simulation that fails does not hide the plan
         if simulate:
             with progress("Simulating"):
-                found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=runner.mesh)
+                found = jp.simulate_plan(plan, jax.random.fold_in(key, 1), blocks, mesh=mesh)
             section += simulation_section(plan, found)
-            if saved:
-                saved = save_here_or_beside(saved, lambda path: jp.save_plan(path, plan, section.summary | details))
+            given.save(path, lambda path: jp.save_plan(path, plan, section.summary | details))
     finally:
-        given.report(Section({}, [""]) + section, saved)
+        given.report(Section({}, [""]) + section)
 
 
 def _one_of(flags: dict[str, Any]) -> tuple[str, Any]:

@@ -20,8 +20,8 @@ from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.draws import Source
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.types import Matrices, Scalar
-from jaxprecode.reports.multilevel import comparison_section
 from jaxprecode.reports.rates import asymptotic_column, lmmse_column, rate_section, truth_column, unchecked
+from jaxprecode.reports.simulations import comparison_section
 from jaxprecode.studies.design import DesignStudy, Request, study_design
 from jaxprecode.studies.evaluation import Unavailable
 from jaxprecode.sums.noise import NoiseRule

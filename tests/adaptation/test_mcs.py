@@ -9,7 +9,7 @@ from scipy.stats import binom
 import jaxprecode as jp
 from jaxprecode.adaptation.simulation import simulate_plan
 from jaxprecode.nr.mcs import FRAME_USES, TABLES, choose_mcs
-from jaxprecode.reports.plan import simulation_section
+from jaxprecode.reports.simulations import simulation_section
 
 KEY = jax.random.key(0)
 BLOCKS = 20
