@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxprecode.adaptation.plan import Plan, SlotPlan
 from jaxprecode.link.error_rates import PlanSimulation
 from jaxprecode.link.multilevel import ITERATIONS, MultilevelSimulation
-from jaxprecode.link.slots import ITERATIONS
+from jaxprecode.link.slots import ITERATIONS as SLOT_ITERATIONS
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.mcs import FRAME_USES
@@ -99,7 +99,7 @@ def _slot_notes(slots: SlotPlan, found: PlanSimulation) -> list[str]:
     source = "slots that the plan has seen" if slots.held_out is None else "held-out slots"
     lines = [
         f"{slots.megabits(found.throughput):.1f} Mbit/s arrived, in {found.blocks} {source}, with NR's code blocks, "
-        f"interleaver and DMRS, the planned receiver, and {ITERATIONS} decoder iterations."
+        f"interleaver and DMRS, the planned receiver, and {SLOT_ITERATIONS} decoder iterations."
     ]
     if max(share or 0 for share in found.block_error_rates) > slots.target_bler:
         lines.append(
