@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import settings
 
@@ -11,6 +12,12 @@ import jaxprecode as jp
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Direct calls of the package set their own compiler options, and so are the programs that users run. A test's own
+# `jit` runs a few times on small input, and compiles in half the time with these. `cli/test_commands.py` has none.
+QUICK = "--xla_backend_optimization_level=0"
+if jaxlib.__version__.startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
     # With cores of its own, a worker's XLA starts no threads that would only wait for the other workers'.

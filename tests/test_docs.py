@@ -24,6 +24,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
+@pytest.mark.slow
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
     results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
@@ -46,6 +47,7 @@ def code_of(page):
     return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     """A page without imports of its own goes on from the paper's example."""
@@ -113,21 +115,26 @@ def printed_in(notebook):
     return "".join(output.text for output in outputs if output.get("name") == "stdout")
 
 
-def results_in(text):
-    """The figures, but for times and for the relative errors of cross-checks, which differ between machines."""
-    return numbers_in(re.sub(r"[\d.]+(e[-+]\d+| m?s\b)", "", text))
+def assert_same_figures(printed, committed):
+    """To their rounding or sampling error. Times and the tiny errors of cross-checks differ between machines."""
+    found, expected = (numbers_in(re.sub(r"[\d.]+(e[-+]\d+| m?s\b)", "", text)) for text in (printed, committed))
+    assert len(found) == len(expected)
+    for value, stated in zip(found, expected, strict=True):
+        assert value == pytest.approx(stated, abs=0.101 if stated == round(stated, 1) else 0.06, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.notebooks
 def test_the_quick_start_runs_in_a_kernel(monkeypatch):
     notebook = nbformat.read(QUICK_START, 4)
-    committed, results = plots(notebook), results_in(printed_in(notebook))
+    committed, text = plots(notebook), printed_in(notebook)
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=str(QUICK_START.parent), timeout=600)
     assert plots(notebook) == committed > 0
-    assert results_in(printed_in(notebook)) == pytest.approx(results, abs=0.06, rel=0.02)
+    assert_same_figures(printed_in(notebook), text)
 
 
+@pytest.mark.slow
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys):
@@ -138,4 +145,4 @@ def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, caps
     with jax.numpy_rank_promotion("allow"):  # as a reader has it
         exec("\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code"), {})
     assert len(plt.get_fignums()) == plots(notebook) > 0
-    assert results_in(capsys.readouterr().out) == pytest.approx(results_in(printed_in(notebook)), abs=0.06, rel=0.02)
+    assert_same_figures(capsys.readouterr().out, printed_in(notebook))

@@ -13,6 +13,7 @@ import jaxprecode as jp
 from jaxprecode.model.problem import sent_alphabet
 from jaxprecode.sums import joint
 
+pytestmark = pytest.mark.slow
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 # Small, as each cell compiles.
 SMALL = jp.Problem([jp.User(random_channel(0, 1, 2), "bpsk", streams=1)])

@@ -156,7 +156,7 @@ def _flags() -> tuple[tuple[str, str], ...]:
 
 @functools.cache
 def _tracing_flags() -> list[str]:
-    return sorted(name for name in jax.config.values if not re.search("cache|_log|pallas|mosaic", name))
+    return sorted(name for name in jax.config.values if not re.search("cache|_log|pallas|mosaic|rank_prom", name))
 
 
 def _processor() -> tuple[str, ...]:

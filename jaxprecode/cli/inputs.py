@@ -135,7 +135,7 @@ class Input:
         path = writable(name, suffixes)
         for source in self.sources:
             file = split_reference(source)[0]
-            if path.exists() and os.path.isfile(file) and path.samefile(file):  # noqa: PTH113
+            if all(map(os.path.isfile, (path, file))) and os.path.samefile(path, file):  # noqa: PTH121
                 raise InputError(f"{path}: is an input, and would be overwritten; choose another name")
         return path
 

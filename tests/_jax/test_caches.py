@@ -14,6 +14,8 @@ from jaxprecode._jax.cache_folder import trim
 from jaxprecode._jax.compiling import compiled
 from jaxprecode.cli import main
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}

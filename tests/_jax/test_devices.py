@@ -16,6 +16,7 @@ from jaxprecode.adaptation import linear_scores
 from jaxprecode.adaptation.search import Utility
 from jaxprecode.receivers.bicm import tables_of
 
+pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SHORT = jp.Link(jp.LdpcCode.ieee80216e(480))
 

@@ -14,6 +14,7 @@ from references import random_channel
 import jaxprecode as jp
 from benchmarks.waits import waits_and_solver_calls
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 

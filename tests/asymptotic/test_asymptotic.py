@@ -19,6 +19,7 @@ from scipy import optimize
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 PAPER = jp.load_problem("paper")
 gradient = jax.jit(jax.grad(jp.weighted_sum_rate, (0, 1)))
 

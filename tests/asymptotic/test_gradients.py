@@ -6,6 +6,7 @@ from references import approx, flat, load_case, random_channel, random_precoders
 import jaxprecode as jp
 from jaxprecode.asymptotic.anderson import implicit
 
+pytestmark = pytest.mark.slow
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
 RULE = jp.GaussHermite(9)  # as in the notebook, so that both share their programs

@@ -9,6 +9,7 @@ from references import random_channel, random_precoders
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 # The receive antennas, and each user's alphabet, antennas and streams.
 SHAPES = [
     (2, [("qpsk", 2, 2), ("qpsk", 2, 2)]),

@@ -11,6 +11,7 @@ from references import CLUSTERED, approx, random_channel, random_precoders
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 MINE = jp.Constellation("mine", CLUSTERED)
 

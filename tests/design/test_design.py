@@ -6,6 +6,7 @@ from references import approx, complex_normal, random_channel
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 # The best of several starts of a separate implementation.
 OPTIMA = {-10: 0.824, -5: 1.845, 0: 3.467, 2.5: 4.486, 5: 5.617, 7.5: 6.820, 10: 7.908, 12.5: 7.997, 15: 8, 20: 8}

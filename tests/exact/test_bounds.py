@@ -12,6 +12,7 @@ from scipy import special
 import jaxprecode as jp
 from jaxprecode.exact.particles import Branches, log_sums, triangular
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 SIGMAS = 4
 

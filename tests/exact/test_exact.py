@@ -6,6 +6,7 @@ from scipy import special
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 

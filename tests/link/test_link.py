@@ -13,6 +13,7 @@ from jaxprecode.link.codes import _IEEE_80216E
 from jaxprecode.receivers.lmmse import Successive
 from jaxprecode.studies.ber import error_rates
 
+pytestmark = pytest.mark.slow
 KEY, SHORT = jax.random.key(0), jp.Link(jp.LdpcCode.ieee80216e(960))
 
 

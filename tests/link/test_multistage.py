@@ -11,6 +11,7 @@ import jaxprecode as jp
 from jaxprecode.link import multilevel
 from jaxprecode.link.multilevel import family_code
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 5)
 # 15 bits, so not one sum: a QAM that is cut into its axes, a PSK, and a user who precodes per group.

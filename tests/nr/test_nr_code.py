@@ -10,6 +10,7 @@ import jaxprecode as jp
 from jaxprecode.link import decoder
 from jaxprecode.nr import base_graphs
 
+pytestmark = pytest.mark.slow
 # One lifting size from each set of Table 5.3.2-1, in its order.
 SIZES = (16, 12, 10, 14, 18, 11, 13, 15)
 DATA_BLOCKS, ROWS = {1: 22, 2: 10}, {1: 46, 2: 42}

@@ -19,6 +19,7 @@ from scipy import special
 
 import jaxprecode as jp
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 5)
 LOPSIDED = [3, -1 + 1j, -1.5 - 2j, -0.5 + 1j]

@@ -6,6 +6,7 @@ import jaxprecode as jp
 from jaxprecode.plots import plot_sweep
 from jaxprecode.reports.studies import sweep_section
 
+pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SNRS = [-10, -5, 0, 2.5, 5, 7.5, 10]
 # Exact rates from a separate implementation, ±0.004.

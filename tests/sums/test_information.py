@@ -9,6 +9,8 @@ import jaxprecode as jp
 from jaxprecode._jax.numerics import inverse_factor
 from jaxprecode.sums.information import estimate, triangular_root
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
 def test_scalar_bpsk_and_qpsk_match_quadrature(rule, tolerance):
