@@ -1,3 +1,4 @@
+from . import projections
 from ._jax.parallel import device_mesh, map_batch
 from ._jax.programs import enable_cache
 from .adaptation.adapt import adapt
@@ -8,6 +9,7 @@ from .asymptotic.proposition import Proposition, proposition2, proposition2_as_p
 from .asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
 from .design.ascent import Status
 from .design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
+from .design.maximize import Maximum, maximize
 from .design.optimize import Solution, optimize
 from .design.refine import Refinement, refine
 from .design.schemes import Design, design_scheme
@@ -51,6 +53,7 @@ __all__ = [
     "KKTConditions",
     "LdpcCode",
     "Link",
+    "Maximum",
     "MultilevelSimulation",
     "Plan",
     "PlanSimulation",
@@ -87,10 +90,12 @@ __all__ = [
     "load_precoders",
     "load_problem",
     "map_batch",
+    "maximize",
     "mmse_matrix",
     "mutual_information",
     "no_precoding",
     "optimize",
+    "projections",
     "proposition2",
     "proposition2_as_printed",
     "rate_bounds",

@@ -9,7 +9,7 @@ LAYERS = [
     "errors text",
     "_jax",
     "model",
-    "sums nr",
+    "sums nr projections",
     "asymptotic exact receivers",
     "design link",
     "adaptation",

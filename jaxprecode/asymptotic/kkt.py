@@ -34,13 +34,23 @@ def kkt_conditions(system: System, modal: Modal, gradient: Modal) -> KKTConditio
     used, powers = abs2(modal).sum(axis=(1, 2)), system.powers
     multipliers = jnp.sum(gradient * modal.conj(), axis=(1, 2)).real / jnp.where(used > 0, used, 1)
 
-    def size(blocks: Modal) -> Array:
-        return jnp.sqrt(abs2(blocks * jnp.sqrt(powers)[:, None, None]).sum())
-
-    residual = size(gradient - multipliers[:, None, None] * modal)
     return KKTConditions(
         multipliers,
-        residual / jnp.maximum(size(gradient), _FLAT * system.weights.max()),
+        _share_of(system, gradient, gradient - multipliers[:, None, None] * modal),
         jnp.max(jnp.maximum(used - powers, 0) / jnp.where(powers > 0, powers, 1)),
         jnp.max(multipliers * jnp.abs(powers - used)),
     )
+
+
+def per_antenna_residual(system: System, modal: Modal, gradient: Modal) -> Float[Array, ""]:
+    """The stationarity where each antenna has a multiplier. Grouped users have further constraints, and do not count."""
+    rows, slopes = system.u_tx @ modal, system.u_tx @ gradient
+    used = abs2(rows).sum(axis=2, keepdims=True)
+    multipliers = jnp.sum(slopes * rows.conj(), axis=2, keepdims=True).real / jnp.where(used > 0, used, 1)
+    counts = system.by_user(lambda kind: kind.groups == 1)[:, None, None]
+    return _share_of(system, slopes, counts * (slopes - multipliers * rows))
+
+
+def _share_of(system: System, gradient: Modal, residual: Modal) -> Float[Array, ""]:
+    whole, part = (jnp.sqrt(abs2(each).sum(axis=(1, 2)) @ system.powers) for each in (gradient, residual))
+    return part / jnp.maximum(whole, _FLAT * system.weights.max())

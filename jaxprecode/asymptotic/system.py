@@ -1,7 +1,7 @@
 """A problem as stacked arrays. Users are padded with zeros to the most antennas and streams."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +102,10 @@ class System:
         full = self.u_tx @ modal
         blocks = {k: full[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}
         return tuple(blocks[k] for k in range(len(blocks)))
+
+    def by_user(self, of_kind: Callable[[Kind], Any]) -> Array:
+        """A number that depends only on the kind, for each user."""
+        return self.in_user_order([jnp.full(len(kind.users), of_kind(kind)) for kind in self.kinds])
 
     def in_user_order(self, parts: list[Tree]) -> Tree:
         """Join each kind's results."""

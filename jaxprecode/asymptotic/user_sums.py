@@ -52,8 +52,7 @@ def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search
 
 def can_be_summed(system: System, modal: Modal) -> Bool[Array, " users"]:
     """Whether no two groups of a user share an eigenmode, as the sum over groups assumes, or else need not."""
-    may_mix = system.in_user_order([jnp.full(len(kind.users), kind.may_mix) for kind in system.kinds])
-    return ~mixes_groups(system, modal) | (may_mix & is_real(system, modal))
+    return ~mixes_groups(system, modal) | (system.by_user(lambda kind: kind.may_mix) & is_real(system, modal))
 
 
 @compiled()

@@ -42,6 +42,7 @@ def design(
     starts: Annotated[int | None, Option(min=1, metavar="N", help="Ascents to begin.")] = None,
     max_steps: Annotated[int, Option(min=1, metavar="N", help="From each start.")] = 500,
     full_search: Annotated[bool, Option("--full-search", help="Search complex precoders for large QAM too.")] = False,
+    per_antenna: Annotated[bool, Option("--per-antenna", help="Limit each antenna to its share of the power.")] = False,
     refine: Annotated[bool, Option("--refine", help="Continue on the exact rate.")] = False,
     exact: options.Exact = None,
     on: options.On = None,
@@ -59,6 +60,7 @@ def design(
         "max_steps": max_steps,
         "rule": noise.rule,
         "full_search": full_search,
+        "per_antenna": per_antenna,
     }
     settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details, "input": given.notes}
 

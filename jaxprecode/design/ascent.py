@@ -16,13 +16,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import select
+from jaxprecode._jax.numerics import epsilon, select
 
 Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
 STARTS = "starts"  # the name of their axis
-_TURNS = 4  # between two tests for the end
 _MISLED = 1e-3  # a thorough value this far below a quick one, and ten tolerances, shows that quick ones were wrong
-_PROBING = 0.01  # the share of a point's length by which the projection is probed
 _BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)
 
 
@@ -34,10 +32,38 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 2
     FIXED_POINT_FAILED = 3
     NEVER_MOVED = 4
+    NOT_FINITE = 5
 
 
 def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:
     return status <= int(Status.NO_ASCENT)
+
+
+class Leaves(NamedTuple):
+    """Which array of a pytree each entry of its vector belongs to. Each array may have a scale of its own."""
+
+    owners: Int[np.ndarray, " n"]
+    count: int  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Leaves":
+        sizes = [np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree)]
+        return cls(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+
+    def split(self, vector: Vector) -> list[Vector]:
+        return jnp.split(vector, np.cumsum(np.bincount(self.owners))[:-1])
+
+    def lengths(self, vector: Vector) -> Float[Array, " leaves"]:
+        return jnp.stack([length(part) for part in self.split(vector)])
+
+    def sizes(self, vector: Vector) -> Float[Array, " leaves"]:
+        """The lengths, with one in place of zero."""
+        lengths = self.lengths(vector)
+        return jnp.where(lengths > 0, lengths, 1)
+
+    def reaches(self, point: Vector, gradient: Vector) -> Float[Array, " leaves"]:
+        """The multiples ε of the gradient by which each leaf probes the projection: as short as rounding allows."""
+        return probing() * self.sizes(point) / self.sizes(gradient)
 
 
 class Evaluation(NamedTuple):
@@ -95,6 +121,7 @@ class Method(NamedTuple):
     step: Callable[[Any, Turn], Move]
     is_thorough: bool = False  # whether every evaluation is, so that no value is ever taken back
     searches_lines: bool = False  # whether a step calls `value_at`, which is too costly for turns that are discarded
+    turns: int = 4  # between two tests for the end
 
 
 class Ascent(NamedTuple):
@@ -132,12 +159,15 @@ class Ascent(NamedTuple):
             phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, misleadings=0 * self.steps
         )
 
-    def verdict(self) -> Int[Array, ""]:
+    def verdict(self, leaves: Leaves | None = None) -> Int[Array, ""]:
         """The status of one ascent. It never moved if it gained next to nothing, and its point is not stationary."""
         point, value, _, slope = self.current
-        is_steep = length(slope) * length(point) > 0.03 * jnp.abs(value)
+        leaves = leaves or Leaves.of(point)
+        is_steep = leaves.lengths(slope) @ leaves.lengths(point) > 0.03 * jnp.abs(value)
         never_moved = is_steep & (value - self.history[0] <= least_gain(value, 1e-3))
-        return jnp.where(never_moved, int(Status.NEVER_MOVED), self.status)
+        return jnp.where(
+            never_moved & (self.status != int(Status.FIXED_POINT_FAILED)), int(Status.NEVER_MOVED), self.status
+        )
 
 
 def ascend(
@@ -165,10 +195,14 @@ def ascend(
         arguments = ascent.work, ascent.hint, ~has_hint | (phase == _CONFIRMING)
         evaluate = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
         found = evaluate(from_vector(ascent.trial, like), *arguments)
-        trial = _probe(ascent.trial, found, project)
+        trial = _probe(ascent.trial, found, project, Leaves.of(like))
 
         is_misled = (phase == _CONFIRMING) & (trial.value < current.value - jnp.maximum(_MISLED, 10 * tolerance))
-        is_first, least = (phase == _BEGINNING) | is_misled, least_gain(trial.value, tolerance)
+        is_first = (phase == _BEGINNING) | is_misled
+        value = jnp.where(jnp.isnan(trial.value), current.value, trial.value)
+        # A maximum of zero has no relative tolerance, so the climb so far sets a floor.
+        climb = jnp.where(is_first, 0, current.value - ascent.history[0])
+        least = least_gain(jnp.maximum(jnp.abs(value), tolerance * climb), tolerance)
         value_at = _as_function(lambda point: evaluate(from_vector(point, like), *arguments), project)
         move = method.step(ascent.state, Turn(current, trial, is_first, least, project, value_at))
         accepts, is_step = is_first | move.accepts, ~is_first & move.is_step
@@ -186,7 +220,9 @@ def ascend(
         needs_confirming = has_hint & ~has_failed & (found.hint is not None)
         moved = Ascent(
             current,
-            jnp.where(np.arange(len(ascent.history)) >= steps, current.value, ascent.history),
+            jnp.where(
+                np.arange(len(ascent.history)) >= steps + ~(is_first | is_step | stops), current.value, ascent.history
+            ),
             steps,
             status,
             jnp.where(stops, jnp.where(needs_confirming, _CONFIRMING, _ENDED), _CLIMBING),
@@ -205,10 +241,15 @@ def ascend(
     def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
         ascents, turns = state
         every_start = jax.vmap(lambda ascent: turn(ascent, turns >= deadline), axis_name=STARTS)
-        return loops.fori_loop(0, _TURNS, lambda _, ascents: every_start(ascents), ascents), turns + _TURNS
+        return loops.fori_loop(0, method.turns, lambda _, each: every_start(each), ascents), turns + method.turns
 
     first = ascents, jnp.zeros((), int)
     return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
+
+
+def probing() -> float:
+    """The share of a leaf's length by which the projection is probed."""
+    return epsilon() ** 0.3
 
 
 def least_gain(value: Float[Array, ""], tolerance: Any) -> Float[Array, ""]:
@@ -227,21 +268,25 @@ def as_vector(tree: PyTree) -> Vector:
 
 def from_vector(vector: Vector, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
-    sizes = [np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves]
     parts = (
         lax.complex(*part.reshape(2, *np.shape(leaf))) if jnp.iscomplexobj(leaf) else part.reshape(np.shape(leaf))
-        for leaf, part in zip(leaves, jnp.split(vector, np.cumsum(sizes)[:-1]), strict=True)
+        for leaf, part in zip(leaves, Leaves.of(like).split(vector), strict=True)
     )
     return jax.tree.unflatten(structure, parts)
 
 
-def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector]) -> Probe:
-    """The slope is the projected gradient (P(x + εg) − x) / ε, which is zero exactly at the KKT points."""
+def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector], leaves: Leaves) -> Probe:
+    """The slope is the projected gradient (P(x + εg) − x) / ε, which is zero exactly at the KKT points.
+
+    Each leaf takes its part from a probe at its own ε. A probe moves all leaves, as a constraint may join several.
+    """
     gradient = as_vector(found.gradient)
-    size, steepness = length(point), length(gradient)
-    reach = _PROBING * jnp.where(size > 0, size, 1) / jnp.where(steepness > 0, steepness, 1)
-    value = jnp.where(jnp.isfinite(found.value) & jnp.isfinite(steepness), found.value, jnp.nan)
-    return Probe(point, value, gradient, (project(point + reach * gradient) - point) / reach)
+    probes = jax.vmap(lambda reach: (project(point + reach * gradient) - point) / reach)(
+        leaves.reaches(point, gradient)
+    )
+    slope = probes[0] if leaves.count == 1 else probes[leaves.owners, np.arange(len(point))]
+    is_finite = jnp.isfinite(found.value) & jnp.isfinite(length(point) + length(gradient) + length(slope))
+    return Probe(point, jnp.where(is_finite, found.value, jnp.nan), gradient, slope)
 
 
 def _first_of(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array, ""]]:

@@ -15,7 +15,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
 from jaxprecode._jax.parallel import map_within
-from jaxprecode.asymptotic.system import Modal, stack_padded
+from jaxprecode.asymptotic.system import Modal, System, stack_padded
 from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, at_full_power, power_change
@@ -195,7 +195,7 @@ def _ascend(
     def unstack(stacked: Modal) -> Precoders:
         return tuple(stacked[k, :tx, :streams] for k, (tx, streams) in enumerate(shapes))
 
-    spheres = Spheres(problem.powers, problem.weights)
+    spheres = Spheres(System.of(problem))
 
     def evaluate(point: Modal, *_: Any) -> Evaluation:
         joint = joint_channel(channels, unstack(point * spheres.scales))

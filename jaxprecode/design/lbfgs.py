@@ -24,19 +24,22 @@ class Curvature(NamedTuple):
     inverse: Float[Array, "memory memory"]  # of the lower triangle of S Yᵀ
 
     @classmethod
-    def unknown(cls, size: int) -> "Curvature":
-        return cls(jnp.zeros((_MEMORY, size)), jnp.zeros((_MEMORY, size)), jnp.zeros((_MEMORY, _MEMORY)))
+    def unknown(cls, size: int, memory: int = _MEMORY) -> "Curvature":
+        return cls(jnp.zeros((memory, size)), jnp.zeros((memory, size)), jnp.zeros((memory, memory)))
 
     def with_pair(self, step: Vector, fall: Vector) -> "Curvature":
         step, fall = (each / jnp.sqrt(jnp.sum(step * fall)) for each in (step, fall))
         column = -self.inverse @ (self.steps @ fall)
-        inverse = jnp.vstack([jnp.eye(1, _MEMORY), jnp.column_stack([column, self.inverse])[:-1, :-1]])
+        inverse = jnp.vstack([jnp.eye(1, len(column)), jnp.column_stack([column, self.inverse])[:-1, :-1]])
         return Curvature(jnp.vstack([step, self.steps[:-1]]), jnp.vstack([fall, self.falls[:-1]]), inverse)
 
-    def direction(self, slope: Vector) -> Vector:
-        """The inverse of the estimated Hessian's negative, times the slope. It is not finite before the first pair."""
+    def direction(self, slope: Vector, metric: Vector | None = None) -> Vector:
+        """The inverse of the estimated Hessian's negative, times the slope.
+
+        The `metric` is a diagonal first guess at that inverse. The default is not finite before the first pair.
+        """
         shares = self.inverse @ (self.steps @ slope)
-        rest = (slope - shares @ self.falls) / jnp.sum(self.falls[0] ** 2)
+        rest = (slope - shares @ self.falls) * (1 / jnp.sum(self.falls[0] ** 2) if metric is None else metric)
         return rest + ((shares - self.falls @ rest) @ self.inverse) @ self.steps
 
 

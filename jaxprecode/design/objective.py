@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode._jax.numerics import abs2, epsilon, select
+from jaxprecode._jax.numerics import abs2, adjoint, epsilon, safe_sqrt, select
 from jaxprecode.asymptotic.equations import SumsOf
 from jaxprecode.asymptotic.fixed_point import Solver
 from jaxprecode.asymptotic.system import Modal, System
@@ -15,6 +16,7 @@ from jaxprecode.design.ascent import Evaluation, Objective
 from jaxprecode.model.prefixes import Prefixes
 
 _ROUNDING = 0.005  # nats; the width over which the kink between two solutions is rounded
+_SHARPNESS = 32  # of the power mean that stands in for a maximum
 
 
 class Spheres(NamedTuple):
@@ -23,24 +25,85 @@ class Spheres(NamedTuple):
     A user's curvature grows with its weight, and radii of √μ even that out.
     """
 
-    powers: Float[Array, " users"]
-    weights: Float[Array, " users"]
+    system: System
 
     @property
     def shares(self) -> Float[Array, " users"]:
-        return self.weights / self.weights.max()
+        return self.system.weights / self.system.weights.max()
 
     @property
     def scales(self) -> Float[Array, "users 1 1"]:
         """Of a precoder to its point."""
-        return jnp.sqrt(self.powers / self._squared_radii)[:, None, None]
+        return jnp.sqrt(self.system.powers / self._squared_radii)[:, None, None]
 
-    def project(self, modal: Modal) -> Modal:
+    def project(self, point: Modal) -> Modal:
+        return at_full_power(point, self._squared_radii)
+
+    def point_along(self, modal: Modal) -> Modal:
+        """Where to start, for a precoder at any power."""
         return at_full_power(modal, self._squared_radii)
+
+    def modal_at(self, point: Modal) -> Modal:
+        return point * self.scales
+
+    def limited(self, modal: Modal) -> Modal:
+        """Within any limit that there is beside the total power."""
+        return modal
 
     @property
     def _squared_radii(self) -> Float[Array, " users"]:
         return jnp.maximum(self.shares, 1e-3)
+
+
+class PerAntenna(Spheres):
+    """The search space where each row of B = U_T X has at most its share of the power.
+
+    A point's row of amplitude r, in units of that limit, is sent with sin(π r / 2). That is smooth and reaches all that
+    is allowed, so it needs no projection. Scaling single rows would mix a grouped user's groups, so such a user is scaled
+    as a whole, by a smooth maximum over its rows.
+    """
+
+    def project(self, point: Modal) -> Modal:
+        return jnp.where(self._is_grouped, super().project(point), point)
+
+    def point_along(self, modal: Modal) -> Modal:
+        loads = self._loads(modal)
+        level = self._with_rows_scaled(modal, lax.rsqrt(jnp.where(loads > 0, loads, 1)))
+        return super().point_along(jnp.where(self._is_grouped, modal, level))
+
+    def modal_at(self, point: Modal) -> Modal:
+        modal = super().modal_at(point)
+        loads = self._loads(modal)
+        peak = lax.stop_gradient(jnp.maximum(loads.max(axis=1, keepdims=True), 1e-20))
+        moment = jnp.sum((loads / peak) ** _SHARPNESS, axis=1, keepdims=True) / self._antennas
+        whole = modal * lax.rsqrt(peak * jnp.maximum(moment, 1e-20) ** (1 / _SHARPNESS))
+        by_row = self._with_rows_scaled(modal, jnp.pi / 2 * jnp.sinc(safe_sqrt(loads) / 2))
+        return jnp.where(self._is_grouped, whole, by_row)
+
+    def limited(self, modal: Modal) -> Modal:
+        factors = lax.rsqrt(jnp.maximum(self._loads(modal), 1))
+        whole = modal * factors.min(axis=1, keepdims=True)
+        return jnp.where(self._is_grouped, whole, self._with_rows_scaled(modal, factors))
+
+    def _loads(self, modal: Modal) -> Float[Array, "users tx 1"]:
+        """Each antenna's power over its limit."""
+        powers = lax.stop_gradient(self.system.powers)[:, None, None]
+        return abs2(self.system.u_tx @ modal).sum(2, keepdims=True) * self._antennas / jnp.where(powers > 0, powers, 1)
+
+    def _with_rows_scaled(self, modal: Modal, factors: Float[Array, "users tx 1"]) -> Modal:
+        return adjoint(self.system.u_tx) @ (factors * (self.system.u_tx @ modal))
+
+    @property
+    def _antennas(self) -> Int[Array, "users 1 1"]:
+        return self.system.by_user(lambda kind: kind.tx)[:, None, None]
+
+    @property
+    def _is_grouped(self) -> Bool[Array, "users 1 1"]:
+        return self.system.by_user(lambda kind: kind.groups > 1)[:, None, None]
+
+
+def search_space(system: System, per_antenna: bool) -> Spheres:
+    return PerAntenna(system) if per_antenna else Spheres(system)
 
 
 def at_full_power(modal: Modal, powers: Float[Array, " users"]) -> Modal:
@@ -66,25 +129,27 @@ class _Work(NamedTuple):
 
 
 def rate_objective(
-    system: System, allowed: Bool[Array, "users tx streams"], sums_of: SumsOf, tolerance: Any
+    spheres: Spheres, allowed: Bool[Array, "users tx streams"], sums_of: SumsOf, tolerance: Any
 ) -> Objective:
     """The WSR on the `Spheres`, and its gradient in the `allowed` entries.
 
     A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. The hint is their solutions.
     """
-    spheres, tolerance = Spheres(system.powers, system.weights), jnp.maximum(tolerance, epsilon() ** 0.5)
-    prefixes, scales = Prefixes.of(spheres.shares), spheres.scales
+    system, tolerance = spheres.system, jnp.maximum(tolerance, epsilon() ** 0.5)
+    prefixes = Prefixes.of(spheres.shares)
     counts = jnp.cumsum(prefixes.steps > 0)
 
     def evaluate(point: Modal, work: _Work, hint: Array, is_thorough: Array) -> Evaluation:
         prefix = jnp.sum(counts <= work.prefixes_done)
         is_due = jnp.arange(len(counts)) == prefix
-        modal = point * scales * (prefixes.places <= prefix)[:, None, None]
+        whole, pull_back = jax.vjp(spheres.modal_at, point)
+        modal = whole * (prefixes.places <= prefix)[:, None, None]
         solver, is_solved = work.solver.advanced(system, modal, sums_of, tolerance, warm=(~is_thorough, hint[prefix]))
         rate, gradient = _least_rate(solver)
         step = jnp.sum(prefixes.steps * is_due) / math.log(2)
         rate = jnp.where(is_solved, work.rate + step * rate, work.rate)
-        gradient = jnp.where(is_solved, work.gradient + 2 * step * scales * gradient * allowed, work.gradient)
+        gradient = 2 * step * allowed * pull_back(gradient.conj())[0].conj()
+        gradient = jnp.where(is_solved, work.gradient + gradient, work.gradient)
         solutions = jnp.where(is_due[:, None, None], solver.solutions[None], work.solutions)
         done = work.prefixes_done + is_solved
         is_ready = done == counts[-1]

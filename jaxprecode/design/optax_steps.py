@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxprecode._jax.numerics import select
-from jaxprecode.design.ascent import Method, Move, Turn, Vector
+from jaxprecode.design.ascent import Method, Move, Turn, Vector, as_vector, from_vector
 from jaxprecode.errors import InputError
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
-_PATIENCE = 30  # moves; momentum makes the value dip on the way up
+_PATIENCE = 30  # moves
+_DAMPING, _RECOVERY = 0.93, 2.0  # of the steps, after a fall and after a new best value
+_AT_REST = 0.01  # of the damping. Above it, a value below the best may be a dip that momentum causes on the way up
 
 
 def is_optimizer(candidate: Any) -> bool:
@@ -22,22 +24,27 @@ def is_optimizer(candidate: Any) -> bool:
 
 
 def best_of(optimizer: Optimizer, size: int) -> Method:
-    """Keep the best point seen, until it no longer rises. Points have this `size`."""
+    """Keep the best point seen, until it no longer rises. Points have this `size`.
+
+    Steps of a fixed length circle a maximum at that distance, so they are shortened while the value goes up and down.
+    """
 
     def begin(point: Vector) -> _State:
         zero, never = jnp.zeros(()), jnp.zeros((), int)
-        return _State(_Iterate.begin(optimizer, point), _Target(zero, zero), zero, never, never)
+        return _State(_Iterate.begin(optimizer, point), _Target(zero, zero), zero, never, never, zero + 1)
 
     def step(state: _State, turn: Turn) -> Move:
         value = turn.trial.value
         best = jnp.where(turn.is_first, value, jnp.maximum(value, turn.current.value))
         revised = state.target.revised(best, value < state.last_value - turn.least_gain / 100)
         target = select(turn.is_first, _Target(value + jnp.abs(value), jnp.abs(value)), revised)
-        iterate, has_moved = state.iterate.stepped(optimizer, turn, target.level)
+        iterate, has_moved = state.iterate.stepped(optimizer, turn, target.level, state.damping)
+        change = jnp.where(value > turn.current.value, _RECOVERY, jnp.where(value < state.last_value, _DAMPING, 1))
+        has_settled = (state.damping < _AT_REST) | (jnp.abs(value - state.last_value) <= turn.least_gain / _PATIENCE)
         rest, stride = jnp.where(has_moved, 0, state.rest + 1), jnp.where(has_moved, state.rest + 1, state.stride)
         has_tried = (state.stride > 0) | (jnp.abs(turn.trial.slope).max() <= turn.least_gain)
-        patience = jnp.where(has_tried, _PATIENCE * jnp.maximum(state.stride, 1), jnp.inf)
-        following = _State(iterate, target, value, rest, stride)
+        patience = jnp.where(has_tried & has_settled, _PATIENCE * jnp.maximum(state.stride, 1), jnp.inf)
+        following = _State(iterate, target, value, rest, stride, jnp.minimum(state.damping * change, 1))
         return Move(following, iterate.point, value > turn.current.value, True, patience, has_failed=jnp.isnan(value))
 
     return Method(begin, step, is_thorough=True, searches_lines=_searches_lines(optimizer, size))
@@ -51,6 +58,29 @@ def last_of(optimizer: Optimizer, ceiling: Float[Array, ""]) -> Method:
         return Move(iterate, iterate.point, True, True, jnp.inf)
 
     return Method(lambda point: _Iterate.begin(optimizer, point), step, is_thorough=True)
+
+
+def on_leaves(optimizer: Optimizer, like: PyTree, units: Vector) -> Optimizer:
+    """The same optimiser for vectors. It sees pytrees of real arrays, in these `units`, so it can tell leaves apart."""
+    pairs = jax.tree.map(lambda leaf: jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf, like)
+    if not isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.with_extra_args_support(optimizer)
+
+    def inward(vectors: Any, factors: Vector) -> PyTree:
+        return jax.tree.map(lambda vector: from_vector(vector * factors, pairs), vectors)
+
+    def outward(tree: Any) -> Any:
+        is_pair = isinstance(tree, optax.LookaheadParams)
+        return optax.LookaheadParams(*map(outward, tree)) if is_pair else as_vector(tree) * units
+
+    def update(gradient: Vector, state: Any, point: Any, value: Array, grad: Vector, value_fn: Any) -> Any:
+        gradient, point = inward(gradient, units), inward(point, 1 / units)
+        change, state = optimizer.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=lambda tree: value_fn(outward(tree))
+        )
+        return outward(change), state
+
+    return optax.GradientTransformationExtraArgs(lambda point: optimizer.init(inward(point, 1 / units)), update)
 
 
 class _Iterate(NamedTuple):
@@ -68,7 +98,7 @@ class _Iterate(NamedTuple):
     def point(self) -> Vector:
         return getattr(self.parameters, "fast", self.parameters)
 
-    def stepped(self, optimizer: Optimizer, turn: Turn, level: Array) -> tuple["_Iterate", Array]:
+    def stepped(self, optimizer: Optimizer, turn: Turn, level: Array, damping: Any = 1) -> tuple["_Iterate", Array]:
         """One projected step, and whether it had any length. The loss is the shortfall from `level`.
 
         The optimiser sees the slope and not the gradient. Adam would otherwise scale each coordinate by a part that the
@@ -77,7 +107,7 @@ class _Iterate(NamedTuple):
         update, state = self.update(
             optimizer, level - turn.trial.value, -turn.trial.slope, lambda x: level - turn.value_at(x)
         )
-        moved = jax.tree.map(lambda point, change: turn.project(point + change), self.parameters, update)
+        moved = jax.tree.map(lambda point, change: turn.project(point + damping * change), self.parameters, update)
         return _Iterate(moved, state), (getattr(update, "fast", update) != 0).any()
 
     def update(self, optimizer: Optimizer, loss: Array, gradient: Vector, loss_at: Callable[..., Array]) -> Any:
@@ -111,6 +141,7 @@ class _State(NamedTuple):
     last_value: Float[Array, ""]
     rest: Int[Array, ""]  # steps since the last move, as `optax.MultiSteps` rests
     stride: Int[Array, ""]  # steps between the last two moves; zero before any
+    damping: Float[Array, ""]
 
 
 def _searches_lines(optimizer: Optimizer, size: int) -> bool:

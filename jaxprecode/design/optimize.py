@@ -1,5 +1,6 @@
 """The design of precoders for the asymptotic weighted sum rate."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,13 +13,13 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import is_traced, select, stack, take
-from jaxprecode.asymptotic.kkt import kkt_conditions
+from jaxprecode._jax.numerics import abs2, is_traced, select, stack, take
+from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.asymptotic.user_sums import summable_users
+from jaxprecode.asymptotic.user_sums import Axes, summable_users
 from jaxprecode.design.ascent import Status, has_converged
-from jaxprecode.design.objective import at_full_power, power_change
+from jaxprecode.design.objective import at_full_power, power_change, search_space
 from jaxprecode.design.optax_steps import is_optimizer
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
@@ -55,7 +56,7 @@ class Solution(NamedTuple):
         history: the rate at the winning start and after each step, on the tuning nodes. Its length is fixed,
             so the last value repeats after entry `steps`.
         steps: the steps taken from the winning start.
-        kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01.
+        kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01. Per antenna, each row has its own κ.
         multipliers: κ_k, the rate that one more unit of each user's power would add.
         status: a `Status` code, which `message` puts into words.
     """
@@ -97,6 +98,7 @@ def optimize(
     rule: NoiseRule = DEFAULT_RULE,
     mesh: Mesh | None = None,
     full_search: bool = False,
+    per_antenna: bool = False,
 ) -> Solution:
     """Maximise the asymptotic WSR (17) subject to tr(B_k B_kᴴ) ≤ P_k (18). The result is no worse than no precoding.
 
@@ -117,8 +119,10 @@ def optimize(
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
         mesh: devices to share the starts among.
         full_search: whether to search all complex precoders for square QAM above 256 vectors, too. By default
-            U_Tᴴ B is kept real there, which is many times quicker and loses little. Another `method`, or
-            `initial` precoders, imply it.
+            U_Tᴴ B is kept real there, which is many times quicker and loses little. Another `method`,
+            `initial` precoders or `per_antenna` imply it.
+        per_antenna: whether each of a user's N_t antennas may send at most P / N_t. No precoding and `initial` are
+            then cut to that limit too.
 
     Returns:
         One (tx, streams) precoder for each user, the WSR in bit/s/Hz, and why the search stopped.
@@ -134,8 +138,9 @@ def optimize(
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
     problem, given = problem.without_samples(), None if initial is None else _checked_initial(problem, initial)
-    keeps_real = method == "lbfgs" and initial is None and not full_search
-    settings = Settings(method, starts, max_steps, checked_rule(rule), mesh, "always" if keeps_real else "needed")
+    keeps_real = method == "lbfgs" and initial is None and not full_search and not per_antenna
+    axes: Axes = "always" if keeps_real else "needed"
+    settings = Settings(method, starts, max_steps, checked_rule(rule), mesh, axes, bool(per_antenna))
     return _optimize(problem, key, given, nonnegative_array(tolerance, "tolerance", 0), False, settings)
 
 
@@ -174,10 +179,11 @@ def _optimize(
     def rated(precoders: Precoders) -> _Candidate:
         return _Candidate(precoders, *design_rates(problem, precoders, settings.rule, False))
 
+    verdict = tolerance, diagonal, settings.per_antenna
     if is_tracing(candidates):  # inside a caller's program, a loop holds the evaluation once
         stacked = lax.map(rated, stack(candidates))
-        return _solution(problem, found, [take(stacked, n) for n in range(len(candidates))], tolerance, diagonal)
-    return _solution(problem, found, list(map(rated, candidates)), tolerance, diagonal)
+        return _solution(problem, found, [take(stacked, n) for n in range(len(candidates))], *verdict)
+    return _solution(problem, found, list(map(rated, candidates)), *verdict)
 
 
 @compiled("settings")
@@ -188,35 +194,36 @@ def _searched(
 
     The search is not differentiated. By the envelope theorem, its directions may be held fixed.
     """
-    live, plain, on_axes = System.of(problem), no_precoding(problem), settings.axes == "always"
-    system, initial, tolerance = lax.stop_gradient((live, initial, tolerance))
-    starts = draw_starts(system, key, settings.starts, on_axes) * allowed_entries(system, diagonal, on_axes)[None]
+    live, on_axes = System.of(problem), settings.axes == "always"
+    system, initial, tolerance, ceiling = lax.stop_gradient((live, initial, tolerance, weighted_bits_sent(problem)))
+    own_entries = allowed_entries(system, diagonal, on_axes)
+    starts = draw_starts(system, key, settings.starts, on_axes) * own_entries[None]
     if initial is not None:
-        starts = jnp.concatenate(
-            [given_starts(system, system.to_modal(initial), jax.random.fold_in(key, 1)), starts[2:]]
-        )
-    allowed = allowed_entries(system, diagonal, on_axes) | ~jnp.asarray(diagonal)
-    found = search(
-        system,
-        allowed,
-        starts,
-        tolerance,
-        lax.stop_gradient(weighted_bits_sent(problem)),
-        0 if initial is None else _HEAD_START,
-        settings,
-    )
+        given = given_starts(system, system.to_modal(initial), jax.random.fold_in(key, 1))
+        starts = jnp.concatenate([given, starts[2:]])
+    # The gradient keeps to a user's groups by itself, but not through a limit on each antenna.
+    allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna)
+    found = search(system, allowed, starts, tolerance, ceiling, 0 if initial is None else _HEAD_START, settings)
+
+    spheres = search_space(dataclasses.replace(system, u_tx=live.u_tx), settings.per_antenna)
+    plain, change = no_precoding(problem), power_change(live.powers)[:, None, None]
+    if settings.per_antenna:
+        plain = live.from_modal(spheres.limited(live.to_modal(plain) / change) * change)
 
     def precoders_of(modal: Modal) -> Precoders:
         """The rate does not depend on a user without weight, who therefore keeps the plain precoder."""
-        designed = live.from_modal(at_full_power(modal, system.powers) * power_change(live.powers)[:, None, None])
-        return tuple(map(select, system.weights > 0, designed, plain))
+        return tuple(map(select, system.weights > 0, live.from_modal(spheres.limited(modal) * change), plain))
 
-    return found, [plain, precoders_of(found.modal), *([] if initial is None else [precoders_of(starts[0])])]
+    candidates = [plain, precoders_of(spheres.modal_at(spheres.project(found.point)))]
+    if initial is not None:  # more power on all antennas never loses, but cutting single ones back can
+        own = abs2(system.to_modal(initial)).sum(axis=(1, 2))
+        candidates.append(precoders_of(at_full_power(starts[0], own if settings.per_antenna else system.powers)))
+    return found, candidates
 
 
-@compiled()
+@compiled("per_antenna")
 def _solution(
-    problem: Problem, found: Found, candidates: list[_Candidate], tolerance: Array, diagonal: Any
+    problem: Problem, found: Found, candidates: list[_Candidate], tolerance: Array, diagonal: Any, per_antenna: bool
 ) -> Solution:
     system, (plain, best, *given) = System.of(problem), candidates
     # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
@@ -229,6 +236,10 @@ def _solution(
         )
     precoders, rates, gradient = best
     conditions = kkt_conditions(system, system.to_modal(precoders), gradient)
+    if per_antenna:
+        conditions = conditions._replace(
+            stationarity=per_antenna_residual(system, system.to_modal(precoders), gradient)
+        )
     return Solution(
         precoders,
         rates.weighted_sum_rate,

@@ -14,7 +14,7 @@ from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import as_complex, in_chunks, select
 from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector
-from jaxprecode.design.objective import Spheres
+from jaxprecode.design.objective import search_space
 from jaxprecode.design.optax_steps import Optimizer, is_optimizer, last_of
 from jaxprecode.design.starts import allowed_entries, draw_starts
 from jaxprecode.errors import InputError
@@ -61,6 +61,7 @@ def refine(
     steps: int = 300,
     starts: int | None = None,
     optimizer: Optimizer | None = None,
+    per_antenna: bool = False,
 ) -> Refinement:
     """Continue from `precoders` on the exact rate. It helps small arrays, high SNR and line of sight.
 
@@ -72,6 +73,7 @@ def refine(
         steps: gradient steps from each start.
         starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
+        per_antenna: whether the refined precoders keep to a limit on each antenna, as in `optimize`.
 
     Returns:
         The better precoders, and the gain in bit/s/Hz on unseen draws.
@@ -87,7 +89,7 @@ def refine(
         starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(steps, "steps"), limits.STEPS, "steps")
-    return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer)
+    return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer, bool(per_antenna))
 
 
 def _ceiling(problem: Problem) -> Float[Array, ""]:
@@ -102,7 +104,7 @@ def require_refinable(problem: Problem) -> None:
     joint.require_joint_sum(problem.alphabet, "Refinement needs the full sum; `adapt` tunes on samples without it")
 
 
-@compiled("steps", "starts", "optimizer")
+@compiled("steps", "starts", "optimizer", "per_antenna")
 def _refine(
     problem: Problem,
     given: Precoders,
@@ -110,10 +112,11 @@ def _refine(
     steps: int,
     starts: int,
     optimizer: Optimizer | None,
+    per_antenna: bool,
 ) -> Refinement:
     start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
     system = System.of(problem)
-    spheres, allowed = Spheres(system.powers, system.weights), allowed_entries(system)
+    spheres, allowed = search_space(system, per_antenna), allowed_entries(system)
     seen, unseen = held_out(problem, every=4)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
 
@@ -121,7 +124,7 @@ def _refine(
         return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
 
     def precoders_at(point: Modal) -> Precoders:
-        return system.from_modal(point * spheres.scales * allowed)
+        return system.from_modal(spheres.limited(spheres.modal_at(point * allowed)))
 
     def evaluate(point: Modal, step: Array, *_: Any) -> Evaluation:
         """On new draws in each step."""
@@ -130,7 +133,7 @@ def _refine(
         return Evaluation(value, gradient.conj(), work=step + 1)
 
     def train(starts: Array) -> Precoders:
-        begun = Ascent.begin(objective, method, jax.vmap(spheres.project)(starts), steps)
+        begun = Ascent.begin(objective, method, jax.vmap(spheres.point_along)(starts), steps)
         ascents = ascend(objective, method, spheres.project, begun, starts[0], tolerance=0, limit=steps)
         return jax.vmap(lambda point: precoders_at(from_vector(point, starts[0])))(ascents.current.point)
 

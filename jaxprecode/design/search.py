@@ -24,7 +24,7 @@ from jaxprecode.design import optax_steps
 from jaxprecode.design.algorithm1 import algorithm1
 from jaxprecode.design.ascent import STARTS, Ascent, Method, Objective, Status, as_vector, ascend, from_vector
 from jaxprecode.design.lbfgs import LBFGS
-from jaxprecode.design.objective import Spheres, rate_objective
+from jaxprecode.design.objective import Spheres, rate_objective, search_space
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
@@ -44,12 +44,13 @@ class Settings(NamedTuple):
     rule: NoiseRule
     mesh: Mesh | None
     axes: Axes
+    per_antenna: bool = False
 
 
 class Found(NamedTuple):
     """The winning ascent."""
 
-    modal: Modal
+    point: Modal  # in the search space
     history: Float[Array, " entries"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
@@ -74,7 +75,7 @@ def search(
 
     The `ceiling` is the weighted sum of the bits sent.
     """
-    spheres, like, count = Spheres(system.powers, system.weights), starts[0], len(starts)
+    spheres, like, count = search_space(system, settings.per_antenna), starts[0], len(starts)
     method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
     base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
     nodes, heaviest = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), system.weights.max()
@@ -86,7 +87,7 @@ def search(
 
     def objective_for(finalists: Any, slack: Any) -> Objective:
         sums_of = _pooled_sums(system, nodes, shares, finalists, settings.axes)
-        return rate_objective(system, allowed, sums_of, slack * (_SETTLED if method.is_thorough else _LAGGING))
+        return rate_objective(spheres, allowed, sums_of, slack * (_SETTLED if method.is_thorough else _LAGGING))
 
     def run(ascents: Ascent, stage: _Stage) -> Ascent:
         is_last = stage.turns == np.inf
@@ -104,7 +105,7 @@ def search(
         values = jnp.where(counts, ascents.current.value + head_start * (places == 0), -jnp.inf)
         return take(ascents, jnp.argsort(-values)[:at_once])
 
-    ascents = Ascent.begin(objective_for(count, 1), method, jax.vmap(spheres.project)(starts), settings.max_steps)
+    ascents = Ascent.begin(objective_for(count, 1), method, jax.vmap(spheres.point_along)(starts), settings.max_steps)
     if settings.mesh is not None or count > at_once:  # the first stage alone can be split, as its starts share nothing
         first, *stages = stages
         split = functools.partial(in_chunks, lambda chunk: run(chunk, first), most=at_once)
@@ -113,8 +114,7 @@ def search(
         columns = _Stage(*map(np.array, zip(*stages, strict=True)))
         ascents, _ = loops.scan(lambda ascents, stage: (best_first(run(ascents, stage), stage), None), ascents, columns)
     best = take(ascents, 0)
-    modal = from_vector(best.current.point, like) * spheres.scales
-    return Found(modal, best.history * heaviest, best.steps, best.verdict())
+    return Found(from_vector(best.current.point, like), best.history * heaviest, best.steps, best.verdict())
 
 
 def _stages(starts: int) -> list[_Stage]:
@@ -131,7 +131,7 @@ def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
         return optax_steps.best_of(choice, 2 * like.size)
     owners = as_vector(jnp.broadcast_to((1 + 1j) * jnp.arange(len(like))[:, None, None], like.shape)).astype(int)
     # The paper's first step, u = 1, is along ∂WSR/∂conj(B), for a channel of unit gain.
-    snrs = system.coupling.mean(axis=(1, 2)) * Spheres(system.powers, system.weights).scales.ravel() ** 2
+    snrs = system.coupling.mean(axis=(1, 2)) * Spheres(system).scales.ravel() ** 2
     return algorithm1(owners, 1 / (2 * jnp.where(snrs > 0, snrs, 1)))
 
 

@@ -38,6 +38,7 @@ class SearchOptions(TypedDict, total=False):
     tolerance: Scalar
     rule: NoiseRule
     full_search: bool
+    per_antenna: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +101,8 @@ def design_report(
 def design_section(study: DesignStudy) -> Section:
     request, problem, solution, rates = study.request, study.problem, study.solution, study.asymptotic
     plain_rate, notes = float(solution.no_precoding_rate), _search_section(solution)
+    line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
+    notes += Section({"per_antenna": request.per_antenna}, [line] * request.per_antenna)
     if study.refinement is not None:
         notes += _refinement_section(problem, study.refinement)
     columns = [asymptotic_column(problem, rates, plain_rate)]

@@ -12,12 +12,13 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.design.optimize import Solution, optimize
 from jaxprecode.design.refine import Refinement, refine, require_refinable
-from jaxprecode.design.schemes import design_scheme, transmitted
+from jaxprecode.design.schemes import design_scheme
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
 from jaxprecode.model.channels import FitQuality, fit_quality
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.projections import per_antenna
 from jaxprecode.receivers.ergodic import ReceiverRate
 from jaxprecode.studies.evaluation import TrueRate, Unavailable, budgeted_lmmse_rate, budgeted_rates, true_rate_method
 from jaxprecode.sums.noise import DEFAULT_RULE
@@ -35,6 +36,10 @@ class Request(NamedTuple):
     exact: bool | None = None
     on: Source | None = None
     simulation: tuple[int, int] | None = None  # frames, and uses in each
+
+    @property
+    def per_antenna(self) -> bool:
+        return bool(self.search.get("per_antenna"))
 
     @property
     def wants_true_rate(self) -> bool | None:
@@ -73,17 +78,24 @@ def study_design(
     if request.simulation:
         require_multilevel(problem, *request.simulation)
 
+    def baseline(scheme: str, key: PRNGKeyArray) -> Precoders:
+        """As it is sent, and under the design's own limit."""
+        sent = plain_precoders(problem) if scheme == "np" else design_scheme(scheme, problem, key).precoders
+        return jax.device_get(tuple(map(per_antenna, sent, problem.powers)) if request.per_antenna else sent)
+
     with progress("Designing"):
         solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
     precoders, refinement = solution.precoders, None
     keep(solution, precoders)
     if request.refine:
         with progress("Refining on the exact rate"):
-            refinement = jax.device_get(refine(drawn, precoders, jax.random.fold_in(key, 1)))
+            refinement = jax.device_get(
+                refine(drawn, precoders, jax.random.fold_in(key, 1), per_antenna=request.per_antenna)
+            )
         keep(solution, precoders := refinement.precoders)
 
     with progress("Evaluating"):
-        both = precoders, jax.device_get(plain_precoders(problem))
+        both = precoders, baseline("np", key)
         true_rate = true_rate_method(drawn, request.wants_true_rate, spare_budget=_SPARE_BUDGET)
         # Begun first, so that they run while the other programs compile or load.
         true = tuple(true_rate(drawn, each, key, mesh=mesh) for each in both) if true_rate else ()
@@ -96,8 +108,8 @@ def study_design(
         (frames, uses), link_key = request.simulation, jax.random.fold_in(key, 2)
         for scheme in ("fap", "np", "gp"):
             with progress(f"Simulating {scheme}", frames) as advance:
-                designed = precoders if scheme == "fap" else design_scheme(scheme, drawn, link_key).precoders
-                sent, on_frame = transmitted(scheme, drawn, designed), lambda _, name=scheme: advance(name, 1)
+                sent = precoders if scheme == "fap" else baseline(scheme, link_key)
+                on_frame = lambda _, name=scheme: advance(name, 1)  # noqa: E731
                 simulations[scheme] = simulate_multilevel(
                     drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
                 )

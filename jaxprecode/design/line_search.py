@@ -1,0 +1,136 @@
+"""Steps for an objective of which nothing is known: L-BFGS directions, with a projected weak Wolfe line search.
+
+`lbfgs.py` knows its scales and must trust noisy values little. Here the values are exact, but each leaf has a scale of
+its own, constraints come and go, and the maximum may lie on a kink. Bisecting for the weak Wolfe conditions finds
+steps across a kink, from which the directions learn to follow it (Lewis and Overton).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxprecode._jax.numerics import epsilon, select
+from jaxprecode.design.ascent import Leaves, Method, Move, Probe, Turn, Vector, probing
+from jaxprecode.design.lbfgs import Curvature
+
+_MEMORY, _PATIENCE, _MOST_TRIALS = 32, 20, 40
+_RISE, _FLATTENING = 1e-4, 0.9  # Wolfe's two constants
+_FIRST_STEP = 0.2  # of each leaf's own length
+_MOST_RESCALING = 100  # of a leaf's metric, in one step
+
+
+class _Line(NamedTuple):
+    """The search along P(base + size · direction). The size that is sought lies between `short` and `long`."""
+
+    base: Probe
+    direction: Vector
+    is_steepest: Bool[Array, ""]
+    size: Float[Array, ""]
+    short: Float[Array, ""]
+    long: Float[Array, ""]
+    trials: Int[Array, ""]
+    meets_nan: Bool[Array, ""]  # at `long`
+
+    @classmethod
+    def begin(cls, base: Probe, direction: Vector, is_steepest: Array) -> "_Line":
+        zero = jnp.zeros(())
+        return cls(base, direction, is_steepest, zero + 1, zero, zero + jnp.inf, jnp.zeros((), int), jnp.array(False))
+
+    def narrowed(self, trial: Probe) -> tuple["_Line", Bool[Array, ""]]:
+        """After this trial, and whether it will do."""
+        moved, gain = trial.point - self.base.point, trial.value - self.base.value
+        promised = jnp.maximum(self.base.slope @ moved, 0)
+        rises = gain > _RISE * promised
+        short, long = jnp.where(rises, self.size, self.short), jnp.where(rises, self.long, self.size)
+        parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gain)), 0.1), 0.5)
+        size = jnp.where(long == jnp.inf, 4 * short, jnp.where(short > 0, (short + long) / 2, parabola * long))
+        meets_nan = jnp.where(rises, self.meets_nan, jnp.isnan(trial.value))
+        following = self._replace(size=size, short=short, long=long, trials=self.trials + 1, meets_nan=meets_nan)
+        return following, rises & (trial.slope @ moved <= _FLATTENING * promised)
+
+
+class _State(NamedTuple):
+    line: _Line
+    curvature: Curvature
+    metric: Float[Array, " leaves"]  # the step for each unit of slope, before any curvature is known
+    first_value: Float[Array, ""]
+
+
+def line_search(leaves: Leaves) -> Method:
+    """One step is one line, with all its trials."""
+
+    def begin(point: Vector) -> _State:
+        line = _Line.begin(Probe(point, jnp.zeros(()), point, point), point, jnp.array(True))
+        return _State(line, Curvature.unknown(len(point), _MEMORY), jnp.ones(leaves.count), jnp.zeros(()))
+
+    def step(state: _State, turn: Turn) -> Move:
+        trial, old, first_value = (
+            turn.trial,
+            state.line.base,
+            jnp.where(turn.is_first, turn.trial.value, state.first_value),
+        )
+        accepts = turn.is_first | (trial.value > turn.current.value)
+        best = select(accepts, trial, turn.current)
+        least = jnp.maximum(turn.least_gain, 2 * epsilon() * jnp.abs(best.value))
+        line, is_found = state.line.narrowed(trial)
+        is_spent = ((line.long - line.short) * (old.slope @ line.direction) <= least / 4) | (
+            line.trials >= _MOST_TRIALS
+        )
+        is_over, is_idle = is_found | is_spent, best.value <= old.value + least
+        base = select(is_found, trial, best)
+
+        moved, fall = trial.point - old.point, old.slope - trial.slope
+        is_concave = is_over & (moved @ fall > 0) & jnp.isfinite(trial.value)
+        curvature = select(is_concave, state.curvature.with_pair(moved, fall), state.curvature)
+        metric = jnp.where(is_concave, _rescaled(leaves, state.metric, curvature), state.metric)
+        curved = _along_constraints(leaves, base, curvature.direction(base.slope, metric[leaves.owners]), turn.project)
+        is_promising = (base.slope @ curved > jnp.where(is_idle, least, 0)) & (is_found | ~is_idle)
+
+        restarts = turn.is_first | (is_over & ~is_promising)
+        steepness, sizes = leaves.lengths(base.slope), leaves.sizes(base.point)
+        plain = _FIRST_STEP * sizes / jnp.where(steepness > 0, steepness, leaves.sizes(base.gradient))
+        steepest = _along_constraints(leaves, base, plain[leaves.owners] * base.slope, turn.project)
+        line = select(is_over | restarts, _Line.begin(base, jnp.where(restarts, steepest, curved), restarts), line)
+        curvature, metric = select(restarts, (Curvature.unknown(len(moved), _MEMORY), plain), (curvature, metric))
+
+        # A smooth maximum shows in a slope so small that what is left to gain is, too. At a kink, only trying tells.
+        is_level = (sizes @ steepness) ** 2 <= 10 * least * (best.value - first_value)
+        has_ended = ~turn.is_first & is_over & is_idle & ~is_promising & (is_level | state.line.is_steepest)
+        return Move(
+            _State(line, curvature, metric, first_value),
+            line.base.point + line.size * line.direction,
+            accepts,
+            is_over,
+            _PATIENCE,
+            is_stuck=has_ended,
+            has_failed=~turn.is_first & is_spent & ~is_found & is_idle & state.line.narrowed(trial)[0].meets_nan,
+        )
+
+    return Method(begin, step, is_thorough=True, turns=1)
+
+
+def _rescaled(leaves: Leaves, metric: Float[Array, " leaves"], curvature: Curvature) -> Float[Array, " leaves"]:
+    """Each leaf's inverse curvature, as the length of its remembered steps over that of its falls."""
+    steps, falls = (leaves.lengths(jnp.linalg.norm(rows, axis=0)) for rows in (curvature.steps, curvature.falls))
+    return jnp.where(steps > 0, jnp.clip(steps / falls, metric / _MOST_RESCALING, metric * _MOST_RESCALING), metric)
+
+
+def _along_constraints(leaves: Leaves, base: Probe, direction: Vector, project: Callable[[Vector], Vector]) -> Vector:
+    """The direction without its part across the constraints that the gradient presses against, as leaving them loses.
+
+    That part is what the projection removes from a small change of a point outside. What it removes from the slope is
+    the way that is left to those constraints.
+    """
+    reaches = leaves.reaches(base.point, base.gradient)[leaves.owners]
+    outside = base.point + reaches * base.gradient
+
+    def tangent(change: Vector) -> Vector:
+        largest = jnp.max(leaves.lengths(change) / leaves.sizes(base.point))
+        share = probing() / 10 / jnp.where(largest > 0, largest, 1)
+        return (project(outside + share * change) - project(outside)) / share
+
+    rest = reaches * base.slope
+    return tangent(direction - rest) + rest

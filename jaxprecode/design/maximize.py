@@ -1,0 +1,222 @@
+"""The ascent loop for a researcher's own objective and constraint."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.numerics import is_traced, stack, take
+from jaxprecode._jax.staging import Staged
+from jaxprecode.design import optax_steps
+from jaxprecode.design.ascent import (
+    Ascent,
+    Evaluation,
+    Leaves,
+    Objective,
+    Status,
+    Vector,
+    as_vector,
+    ascend,
+    from_vector,
+    has_converged,
+)
+from jaxprecode.design.line_search import line_search
+from jaxprecode.errors import InputError
+from jaxprecode.model import limits
+from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.model.types import Scalar
+from jaxprecode.text import in_words, summarised
+
+_MESSAGES = {
+    Status.SMALL_GAIN: "converged: the last steps gained less than the tolerance",
+    Status.NO_ASCENT: "converged: no step gains more than the tolerance",
+    Status.STEP_LIMIT: "not converged: the value was still rising at the last step; raise max_steps",
+    Status.NOT_FINITE: "not converged: the objective, its gradient or the projection is NaN or infinite at the start, "
+    "or where the ascent leads",
+    Status.NEVER_MOVED: "not converged: the search never moved up from its start, though the gradient there is not zero; "
+    "try another start, or another optimiser or step size",
+}
+
+
+@summarised("", "message")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Maximum:
+    """What `maximize` found.
+
+    Attributes:
+        parameters: the best point, with the structure of the start. It obeys the projection.
+        value: the objective there.
+        steps: how many were taken. One step of the line search can take several evaluations.
+        history: the best value at the start and after each step. Its length is fixed, so the last value repeats
+            after entry `steps`.
+        status: a `Status` code, which `message` puts into words.
+    """
+
+    parameters: PyTree
+    value: Float[Array, ""]
+    steps: Int[Array, ""]
+    history: Float[Array, " entries"]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return has_converged(self.status)
+
+    @property
+    def message(self) -> str:
+        return in_words(self.status, _MESSAGES)
+
+
+def maximize(
+    objective: Callable[[PyTree], Scalar],
+    start: PyTree,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    *,
+    method: Literal["lbfgs"] | optax_steps.Optimizer = "lbfgs",
+    max_steps: int = 2000,
+    tolerance: Scalar = 1e-6,
+) -> Maximum:
+    """Climb to a local maximum of f(x), over the points x that a projection P gives: x ← P(x + step).
+
+    It works under `jit` and `vmap`. The value has first derivatives in whatever f and P close over, by the envelope
+    theorem, except at a kink. Those of the parameters only follow the constraint.
+
+    Args:
+        objective: f, a JAX function from a pytree to one real number. It may have kinks, as a minimum of rates does.
+        start: a pytree of real and complex arrays, which is projected first. A real array stays real. Each array may
+            have a scale of its own.
+        projection: P, which gives the nearest feasible pytree, as those in `projections` do for one array.
+        method: "lbfgs", a line search that needs no step size, or an Optax optimiser. That sees each array in units
+            of its own size, and a complex one as its real and imaginary parts, stacked.
+        max_steps: the most steps.
+        tolerance: stop when steps gain less than this. It is relative to |f| where that is below one.
+
+    Returns:
+        The best point, its value, and whether the search converged.
+
+    Examples:
+        >>> found = jp.maximize(lambda x: x.real.sum(), jax.numpy.ones(2) * 1j, jp.projections.constant_modulus)
+        >>> print(f"{found.value:.3f}", found.converged)
+        2.000 True
+    """
+    if not callable(objective) or not (projection is None or callable(projection)):
+        raise InputError("objective must be a function of the parameters, and projection such a function or None")
+    if not optax_steps.is_optimizer(method) and method != "lbfgs":
+        raise InputError(f"method must be 'lbfgs' or an Optax optimiser, not {method!r}")
+    limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
+    start = jax.tree.map_with_path(_checked_leaf, start)
+    if not jax.tree.leaves(start):
+        raise InputError("start holds no array")
+    functions = (
+        Staged.of(lambda point: _checked_value(objective(point)), start),
+        Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
+    )
+    functions = first_order_only(functions, "maximize has first derivatives only")
+    return _maximize(*functions, start, nonnegative_array(tolerance, "tolerance", 0), method, max_steps)
+
+
+@compiled("method", "max_steps")
+def _maximize(
+    objective: Staged, projection: Staged, start: PyTree, tolerance: Array, method: Any, max_steps: int
+) -> Maximum:
+    function, project, start, tolerance = lax.stop_gradient((objective, projection, start, tolerance))
+
+    def evaluate(point: PyTree, *_: Any) -> Evaluation:
+        value, gradient = jax.value_and_grad(function)(point)
+        return Evaluation(value, jax.tree.map(jnp.conj, gradient))
+
+    start, leaves, goal = project(start), Leaves.of(start), Objective(evaluate)
+    if method == "lbfgs":
+        steps = line_search(leaves)
+    else:
+        units = _units(leaves, start, evaluate, project)
+        steps = optax_steps.best_of(optax_steps.on_leaves(method, start, units), len(units))
+    begun = Ascent.begin(goal, steps, stack([start]), max_steps)
+    ascent = take(ascend(goal, steps, project, begun, start, tolerance, max_steps), 0)
+    point, value, gradient, _ = ascent.current
+    outside = point + leaves.reaches(point, gradient)[leaves.owners] * gradient
+    parameters, value = _with_envelope(
+        objective, projection, from_vector(outside, start), from_vector(point, start), value
+    )
+    status = ascent.verdict(leaves)
+    status = jnp.where(status == int(Status.FIXED_POINT_FAILED), int(Status.NOT_FINITE), status)
+    return Maximum(parameters, value, ascent.steps, ascent.history, status)
+
+
+@jax.custom_jvp
+def _with_envelope(objective: Staged, projection: Staged, outside: PyTree, point: PyTree, value: Array) -> Any:
+    """The maximum. Its derivatives are those at the projection of a point just `outside`, which stays feasible."""
+    return point, value
+
+
+@_with_envelope.defjvp
+def _envelope_tangent(primals: Any, tangents: Any) -> Any:
+    def at_projection(objective: Staged, projection: Staged) -> Any:
+        return (point := projection(primals[2])), objective(point)
+
+    return primals[3:], jax.jvp(at_projection, primals[:2], tangents[:2])[1]
+
+
+def _units(leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluation], project: Staged) -> Vector:
+    """For each entry, a typical size in its leaf: that of its constraint, if it has one, and otherwise the start's.
+
+    A start near zero says nothing of the scale. The unit is then the distance over which the value changes by itself,
+    which counts beyond one only if the gradient changes as slowly.
+    """
+    point, roots = as_vector(start), np.sqrt(np.bincount(leaves.owners))
+    nudge = (leaves.sizes(point) / roots / 100)[leaves.owners] * np.cos(np.arange(len(point)))
+    nudges = (np.arange(-1, leaves.count)[:, None] == leaves.owners[None]) * nudge[None]  # none, and then each leaf
+    found = lax.map(lambda change: evaluate(from_vector(point + change, start)), nudges)
+    gradient, *others = jax.vmap(as_vector)(found.gradient)
+    bending = leaves.lengths(jnp.stack(others)[leaves.owners, np.arange(len(point))] - gradient) / leaves.lengths(nudge)
+    distance = jnp.abs(found.value[0]) / leaves.lengths(gradient) / roots
+    distance = jnp.fmin(distance, jnp.fmax(leaves.lengths(gradient) / bending / roots, 1))
+    free = jnp.maximum(leaves.lengths(point) / roots, jnp.where(jnp.isfinite(distance), distance, 1))
+    push = point + nudge / 10 + gradient * leaves.reaches(point, gradient)[leaves.owners]
+    far, farther = (leaves.lengths(as_vector(project(from_vector(each * push, start)))) / roots for each in (1e7, 1e8))
+    units = jnp.where((farther < 2 * far) & (far > 0), jnp.where(free > 0, jnp.minimum(far, 30 * free), far), free)
+    return jnp.where(units > 0, units, 1)[leaves.owners]
+
+
+def _checked_leaf(path: Any, leaf: Any) -> Array:
+    dtype = complex if np.iscomplexobj(leaf) else float
+    return jnp.asarray(finite_array(leaf, f"start{jax.tree_util.keystr(path)}", np.ndim(leaf), dtype), dtype)
+
+
+def _checked_value(value: Any) -> Array:
+    is_number = is_traced(value) or isinstance(value, Array | np.ndarray | np.generic | float | int | complex)
+    if not is_number or not jax.tree_util.all_leaves([value]):
+        raise InputError(f"objective must return one real number, a scalar, but it returns a {type(value).__name__}")
+    value = jnp.asarray(value)
+    if value.ndim or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise InputError(
+            f"objective must return one real number, a scalar, but it returns {value.dtype} with shape {value.shape}"
+        )
+    return value.astype(float)
+
+
+def _like(start: PyTree, projected: PyTree) -> PyTree:
+    """A list may stand for a tuple."""
+    before, after = (
+        {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+        for tree in (start, projected)
+    )
+    if before.keys() != after.keys():
+        raise InputError(f"projection must keep the structure of start, but turns {[*before]} into {[*after]}")
+    for name, leaf in before.items():
+        if np.shape(after[name]) != leaf.shape:
+            raise InputError(
+                f"projection changes the shape of start{name} from {leaf.shape} to {np.shape(after[name])}"
+            )
+        if np.iscomplexobj(after[name]) and not np.iscomplexobj(leaf):
+            raise InputError(f"projection makes start{name} complex: give a complex start")
+    leaves = (jnp.asarray(after[name], leaf.dtype) for name, leaf in before.items())
+    return jax.tree.unflatten(jax.tree.structure(start), leaves)
