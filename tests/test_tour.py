@@ -63,6 +63,12 @@ def test_a_design_and_its_files(tmp_path):
     assert jp.load_problem(tmp_path / "fit.npz").powers.tolist() == PAPER.powers.tolist()
 
 
+def test_an_objective_of_ones_own():
+    channel = complex_normal(0, 4)
+    found = jp.maximize(lambda beam: abs(channel @ beam), channel, jp.projections.constant_modulus)
+    assert found.value == approx(abs(channel).sum(), abs=1e-5)
+
+
 def test_designs_on_the_true_rate():
     refined = jp.refine(PAPER, PLAIN, KEY, steps=40, starts=1)
     assert refined.rate_before == approx(PLAIN_TRUE, abs=0.05) and refined.gain > 0.5

@@ -51,6 +51,7 @@ CALLS = {
     "instantaneous_design": lambda x: (
         jp.instantaneous_design([x * BEAM], KEY, "bpsk", powers=x, starts=1).weighted_sum_rate
     ),
+    "maximize": lambda x: jp.maximize(lambda y: x * jnp.log(y) - y, 1.0).value,
     "design_scheme": lambda x: abs(jp.design_scheme("gp", at(x), KEY).precoders[0][0, 0]),
     "no_precoding": lambda x: jp.no_precoding(at(x))[0][0, 0].real,
     "Channel.fit": lambda x: fitted(jp.Channel.fit(SAMPLES[0] + x * SAMPLES[1])),
@@ -91,7 +92,7 @@ def test_the_table_is_whole():
 def test_a_row_of_the_table(name):
     call, (can_jit, can_vmap, can_grad, can_jvp) = CALLS[name], TABLE[name]
     assert (can_jit, can_grad) == (can_vmap, can_jvp)
-    is_search = name in ("optimize", "instantaneous_design")  # its result is smooth only to its tolerance
+    is_search = name in ("optimize", "maximize", "instantaneous_design")  # its result is smooth only to its tolerance
     step, slopes = 0.05 if is_search else 1e-4, [jax.grad(call), lambda x: jax.jvp(call, (x,), (1.0,))[1]]
     points = 0.8 + step * np.array([-1, 1])
     refused = [] if can_grad else slopes

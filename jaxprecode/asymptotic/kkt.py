@@ -43,7 +43,7 @@ def kkt_conditions(system: System, modal: Modal, gradient: Modal) -> KKTConditio
 
 
 def per_antenna_residual(system: System, modal: Modal, gradient: Modal) -> Float[Array, ""]:
-    """The stationarity where each antenna has a multiplier. Grouped users have further constraints, and do not count."""
+    """The stationarity where each antenna has a multiplier. Grouped users, with more constraints, do not count."""
     rows, slopes = system.u_tx @ modal, system.u_tx @ gradient
     used = abs2(rows).sum(axis=2, keepdims=True)
     multipliers = jnp.sum(slopes * rows.conj(), axis=2, keepdims=True).real / jnp.where(used > 0, used, 1)

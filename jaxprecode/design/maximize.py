@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.STEP_LIMIT: "not converged: the value was still rising at the last step; raise max_steps",
     Status.NOT_FINITE: "not converged: the objective, its gradient or the projection is NaN or infinite at the start, "
     "or where the ascent leads",
-    Status.NEVER_MOVED: "not converged: the search never moved up from its start, though the gradient there is not zero; "
+    Status.NEVER_MOVED: "not converged: the search never moved up from its start, where the gradient is not zero; "
     "try another start, or another optimiser or step size",
 }
 

@@ -59,8 +59,8 @@ class PerAntenna(Spheres):
     """The search space where each row of B = U_T X has at most its share of the power.
 
     A point's row of amplitude r, in units of that limit, is sent with sin(π r / 2). That is smooth and reaches all that
-    is allowed, so it needs no projection. Scaling single rows would mix a grouped user's groups, so such a user is scaled
-    as a whole, by a smooth maximum over its rows.
+    is allowed, so it needs no projection. Scaling single rows would mix a grouped user's groups, so such a user is
+    scaled as a whole, by a smooth maximum over its rows.
     """
 
     def project(self, point: Modal) -> Modal:

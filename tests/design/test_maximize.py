@@ -1,0 +1,237 @@
+"""`maximize` and the projections, on problems whose answers are known in closed form or from SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from references import approx, compilations, complex_normal, random_channel, random_precoders
+from scipy import optimize
+
+import jaxprecode as jp
+from jaxprecode.projections import constant_modulus, per_antenna, total_power
+
+ADAM, KEY, PAPER = optax.adam(0.03), jax.random.key(0), jp.load_problem("paper", 5)
+METHODS = pytest.mark.parametrize("method", ["lbfgs", ADAM], ids=["lbfgs", "adam"])
+H, GAINS = complex_normal(0, 8), np.array([3, 1, 0.3, 0.01])
+
+
+def power_of(x):
+    return jnp.sum((x * x.conj()).real)
+
+
+@pytest.mark.parametrize(
+    ("projection", "slack"),
+    [
+        (lambda x: total_power(x, 3), lambda x: 3 - np.sum(abs(x) ** 2)),
+        (lambda x: per_antenna(x, 3), lambda x: 1 - np.sum(abs(x) ** 2, axis=1)),
+    ],
+    ids=["total", "per antenna"],
+)
+def test_a_projection_is_the_nearest_point(projection, slack):
+    given = complex_normal(1, 3, 2) * [[0.2], [1.5], [3]]
+
+    def unpacked(x):
+        return x.view(complex).reshape(3, 2)
+
+    nearest = optimize.minimize(
+        lambda x: np.sum(abs(unpacked(x) - given) ** 2),
+        np.zeros(12),
+        constraints={"type": "ineq", "fun": lambda x: slack(unpacked(x))},
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(projection(given), unpacked(nearest.x), atol=1e-5)
+    np.testing.assert_array_equal(projection(given / 100), given / 100)
+
+
+def test_projections_are_finite_at_zero_and_at_any_scale():
+    np.testing.assert_allclose(constant_modulus(np.array([0, 3 + 4j, -1e-200, 1e200j]), 2), [2, 1.2 + 1.6j, -2, 2j])
+    np.testing.assert_allclose(total_power(np.array([3e200, 4e200]), 1), [0.6, 0.8])
+    zero = jnp.zeros((2, 2), complex)
+    for projection in (total_power, per_antenna, constant_modulus):
+        for limit in (0.0, 1.0):
+            slopes = jax.grad(lambda x, p, f=projection: f(x, p).real.sum(), (0, 1))(zero, limit)
+            assert all(np.isfinite(each).all() for each in (projection(zero, limit), *slopes))
+    with pytest.raises(ValueError, match="power must not be negative"):
+        total_power(np.eye(2), -1)
+
+
+@METHODS
+@pytest.mark.parametrize("watts", [1e-8, 1e8])
+def test_phases_and_precoders_of_unlike_scales(method, watts):
+    def rate(x):
+        return jnp.log2(1 + power_of(H[:4] @ jnp.exp(1j * x["phases"]) * H[4:] @ x["beam"]) / watts)
+
+    def within(x):
+        return x | {"beam": total_power(x["beam"], watts)}
+
+    start = {"phases": np.zeros(4), "beam": np.sqrt(watts) * complex_normal(1, 4) / 3}
+    found = jp.maximize(rate, start, within, method=method)
+    assert found.converged
+    assert found.value == approx(np.log2(1 + np.sum(abs(H[:4])) ** 2 * np.sum(abs(H[4:]) ** 2)), abs=1e-4)
+    assert found.value == approx(rate(found.parameters), rel=1e-12) and found.history[found.steps] == found.value
+    assert found.history[0] == approx(rate(within(start)), rel=1e-12) and np.all(np.diff(found.history) >= 0)
+
+
+@METHODS
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_a_start_at_zero_tells_no_scale(method, scale):
+    def bowl(x):
+        a, b = x[0] - 1, x[1] / scale - 3
+        return -(a**2) - b**2 - a * b / 2
+
+    found = jp.maximize(bowl, (0, 0), method=method)
+    assert found.converged
+    np.testing.assert_allclose(found.parameters, [1, 3 * scale], rtol=1e-3)
+
+
+@METHODS
+def test_a_constraint_that_joins_leaves_gives_water_filling(method):
+    def shared(beams):
+        return list(total_power(jnp.stack(beams), 1))
+
+    start = tuple(complex_normal(2, 4, 2) * [[1], [0.1], [1], [3]])
+    found = jp.maximize(
+        lambda beams: jnp.log2(1 + 10 * GAINS * jnp.array([power_of(b) for b in beams])).sum(),
+        start,
+        shared,
+        method=method,
+    )
+    level = (1 + np.sum(0.1 / GAINS[:3])) / 3
+    np.testing.assert_allclose(list(map(power_of, found.parameters)), np.maximum(level - 0.1 / GAINS, 0), atol=1e-3)
+
+
+def test_kinks_under_jit_and_vmap_against_linear_programming():
+    rng = np.random.default_rng(0)
+    slopes, offsets = rng.normal(size=(8, 12, 6)), rng.normal(size=(8, 12))
+
+    def solved(slope, offset):
+        return jp.maximize(lambda x: jnp.min(slope @ x + offset), np.zeros(6), lambda x: jnp.clip(x, -1, 1))
+
+    found, limits = jax.jit(jax.vmap(solved))(slopes, offsets), [(-1, 1)] * 6 + [(None, None)]
+    best = [
+        -optimize.linprog([0] * 6 + [-1], np.c_[-slope, np.ones(12)], offset, bounds=limits).fun
+        for slope, offset in zip(slopes, offsets, strict=True)
+    ]
+    np.testing.assert_allclose(found.value, best, atol=0.01)
+    assert "× converged" in repr(found)
+
+
+def test_the_value_has_the_derivative_of_the_optimum():
+    def best(power, gain):
+        return jp.maximize(lambda x: jnp.log(1 + gain * power_of(H @ x)), H, lambda x: total_power(x, power)).value
+
+    heard = np.sum(abs(H) ** 2)  # the optimum is log(1 + gain · power · heard)
+    np.testing.assert_allclose(jax.grad(best, (0, 1))(2.0, 0.5), heard / (1 + heard) * np.array([0.5, 2]), rtol=1e-4)
+
+
+def test_new_values_are_seen_and_do_not_compile():
+    target = np.array([1.0, 2.0])
+
+    def nearness(x):
+        return -power_of(x - target)
+
+    jp.maximize(nearness, np.zeros(2))
+    target = np.array([-3.0, 5.0])
+    with compilations() as seen:
+        found = jp.maximize(nearness, np.ones(2))
+    assert not seen
+    np.testing.assert_allclose(found.parameters, target, atol=1e-4)
+    assert [jp.maximize(lambda x, c=c: -((x - c) ** 2), 0).parameters for c in (1.0, 2.0)] == pytest.approx([1, 2])
+
+
+def test_an_optax_optimiser_can_tell_the_leaves_apart():
+    frozen = optax.partition({"on": ADAM, "off": optax.set_to_zero()}, {"a": "on", "b": "off"})
+    found = jp.maximize(lambda x: -power_of(x["a"] - 1j) - (x["b"] - 1) ** 2, {"a": 1 + 0j, "b": 3.0}, method=frozen)
+    assert (found.parameters["a"], found.parameters["b"]) == (pytest.approx(1j, abs=1e-2), 3)
+
+
+@pytest.mark.parametrize(
+    ("objective", "settings", "words"),
+    [
+        (lambda x: jnp.log(-x), {}, "NaN"),
+        (lambda x: jnp.log(-x), {"method": ADAM}, "NaN"),
+        (lambda x: jnp.where(x > 2, jnp.nan, x), {}, "NaN"),
+        (lambda x: x, {}, "infinite"),
+        (lambda x: -(x**2), {"projection": lambda x: x * jnp.nan}, "NaN"),
+        (lambda x: -((x - 3) ** 4), {"max_steps": 2}, "raise max_steps"),
+        (lambda x: -((x - 3) ** 2), {"method": optax.sgd(0.0)}, "never moved"),
+    ],
+)
+def test_a_failure_does_not_look_converged(objective, settings, words):
+    found = jp.maximize(objective, 1.0, **settings)
+    assert not found.converged and words in found.message
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "projection", "words"),
+    [
+        (jnp.sum, H, None, "one real number.*complex128"),
+        (jnp.abs, H, None, r"one real number.*shape \(8,\)"),
+        (lambda x: (power_of(x), 0), H, None, "one real number.*tuple"),
+        (power_of, H, lambda x: x[:4], r"changes the shape of start from \(8,\) to \(4,\)"),
+        (power_of, H, lambda x: [x, x], "keep the structure"),
+        (power_of, H.real, lambda x: 1j * x, "complex start"),
+        (power_of, {"a": np.nan}, None, r"start\['a'\] holds NaN"),
+        (power_of, {}, None, "no array"),
+    ],
+)
+def test_bad_input_is_named(objective, start, projection, words):
+    with pytest.raises(ValueError, match=words):
+        jp.maximize(objective, start, projection)
+
+
+def loads(problem, precoders):
+    """Each antenna's power over its limit."""
+    pairs = zip(problem.users, precoders, strict=True)
+    return np.concatenate([np.sum(np.abs(b) ** 2, axis=1) * len(b) / user.power for user, b in pairs])
+
+
+@pytest.mark.slow
+def test_a_design_per_antenna_reaches_the_reference_and_is_saved_as_one(run):
+    report = run("design paper --snr 5 --per-antenna --out design.mat --json")
+    assert report["converged"] and report["weighted_sum_rate"] == pytest.approx(5.326, abs=0.01)
+    problem, precoders, details = jp.load_design("design.mat")
+    assert details["per_antenna"] is True
+    np.testing.assert_allclose(loads(problem, precoders), 1, atol=1e-3)
+    assert loads(problem, precoders).max() <= 1 + 1e-9
+
+
+@pytest.mark.slow
+def test_beams_groups_and_baselines_keep_to_the_limit():
+    """Alone and with one stream, a user's best beam on a channel of rank one is in phase with it, at equal gain."""
+    mode = np.linalg.qr(complex_normal(3, 3, 3))[0]
+    beam = jp.User(jp.Channel(np.eye(2), mode, np.outer([1, 1], [1, 0, 0])), power=2, streams=1)
+    grouped = jp.User(random_channel(1, 2, 3), "bpsk", power=0.01, group_size=1)
+    problem = jp.Problem([beam, grouped])
+    report = jp.design_report(problem, KEY, per_antenna=True, starts=2)
+    assert report.solution.converged and loads(problem, report.precoders).max() <= 1 + 1e-9
+    assert abs(mode[:, 0].conj() @ report.precoders[0][:, 0]) == approx(
+        np.sqrt(2 / 3) * abs(mode[:, 0]).sum(), rel=0.01
+    )
+    cut = [np.sqrt(2 / 3) * np.eye(3, 1), np.sqrt(0.01 / 3) * np.eye(3)]
+    assert report.summary["exact_no_precoding_rate"] == approx(jp.exact_rate(problem, cut, KEY).sum_rate, abs=1e-9)
+    assert report.summary["no_precoding_rate"] == approx(report.summary["exact_no_precoding_rate"], abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_reference_optima_of_the_papers_example():
+    """SLSQP found these on an independent rate. One program serves all, by a mix of their objectives."""
+    sets = np.array([[1, 0], [0, 1], [0.5, 0.5]])
+
+    @jax.jit
+    def best(problem, mix, is_per_antenna):
+        def objective(precoders):
+            rates = jax.vmap(lambda weights: jp.weighted_sum_rate(problem.with_weights(weights), precoders))(sets)
+            return mix @ jnp.stack([2 * rates[2], rates.min(), 2 * rates[2] / (1 + sum(map(power_of, precoders)))])
+
+        def within(precoders):
+            pairs = zip(precoders, problem.powers, strict=True)
+            return [jnp.where(is_per_antenna, per_antenna(b, power), total_power(b, power)) for b, power in pairs]
+
+        return jp.maximize(objective, random_precoders(PAPER), within)
+
+    cases = [(PAPER, 0, False), (PAPER, 0, True), (PAPER.with_powers([3, 0.8]), 1, False), (PAPER, 2, False)]
+    found = [best(problem, np.eye(3)[which], flag) for problem, which, flag in cases]
+    assert all(each.converged for each in found)
+    np.testing.assert_allclose([each.value for each in found], [5.618, 5.326, 1.821, 1.218], atol=0.01)
