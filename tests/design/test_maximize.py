@@ -91,12 +91,11 @@ def test_a_constraint_that_joins_leaves_gives_water_filling(method):
         return list(total_power(jnp.stack(beams), 1))
 
     start = tuple(complex_normal(2, 4, 2) * [[1], [0.1], [1], [3]])
-    found = jp.maximize(
-        lambda beams: jnp.log2(1 + 10 * GAINS * jnp.array([power_of(b) for b in beams])).sum(),
-        start,
-        shared,
-        method=method,
-    )
+
+    def rate(beams):
+        return jnp.log2(1 + 10 * GAINS * jnp.array([power_of(b) for b in beams])).sum()
+
+    found = jp.maximize(rate, start, shared, method=method)
     level = (1 + np.sum(0.1 / GAINS[:3])) / 3
     np.testing.assert_allclose(list(map(power_of, found.parameters)), np.maximum(level - 0.1 / GAINS, 0), atol=1e-3)
 
@@ -206,9 +205,8 @@ def test_beams_groups_and_baselines_keep_to_the_limit():
     problem = jp.Problem([beam, grouped])
     report = jp.design_report(problem, KEY, per_antenna=True, starts=2)
     assert report.solution.converged and loads(problem, report.precoders).max() <= 1 + 1e-9
-    assert abs(mode[:, 0].conj() @ report.precoders[0][:, 0]) == approx(
-        np.sqrt(2 / 3) * abs(mode[:, 0]).sum(), rel=0.01
-    )
+    heard = abs(mode[:, 0].conj() @ report.precoders[0][:, 0])
+    assert heard == approx(np.sqrt(2 / 3) * abs(mode[:, 0]).sum(), rel=0.01)
     cut = [np.sqrt(2 / 3) * np.eye(3, 1), np.sqrt(0.01 / 3) * np.eye(3)]
     assert report.summary["exact_no_precoding_rate"] == approx(jp.exact_rate(problem, cut, KEY).sum_rate, abs=1e-9)
     assert report.summary["no_precoding_rate"] == approx(report.summary["exact_no_precoding_rate"], abs=0.1)
