@@ -173,15 +173,22 @@ def _units(leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluatio
     """
     point, roots = as_vector(start), np.sqrt(np.bincount(leaves.owners))
     nudge = (leaves.sizes(point) / roots / 100)[leaves.owners] * np.cos(np.arange(len(point)))
-    nudges = (np.arange(-1, leaves.count)[:, None] == leaves.owners[None]) * nudge[None]  # none, and then each leaf
-    found = lax.map(lambda change: evaluate(from_vector(point + change, start)), nudges)
+    is_own = np.arange(-1, leaves.count)[:, None] == leaves.owners[None]  # no leaf, and then each
+    found = lax.map(lambda change: evaluate(from_vector(point + change, start)), is_own * nudge[None])
     gradient, *others = jax.vmap(as_vector)(found.gradient)
     bending = leaves.lengths(jnp.stack(others)[leaves.owners, np.arange(len(point))] - gradient) / leaves.lengths(nudge)
     distance = jnp.abs(found.value[0]) / leaves.lengths(gradient) / roots
     distance = jnp.fmin(distance, jnp.fmax(leaves.lengths(gradient) / bending / roots, 1))
     free = jnp.maximum(leaves.lengths(point) / roots, jnp.where(jnp.isfinite(distance), distance, 1))
     push = point + nudge / 10 + gradient * leaves.reaches(point, gradient)[leaves.owners]
-    far, farther = (leaves.lengths(as_vector(project(from_vector(each * push, start)))) / roots for each in (1e7, 1e8))
+
+    def extents(factor: float) -> Float[Array, " leaves"]:
+        """Each leaf's size after the projection, if it alone is pushed far out."""
+        pushed = jnp.where(is_own[1:], factor * push[None], point[None])
+        projected = jax.vmap(lambda each: leaves.lengths(as_vector(project(from_vector(each, start)))))(pushed)
+        return jnp.diag(projected) / roots
+
+    far, farther = extents(1e7), extents(1e8)
     units = jnp.where((farther < 2 * far) & (far > 0), jnp.where(free > 0, jnp.minimum(far, 30 * free), far), free)
     return jnp.where(units > 0, units, 1)[leaves.owners]
 
