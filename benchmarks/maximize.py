@@ -51,7 +51,10 @@ def rows() -> Rows:
     gradient = jax.jit(jax.value_and_grad(rate, 1))
     calls = (lambda: gradient(PAPER, STARTS[0]), lambda: design(PAPER, KEY))
     one, whole = np.median([[once(call)[1] for call in calls] for _ in range(16)][1:], axis=0)
-    yield "one value and gradient of the rate, against that whole `optimize`", f"{one / whole:.2f}× the time"
+    yield (
+        "one value and gradient of the rate, by autodiff, against that whole `optimize`",
+        f"{one / whole:.2f}× the time",
+    )
     for what, objective, projection, problem, best in (
         ("sum rate per antenna", rate, jp.projections.per_antenna, PAPER, 5.326),
         ("least rate, at powers 3 and 0.8", least_rate, total, PAPER.with_powers([3, 0.8]), 1.821),

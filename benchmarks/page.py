@@ -23,7 +23,7 @@ BENCHMARKS = {
     "core": Benchmark("time, GPU waits and memory of the search", 5, timed=True),
     "designs": Benchmark("time and rate of designs, up to 64 antennas and 256-QAM", 4, quick=1, timed=True),
     "gradients": Benchmark("what a gradient adds to the time of a rate or a design", 1, quick=1),
-    "maximize": Benchmark("time and optima of `maximize`, against `optimize`", 2),
+    "maximize": Benchmark("time and optima of `maximize`, against `optimize`", 1, timed=True),
     "adaptation": Benchmark("time and memory of `adapt` on samples", 2, quick=1),
     "slots": Benchmark("time of plans on slots, and their throughput in Sionna", 4),
     "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, quick=1, timed=True),

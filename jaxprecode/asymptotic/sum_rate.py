@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax.compiling import compiled
@@ -26,6 +27,9 @@ from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 from jaxprecode.text import summarised
+
+# Set while `maximize` traces its objective. JAX keys its traces by it, so it does not leak into a caller's `jit`.
+IN_ASCENT = jax.make_user_context(False)
 
 
 @summarised("asymptotic, in bit/s/Hz")
@@ -69,7 +73,8 @@ def weighted_sum_rate(
         >>> print(f"{jp.weighted_sum_rate(problem, precoders):.2f}")
         4.39
     """
-    return _trusted(*_weighted_sum_rate(*_checked(problem, precoders, rule, max_iterations)))
+    rate = _climbed_rate if IN_ASCENT.value else _weighted_sum_rate
+    return _trusted(*rate(*_checked(problem, precoders, rule, max_iterations)))
 
 
 @checks_arguments
@@ -191,6 +196,28 @@ def _solved(problem: Problem, precoders: Precoders, *settings: Any) -> tuple[Sys
 def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     _, found, separate = _solved(problem, precoders, rule, max_iterations)
     return found.rate * _one_or_nan(found, separate), found.converged, separate
+
+
+@compiled("rule", "max_iterations")
+def _climbed_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
+    """The same rate. Where only the precoders vary, its derivative is the closed form, at a quarter of the cost."""
+
+    @jax.custom_jvp
+    def rate(problem: Problem, precoders: Precoders) -> Any:
+        return _weighted_sum_rate(problem, precoders, rule, max_iterations)
+
+    def tangent(primals: Any, tangents: Any) -> Any:
+        is_fixed = [isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])]
+        tangents = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents)
+        if not all(is_fixed):
+            return jax.jvp(rate.fun, primals, tangents)
+        system, found, separate = _solved(*primals, rule, max_iterations)
+        trust, flags = _one_or_nan(found, separate), (found.converged, separate)
+        change = 2 * jnp.sum((trust * found.gradient).conj() * system.to_modal(tangents[1])).real
+        return (trust * found.rate, *flags), (change, *(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags))
+
+    rate.defjvp(tangent, symbolic_zeros=True)
+    return rate(problem, precoders)
 
 
 @compiled("rule", "max_iterations")

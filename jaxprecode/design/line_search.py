@@ -79,6 +79,7 @@ def line_search(leaves: Leaves) -> Method:
         is_spent = ((line.long - line.short) * (old.slope @ line.direction) <= least / 4) | (
             line.trials >= _MOST_TRIALS
         )
+        is_blocked = is_spent & ~is_found & line.meets_nan
         is_over, is_idle = is_found | is_spent, best.value <= old.value + least
         base = select(is_found, trial, best)
 
@@ -97,16 +98,17 @@ def line_search(leaves: Leaves) -> Method:
         curvature, metric = select(restarts, (Curvature.unknown(len(moved), _MEMORY), plain), (curvature, metric))
 
         # A smooth maximum shows in a slope so small that what is left to gain is, too. At a kink, only trying tells.
-        is_level = (sizes @ steepness) ** 2 <= 10 * least * (best.value - first_value)
-        has_ended = ~turn.is_first & is_over & is_idle & ~is_promising & (is_level | state.line.is_steepest)
+        is_level = (sizes @ steepness) ** 2 <= 100 * least * (best.value - first_value)
+        has_arrived = is_level & (best.value <= old.value + 30 * least) & (base.slope @ curved <= least)
+        is_stuck = is_idle & ~is_promising & (is_level | state.line.is_steepest)
         return Move(
             _State(line, curvature, metric, first_value),
             line.base.point + line.size * line.direction,
             accepts,
             is_over,
             _PATIENCE,
-            is_stuck=has_ended,
-            has_failed=~turn.is_first & is_spent & ~is_found & is_idle & state.line.narrowed(trial)[0].meets_nan,
+            is_stuck=~turn.is_first & is_over & (has_arrived | is_stuck),
+            has_failed=~turn.is_first & is_blocked & is_idle,
         )
 
     return Method(begin, step, is_thorough=True, turns=1)

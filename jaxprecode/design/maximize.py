@@ -14,6 +14,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import is_traced, stack, take
 from jaxprecode._jax.staging import Staged
+from jaxprecode.asymptotic.sum_rate import IN_ASCENT
 from jaxprecode.design import optax_steps
 from jaxprecode.design.ascent import (
     Ascent,
@@ -87,7 +88,8 @@ def maximize(
     """Climb to a local maximum of f(x), over the points x that a projection P gives: x ← P(x + step).
 
     It works under `jit` and `vmap`. The value has first derivatives in whatever f and P close over, by the envelope
-    theorem, except at a kink. Those of the parameters only follow the constraint.
+    theorem, except at a kink. Those of the parameters only follow the constraint. Inside f, `weighted_sum_rate` takes
+    its gradient in the precoders from `kkt_gradient`, which is quicker than autodiff.
 
     Args:
         objective: f, a JAX function from a pytree to one real number. It may have kinks, as a minimum of rates does.
@@ -115,10 +117,11 @@ def maximize(
     start = jax.tree.map_with_path(_checked_leaf, start)
     if not jax.tree.leaves(start):
         raise InputError("start holds no array")
-    functions = (
-        Staged.of(lambda point: _checked_value(objective(point)), start),
-        Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
-    )
+    with IN_ASCENT(True):
+        functions = (
+            Staged.of(lambda point: _checked_value(objective(point)), start),
+            Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
+        )
     functions = first_order_only(functions, "maximize has first derivatives only")
     return _maximize(*functions, start, nonnegative_array(tolerance, "tolerance", 0), method, max_steps)
 

@@ -233,3 +233,15 @@ def test_the_reference_optima_of_the_papers_example():
     found = [best(problem, np.eye(3)[which], flag) for problem, which, flag in cases]
     assert all(each.converged for each in found)
     np.testing.assert_allclose([each.value for each in found], [5.618, 5.326, 1.821, 1.218], atol=0.01)
+
+
+@pytest.mark.slow
+def test_the_rate_can_be_climbed_in_its_channel_too():
+    """Only the gradient in precoders has a closed form."""
+
+    def rate(gain):
+        user = jp.User(jp.Channel(np.eye(1), np.eye(1), gain.reshape(1, 1)), "gaussian")
+        return jp.weighted_sum_rate(jp.Problem([user]), [np.eye(1)]) - gain / 2
+
+    expected = optimize.minimize_scalar(lambda gain: -rate(np.array(gain)), bounds=(0.1, 5))
+    assert jp.maximize(rate, 3.0).parameters == approx(expected.x, rel=0.01)
