@@ -18,7 +18,7 @@ from .exact.monte_carlo import ExactRate, exact_rate
 from .io.alist import load_code
 from .io.problems import load_problem
 from .io.saved import SavedDesign, load_design, load_precoders, save_design, save_plan, save_problem
-from .io.tables import save_table
+from .io.tables import load_table, save_table
 from .link.codes import LdpcCode
 from .link.decoder import Decoded, decode
 from .link.error_rates import PlanSimulation
@@ -89,6 +89,7 @@ __all__ = [
     "load_design",
     "load_precoders",
     "load_problem",
+    "load_table",
     "map_batch",
     "maximize",
     "mmse_matrix",

@@ -1,22 +1,30 @@
 """Figures of the studies' rows. `import jaxprecode` does not load this module, nor matplotlib."""
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxprecode.design.ascent import stretched
+from jaxprecode.design.maximize import Maximum
+from jaxprecode.design.optimize import Solution
+from jaxprecode.errors import InputError
 from jaxprecode.io.formats.paths import PathLike, replacing, writable
-from jaxprecode.model.checks import checks_arguments
+from jaxprecode.model.checks import checked_choice, checks_arguments
+from jaxprecode.studies.rating import GAUSSIAN_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
 
-__all__ = ["plot_ber", "plot_region", "plot_sweep", "save_figure"]
+__all__ = ["plot_ber", "plot_convergence", "plot_region", "plot_sweep", "save_figure"]
 
 # Okabe–Ito colours, and markers that tell the curves apart in grey too.
 _STYLES = {
     "fap": ("Finite-alphabet design (FAP)", "#0072B2", "o"),
     "refined": ("FAP, refined", "#56B4E9", "P"),
+    "algorithm1": ("Algorithm 1", "#332288", "x"),
     "instantaneous": ("Instantaneous CSI", "#CC79A7", "*"),
     "mercury": ("Mercury/water-filling", "#E69F00", "D"),
     "gp": ("Gaussian design (GP)", "#D55E00", "s"),
@@ -27,34 +35,80 @@ _STYLES = {
     "np_gaussian": ("NP, Gaussian inputs", "#AAAAAA", ""),
 }
 
+_OWN_STYLES = [("#AA3377", "v"), ("#999933", "<"), ("#44AA99", ">"), ("#661100", "p"), ("#6699CC", "d")]
+_TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers reject the Type 3 fonts of Matplotlib's default
 SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 
 
 @checks_arguments
-def plot_sweep(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
-    """Sum rate against SNR, with bars of two standard errors. Dotted lines are asymptotic.
+def plot_sweep(rows: Sequence[Row], axes: Axes | None = None, *, asymptotic: bool = True) -> Figure:
+    """Sum rate against SNR, with bars of two standard errors. With unequal weights, it is the weighted sum.
 
     Args:
-        rows: from `sweep`.
+        rows: from `sweep` or `load_table`.
         axes: where to draw. The default is a new figure.
+        asymptotic: whether exact curves have their asymptotic ones beside them, dotted.
 
     Returns:
         The figure.
     """
-    curves = by_scheme(rows)
+    curves, is_weighted = by_scheme(rows), any(row.get("unequal_weights") for row in rows)
     axes, receiver = axes or _new_axes(), rows[0].get("receiver") if rows else None
-    for scheme, curve in curves.items():
-        snrs, style = _column(curve, "snr_db"), _style(scheme)
-        axes.errorbar(snrs, _column(curve, "sum_rate"), 2 * np.nan_to_num(_column(curve, "standard_error")), **style)
-        if curve[0]["exact"] and style["marker"] and not receiver:
-            axes.plot(snrs, _column(curve, "asymptotic_sum_rate"), ":", color=style["color"], linewidth=1)
+    rate, error = (f"{'weighted_' * is_weighted}{name}" for name in ("sum_rate", "standard_error"))
+    for (scheme, curve), style in zip(curves.items(), _styles(curves), strict=True):
+        snrs = _column(curve, "snr_db")
+        axes.errorbar(snrs, _column(curve, rate), 2 * np.nan_to_num(_column(curve, error)), **style)
+        if asymptotic and curve[0]["exact"] and scheme not in GAUSSIAN_SCHEMES and not receiver:
+            axes.plot(snrs, _column(curve, f"asymptotic_{rate}"), ":", color=style["color"], linewidth=1)
     is_exact = any(row["exact"] for row in rows)
-    if is_exact and not receiver:
+    if asymptotic and is_exact and not receiver:
         axes.errorbar([np.nan], [np.nan], linestyle=":", color="black", linewidth=1, label="Asymptotic")
-    finite = [row["sum_rate"] for row in rows if not row["scheme"].endswith("_gaussian")]
+    finite = [row[rate] for row in rows if row["scheme"] not in GAUSSIAN_SCHEMES]
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.3 * max(finite, default=np.inf) or 1))
-    behind = f" behind {receiver.upper()}" if receiver else ""
-    return _finish(axes, "SNR (dB)", f"{'Sum' if is_exact else 'Asymptotic sum'} rate{behind} (bit/s/Hz)", "upper left")
+    name = f"{'asymptotic ' * (not is_exact)}{'weighted ' * is_weighted}sum rate".capitalize()
+    return _finish(
+        axes, "SNR (dB)", f"{name}{f' behind {receiver.upper()}' if receiver else ''} (bit/s/Hz)", "upper left"
+    )
+
+
+@checks_arguments
+def plot_convergence(
+    searches: Mapping[str, Solution | Maximum],
+    axes: Axes | None = None,
+    *,
+    against: Literal["steps", "evaluations"] = "steps",
+) -> Figure:
+    """The value of each search as it went on. Searches from one start begin at one value.
+
+    `optimize` climbs on other noise nodes than it reports on. Its curve is stretched by that difference, usually under
+    0.02 bit, so that it ends at the reported rate.
+
+    Args:
+        searches: results of `optimize` or `maximize`, by their labels.
+        axes: where to draw. The default is a new figure.
+        against: "steps", or "evaluations" of the value and its gradient, which are the fairer measure of work.
+
+    Returns:
+        The figure.
+    """
+    checked_choice(against, ("steps", "evaluations"), "against")
+    for name, found in searches.items():
+        if not isinstance(found, Solution | Maximum) or np.ndim(found.history) != 1:
+            raise InputError(f"searches: {name!r} must be one result of optimize or maximize, and not a batch")
+    axes = axes or _new_axes()
+    for (name, found), (color, marker) in zip(searches.items(), itertools.cycle(_OWN_STYLES)):
+        taken = np.minimum(np.arange(max(int(found.steps), 1) + 1), int(found.steps))
+        values = np.array(found.history)[taken]
+        if isinstance(found, Solution):
+            values = np.array(stretched(values, values[0], found.weighted_sum_rate))
+            values[-1] = found.weighted_sum_rate
+        work = taken if against == "steps" else np.asarray(found.evaluations)[taken]
+        label = _literal(str(name)) + " (not converged)" * (not found.converged)
+        axes.plot(work, values, color=color, marker=marker, markevery=[-1], linewidth=1.3, label=label)
+    is_rate = all(isinstance(found, Solution) for found in searches.values())
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    value = "Asymptotic weighted sum rate (bit/s/Hz)" if is_rate else "Objective"
+    return _finish(axes, against.capitalize(), value, "lower right")
 
 
 @checks_arguments
@@ -69,8 +123,9 @@ def plot_region(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         The figure.
     """
     axes = axes or _new_axes()
-    for scheme, curve in by_scheme(rows).items():
-        first, second, style = _column(curve, "rate_1"), _column(curve, "rate_2"), _style(scheme)
+    curves = by_scheme(rows)
+    for curve, style in zip(curves.values(), _styles(curves), strict=True):
+        first, second = _column(curve, "rate_1"), _column(curve, "rate_2")
         axes.plot([0, *first, first[-1]], [second[0], *second, 0], markevery=slice(1, -1), **style)
     axes.set(xlim=0, ylim=0)
     return _finish(axes, "Rate of user 1 (bit/s/Hz)", "Rate of user 2 (bit/s/Hz)", "lower left")
@@ -88,9 +143,10 @@ def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         The figure.
     """
     axes = axes or _new_axes()
-    for scheme, curve in by_scheme(rows).items():
+    curves = by_scheme(rows)
+    for curve, style in zip(curves.values(), _styles(curves), strict=True):
         snrs, ber, low, high = (_column(curve, name) for name in ("snr_db", "ber", "ber_low", "ber_high"))
-        seen, style = ber > 0, _style(scheme)
+        seen = ber > 0
         bars = np.maximum([ber - low, high - ber], 0)[:, seen]
         axes.errorbar(snrs[seen], ber[seen], bars, elinewidth=0.7, **style)
         axes.plot(snrs[~seen], high[~seen], "v", color=style["color"], markerfacecolor="none")
@@ -103,24 +159,33 @@ def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
     return _finish(axes, "SNR (dB)", "Bit error rate", "best")
 
 
+class _Figure(Figure):
+    """Its own `savefig` writes no Type 3 fonts either."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with rc_context(_TRUE_TYPE):
+            super().savefig(*args, **kwargs)
+
+
 def _new_axes() -> Axes:
-    return Figure(figsize=(6, 4.2), layout="constrained").add_subplot()
+    return _Figure(figsize=(6, 4.2), layout="constrained").add_subplot()
 
 
 def _column(curve: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row.get(name) for row in curve], float)
 
 
-def _style(scheme: str) -> dict[str, Any]:
-    label, color, marker = _STYLES.get(scheme, (scheme.replace("$", r"\$"), None, "."))
-    return {
-        "label": label,
-        "color": color,
-        "marker": marker,
-        "markersize": 4,
-        "linewidth": 1.3,
-        "linestyle": "-" if marker else "--",
-    }
+def _styles(schemes: Iterable[str]) -> Iterator[dict[str, Any]]:
+    spare = itertools.cycle(_OWN_STYLES)
+    for scheme in schemes:
+        label, color, marker = _STYLES.get(scheme) or (_literal(scheme), *next(spare))
+        line = {"linewidth": 1.3, "linestyle": "-" if marker else "--"}
+        yield {"label": label, "color": color, "marker": marker, "markersize": 4, **line}
+
+
+def _literal(name: str) -> str:
+    """Matplotlib would set what lies between dollars as mathematics, and hide a label that begins with _."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def _finish(axes: Axes, xlabel: str, ylabel: str, corner: Any) -> Figure:
@@ -134,12 +199,12 @@ def _finish(axes: Axes, xlabel: str, ylabel: str, corner: Any) -> Figure:
 
 @checks_arguments
 def save_figure(path: PathLike, figure: Figure) -> None:
-    """Write a figure, atomically.
+    """Write a figure, atomically. PDF and EPS get TrueType fonts, and none of Type 3.
 
     Args:
         path: a name that ends in `.png`, `.pdf`, `.svg` or `.eps`.
         figure: from Matplotlib.
     """
     target = writable(path, SUFFIXES)
-    with replacing(target) as file:
+    with replacing(target) as file, rc_context(_TRUE_TYPE):
         figure.savefig(file, format=target.suffix[1:].lower(), dpi=200)

@@ -5,28 +5,35 @@ import warnings
 from typing import Annotated, Any, Literal
 
 import jax
+import numpy as np
 import typer
 from jaxtyping import PRNGKeyArray
 from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, announce_long_work, plan_in, scheme_named
+from jaxprecode.cli.inputs import Input, announce_long_work, design_named, scheme_named
 from jaxprecode.cli.options import Machine, Noise
 from jaxprecode.cli.output import progress
 from jaxprecode.design.optimize import Solution
 from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.errors import naming
-from jaxprecode.io.saved import SUFFIXES, load_precoders
+from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.receivers.ergodic import Receiver, rate_of_senders
 from jaxprecode.reports.design import design_section, fit_section
-from jaxprecode.reports.rates import asymptotic_column, exact_column, rate_section, receiver_column
+from jaxprecode.reports.rates import (
+    asymptotic_column,
+    exact_column,
+    rate_section,
+    receiver_column,
+    sample_error_section,
+)
 from jaxprecode.reports.studies import verification_section
 from jaxprecode.studies.design import Request, fits_of, study_design
-from jaxprecode.studies.evaluation import summable_rates, true_rate_method
+from jaxprecode.studies.evaluation import best_sum, sample_error, summable_rates, true_rate_method
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -88,11 +95,15 @@ def rate(
     snr: options.Snr = None,
     receiver: Annotated[Receiver | None, Option(help="Add the rate behind this receiver.")] = None,
 ) -> None:
-    """Report the rates of given precoders. A saved plan brings its streams, modulations, powers and receiver."""
-    (mesh, key), rule, plan = machine.start(), noise.rule, plan_in(precoders)
+    """Report the rates of given precoders. A saved design brings its streams, modulations, weights and powers.
+
+    A saved plan also brings its receiver.
+    """
+    (mesh, key), rule, plan = machine.start(), noise.rule, design_named(precoders)
     blocks: Precoders = ()
     if plan:
-        (problem, blocks), receiver = given.read_planned(snr, plan), receiver or plan.details.get("receiver")
+        problem, blocks = given.read_planned(snr, plan)
+        receiver = receiver or (plan.details.get("receiver") if is_plan(plan) else None)
     else:
         problem = given.read_users(snr) if receiver else given.read(snr)
     drawn = on_source(problem, on)
@@ -110,7 +121,14 @@ def rate(
     columns = [asymptotic_column(problem, jax.device_get(asymptotic))]
     columns += [exact_column(drawn, true)] if true else []
     columns += [receiver_column(drawn, behind, receiver)] if receiver and behind else []
-    given.report(rate_section(drawn, columns))
+    used = [float(np.linalg.norm(block) ** 2) for block in blocks]
+    if not (plan and is_plan(plan)) and not np.allclose(used, problem.powers, 1e-3, 0):
+        given.note("the precoders are used as they are, and the table has the SNRs of their own powers")
+        drawn = drawn.with_powers(used)
+    section = rate_section(drawn, columns)
+    given.report(
+        section + sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, asymptotic)))
+    )
 
 
 def fit(
@@ -139,7 +157,7 @@ def verify(
     """Cross-check four gradients, and report the KKT conditions. Exits with 1 if the gradients disagree."""
     _, key = machine.start()
     rule = noise.rule
-    if plan := plan_in(precoders):
+    if plan := design_named(precoders):
         problem, blocks = given.read_planned(snr, plan)
     else:
         problem = given.read(snr)

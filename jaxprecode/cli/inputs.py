@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import os
+import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -15,9 +17,9 @@ from jaxprecode.cli.output import progress, say
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, writable
 from jaxprecode.io.problems import ReadingOptions, read_problem
-from jaxprecode.io.saved import SavedDesign, load_plan
+from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_channels_of
 from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
 from jaxprecode.text import Section
 
@@ -38,8 +40,9 @@ class Input:
     modulation: Annotated[
         str | None,
         Option(
-            metavar="NAME",
-            help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian. 16qam-nr etc. have NR's labels.",
+            metavar="LIST",
+            help="bpsk, qpsk, 8psk, 4pam, 16qam, 64qam, 256qam or gaussian; or one for each user: qpsk,16qam. "
+            "16qam-nr etc. have NR's labels.",
         ),
     ] = None
     weights: Annotated[str | None, Option(metavar="LIST", help="One for each user: 2,1.")] = None
@@ -85,12 +88,12 @@ class Input:
 
     def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
         """As `read`, with no word on per-group precoding."""
-        weights = values(self.weights, "--weights")
+        weights, alphabets = values(self.weights, "--weights"), re.split(r"\s*[,;]\s*", self.modulation or "")
         with progress("Reading", is_brief=True):
             problem, notes = read_problem(
                 self.sources,
                 values(snr, "--snr"),
-                self.modulation,
+                self.modulation if len(alphabets) < 2 else alphabets,
                 [weights] if isinstance(weights, float) else weights,
                 ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site),
                 counts(self.streams, "--streams"),
@@ -102,26 +105,38 @@ class Input:
         return problem
 
     def read_planned(self, snr: str | None, plan: SavedDesign) -> tuple[Problem, Precoders]:
-        """These channels, with users who send as the plan says."""
+        """These channels, with users who send as the saved design or plan says."""
+        kind = "the plan" if is_plan(plan) else "the design"
         problem = self.read_users(snr, plan.problem)
         flags = {"streams": self.streams, "modulations": self.modulation, "powers": snr, "weights": self.weights}
         if taken := [name for name, flag in flags.items() if flag is None]:
-            self.note(f"taken from the plan: {', '.join(taken)}")
+            self.note(f"taken from {kind}: {', '.join(taken)}")
         noise = plan.problem.users[0].channel.noise_covariance
         if noise is not None and problem.users[0].channel.noise_covariance is None:
             problem = problem.with_noise_covariance(noise)
-            self.note("taken from the plan: the noise covariance")
+            self.note(f"taken from {kind}: the noise covariance")
         pairs = zip(problem.users, plan.problem.users, strict=True)
         scales = [float(user.power / planned.power) ** 0.5 if planned.power else 1.0 for user, planned in pairs]
         if not np.allclose(scales, 1):
-            self.note("the plan was made for another SNR: its precoders are scaled to spend the same share of power")
-        with naming("the plan"):
+            self.note(f"{kind} was made for another SNR: its precoders are scaled to spend the same share of power")
+        with naming(kind):
             return problem, checked_precoders(problem, [s * b for s, b in zip(scales, plan.precoders, strict=True)])
+
+    def read_truth(self, source: str, problem: Problem) -> Problem:
+        """The true channels and their powers, read with the same flags, for the users of `problem`."""
+        other = dataclasses.replace(self, sources=[source], modulation=None, streams=None, weights=None)
+        with naming("--evaluate-on"):
+            truth = other.read_users(None)
+            truth = with_channels_of(problem, truth).with_powers([user.power for user in truth.users])
+        self.notes += other.notes
+        self.note(f"designs are rated on {source}, whose powers the SNR sets")
+        return truth
 
     def note_levelled(self, problem: Problem) -> None:
         """For a study, which sets the SNR itself: say what becomes of a gap between the users."""
         kept = ["the SNR is that of the strongest user, and the others keep their gap to it"]
         self.note(*(kept if self.keep_gap else levelling_notes(problem)))
+        warnings.filterwarnings("ignore", ".*each point levels them")
 
     def note(self, *notes: str) -> None:
         self.notes += notes
@@ -182,9 +197,9 @@ def _group_notes(problem: Problem) -> list[str]:
     ]
 
 
-def plan_in(name: str | None) -> SavedDesign | None:
-    """The plan that --precoders names, if it names one."""
-    return None if name is None or scheme_named(name) else load_plan(name)
+def design_named(name: str | None) -> SavedDesign | None:
+    """The saved design or plan that --precoders names, if it names one."""
+    return None if name is None or scheme_named(name) else design_in(name)
 
 
 def scheme_named(name: str) -> str:

@@ -14,9 +14,11 @@ from jaxprecode.cli.study_outputs import Outputs, Study
 from jaxprecode.design.schemes import SCHEMES
 from jaxprecode.errors import InputError
 from jaxprecode.model.draws import on_source
+from jaxprecode.model.problem import weighted_bits_sent
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.reports.studies import region_section, sweep_section
-from jaxprecode.studies.sweeps import DEFAULT_REGION_SCHEMES, PLANNED_SCHEMES, region_weightings, sweep_schemes
+from jaxprecode.studies.rating import PLANNED_SCHEMES
+from jaxprecode.studies.sweeps import DEFAULT_REGION_SCHEMES, region_weightings, sweep_schemes
 
 _REGION_DEFAULT = ",".join(DEFAULT_REGION_SCHEMES)
 
@@ -39,9 +41,14 @@ def sweep(
     receiver: Annotated[
         Receiver | None, Option(help="Rate behind it, and add adapted and eigenbeam. The default is joint decoding.")
     ] = None,
+    evaluate_on: Annotated[
+        str | None, Option(metavar="INPUT", help="Rate the designs on this true channel, whose powers the SNR sets.")
+    ] = None,
+    asymptotic: Annotated[bool, Option(help="Whether the plot has asymptotic curves beside the exact ones.")] = True,
 ) -> None:
-    """The sum rate against SNR. Further schemes: refined, instantaneous, eigenbeam, adapted."""
-    (mesh, key), study = machine.start(), Study("sweep", given, outputs)
+    """The sum rate against SNR. Further schemes: algorithm1, refined, instantaneous, eigenbeam, adapted."""
+    mesh, key = machine.start()
+    study = Study("sweep", given, outputs)
     snrs = options.snr_grid(snr)
     names = sweep_schemes(receiver) if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
     if target_rate is not None:
@@ -49,17 +56,19 @@ def sweep(
     if receiver and standard_error is not None:
         raise InputError("--standard-error and --receiver exclude each other: a receiver's rate has fixed draws")
     problem = given.read_users(None) if receiver else given.read()
-    given.note_levelled(problem)
+    truth = None if evaluate_on is None else given.read_truth(evaluate_on, problem)
+    given.note_levelled(truth or problem)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on, "keep_gap": given.keep_gap}
     if receiver:
         is_planned = any(name in PLANNED_SCHEMES for name in names)
         settings |= {"receiver": receiver, "adapt_options": _plan_limits(given, problem) if is_planned else {}}
-    run = functools.partial(jp.sweep, problem, snrs, key, schemes=names, mesh=mesh, **settings)
-    rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed})
+    run = functools.partial(jp.sweep, problem, snrs, key, schemes=names, mesh=mesh, evaluate_on=truth, **settings)
+    rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed}, truth=truth)
 
-    sent = float(problem.bits_sent.sum())
+    is_weighted = rows[0].get("unequal_weights")
+    sent = float(weighted_bits_sent(problem) if is_weighted else problem.bits_sent.sum())
     target = target_rate or (sent / 2 if math.isfinite(sent) else len(problem.alphabet))
-    study.finish(rows, sweep_section(rows, target, on_source(problem, on)))
+    study.finish(rows, sweep_section(rows, target, on_source(truth or problem, on)), asymptotic=asymptotic)
 
 
 def region(

@@ -102,12 +102,13 @@ class Study:
         schemes: Sequence[str],
         settings: dict[str, Any],
         link: Link | None = None,
+        truth: Problem | None = None,
     ) -> list[Row]:
-        self.journal = Journal(self.tables, (problem, link), (self.name, settings, epsilon()))
+        self.journal = Journal(self.tables, (problem, link, truth), (self.name, settings, epsilon()))
         if self.journal.rows:
             say(f"Resuming after {len(self.journal.rows)} finished points.")
         total = points * len(schemes)
-        announce_long_work(problem, points * len({"fap", "refined", "mercury"} & {*schemes}), total)
+        announce_long_work(problem, points * len({"fap", "refined", "mercury", "algorithm1"} & {*schemes}), total)
         with progress(f"Running {self.name}", total, len(self.journal.rows)) as advance:
 
             def on_row(row: Row) -> None:
@@ -124,14 +125,14 @@ class Study:
             warnings.warn(f"not converged: {'; '.join(failed)}", stacklevel=1)
         return rows
 
-    def finish(self, rows: list[Row], section: Section) -> None:
+    def finish(self, rows: list[Row], section: Section, **style: Any) -> None:
         summary = section.summary | {"input": self.given.notes, "complete": True}
         for table in self.tables:
             self.given.save(table, lambda path: save_table(path, rows, summary))
         if self.plot:
             from jaxprecode import plots
 
-            figure = getattr(plots, f"plot_{self.name}")(rows)
+            figure = getattr(plots, f"plot_{self.name}")(rows, **style)
             self.given.save(self.plot, lambda path: plots.save_figure(path, figure))
         self.given.report(Section({"rows": rows}, [""]) + section)
         if not lost_results:  # otherwise the same command shows the rows again, at once

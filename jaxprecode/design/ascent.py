@@ -129,6 +129,7 @@ class Ascent(NamedTuple):
 
     current: Probe
     history: Float[Array, " entries"]  # the value at the start and after each step. The last one repeats
+    evaluations: Int[Array, " entries"]  # how many had been made at each entry of the history
     steps: Int[Array, ""]
     status: Int[Array, ""]
     phase: Int[Array, ""]
@@ -139,18 +140,20 @@ class Ascent(NamedTuple):
     mark: Float[Array, ""]  # the value after the last gain that counted
     idle_steps: Int[Array, ""]  # since then
     misleadings: Int[Array, ""]
+    origin: Int[Array, ""]  # the number of its start
 
     @classmethod
     def begin(cls, objective: Objective, method: Method, starts: PyTree, max_steps: int) -> "Ascent":
         """From feasible `starts`, which have a leading axis."""
 
-        def of_start(start: PyTree) -> Ascent:
+        def of_start(start: PyTree, origin: Array) -> Ascent:
             point, lowest, zero = as_vector(start), jnp.full((), -jnp.inf, float), jnp.zeros((), int)
             current, history = Probe(point, lowest, 0 * point, 0 * point), jnp.zeros(max_steps + 1)
             state, (_, work, hint) = method.begin(point), objective
-            return cls(current, history, zero, zero, zero + _BEGINNING, point, state, work, hint, lowest, zero, zero)
+            record = history, history.astype(int), zero, zero
+            return cls(current, *record, zero + _BEGINNING, point, state, work, hint, lowest, zero, zero, origin)
 
-        return jax.vmap(of_start)(starts)
+        return jax.vmap(of_start)(starts, jnp.arange(len(jax.tree.leaves(starts)[0])))
 
     def resumed(self, goes_on: Bool[Array, " starts"], objective: Objective) -> "Ascent":
         """For another objective much like the last. The others rest."""
@@ -218,11 +221,13 @@ def ascend(
             (Status.STEP_LIMIT, (steps >= limit) | is_late),
         )
         needs_confirming = has_hint & ~has_failed & (found.hint is not None)
+        # A point that is evaluated anew changes its value, though no step was taken. The curve so far follows it.
+        history = jnp.where(is_first, stretched(ascent.history, ascent.history[0], current.value), ascent.history)
+        is_open = np.arange(len(history)) >= steps + ~(is_step | (stops & accepts) | (is_first & (steps == 0)))
         moved = Ascent(
             current,
-            jnp.where(
-                np.arange(len(ascent.history)) >= steps + ~(is_first | is_step | stops), current.value, ascent.history
-            ),
+            jnp.where(is_open | (is_first & (np.arange(len(history)) == steps)), current.value, history),
+            jnp.where(is_open, ascent.evaluations[-1] + 1, ascent.evaluations),
             steps,
             status,
             jnp.where(stops, jnp.where(needs_confirming, _CONFIRMING, _ENDED), _CLIMBING),
@@ -233,6 +238,7 @@ def ascend(
             jnp.where(has_gained, current.value, ascent.mark),
             idle_steps,
             ascent.misleadings + is_misled,
+            ascent.origin,
         )
         is_confirmed = found.is_ready & (phase == _CONFIRMING) & ~is_misled
         moved = select(found.is_ready & (phase != _ENDED) & ~is_confirmed, moved, ascent)
@@ -245,6 +251,13 @@ def ascend(
 
     first = ascents, jnp.zeros((), int)
     return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
+
+
+def stretched(curve: Float[Any, " entries"], first: Any, last: Any) -> Float[Array, " entries"]:
+    """The same curve between other ends. Each entry moves by its share of the climb."""
+    climb = curve[-1] - curve[0]
+    shares = jnp.clip((curve - curve[0]) / jnp.where(climb != 0, climb, 1), 0, 1)
+    return curve + (1 - shares) * (first - curve[0]) + shares * (last - curve[-1])
 
 
 def probing() -> float:

@@ -58,6 +58,7 @@ class Maximum:
         steps: how many were taken. One step of the line search can take several evaluations.
         history: the best value at the start and after each step. Its length is fixed, so the last value repeats
             after entry `steps`.
+        evaluations: how many the objective had had at each entry of `history`, apart from an Optax line search's.
         status: a `Status` code, which `message` puts into words.
     """
 
@@ -65,6 +66,7 @@ class Maximum:
     value: Float[Array, ""]
     steps: Int[Array, ""]
     history: Float[Array, " entries"]
+    evaluations: Int[Array, " entries"]
     status: Int[Array, ""]
 
     @property
@@ -151,7 +153,7 @@ def _maximize(
     )
     status = ascent.verdict(leaves)
     status = jnp.where(status == int(Status.FIXED_POINT_FAILED), int(Status.NOT_FINITE), status)
-    return Maximum(parameters, value, ascent.steps, ascent.history, status)
+    return Maximum(parameters, value, ascent.steps, ascent.history, ascent.evaluations, status)
 
 
 @jax.custom_jvp

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates
 from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
-from jaxprecode.design.ascent import Status, has_converged
+from jaxprecode.design.ascent import Status, has_converged, stretched
 from jaxprecode.design.objective import at_full_power, power_change, search_space
 from jaxprecode.design.optax_steps import is_optimizer
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
@@ -45,8 +45,20 @@ _MAX_STEPS, _TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
 
+class _Fields(NamedTuple):
+    precoders: Precoders
+    weighted_sum_rate: Float[Array, ""]
+    no_precoding_rate: Float[Array, ""]
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    kkt_residual: Float[Array, ""]
+    multipliers: Float[Array, " users"]
+    status: Int[Array, ""]
+
+
 @summarised("asymptotic rates, in bit/s/Hz", "message")
-class Solution(NamedTuple):
+@jax.tree_util.register_pytree_with_keys_class
+class Solution(_Fields):
     """A design. Rates are asymptotic, in bit/s/Hz.
 
     Attributes:
@@ -59,16 +71,25 @@ class Solution(NamedTuple):
         kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01. Per antenna, each row has its own κ.
         multipliers: κ_k, the rate that one more unit of each user's power would add.
         status: a `Status` code, which `message` puts into words.
+        evaluations: how many the winning ascent had made at each entry of `history`. The tuple does not unpack this.
     """
 
-    precoders: Precoders
-    weighted_sum_rate: Float[Array, ""]
-    no_precoding_rate: Float[Array, ""]
-    history: Float[Array, " entries"]
-    steps: Int[Array, ""]
-    kkt_residual: Float[Array, ""]
-    multipliers: Float[Array, " users"]
-    status: Int[Array, ""]
+    evaluations: Any = None
+
+    def counted(self, evaluations: Any) -> Self:
+        self.evaluations = evaluations
+        return self
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return super()._replace(**changes).counted(self.evaluations)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in (*self._fields, "evaluations")], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        *fields, evaluations = children
+        return cls(*fields).counted(evaluations)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -230,7 +251,12 @@ def _solution(
     baseline = plain.rates.weighted_sum_rate
     gains = best.rates.weighted_sum_rate > baseline + tolerance * jnp.minimum(baseline, system.weights.max())
     best = select(diagonal | gains | ~plain.rates.converged, best, plain)
+    history = found.history
     for start in given:
+        # Each method sees the start through its own nodes, or has nudged it.
+        first = lax.stop_gradient(start.rates.weighted_sum_rate)
+        history = jnp.where(found.origin == 0, stretched(history, first, jnp.maximum(history[-1], first)), history)
+        history = history.at[0].set(jnp.where(found.origin <= 1, first, history[0]))
         best = select(
             start.rates.converged & (start.rates.weighted_sum_rate > best.rates.weighted_sum_rate), start, best
         )
@@ -244,9 +270,9 @@ def _solution(
         precoders,
         rates.weighted_sum_rate,
         baseline,
-        found.history,
+        history,
         found.steps,
         lax.stop_gradient(conditions.stationarity),
         conditions.multipliers,
         jnp.where(rates.converged, found.status, int(Status.FIXED_POINT_FAILED)),
-    )
+    ).counted(found.evaluations)

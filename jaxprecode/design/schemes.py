@@ -2,32 +2,46 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, epsilon, only_if, safe_sqrt, without_idle_outputs
+from jaxprecode._jax.numerics import (
+    abs2,
+    adjoint,
+    as_complex,
+    epsilon,
+    only_if,
+    safe_sqrt,
+    stack,
+    take,
+    without_idle_outputs,
+)
+from jaxprecode._jax.parallel import map_batch
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.objective import power_change
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
 from jaxprecode.design.starts import allowed_entries
-from jaxprecode.errors import InputError
+from jaxprecode.errors import InputError, naming
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, even_channels, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.text import summarised
 
-SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam")
+SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam", "algorithm1")
+OwnScheme = Callable[[Problem, PRNGKeyArray], Any]  # which gives precoders
+_SEARCHED = ("fap", "mercury", "gp", "algorithm1")
 _MAX_SWEEPS = 300
 
 
@@ -49,6 +63,7 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     """The precoders of one scheme, with default settings.
 
     - "fap": the finite-alphabet design, by `optimize`.
+    - "algorithm1": the same objective, climbed by the paper's Algorithm 1.
     - "refined": that design after `refine`, on the source `on`.
     - "mercury": mercury/water-filling, the best powers on the transmit eigenmodes for the real alphabet.
     - "gp": the optimum for Gaussian inputs, B = U_T Λ^½.
@@ -74,7 +89,10 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         return Design(*gaussian_design(problem.without_samples(), key))
     if scheme == "refined":
         return _refined(design_scheme("fap", problem, key), on_source(problem, on), key)
-    solution = (mercury_waterfilling if scheme == "mercury" else optimize)(problem, key)
+    if scheme == "mercury":
+        solution = mercury_waterfilling(problem, key)
+    else:
+        solution = optimize(problem, key, method="paper" if scheme == "algorithm1" else "lbfgs")
     return Design(solution.precoders, solution.converged)
 
 
@@ -83,16 +101,41 @@ def transmitted(scheme: str, problem: Problem, precoders: Precoders) -> Precoder
     return plain_precoders(problem) if scheme == "np" else precoders
 
 
-def designer(problem_at: Callable[[Any], Problem], key: PRNGKeyArray) -> Callable[[str, Any], Design]:
-    """`design_scheme` for the points of a study. Each design is made once, and "refined" goes on from "fap"."""
+def designer(
+    drops_at: Callable[[Any], Sequence[Problem]],
+    keys: Sequence[PRNGKeyArray],
+    own: Mapping[str, OwnScheme] | None = None,
+    mesh: Mesh | None = None,
+) -> Callable[[str, Any], list[Design]]:
+    """`design_scheme` for each drop at a study's points. Each design is made once, and "refined" goes on from "fap"."""
 
     @functools.cache
-    def designed(scheme: str, point: Any) -> Design:
+    def designed(scheme: str, point: Any) -> list[Design]:
+        drops = drops_at(point)
+        if own and scheme in own:
+            with naming(f"scheme {scheme}"):
+                return [_checked_design(drop, own[scheme](drop, key)) for drop, key in zip(drops, keys, strict=True)]
         if scheme == "refined":
-            return _refined(designed("fap", point), problem_at(point), key)
-        return design_scheme(scheme, problem_at(point), key)
+            return list(map(_refined, designed("fap", point), drops, keys))
+        statistics = [drop.without_samples() for drop in drops]
+        forms = {(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in statistics}
+        if mesh is not None and mesh.size > 1 and len(drops) > 1 and len(forms) == 1 and scheme in _SEARCHED:
+            batch = jax.device_get(_shared_designs(stack(statistics), jnp.stack(keys), scheme, mesh))
+            return [take(batch, drop) for drop in range(len(drops))]
+        return [design_scheme(scheme, drop, key) for drop, key in zip(drops, keys, strict=True)]
 
     return designed
+
+
+@compiled("scheme", "mesh")
+def _shared_designs(drops: Problem, keys: PRNGKeyArray, scheme: str, mesh: Mesh) -> Design:
+    return map_batch(lambda member: design_scheme(scheme, *member), (drops, keys), mesh, vectorize=False)
+
+
+def _checked_design(problem: Problem, found: Any) -> Design:
+    """From what a caller's scheme gave: precoders, or a result that has them."""
+    precoders = checked_precoders(problem, getattr(found, "precoders", found), refuses_excess=True)
+    return Design(precoders, np.asarray(getattr(found, "converged", True)))  # type: ignore[arg-type]
 
 
 def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:

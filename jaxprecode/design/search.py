@@ -52,8 +52,10 @@ class Found(NamedTuple):
 
     point: Modal  # in the search space
     history: Float[Array, " entries"]
+    evaluations: Int[Array, " entries"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    origin: Int[Array, ""]  # the number of its start
 
 
 class _Stage(NamedTuple):
@@ -114,7 +116,8 @@ def search(
         columns = _Stage(*map(np.array, zip(*stages, strict=True)))
         ascents, _ = loops.scan(lambda ascents, stage: (best_first(run(ascents, stage), stage), None), ascents, columns)
     best = take(ascents, 0)
-    return Found(from_vector(best.current.point, like), best.history * heaviest, best.steps, best.verdict())
+    point = from_vector(best.current.point, like)
+    return Found(point, best.history * heaviest, best.evaluations, best.steps, best.verdict(), best.origin)
 
 
 def _stages(starts: int) -> list[_Stage]:

@@ -28,7 +28,7 @@ from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums import joint
 from jaxprecode.text import summarised
 
-_PRECISION = 0.005
+PRECISION = 0.005
 _CHUNK_ELEMENTS = 2**18
 
 
@@ -92,7 +92,7 @@ def exact_rate(
         return middle_of(
             bounds_for(problem, precoders, key, precision=precision, max_draws=max_draws, on=on, mesh=mesh)
         )
-    precision = nonnegative_array(_PRECISION if precision is None else precision, "precision", 0)
+    precision = nonnegative_array(PRECISION if precision is None else precision, "precision", 0)
     most = min(positive_count(max_draws, "max_draws"), 2**30)
     return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
 

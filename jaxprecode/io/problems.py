@@ -1,6 +1,5 @@
 """One way in for every kind of input."""
 
-import dataclasses
 import logging
 import os
 import re
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprecode.errors import InputError, naming
+from jaxprecode.errors import InputError, naming, option
 from jaxprecode.io.channels.axes import Axes
 from jaxprecode.io.channels.samples import ReadingOptions, read_samples
 from jaxprecode.io.formats.arrays import open_arrays
@@ -21,7 +20,7 @@ from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_n
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.constellations import Modulation
-from jaxprecode.model.problem import Problem, User
+from jaxprecode.model.problem import Problem, User, with_channels_of
 from jaxprecode.model.types import Counts, Matrix, Reals
 
 _LOG = logging.getLogger("jaxprecode")
@@ -31,7 +30,7 @@ def load_problem(
     source: PathLike | Sequence[PathLike],
     snr_db: Reals | None = None,
     *,
-    modulation: Modulation | None = None,
+    modulation: Modulation | Sequence[Modulation] | None = None,
     weights: Reals | None = None,
     axes: Axes = None,
     streams: Counts | None = None,
@@ -43,11 +42,13 @@ def load_problem(
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
+    That users of unequal SNR were levelled is a WARNING, which Python shows by default.
+
     Args:
         source: "paper", a `.toml` scenario, a saved design or fit, or channel samples as FILE or
             FILE:VARIABLE. A list joins the users of several files. Samples default to QPSK at 0 dB.
         snr_db: one SNR, or one for each user. Like the other arguments, it overrides the file.
-        modulation: every user's alphabet.
+        modulation: one alphabet, or one for each user.
         weights: one for each user.
         axes: what the axes of a sample array mean, as in "rx tx sample user", or the tool that wrote it.
         streams: one number for all, or one for each user.
@@ -68,14 +69,14 @@ def load_problem(
     options = ReadingOptions(axes, bandwidth, carrier_frequency, site)
     problem, notes = read_problem(source, snr_db, modulation, weights, options, streams, keep_gap, noise_covariance)
     for note in notes:
-        _LOG.info("%s", note)
+        _LOG.log(logging.WARNING if option("keep_gap") in note else logging.INFO, "%s", note)
     return problem
 
 
 def read_problem(
     source: PathLike | Sequence[PathLike],
     snr_db: Any,
-    modulation: Modulation | None,
+    modulation: Any,
     weights: Any,
     options: ReadingOptions,
     streams: Any,
@@ -94,7 +95,7 @@ def read_problem(
         sampled = [user for part in parts if part.is_samples for user in part.problem.users]
         powered = iter(at_equal_powers(sampled) if keep_gap else sampled)
         problem = Problem(next(powered) if part.is_samples else user for part in parts for user in part.problem.users)
-        problem = problem if planned is None else _as_planned(problem, planned)
+        problem = problem if planned is None else with_channels_of(planned, problem)
         problem = _sending(problem, modulation, streams)
         problem = problem if weights is None else problem.with_weights(weights)
         result = problem if snr_db is None else problem.with_snr(snr_db, keep_gap=keep_gap)
@@ -111,15 +112,7 @@ def read_problem(
     return result, notes
 
 
-def _as_planned(problem: Problem, planned: Problem) -> Problem:
-    found, wanted = ([user.channel.tx for user in each.users] for each in (problem, planned))
-    if found != wanted:
-        raise InputError(f"its users have {found} transmit antennas, but those of the plan have {wanted}")
-    pairs = zip(problem.users, planned.users, strict=True)
-    return Problem(dataclasses.replace(plan, channel=user.channel) for user, plan in pairs)
-
-
-def _sending(problem: Problem, modulation: Modulation | None, streams: Any) -> Problem:
+def _sending(problem: Problem, modulation: Any, streams: Any) -> Problem:
     """Both at once, as the new alphabet may be too large for the old streams, or the other way round."""
     if streams is not None:
         problem = (problem if modulation is None else problem.with_modulation("gaussian")).with_streams(streams)

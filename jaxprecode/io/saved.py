@@ -103,14 +103,20 @@ def load_design(path: PathLike) -> SavedDesign:
         return SavedDesign(problem, checked_precoders(problem, _precoders(variables)), details)
 
 
-def load_plan(path: PathLike) -> SavedDesign | None:
-    """The design, if `jaxprecode adapt` saved it. Any other file of arrays gives None."""
-    details = None
+def design_in(path: PathLike) -> SavedDesign | None:
+    """The design or plan, if the file holds its users too. One's own file of precoders gives None."""
     with naming(str(path)), open_arrays(readable(path)) as variables:
-        if "format_version" in variables:
-            with contextlib.suppress(ValueError, RecursionError):  # one's own file may have other details, or none
-                details = json.loads(_text(variables, "details"))
-    return load_design(path) if isinstance(details, dict) and _PLAN_MARK.items() <= details.items() else None
+        if not {"format_version", "users", "coupling_1"} <= variables.keys():
+            return None
+        details = None
+        with contextlib.suppress(ValueError, RecursionError):  # one's own file may have other details, or none
+            details = json.loads(_text(variables, "details"))
+        problem, precoders = read_saved_problem(variables), _precoders(variables)
+        return SavedDesign(problem, checked_precoders(problem, precoders), details if isinstance(details, dict) else {})
+
+
+def is_plan(design: SavedDesign) -> bool:
+    return _PLAN_MARK.items() <= design.details.items()
 
 
 @checks_arguments

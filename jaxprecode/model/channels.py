@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,18 @@ from jaxprecode._jax.derivatives import safe_eigh
 from jaxprecode._jax.numerics import abs2, as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.checks import checked_key, finite_array, nonnegative_array, on_the_host, positive_count
+from jaxprecode.model.checks import (
+    checked_choice,
+    checked_key,
+    finite_array,
+    nonnegative_array,
+    on_the_host,
+    positive_count,
+)
 from jaxprecode.model.types import Matrix, Samples, Scalar
 from jaxprecode.text import summarised
 
+FadingModel = Literal["weichselberger", "kronecker"]
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 _MOST_SAMPLES = 2000
 _RAYS = 4  # a steady ray may be weaker than a few that fade
@@ -82,6 +90,8 @@ class Channel:
     def kronecker(cls, rx_correlation: Matrix, tx_correlation: Matrix) -> Self:
         """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx.
 
+        The gain is the product of their mean diagonals. From samples, use `fit`, which counts it once.
+
         Args:
             rx_correlation: R_rx, of shape (rx, rx).
             tx_correlation: R_tx, of shape (tx, tx).
@@ -94,21 +104,46 @@ class Channel:
         return cls(u_rx, u_tx, rx_powers[:, None] * tx_powers[None])
 
     @classmethod
+    def local_scattering(cls, rx: int, tx: int, arrival: Scalar, departure: Scalar, spread: Scalar) -> Self:
+        """Two lines of antennas half a wavelength apart, with scatterers around one direction. The gain is one.
+
+        It is `kronecker` of R[m, n] = E exp(jπ (m − n) sin(φ + δ)), δ ~ N(0, σ²), without a small-angle approximation.
+
+        Args:
+            rx: the receive antennas.
+            tx: the transmit antennas.
+            arrival: φ at the receiver, in radians from broadside.
+            departure: φ at the transmitter.
+            spread: σ at both, in radians.
+
+        Returns:
+            Its statistics, which have derivatives in the three angles.
+        """
+        rx, tx = _antennas(rx, tx)
+        arrival, departure = finite_array(arrival, "arrival", 0, float), finite_array(departure, "departure", 0, float)
+        spread = nonnegative_array(spread, "spread", 0)
+        if not is_traced(arrival, departure, spread) and max(abs(arrival), abs(departure), 2 * spread) > 2 * np.pi:
+            warnings.warn("angles are in radians, but these look like degrees", stacklevel=2)
+        return cls.kronecker(_scattered(rx, arrival, spread), _scattered(tx, departure, spread))
+
+    @classmethod
     @full_precision
-    def fit(cls, samples: Samples) -> Self:
+    def fit(cls, samples: Samples, model: FadingModel = "weichselberger") -> Self:
         """Fit to channel matrices at any scale, and keep them.
 
         U_R and U_T are the eigenvectors of mean(H Hᴴ) and mean(Hᴴ H), and G = mean |U_Rᴴ H U_T|².
 
         Args:
             samples: H, of shape (sample, rx, tx), or (slot, carrier, rx, tx). One sample is a fixed channel.
+            model: "kronecker" keeps of G only its sums over rows and columns, and so the gain and both correlations.
 
         Returns:
             The statistics, with the samples.
         """
+        checked_choice(model, get_args(FadingModel), "model")
         if getattr(samples, "ndim", 3) == 4:
             slots = finite_array(samples, "samples", 4)
-            return replaced(cls.fit(slots.reshape(-1, *slots.shape[2:])), carriers=slots.shape[1])
+            return replaced(cls.fit(slots.reshape(-1, *slots.shape[2:]), model), carriers=slots.shape[1])
         samples = finite_array(samples, "samples", 3)
         count, (rx, tx) = len(samples), _antennas(*samples.shape[1:])
         xp = samples.__array_namespace__()
@@ -120,7 +155,10 @@ class Channel:
             warnings.warn(message, stacklevel=2)
         _, u_rx = _modes(xp.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
         _, u_tx = _modes(xp.tensordot(samples.conj(), samples, ((0, 1), (0, 1))))
-        return cls(u_rx, u_tx, xp.mean(abs2(u_rx.conj().T[None] @ samples @ u_tx[None]), axis=0), samples)
+        coupling = xp.mean(abs2(u_rx.conj().T[None] @ samples @ u_tx[None]), axis=0)
+        if model == "kronecker":
+            coupling = coupling.sum(axis=1, keepdims=True) / coupling.sum() * coupling.sum(axis=0, keepdims=True)
+        return cls(u_rx, u_tx, coupling, samples)
 
     @property
     def rx(self) -> int:
@@ -201,6 +239,18 @@ def checked_covariance(values: Any, rx: int) -> Any:
                 "It holds the noise too, so add the identity to a covariance of interference alone"
             )
     return (matrix + matrix.conj().T) / 2
+
+
+@full_precision
+def _scattered(antennas: int, angle: Any, spread: Any) -> Complex[Any, "antennas antennas"]:
+    """exp(jπ d sin θ) has next to no harmonics beyond π d, so an even grid of θ integrates it, at any spread."""
+    xp: Any = jnp if is_traced(angle, spread) else np
+    count = 2 * int(np.pi * antennas + 12 * antennas ** (1 / 3) + 8)
+    orders, sines = np.arange(count // 2 + 1.0), np.sin(2 * np.pi * np.arange(count) / count)
+    density = xp.fft.irfft(xp.exp(-1j * orders * angle - (orders * spread) ** 2 / 2), count)
+    column = xp.exp(1j * np.pi * xp.outer(xp.arange(antennas), sines)) @ density
+    lags = np.subtract.outer(np.arange(antennas), np.arange(antennas))
+    return xp.where(lags >= 0, column[abs(lags)], column[abs(lags)].conj())
 
 
 def samples_shape(samples: Any) -> tuple[int, int] | None:

@@ -89,6 +89,15 @@ def alphabet_size(alphabet: Alphabet) -> int:
     return math.prod(stream.size or 1 for stream in alphabet)
 
 
+def is_several(modulation: Any) -> bool:
+    """Whether this is a list of alphabets, and not one alphabet's name or points."""
+    if isinstance(modulation, np.ndarray | jax.Array):
+        return modulation.ndim == 1 and modulation.dtype.kind in "USO"
+    return isinstance(modulation, list | tuple) and any(
+        isinstance(each, str | Constellation | list | tuple) or np.ndim(each) for each in modulation
+    )
+
+
 def stand_in(size: int) -> Constellation:
     """The static part of traced points. Its own points have no symmetry, and their real parts count from one."""
     return _StandIn("traced", tuple((1 + 1j) * number for number in range(1, size + 1)))

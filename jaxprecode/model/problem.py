@@ -14,13 +14,14 @@ from jaxtyping import Complex, Float, Inexact, Int
 from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
-from jaxprecode.model.channels import Channel, checked_covariance, samples_shape, with_noise
+from jaxprecode.model.channels import Channel, FadingModel, checked_covariance, samples_shape, with_noise
 from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
 from jaxprecode.model.constellations import (
     Alphabet,
     Constellation,
     Modulation,
     constellation,
+    is_several,
     split_modulation,
     stand_in,
     with_points,
@@ -152,16 +153,19 @@ class Problem:
     def from_samples(
         cls,
         samples: Inexact[Array | np.ndarray, "user sample rx tx"] | Sequence[Samples],
-        modulation: Modulation = "qpsk",
+        modulation: Modulation | Sequence[Modulation] = "qpsk",
         snr_db: Reals = 0.0,
+        *,
+        model: FadingModel = "weichselberger",
     ) -> Self:
         """Fit each user to its samples.
 
         Args:
             samples: an array (user, sample, rx, tx), or a list of (sample, rx, tx). Slots have the axes
                 (slot, carrier) in place of sample.
-            modulation: every user's alphabet.
+            modulation: one alphabet, or one for each user.
             snr_db: one SNR, or one for each user.
+            model: as in `Channel.fit`.
 
         Returns:
             The users, with equal weights.
@@ -177,8 +181,8 @@ class Problem:
         users = []
         for number, matrices in enumerate(samples, 1):
             with naming(f"user {number}"):
-                users.append(User(Channel.fit(matrices), modulation))
-        return cls(users).with_snr(snr_db)
+                users.append(User(Channel.fit(matrices, model=model), "gaussian"))
+        return cls(users).with_modulation(modulation).with_snr(snr_db)
 
     @property
     def rx(self) -> int:
@@ -242,11 +246,12 @@ class Problem:
         """Set one weight for each user."""
         return self._with("weight", for_each_user(self, weights, "weights"))
 
-    def with_modulation(self, modulation: Modulation) -> Self:
-        """Give every user this alphabet. Traced points are data, and are set to zero mean and unit energy."""
-        return self._with(
-            "modulation", [modulation if is_traced(modulation) else constellation(modulation)] * len(self.users)
+    def with_modulation(self, modulation: Modulation | Sequence[Modulation]) -> Self:
+        """Set one alphabet for all, or one for each user. Traced points are data, and get zero mean and unit energy."""
+        each = (
+            for_each_user(self, modulation, "modulation") if is_several(modulation) else [modulation] * len(self.users)
         )
+        return self._with("modulation", [one if is_traced(one) else constellation(one) for one in each])
 
     def with_streams(self, streams: Counts) -> Self:
         """Set one number of streams for all, or one for each user."""
@@ -311,6 +316,16 @@ def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
     return list(values)
 
 
+def with_channels_of(problem: Problem, other: Problem) -> Problem:
+    """The same users, who send the same, over the other problem's channels."""
+    found, wanted = ([user.channel.tx for user in each.users] for each in (other, problem))
+    if len(found) != len(wanted):
+        raise InputError(f"it has {len(found)} users, but the design has {len(wanted)}")
+    if found != wanted:
+        raise InputError(f"its users have {found} transmit antennas, but those of the design have {wanted}")
+    return problem._with("channel", [user.channel for user in other.users])
+
+
 def weighted_bits_sent(problem: Problem) -> Float[Array, ""]:
     """The ceiling of the weighted sum rate. A Gaussian user's infinite bits count only if it has weight."""
     return jnp.sum(jnp.where(problem.weights > 0, problem.weights * problem.bits_sent, 0))
@@ -347,7 +362,7 @@ def require_room(users: int, rx: int) -> None:
     limits.require_at_most(16 * users * rx**2, limits.ARRAY_BYTES, f"bytes for {users} users at {rx} antennas")
 
 
-def checked_precoders(problem: Problem, precoders: Sequence[Any]) -> Precoders:
+def checked_precoders(problem: Problem, precoders: Sequence[Any], refuses_excess: bool = False) -> Precoders:
     """Refuse precoders of the wrong number or shape, and warn of any that is over its power."""
     if not hasattr(precoders, "__len__"):
         raise InputError("precoders must be a sequence with one (tx, streams) array for each user")
@@ -363,6 +378,8 @@ def checked_precoders(problem: Problem, precoders: Sequence[Any]) -> Precoders:
             used = np.sum(np.abs(precoder) ** 2)
             if used > 1.001 * user.power:
                 message = f"user {number}: precoder uses the power {used:.4g}, over its {user.power:.4g}"
+                if refuses_excess:
+                    raise InputError(message)
                 warnings.warn(message, stacklevel=3)
         checked.append(precoder)
     return tuple(checked)

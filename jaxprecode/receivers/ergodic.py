@@ -51,6 +51,7 @@ class ReceiverRate:
     user_rates: Float[Array, " users"]
     standard_error: Float[Array, ""]
     user_standard_errors: Float[Array, " users"]
+    weighted_standard_error: Float[Array, ""] | float = 0.0
 
 
 @checks_arguments
@@ -163,7 +164,9 @@ def linear_rate(
 
     sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
-    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates))
+    return ReceiverRate(
+        rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates), jnp.zeros(())
+    )
 
 
 @compiled("draws", "mesh")
@@ -214,7 +217,8 @@ def _averaged(
     batches = jax.ops.segment_sum(batches.T, owners, len(problem.users)).T
     rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
     errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
-    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors)
+    weighted_error = (scattered @ jax.lax.stop_gradient(problem.weights)).std(ddof=1)
+    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors, weighted_error)
 
 
 _DESCRIPTIONS = {

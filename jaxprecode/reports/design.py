@@ -20,7 +20,14 @@ from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.draws import Source
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.types import Matrices, Scalar
-from jaxprecode.reports.rates import asymptotic_column, lmmse_column, rate_section, truth_column, unchecked
+from jaxprecode.reports.rates import (
+    asymptotic_column,
+    lmmse_column,
+    rate_section,
+    sample_error_section,
+    truth_column,
+    unchecked,
+)
 from jaxprecode.reports.simulations import comparison_section
 from jaxprecode.studies.design import DesignStudy, Request, study_design
 from jaxprecode.studies.evaluation import Unavailable
@@ -126,7 +133,7 @@ def design_section(study: DesignStudy) -> Section:
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
     }
     fits = fit_section(problem, study.fits, not request.refine)
-    return fits + rate_section(problem, columns) + notes + Section(verdict)
+    return fits + rate_section(problem, columns) + sample_error_section(study.sample_error) + notes + Section(verdict)
 
 
 def _search_section(solution: Solution) -> Section:

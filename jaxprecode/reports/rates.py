@@ -14,7 +14,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
-from jaxprecode.studies.evaluation import TrueRate, Unavailable
+from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable
 from jaxprecode.text import Section, table
 
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
@@ -128,6 +128,14 @@ def truth_column(problem: Problem, found: TrueRate, plain: TrueRate, asymptotic:
         "exact_gain_standard_error": error,
     }
     return column._replace(section=column.section + Section(summary | {"warnings": doubts}))
+
+
+def sample_error_section(error: float) -> Section:
+    if error > FEW_SAMPLES:
+        message = f"there are few samples: on others from the same channel, the sum rate would differ by ±{error:.2f}"
+        warnings.warn(message, stacklevel=1)
+    line = f"The number of samples adds ±{error:.3f} in the sum, if they are independent."
+    return Section({"sample_error": error}, [line]) if error else Section()
 
 
 def unchecked() -> Section:

@@ -10,16 +10,26 @@ from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.studies.ber import snr_at_ber
+from jaxprecode.studies.rating import PLANNED_SCHEMES
 from jaxprecode.studies.rows import Row, by_scheme
-from jaxprecode.studies.sweeps import PLANNED_SCHEMES, snr_at_rate
+from jaxprecode.studies.sweeps import snr_at_rate
 from jaxprecode.studies.verify import Verification
 from jaxprecode.text import Section, table
 
 
 def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Section:
-    lines = [*_by_snr(rows, lambda row: f"{row['sum_rate']:.3f}"), *_sweep_caption(rows, problem), ""]
-    met = _met_throughout(rows, lambda row: row["sum_rate"] > target)
-    return Section({"target_rate": target}, lines) + _gains(snr_at_rate(rows, target), f"{target:g} bit/s/Hz", met)
+    is_weighted = bool(rows[0].get("unequal_weights"))
+    rate = "weighted_sum_rate" if is_weighted else "sum_rate"
+    lines = [*_by_snr(rows, lambda row: f"{row[rate]:.3f}"), *_sweep_caption(rows, problem), *_sample_caption(rows), ""]
+    if is_weighted:
+        weights = ", ".join(f"{user.weight:g}" for user in problem.users)
+        error = max(row["weighted_standard_error"] or 0 for row in rows)
+        lines.insert(0, f"Weighted sum rates, for the weights {weights}{f' (±{error:.3f})' * bool(error)}:")
+    goal = f"{'a weighted sum of ' * is_weighted}{target:g} bit/s/Hz"
+    gains = _gains(
+        snr_at_rate(rows, target, weighted=is_weighted), goal, _met_throughout(rows, lambda row: row[rate] > target)
+    )
+    return Section({"target_rate": target, "target_of": rate}, lines) + gains
 
 
 def region_section(rows: Sequence[Row], problem: Problem) -> Section:
@@ -33,7 +43,7 @@ def region_section(rows: Sequence[Row], problem: Problem) -> Section:
         for row in rows
     ]
     lines = table(["scheme", "weight 1", "decoded last", "rate 1", "rate 2", "sum"], cells)
-    return Section({}, [*lines, f"{_joint_caption(rows, problem)}."])
+    return Section({}, [*lines, f"{_joint_caption(rows, problem)}.", *_sample_caption(rows)])
 
 
 def ber_section(rows: Sequence[Row], target: float) -> Section:
@@ -76,6 +86,11 @@ def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
     if any(user.is_grouped for user in problem.users) and {"fap", "refined"} & by_scheme(rows).keys():
         lines.append("FAP precodes per group of streams.")
     return lines
+
+
+def _sample_caption(rows: Sequence[Row]) -> list[str]:
+    error = max(row.get("sample_error") or 0 for row in rows)
+    return [f"The number of samples adds up to ±{error:.3f} in the sum, if they are independent."] if error else []
 
 
 def _joint_caption(rows: Sequence[Row], problem: Problem) -> str:

@@ -17,7 +17,7 @@ from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host,
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem
 from jaxprecode.model.types import Reals
-from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, snr_setter
+from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, warn_of_levelling
 
 DEFAULT_BER_SCHEMES = ("fap", "np", "gp")
 _FRAMES_PER_CALL = 8
@@ -79,12 +79,13 @@ def ber_sweep(
     check_link(problem, link)
     positive_count(frame_errors, "frame_errors")
     positive_count(max_frames, "max_frames")
-    (design_key, link_key), problem_at = jax.random.split(key), snr_setter(problem, keep_gap)
-    designed = designer(problem_at, design_key)
+    warn_of_levelling([problem], keep_gap)
+    design_key, link_key = jax.random.split(key)
+    designed = designer(lambda snr_db: [problem.with_snr(snr_db, keep_gap=keep_gap)], [design_key])
 
     def measure(point: Row) -> Row:
-        at_snr = problem_at(point["snr_db"])
-        design = designed(point["scheme"], point["snr_db"])
+        at_snr = problem.with_snr(point["snr_db"], keep_gap=keep_gap)
+        (design,) = designed(point["scheme"], point["snr_db"])
         sent = transmitted(point["scheme"], at_snr, design.precoders)
         point_key = jax.random.fold_in(link_key, round(1000 * point["snr_db"]) % 2**31)
         batches: list[np.ndarray] = []

@@ -20,7 +20,15 @@ from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.projections import per_antenna
 from jaxprecode.receivers.ergodic import ReceiverRate
-from jaxprecode.studies.evaluation import TrueRate, Unavailable, budgeted_lmmse_rate, budgeted_rates, true_rate_method
+from jaxprecode.studies.evaluation import (
+    TrueRate,
+    Unavailable,
+    best_sum,
+    budgeted_lmmse_rate,
+    budgeted_rates,
+    sample_error,
+    true_rate_method,
+)
 from jaxprecode.sums.noise import DEFAULT_RULE
 
 # From a label and the number of steps: a context that gives a function to advance them.
@@ -60,6 +68,7 @@ class DesignStudy:
     asymptotic: Rates
     true: tuple[TrueRate, ...]  # empty if they were left out
     lmmse: tuple[ReceiverRate | Unavailable, ...]
+    sample_error: float  # in the sum
     simulations: dict[str, MultilevelSimulation]  # by scheme
 
 
@@ -102,6 +111,7 @@ def study_design(
         asymptotic = budgeted_rates(problem, precoders, rule, bool(request.exact))
         lmmse = tuple(budgeted_lmmse_rate(drawn, each, key, mesh) for each in both)
         fits, true = fits_of(problem), jax.device_get(true)
+        error = sample_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
 
     simulations = {}
     if request.simulation:
@@ -113,7 +123,9 @@ def study_design(
                 simulations[scheme] = simulate_multilevel(
                     drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
                 )
-    return DesignStudy(request, drawn, fits, solution, refinement, precoders, asymptotic, true, lmmse, simulations)
+    return DesignStudy(
+        request, drawn, fits, solution, refinement, precoders, asymptotic, true, lmmse, error, simulations
+    )
 
 
 def fits_of(problem: Problem) -> dict[int, FitQuality]:

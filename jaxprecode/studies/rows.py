@@ -1,13 +1,13 @@
 """What the studies share: one row for each point, kept as soon as it is finished."""
 
-import logging
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxprecode.errors import InputError
+from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.problem import Problem, snr_gap_db
@@ -23,10 +23,15 @@ def collect(
     on_row: OnRow,
 ) -> list[Row]:
     """Complete each point's row by `measure`, unless `done` holds it already."""
-    rows = []
+    rows: list[Row] = []
     for point in points:
         known = next((row for row in done if point.items() <= row.items()), None)
-        rows.append(known or point | measure(point))
+        try:
+            rows.append(known or point | measure(point))
+        except BaseException as error:
+            error.rows = rows  # type: ignore[attr-defined]
+            error.add_note(f"The {len(rows)} finished rows are this exception's `rows`. Pass them as `done` to go on.")
+            raise
         if on_row and not known:
             on_row(rows[-1])
     return rows
@@ -49,13 +54,11 @@ def checked_schemes(schemes: Sequence[str], known: Sequence[str]) -> list[str]:
     return names
 
 
-def snr_setter(problem: Problem, keep_gap: bool) -> Callable[[float], Problem]:
-    """The problem at each SNR of a study. The log says once if that levels the users."""
-    if not keep_gap and (gap := snr_gap_db(problem)) >= 0.05:
-        logging.getLogger("jaxprecode").info(
-            "the users' SNRs are %.1f dB apart, but each point sets them all to one; keep_gap=True keeps the gap", gap
-        )
-    return lambda snr_db: problem.with_snr(snr_db, keep_gap=keep_gap)
+def warn_of_levelling(drops: Sequence[Problem], keep_gap: bool) -> None:
+    if not keep_gap and (gap := max(map(snr_gap_db, drops))) >= 0.05:
+        size = f"are {gap:.1f} dB apart" if gap < np.inf else "differ, as some have no power"
+        message = f"the users' SNRs {size}, but each point levels them to one; {option('keep_gap')} keeps the gap"
+        warnings.warn(message, stacklevel=5)
 
 
 def per_user(column: str, values: Any) -> Row:

@@ -3,8 +3,9 @@
 import functools
 import inspect
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, get_args
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,37 +14,32 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.asymptotic.sum_rate import asymptotic_rates
-from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
-from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import SCHEMES, Design, designer, transmitted
+from jaxprecode.design.schemes import SCHEMES, OwnScheme, design_scheme, designer
 from jaxprecode.errors import InputError, naming
-from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source, without_slots
-from jaxprecode.model.precision import single_precision_for
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, with_channels_of
 from jaxprecode.model.types import Reals
-from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, receiver_rate, require_receiver
-from jaxprecode.studies.evaluation import true_rate_method
-from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, per_user, snr_setter
+from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.studies.rating import GAUSSIAN_SCHEMES, PLANNED_SCHEMES, Rater, mean_of, warn_of_few_samples
+from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, warn_of_levelling
 
-SWEEP_SCHEMES = (*SCHEMES, "gp_gaussian", "np_gaussian", "instantaneous", "adapted")
-DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", "gp_gaussian", "np_gaussian")
-PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
+SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "instantaneous", "adapted")
+DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
+DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
+_DESIGNED_AS = GAUSSIAN_SCHEMES | {"instantaneous": "fap"}
 _SET = ("problem", "key", "receiver", "mesh")  # the arguments of `adapt` that a sweep gives itself
 _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
-DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 
 
 @on_the_host("map optimize and exact_rate over the SNRs")
 def sweep(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     snrs_db: Reals,
     key: PRNGKeyArray,
     *,
-    schemes: Sequence[str] | None = None,
+    schemes: Sequence[str | tuple[str, OwnScheme]] | None = None,
     exact: bool | None = None,
     precision: float | None = None,
     on: Source | None = None,
@@ -53,19 +49,22 @@ def sweep(
     receiver: Receiver | None = None,
     keep_gap: bool = False,
     adapt_options: Mapping[str, Any] | None = None,
+    evaluate_on: Problem | Sequence[Problem] | None = None,
 ) -> list[Row]:
     """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
 
     Args:
-        problem: the users. Each SNR sets all their powers.
+        problem: the users, or a list of drops with equally many. Each SNR sets all their powers. For a list, the rates
+            are means, their errors include the scatter between drops, and `gain` is that over no precoding.
         snrs_db: the SNRs.
         key: is used at every point, so that curves are smooth and a row depends on no other.
         schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs;
             "instantaneous", which designs for each channel draw and takes no receiver; and "adapted", the plan
             of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
             The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
+            Your own is a pair of a name and `function(problem, key)`, which returns precoders within the powers.
         exact: whether `sum_rate` is exact, or asymptotic. The default is exact wherever that is cheap.
-        precision: the standard error of exact rates without a receiver.
+        precision: the standard error of exact rates without a receiver; for drops, what Monte Carlo adds to the mean.
         on: the source of channels for exact rates.
         mesh: devices to share the Monte Carlo among.
         done: rows of an interrupted call, which are not computed again.
@@ -73,36 +72,121 @@ def sweep(
         receiver: as in `receiver_rate`. Without one, the rates are those of joint decoding.
         keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
         adapt_options: further keyword arguments for `adapt`, such as `max_streams` and `modulations`.
+        evaluate_on: the true channels, on which the designs for `problem` are rated; one for all drops, or one for each.
+            The SNR then sets their powers, and the design has the same. All else about the users is from `problem`.
 
     Returns:
-        One dict for each point, with rates in bit/s/Hz.
+        One dict for each point, with rates in bit/s/Hz. If a point fails, the exception has the finished ones as `rows`.
     """
-    schemes = checked_schemes(sweep_schemes(receiver) if schemes is None else schemes, SWEEP_SCHEMES)
-    problem, snrs, adapt_options = on_source(problem, on), checked_snrs(snrs_db), adapt_options or {}
-    rater = _Rater.checked(problem, schemes, key, exact, precision, receiver, mesh)
-    if receiver is None and ("adapted" in schemes or adapt_options):
+    names, own = _named(sweep_schemes(receiver) if schemes is None else schemes)
+    snrs, adapt_options, drops = checked_snrs(snrs_db), adapt_options or {}, _drops(problem, "problem")
+    if evaluate_on is None:
+        known = truths = _on_source(drops, on)
+    else:
+        truths = _on_source(_truths(drops, _drops(evaluate_on, "evaluate_on")), on)
+        known = _on_source(drops * (len(truths) // len(drops)), "model" if on == "model" else None)
+    is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
+    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh)
+    if receiver is None and ("adapted" in names or adapt_options):
         raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
     for name in adapt_options:
         checked_choice(
             name, [each for each in inspect.signature(adapt).parameters if each not in _SET], "adapt_options"
         )
-    problem_at = snr_setter(problem, keep_gap)
-    designed = designer(problem_at, jax.random.split(key)[0])
+    warn_of_levelling(truths, keep_gap)
+    keys = [key, *(jax.random.fold_in(key, 2 + drop) for drop in range(1, len(truths)))]
+    design_keys, rate_keys = zip(*map(jax.random.split, keys), strict=True)
+
+    @functools.lru_cache(maxsize=1)
+    def problems_at(snr_db: float) -> tuple[list[Problem], list[Problem]]:
+        """What the schemes know, and the truth."""
+        true = [truth.with_snr(snr_db, keep_gap=keep_gap) for truth in truths]
+        return [each.with_powers([user.power for user in t.users]) for each, t in zip(known, true, strict=True)], true
+
+    designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh)
 
     @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
-    def planned(snr_db: float, receiver: Receiver) -> Plan:
-        return adapt(without_slots(problem_at(snr_db)), key, receiver, mesh=mesh, **adapt_options)
+    def planned(snr_db: float, receiver: Receiver) -> list[Plan]:
+        pairs = zip(problems_at(snr_db)[0], keys, strict=True)
+        return [adapt(without_slots(each), key, receiver, mesh=mesh, **adapt_options) for each, key in pairs]
+
+    @functools.cache
+    def rated(scheme: str, snr_db: float) -> list[Row]:
+        true = problems_at(snr_db)[1]
+        if receiver and scheme in PLANNED_SCHEMES:
+            others = [None] * len(true) if evaluate_on is None else true
+            return list(
+                map(functools.partial(rater.plan_columns, scheme), planned(snr_db, receiver), others, rate_keys)
+            )
+        if scheme == "np":  # which knows nothing, and stands in on the true eigenmodes for a grouped user
+            designs = [design_scheme("np", truth, key) for truth in true]
+        else:
+            designs = designed(_DESIGNED_AS.get(scheme, scheme), snr_db)
+        return list(map(functools.partial(rater.columns, scheme), true, designs, rate_keys))
 
     def measure(point: Row) -> Row:
-        scheme, snr_db = point["scheme"], point["snr_db"]
-        if receiver and scheme in PLANNED_SCHEMES:
-            return _plan_columns(planned(snr_db, receiver), scheme, snr_db)
-        designed_as = "fap" if scheme == "instantaneous" else scheme.removesuffix("_gaussian")
-        return rater.columns(scheme, problem_at(snr_db), designed(designed_as, snr_db))
+        with naming(f"at {point['snr_db']:g} dB"):
+            row = mean_of(rated(point["scheme"], point["snr_db"]), rated("np", point["snr_db"]) if is_mean else None)
+        return row | {"unequal_weights": True} if has_unequal_weights else row
 
+    has_unequal_weights = any(len({float(user.weight) for user in drop.users}) > 1 for drop in drops)
     behind = {"receiver": receiver} if receiver else {}
-    points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, schemes)]
-    return collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
+    points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, names)]
+    rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
+    warn_of_few_samples(rows)
+    return rows
+
+
+def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
+    """All names in their order, and the functions of the caller's own schemes."""
+    names: list[str] = []
+    own: dict[str, Callable[..., Any]] = {}
+    for scheme in (
+        [schemes] if isinstance(schemes, str) else schemes.items() if isinstance(schemes, Mapping) else schemes
+    ):
+        if not isinstance(scheme, str):
+            is_pair = isinstance(scheme, tuple | list) and len(scheme) == 2
+            if not (is_pair and isinstance(scheme[0], str) and scheme[0] and callable(scheme[1])):
+                raise InputError(f'schemes: give a name, or a pair such as ("mine", function), not {scheme!r}')
+            if scheme[0] in (*SWEEP_SCHEMES, *own):
+                raise InputError(f"schemes: the name {scheme[0]!r} is taken; give your scheme another")
+            own[scheme[0]] = scheme[1]
+        names.append(scheme if isinstance(scheme, str) else scheme[0])
+    return checked_schemes(names, [*SWEEP_SCHEMES, *own]), own
+
+
+def _drops(given: Any, field: str) -> list[Problem]:
+    drops = [given] if isinstance(given, Problem) else list(given)
+    if not drops or not all(isinstance(drop, Problem) for drop in drops):
+        raise InputError(f"{field} must be a Problem, or a list of at least one; load_problem reads one from a file")
+    for number, drop in enumerate(drops, 1):
+        if len(drop.users) != len(drops[0].users):
+            raise InputError(
+                f"{field}: drop {number} has {len(drop.users)} users, but drop 1 has {len(drops[0].users)}; "
+                "a mean needs equally many in each"
+            )
+    return drops
+
+
+def _truths(drops: list[Problem], truths: list[Problem]) -> list[Problem]:
+    """Each drop's users, on their true channels and at those powers."""
+    count = max(len(drops), len(truths))
+    if not {len(drops), len(truths)} <= {1, count}:
+        raise InputError(f"evaluate_on has {len(truths)} problems for {len(drops)} drops: give one, or one for each")
+    pairs = list(zip(drops * (count // len(drops)), truths * (count // len(truths)), strict=True))
+    with naming("evaluate_on"):
+        found = [with_channels_of(drop, truth).with_powers([u.power for u in truth.users]) for drop, truth in pairs]
+    for drop, truth in pairs:
+        if drop.rx != truth.rx:
+            raise InputError(f"evaluate_on: it has {truth.rx} receive antennas, but the design has {drop.rx}")
+        if drop.alphabet != truth.alphabet or not np.array_equal(drop.weights, truth.weights):
+            message = "evaluate_on has other streams, modulations or weights than the design, whose own ones count"
+            warnings.warn(message, stacklevel=5)
+    return found
+
+
+def _on_source(drops: list[Problem], on: Source | None) -> list[Problem]:
+    return [on_source(drop, on) for drop in drops]
 
 
 def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, ...]:
@@ -149,14 +233,15 @@ def rate_region(
     if len(problem.users) != 2:
         raise InputError(f"a rate region needs two users, but there are {len(problem.users)}")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
-    rater = _Rater.checked(problem, schemes, key, exact, precision, None, mesh)
-    designed = designer(problem.with_weights, jax.random.split(key)[0])
+    rater = Rater.checked([problem], schemes, exact, precision, None, mesh)
+    design_key, rate_key = jax.random.split(key)
+    designed = designer(lambda weights: [problem.with_weights(weights)], [design_key])
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
-        design = designed(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
+        (design,) = designed(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
-        return rater.columns(point["scheme"], problem.with_weights(weights), design)
+        return mean_of([rater.columns(point["scheme"], problem.with_weights(weights), design, rate_key)])
 
     snr_db = (
         round(float(max(user.snr_db for user in problem.users if user.power > 0)), 9) if problem.powers.any() else None
@@ -166,7 +251,9 @@ def rate_region(
         for scheme in schemes
         for weighting in region_weightings(points)
     ]
-    return collect(rows, measure, done, on_row)
+    rows = collect(rows, measure, done, on_row)
+    warn_of_few_samples(rows)
+    return rows
 
 
 def region_weightings(points: int) -> list[Row]:
@@ -179,7 +266,7 @@ def region_weightings(points: int) -> list[Row]:
 
 
 @checks_arguments
-def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
+def snr_at_rate(rows: Sequence[Row], target: float, *, weighted: bool = False) -> dict[str, float | None]:
     """The SNR at which each scheme of a sweep reaches a sum rate, or None if it does not cross it.
 
     A curve that only approaches the target does not count: it must pass it by three standard errors.
@@ -187,98 +274,19 @@ def snr_at_rate(rows: Sequence[Row], target: float) -> dict[str, float | None]:
     Args:
         rows: from `sweep`.
         target: the sum rate, in bit/s/Hz.
+        weighted: whether the target is for the weighted sum. By default it is for the plain one, whatever the weights.
 
     Returns:
         The SNR in dB, by scheme.
     """
     finite_array(target, "target", 0, float)
     found: dict[str, float | None] = {}
+    rate, error = (f"{'weighted_' * weighted}{name}" for name in ("sum_rate", "standard_error"))
     for scheme, curve in by_scheme(rows).items():
         found[scheme] = None
-        if any(row["sum_rate"] > target + 3 * (row["standard_error"] or 0.002) for row in curve):
+        if any(row[rate] > target + 3 * (row.get(error) or 0.002) for row in curve):
             for low, high in itertools.pairwise(curve):
-                if low["sum_rate"] <= target < high["sum_rate"]:
-                    share = (target - low["sum_rate"]) / (high["sum_rate"] - low["sum_rate"])
+                if low[rate] <= target < high[rate]:
+                    share = (target - low[rate]) / (high[rate] - low[rate])
                     found[scheme] = low["snr_db"] + share * (high["snr_db"] - low["snr_db"])
     return found
-
-
-class _Rater(NamedTuple):
-    """What gives a design its columns: the rate behind the `receiver`, or else the true or the asymptotic one."""
-
-    key: PRNGKeyArray
-    exact: bool
-    precision: float | None
-    receiver: Receiver | None
-    mesh: Mesh | None
-
-    @classmethod
-    def checked(
-        cls,
-        problem: Problem,
-        schemes: Sequence[str],
-        key: PRNGKeyArray,
-        exact: bool | None,
-        precision: float | None,
-        receiver: Receiver | None,
-        mesh: Mesh | None,
-    ) -> "_Rater":
-        """Refuses, before any work, what the schemes cannot do."""
-        if receiver is not None:
-            checked_choice(receiver, get_args(Receiver), "receiver")
-            if exact is not None and not exact:
-                raise InputError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
-            if "instantaneous" in schemes:
-                raise InputError(
-                    "schemes: instantaneous designs and rates each draw for joint decoding, so it takes no receiver"
-                )
-            for scheme in (name for name in schemes if name not in PLANNED_SCHEMES):
-                with naming(f"scheme {scheme}"):
-                    require_receiver(_sending(scheme, problem), receiver)
-        for scheme, require in (("instantaneous", require_instantaneous), ("refined", require_refinable)):
-            if scheme in schemes:
-                require(problem)
-                exact = exact is None or exact
-        return cls(jax.random.split(key)[1], bool(true_rate_method(problem, exact)), precision, receiver, mesh)
-
-    def columns(self, scheme: str, problem: Problem, design: Design) -> Row:
-        problem, precoders = _sending(scheme, problem), design.precoders
-        sent = jax.device_get(transmitted(scheme.removesuffix("_gaussian"), problem, precoders))
-        if scheme == "instantaneous":
-            return _rate_columns(instantaneous_rate(problem, sent, self.key, precision=self.precision, mesh=self.mesh))
-        if self.receiver:
-            found = receiver_rate(problem, sent, self.key, self.receiver, mesh=self.mesh)
-            return _rate_columns(found) | {"converged": bool(design.converged)}
-        rates = asymptotic_rates(problem, sent if scheme == "np_gaussian" else precoders)
-        asymptotic = {
-            "sum_rate": float(rates.user_rates.sum()),
-            "weighted_sum_rate": float(rates.weighted_sum_rate),
-            **per_user("rate", rates.user_rates),
-        }
-        row = {"exact": False, "standard_error": None, **asymptotic, "converged": True}
-        if true_rate := true_rate_method(problem, self.exact, self.precision):
-            with single_precision_for(problem):
-                row = _rate_columns(middle_of(true_rate(problem, sent, self.key, mesh=self.mesh)))
-        row["converged"] &= bool(design.converged & rates.converged)
-        return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
-
-
-def _sending(scheme: str, problem: Problem) -> Problem:
-    return problem.with_modulation("gaussian") if scheme.endswith("_gaussian") else problem
-
-
-def _plan_columns(plan: Plan, scheme: str, snr_db: float) -> Row:
-    if scheme == "eigenbeam":
-        baselines = plan.baselines.get("free", plan).baselines  # a codebook has no beams
-        if "eigenbeams" not in baselines:
-            raise InputError(f"scheme eigenbeam: at {snr_db:g} dB, no choice of eigenbeams meets the objective")
-        plan = baselines["eigenbeams"]
-    names = [name or "silent" for name in plan.modulations]
-    return _rate_columns(plan) | per_user("streams", plan.streams) | per_user("modulation", names)
-
-
-def _rate_columns(found: ExactRate | ReceiverRate | Plan) -> Row:
-    totals = {name: float(getattr(found, name)) for name in ("sum_rate", "standard_error", "weighted_sum_rate")}
-    errors = per_user("standard_error", getattr(found, "user_standard_errors", []))
-    converged = bool(getattr(found, "converged", True))
-    return {"exact": True, **totals, **per_user("rate", found.user_rates), **errors, "converged": converged}

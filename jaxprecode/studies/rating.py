@@ -1,0 +1,172 @@
+"""The columns of a study's row: the rates of one design on its channel, and their means over drops."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple, get_args
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxprecode.adaptation.plan import Plan
+from jaxprecode.asymptotic.sum_rate import Rates
+from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
+from jaxprecode.design.refine import require_refinable
+from jaxprecode.design.schemes import Design, transmitted
+from jaxprecode.errors import InputError, naming
+from jaxprecode.exact import monte_carlo
+from jaxprecode.exact.bounds import RateBounds
+from jaxprecode.exact.monte_carlo import ExactRate, middle_of, needs_bounds
+from jaxprecode.model.checks import checked_choice
+from jaxprecode.model.precision import single_precision_for
+from jaxprecode.model.problem import Precoders, Problem, with_channels_of
+from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, rate_of_senders, receiver_rate, require_receiver
+from jaxprecode.studies.evaluation import FEW_SAMPLES, Unavailable, sample_error, summable_rates, true_rate_method
+from jaxprecode.studies.rows import Row, per_user
+from jaxprecode.sums.noise import DEFAULT_RULE
+
+PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
+GAUSSIAN_SCHEMES = {"gp_gaussian": "gp", "np_gaussian": "np"}
+_HALF_GAP = "half_gap"  # of bounds on the true rate: the part of an error that no mean over drops shrinks
+
+
+class Rater(NamedTuple):
+    """What gives a design its columns: the rate behind the `receiver`, or else the true or the asymptotic one."""
+
+    exact: bool
+    precision: float | None
+    receiver: Receiver | None
+    mesh: Mesh | None
+
+    @classmethod
+    def checked(
+        cls,
+        drops: Sequence[Problem],
+        schemes: Sequence[str],
+        exact: bool | None,
+        precision: float | None,
+        receiver: Receiver | None,
+        mesh: Mesh | None,
+    ) -> "Rater":
+        """Refuses, before any work, what the schemes cannot do."""
+        if receiver is not None:
+            checked_choice(receiver, get_args(Receiver), "receiver")
+            if exact is not None and not exact:
+                raise InputError("exact: there is no asymptotic rate behind a receiver; leave one of the two out")
+            if "instantaneous" in schemes:
+                raise InputError(
+                    "schemes: instantaneous designs and rates each draw for joint decoding, so it takes no receiver"
+                )
+        for problem in drops:
+            for scheme in schemes:
+                if receiver and scheme not in PLANNED_SCHEMES:
+                    with naming(f"scheme {scheme}"):
+                        require_receiver(_sending(scheme, problem), receiver)
+                if require := {"instantaneous": require_instantaneous, "refined": require_refinable}.get(scheme):
+                    require(problem)
+                    exact = exact is None or exact
+        if len(drops) > 1 and not any(map(needs_bounds, drops)):  # a mean of n needs each only to √n times its error
+            precision = (monte_carlo.PRECISION if precision is None else precision) * len(drops) ** 0.5
+        return cls(all(true_rate_method(problem, exact) for problem in drops), precision, receiver, mesh)
+
+    def columns(self, scheme: str, problem: Problem, design: Design, key: PRNGKeyArray) -> Row:
+        problem, precoders = _sending(scheme, problem), design.precoders
+        sent = jax.device_get(transmitted(GAUSSIAN_SCHEMES.get(scheme, scheme), problem, precoders))
+        if scheme == "instantaneous":
+            found = instantaneous_rate(problem, sent, key, precision=self.precision, mesh=self.mesh)
+            return _rate_columns(problem, sent, found)
+        if self.receiver:
+            behind = receiver_rate(problem, sent, key, self.receiver, mesh=self.mesh)
+            return _rate_columns(problem, sent, behind) | {"converged": bool(design.converged)}
+        rates = summable_rates(problem, sent if scheme == "np_gaussian" else precoders, DEFAULT_RULE)
+        asymptotic = _asymptotic_columns(problem, rates)
+        if true_rate := true_rate_method(problem, self.exact, self.precision):
+            with single_precision_for(problem):
+                row = _rate_columns(problem, sent, true_rate(problem, sent, key, mesh=self.mesh))
+        elif isinstance(rates, Unavailable):
+            raise InputError(f"scheme {scheme} has no asymptotic rate, as {rates.reason}; ask for exact rates")
+        else:
+            errors = {"standard_error": None, "weighted_standard_error": None}
+            row = {"exact": False, **errors, **asymptotic, "converged": True}
+        row["converged"] &= bool(design.converged & getattr(rates, "converged", True))
+        return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
+
+    def plan_columns(self, scheme: str, plan: Plan, truth: Problem | None, key: PRNGKeyArray) -> Row:
+        """With the plan's own rates, unless there is a `truth` to rate it on."""
+        if scheme == "eigenbeam":
+            baselines = plan.baselines.get("free", plan).baselines  # a codebook has no beams
+            if "eigenbeams" not in baselines:
+                raise InputError("scheme eigenbeam: no choice of eigenbeams meets the objective")
+            plan = baselines["eigenbeams"]
+        problem = plan.problem if truth is None else with_channels_of(plan.problem, truth)
+        found = plan if truth is None else rate_of_senders(problem, plan.precoders, key, plan.receiver, self.mesh)
+        choices = per_user("streams", plan.streams) | per_user("modulation", [n or "silent" for n in plan.modulations])
+        return _rate_columns(problem, plan.precoders, found) | choices | {"converged": bool(plan.converged)}
+
+
+def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
+    """The row of a mean over drops. With the rows of no precoding, it has the gain over that, drop by drop."""
+    row = {name: _merged(name, [drop.get(name) for drop in drops]) for name in drops[0] if name != _HALF_GAP}
+    gap = float(np.mean([drop.get(_HALF_GAP, 0) for drop in drops]))
+    if len(drops) > 1:
+        errors = {"sum_rate": "standard_error", "weighted_sum_rate": "weighted_standard_error"}
+        errors |= {name: name.replace("rate", "standard_error") for name in row if name.startswith("rate_")}
+        for rate, error in errors.items():
+            row[error] = _error([drop[rate] for drop in drops], [drop.get(error) for drop in drops], gap)
+        if "sample_error" in row:
+            row["sample_error"] = _error([0] * len(drops), [drop.get("sample_error") for drop in drops], 0)
+    if plain is None:
+        return row
+    gains = [own["weighted_sum_rate"] - base["weighted_sum_rate"] for own, base in zip(drops, plain, strict=True)]
+    if len(drops) > 1:  # both schemes of a drop had the same draws, so their Monte Carlo errors partly cancel
+        error = _error(gains, [0], gap if any(gains) else 0)
+    else:
+        error = float(np.hypot(*(each[0]["weighted_standard_error"] or 0 for each in (drops, plain)))) * any(gains)
+    return row | {"drops": len(drops), "gain": float(np.mean(gains)), "gain_standard_error": error}
+
+
+def warn_of_few_samples(rows: Sequence[Row]) -> None:
+    if (error := max((row.get("sample_error") or 0 for row in rows), default=0)) > FEW_SAMPLES:
+        message = (
+            f"there are few samples: on others from the same channel, a sum rate would differ by up to ±{error:.2f}"
+        )
+        warnings.warn(message, stacklevel=5)
+
+
+def _merged(name: str, values: list[Any]) -> Any:
+    if len(values) == 1 or all(value == values[0] for value in values):
+        return values[0]
+    if isinstance(values[0], bool):
+        return all(values)
+    return "various" if name.startswith("modulation") else None if None in values else float(np.mean(values))
+
+
+def _error(values: Sequence[float], own_errors: Sequence[float | None], gap: float) -> float:
+    """Of the mean. The scatter holds each drop's Monte Carlo error, but with few drops can by chance be below it."""
+    own = np.mean([max((error or 0) - gap, 0) ** 2 for error in own_errors])
+    return float(np.sqrt(max(np.var(values, ddof=1), own) / len(values)) + gap)
+
+
+def _sending(scheme: str, problem: Problem) -> Problem:
+    return problem.with_modulation("gaussian") if scheme in GAUSSIAN_SCHEMES else problem
+
+
+def _asymptotic_columns(problem: Problem, rates: Rates | Unavailable) -> Row:
+    if isinstance(rates, Unavailable):
+        return {"sum_rate": None, "weighted_sum_rate": None, **per_user("rate", [None] * len(problem.users))}
+    sums = {"sum_rate": float(rates.user_rates.sum()), "weighted_sum_rate": float(rates.weighted_sum_rate)}
+    return sums | per_user("rate", rates.user_rates)
+
+
+def _rate_columns(problem: Problem, sent: Precoders, given: ExactRate | RateBounds | ReceiverRate | Plan) -> Row:
+    found = middle_of(given) if isinstance(given, RateBounds) else given
+    row: Row = {name: float(getattr(found, name)) for name in ("sum_rate", "standard_error", "weighted_sum_rate")}
+    heaviest = max(float(user.weight) for user in problem.users)  # a plan has only the error of its plain sum
+    row["weighted_standard_error"] = float(getattr(found, "weighted_standard_error", heaviest * found.standard_error))
+    row |= per_user("rate", found.user_rates) | per_user("standard_error", getattr(found, "user_standard_errors", []))
+    if problem.has_samples:
+        row["sample_error"] = sample_error(problem, sent, row["sum_rate"])
+    if isinstance(given, RateBounds):
+        row[_HALF_GAP] = float(given.upper - given.lower) / 2
+    return {"exact": True, **row, "converged": bool(getattr(found, "converged", True))}
