@@ -1,7 +1,6 @@
 """Every public function once, on the paper's example and against a known value. `pytest -m "not slow"` runs this."""
 
 import inspect
-import json
 from pathlib import Path
 
 import jax
@@ -56,6 +55,7 @@ def test_a_design_and_its_files(tmp_path):
     assert report.summary["exact_sum_rate"] == approx(BEST_TRUE, abs=0.02)
     assert f"{solution.weighted_sum_rate:.3f}" in repr(report)
     np.testing.assert_array_equal(jp.design_scheme("fap", PAPER, KEY).precoders, solution.precoders)
+    assert plots.plot_convergence({"ours": solution}).axes[0].lines[0].get_ydata()[-1] == solution.weighted_sum_rate
     jp.save_design(tmp_path / "design.mat", PAPER, solution.precoders, {"note": "=1+1"})
     assert jp.load_design(tmp_path / "design.mat").details == {"note": "=1+1"}
     np.testing.assert_array_equal(jp.load_precoders(tmp_path / "design.mat"), solution.precoders)
@@ -96,7 +96,7 @@ def test_studies_and_their_figures(tmp_path):
     corners = jp.rate_region(PAPER, KEY, points=1, schemes=["np"])
     assert [row["rate_1"] + row["rate_2"] for row in corners] == pytest.approx([PLAIN_TRUE] * 2, abs=0.02)
     jp.save_table(tmp_path / "rows.json", rows)
-    assert json.loads((tmp_path / "rows.json").read_text())["rows"] == rows
+    assert jp.load_table(tmp_path / "rows.json") == rows
     assert corners[0]["rate_1"] in plots.plot_region(corners).axes[0].lines[0].get_xdata()
     plots.save_figure(tmp_path / "rows.svg", plots.plot_sweep(rows))
     assert "No precoding" in (tmp_path / "rows.svg").read_text()

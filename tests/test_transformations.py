@@ -56,6 +56,7 @@ CALLS = {
     "no_precoding": lambda x: jp.no_precoding(at(x))[0][0, 0].real,
     "Channel.fit": lambda x: fitted(jp.Channel.fit(SAMPLES[0] + x * SAMPLES[1])),
     "Channel.kronecker": lambda x: fitted(jp.Channel.kronecker(np.eye(2), jnp.array([[2, x], [x, 1]]))),
+    "Channel.local_scattering": lambda x: jp.Channel.local_scattering(2, 2, x, x, x / 3).coupling[0, 0],
     "Problem.from_samples": lambda x: jp.Problem.from_samples(SAMPLES + x).powers.sum(),
     "detect": lambda x: sum(
         jp.detect(SAMPLES[1, :, 0], x * SAMPLES[0], "qpsk", None, name)[0, 0] for name in ("map", "ep", "lmmse")

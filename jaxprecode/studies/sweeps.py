@@ -54,8 +54,8 @@ def sweep(
     """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
 
     Args:
-        problem: the users, or a list of drops with equally many. Each SNR sets all their powers. For a list, the rates
-            are means, their errors include the scatter between drops, and `gain` is that over no precoding.
+        problem: the users, or a list of drops with equally many. Each SNR sets all their powers. For a list, the
+            rates are means, their errors include the scatter between drops, and `gain` is that over no precoding.
         snrs_db: the SNRs.
         key: is used at every point, so that curves are smooth and a row depends on no other.
         schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs;
@@ -72,7 +72,7 @@ def sweep(
         receiver: as in `receiver_rate`. Without one, the rates are those of joint decoding.
         keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
         adapt_options: further keyword arguments for `adapt`, such as `max_streams` and `modulations`.
-        evaluate_on: the true channels, on which the designs for `problem` are rated; one for all drops, or one for each.
+        evaluate_on: the true channels, on which the designs for `problem` are rated; one, or one for each drop.
             The SNR then sets their powers, and the design has the same. All else about the users is from `problem`.
 
     Returns:

@@ -121,13 +121,11 @@ def test_a_sweep_refuses_what_a_receiver_cannot_rate(arguments, cause):
         jp.sweep(PAPER, [0], KEY, **arguments)
 
 
-def test_a_gap_is_levelled_aloud_or_kept(caplog):
-    caplog.set_level("INFO", "jaxprecode")
+def test_a_gap_is_levelled_aloud_or_kept():
     apart = PAPER.with_snr([-2, -9])
     (kept,) = jp.sweep(apart, [5], KEY, schemes=["np"], keep_gap=True)
-    assert not caplog.records
-    (levelled,) = jp.sweep(apart, [5], KEY, schemes=["np"])
-    assert "7.0 dB apart" in caplog.text
+    with pytest.warns(UserWarning, match="7.0 dB apart"):
+        (levelled,) = jp.sweep(apart, [5], KEY, schemes=["np"])
     assert levelled["sum_rate"] == pytest.approx(TABLE["np"][SNRS.index(5)], abs=0.03)
     wanted = PAPER.with_snr([5, -2])
     assert kept["sum_rate"] == pytest.approx(
