@@ -248,7 +248,7 @@ class Problem:
 
     def with_modulation(self, modulation: Modulation | Sequence[Modulation]) -> Self:
         """Set one alphabet for all, or one for each user. Traced points are data, and get zero mean and unit energy."""
-        each = (
+        each: list[Any] = (
             for_each_user(self, modulation, "modulation") if is_several(modulation) else [modulation] * len(self.users)
         )
         return self._with("modulation", [one if is_traced(one) else constellation(one) for one in each])

@@ -139,4 +139,7 @@ def sample_error(problem: Problem, precoders: Precoders, sum_rate: float) -> flo
     orders = np.geomspace(0.3, 30, 40)[:, None]
     rates = gaussian[None] * np.exp(-np.logaddexp(0, orders * np.log(gaussian / min(bits, 1e30))[None]) / orders)
     rates = rates[np.argmin(np.abs(rates.mean(axis=1) - sum_rate))]
-    return float(sum_rate / rates.mean() * rates.reshape(taken, -1).mean(axis=1).std(ddof=1) / count**0.5)
+    scatter = sum_rate / rates.mean() * rates.reshape(taken, -1).mean(axis=1).std(ddof=1)
+    # Near saturation the loss comes from the few samples that bring two vectors close, which g does not see.
+    rare = 1.4 * (bits - sum_rate) * (sum_rate / bits) ** 8 / carriers**0.5 if bits < np.inf else 0
+    return float(np.hypot(scatter, rare) / count**0.5)

@@ -1,5 +1,6 @@
 """The columns of a study's row: the rates of one design on its channel, and their means over drops."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
@@ -112,8 +113,8 @@ def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
     if len(drops) > 1:
         errors = {"sum_rate": "standard_error", "weighted_sum_rate": "weighted_standard_error"}
         errors |= {name: name.replace("rate", "standard_error") for name in row if name.startswith("rate_")}
-        for rate, error in errors.items():
-            row[error] = _error([drop[rate] for drop in drops], [drop.get(error) for drop in drops], gap)
+        for rate, column in errors.items():
+            row[column] = _error([drop[rate] for drop in drops], [drop.get(column) for drop in drops], gap)
         if "sample_error" in row:
             row["sample_error"] = _error([0] * len(drops), [drop.get("sample_error") for drop in drops], 0)
     if plain is None:
@@ -122,7 +123,7 @@ def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
     if len(drops) > 1:  # both schemes of a drop had the same draws, so their Monte Carlo errors partly cancel
         error = _error(gains, [0], gap if any(gains) else 0)
     else:
-        error = float(np.hypot(*(each[0]["weighted_standard_error"] or 0 for each in (drops, plain)))) * any(gains)
+        error = math.hypot(*(each[0]["weighted_standard_error"] or 0 for each in (drops, plain))) * any(gains)
     return row | {"drops": len(drops), "gain": float(np.mean(gains)), "gain_standard_error": error}
 
 

@@ -76,7 +76,7 @@ def sweep(
             The SNR then sets their powers, and the design has the same. All else about the users is from `problem`.
 
     Returns:
-        One dict for each point, with rates in bit/s/Hz. If a point fails, the exception has the finished ones as `rows`.
+        One dict for each point, with rates in bit/s/Hz. If one fails, the exception has the others as `rows`.
     """
     names, own = _named(sweep_schemes(receiver) if schemes is None else schemes)
     snrs, adapt_options, drops = checked_snrs(snrs_db), adapt_options or {}, _drops(problem, "problem")

@@ -22,7 +22,7 @@ def test_drops_give_means_with_their_scatter_and_paired_gains():
     designed, plain = np.array([[row["sum_rate"] for row in rows] for rows in alone]).T
     with compilations() as seen:
         (row,) = jp.sweep(DROPS, [3], KEY, schemes=["gp"])
-    assert not [each for each in seen if "fold_in" not in each["fun_name"]]
+    assert all("convert_element" in each["fun_name"] or "fold_in" in each["fun_name"] for each in seen)  # the keys
     assert (row["drops"], row["sum_rate"]) == (6, approx(designed.mean(), abs=0.02))
     assert row["standard_error"] == approx(designed.std(ddof=1) / 6**0.5, abs=0.006) and row["standard_error"] > 0.02
     assert row["gain"] == approx(np.mean(designed - plain), abs=0.02)
@@ -32,7 +32,10 @@ def test_drops_give_means_with_their_scatter_and_paired_gains():
 
 def test_equal_drops_keep_the_monte_carlos_error():
     (row,) = jp.sweep([PAPER] * 4, [5], KEY, schemes=["np"])
-    assert 0.002 < row["standard_error"] < 0.01 and row["sum_rate"] == pytest.approx(4.206, abs=0.02)
+    (one,) = jp.sweep(PAPER, [5], KEY, schemes=["np"])
+    assert one["standard_error"] / 3 < row["standard_error"] < 0.01 and row["sum_rate"] == pytest.approx(
+        4.206, abs=0.02
+    )
     assert row["gain"] == row["gain_standard_error"] == 0
 
 
@@ -145,10 +148,10 @@ def test_algorithm_1_is_a_scheme():
     assert row["asymptotic_sum_rate"] == pytest.approx(5.617, abs=0.01)
 
 
-@pytest.mark.parametrize("snr", [0, 10, 20])
-def test_the_error_of_few_samples_is_the_scatter_between_such_sets(snr):
-    problem = PAPER.with_snr(snr)
-    precoders, rates, errors = jp.no_precoding(problem), [], []
+@pytest.mark.parametrize(("cell", "snr"), [(PAPER, 0), (PAPER, 10), (PAPER, 20), (DROPS[1], 5), (DROPS[2], 16)])
+def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
+    problem = cell.with_snr(snr)
+    precoders, rates, errors = (jp.no_precoding if cell is PAPER else random_precoders)(problem), [], []
     for seed in range(30):
         samples = [model_draws(user.channel, 10, [seed, k]) for k, user in enumerate(problem.users)]
         few = jp.Problem([jp.User(jp.Channel(np.eye(2), np.eye(2), np.ones((2, 2)), each)) for each in samples])
