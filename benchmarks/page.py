@@ -29,7 +29,7 @@ BENCHMARKS = {
     "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, quick=1, timed=True),
     "scaling": Benchmark("growth of a rate's cost with users and antennas", 1),
     "studies": Benchmark("time of a sweep and of the exact rate; the sum-rate figure", 4, draws=True, timed=True),
-    "drops": Benchmark("time of a sweep over twenty drops, against a loop", 2),
+    "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "multistage": Benchmark("time of the multistage receiver's rate and frames", 2),
