@@ -58,3 +58,25 @@ def _eigh_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     change, gaps = adjoint(vectors) @ tangents[0] @ vectors, values[None] - values[:, None]
     is_apart = jnp.abs(gaps) > 100 * epsilon() * jnp.abs(values).max()
     return (values, vectors), (jnp.diag(change).real, vectors @ (change * is_apart / jnp.where(is_apart, gaps, 1)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def matrix_function(function: Callable[[Array], Array], matrix: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
+    """V f(Λ) Vᴴ of a Hermitian matrix, with a derivative at repeated eigenvalues too."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * function(values)[None]) @ adjoint(vectors)
+
+
+@matrix_function.defjvp
+@full_precision
+def _function_tangent(function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """By divided differences (Daleckii and Krein). Eigenvalues that are only rounding have no slope of their own."""
+    values, vectors = jnp.linalg.eigh(*primals)
+    images, gaps, sizes = function(values), values[:, None] - values[None], jnp.abs(values)
+    rounding = 10 * epsilon() * sizes.max()
+    middles = (values[:, None] + values[None]) / 2
+    slopes = jax.jvp(function, (jnp.where(jnp.abs(middles) > rounding, middles, 0),), (jnp.ones_like(middles),))[1]
+    is_apart = jnp.abs(gaps) > jnp.maximum(rounding, epsilon() ** 0.4 * jnp.abs(middles))
+    slopes = jnp.where(is_apart, (images[:, None] - images[None]) / jnp.where(is_apart, gaps, 1), slopes)
+    change = slopes * (adjoint(vectors) @ tangents[0] @ vectors)
+    return (vectors * images[None]) @ adjoint(vectors), vectors @ change @ adjoint(vectors)

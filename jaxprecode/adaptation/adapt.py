@@ -29,6 +29,7 @@ from jaxprecode.adaptation.search import Choice, Search, Utility, admitted
 from jaxprecode.adaptation.slots import SlotScorer, SlotSettings, slots_of
 from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation
 from jaxprecode.model.draws import Source, on_source
@@ -214,6 +215,7 @@ class _Rater:
         def strongest(user: int, rank: int) -> Padded:
             channel, handset = self.problem.users[user].channel, self.handsets[user]
             own = of_rank(handset.entries(eigenbeams(channel)), rank)
+            channel = centred(channel)
             gains = np.sum(channel.coupling, axis=0) @ np.abs(np.conj(channel.u_tx).T @ own[:, : handset.tx]) ** 2
             return own[gains.sum(axis=1).argmax()]
 

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxprecode.model.channels import Channel
+from jaxprecode.model.channels import Channel, centred
 from jaxprecode.nr.codebook import Coherence, PortOrder, subset
 
 Matrix = Complex[np.ndarray, "tx rank"]
@@ -131,6 +131,7 @@ def with_block(blocks: Blocks, user: int, block: Padded) -> Blocks:
 
 
 def eigenbeams(channel: Channel) -> Modes:
+    channel = centred(channel)
     return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
 
 

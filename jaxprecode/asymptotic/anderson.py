@@ -32,10 +32,10 @@ class Iteration(NamedTuple):
         nothing = jnp.zeros((memory, len(start)))
         return cls(start, nothing, nothing, jnp.zeros((), int))
 
-    def advanced(self, image: Float[Array, " n"], guarded: bool = True) -> "Iteration":
+    def advanced(self, image: Float[Array, " n"], guarded: bool = True, floor: float = 0) -> "Iteration":
         """After g(point) = image.
 
-        A `guarded` iteration keeps x ≥ 0, leaps only a short way, and never against the plain step. An unstable
+        A `guarded` iteration keeps x ≥ `floor`, leaps only a short way, and never against the plain step. An unstable
         solution repels the plain step, so the iteration cannot settle there.
         """
         residual = image - self.point
@@ -46,7 +46,7 @@ class Iteration(NamedTuple):
         image_changes, changes = (jnp.where(is_known, rows[:-1] - rows[1:], 0) for rows in (images, residuals))
         leap = residual - jnp.sum(_mixture(changes, residual)[:, None] * image_changes, axis=0)
         if guarded:
-            leap = jnp.maximum(_guard(leap, residual, image_changes[0] - changes[0]), -self.point)
+            leap = jnp.maximum(_guard(leap, residual, image_changes[0] - changes[0]), floor - self.point)
         return Iteration(self.point + leap, images[:-1], residuals[:-1], self.turns + 1)
 
     def has_converged(self, tolerance: Any) -> Bool[Array, ""]:

@@ -5,11 +5,12 @@ depend on the other users, so precoders are held as X = U_Tᴴ B, and that chann
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax.numerics import complex_moments, epsilon, inverse_factor, real_matrix
 from jaxprecode.asymptotic.system import Modal, PerMode, System
@@ -32,6 +33,17 @@ class Sweep(NamedTuple):
     t: PerMode
     rate: Float[Array, ""]  # f
     gradient: Modal  # ∂f/∂conj(X) = diag(t) X E: all that is left of (19), as f is stationary in γ and ψ
+
+
+class Equations(NamedTuple):
+    """A fixed point x = g(x) for given precoders, as its solver sees it. At x = 0, all symbols are known."""
+
+    sweep: Callable[[Array], tuple[Array, Array, Modal]]  # from x: g(x), f and ∂f/∂conj(X)
+    strength: Float[Array, " users"]  # the power that arrives
+    owners: Int[np.ndarray, " n"]  # the user of each entry of x
+    deaf: Float[Array, " n"]  # the x at which no symbol is known
+    floor: float  # of x
+    direct_rate: Any = None  # from x: the part of f that, x being stationary, has all its derivative in the channel
 
 
 def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf) -> Sweep:

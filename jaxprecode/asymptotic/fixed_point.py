@@ -1,24 +1,26 @@
-"""The solution of the γ/ψ equations (13) for one set of users.
+"""The solution of the γ/ψ equations (13) for one set of users, or of their counterparts on samples.
 
-They can have several solutions, which the paper does not mention. The right one has the smallest f. The unknowns are
-the losses log(t₀ / t) to interference, so that one tolerance and one leap length suit every SNR and path loss.
+They can have several solutions, which the paper does not mention. The right one has the smallest f. On the model,
+the unknowns are the losses log(t₀ / t) to interference, so that one tolerance and leap length suit every SNR.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import abs2, epsilon, select
 from jaxprecode.asymptotic import anderson
-from jaxprecode.asymptotic.equations import SumsOf, sweep
+from jaxprecode.asymptotic.equations import Equations, SumsOf, sweep
+from jaxprecode.asymptotic.on_samples import on_samples
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes, user_sums
 from jaxprecode.sums.noise import NoiseRule
 
-Losses = Float[Array, " users*tx"]
+Losses = Float[Array, " n"]
 MAX_ITERATIONS = 500
 _MIXED_STARTS = 7
 _DEAF = 60.0  # a loss at which nothing is known of the symbols: ψ = diag(X Xᴴ)
@@ -47,36 +49,33 @@ class Solver(NamedTuple):
     converged: Bool[Array, ""]
 
     @classmethod
-    def begin(cls, modal: Modal, memory: int = anderson.MEMORY) -> "Solver":
-        none = Branch(jnp.zeros(modal[..., 0].size), jnp.full((), jnp.inf, float), jnp.zeros_like(modal))
+    def begin(cls, equations: Equations, modal: Modal, memory: int = anderson.MEMORY) -> "Solver":
+        none = Branch(jnp.zeros(len(equations.owners)), jnp.full((), jnp.inf, float), jnp.zeros_like(modal))
         return cls(jnp.zeros((), int), anderson.Iteration.begin(none.losses, memory), none, none, jnp.array(True))
 
     @property
-    def solutions(self) -> Float[Array, "2 users*tx"]:
+    def solutions(self) -> Float[Array, "2 n"]:
         """The best and its rival, or else the best twice."""
         return jnp.stack([self.best.losses, jnp.where(self.rival.rate < jnp.inf, self.rival.losses, self.best.losses)])
 
     def advanced(
         self,
-        system: System,
-        modal: Modal,
-        sums_of: SumsOf,
+        equations: Equations,
         tolerance: Any,
         max_iterations: Any = MAX_ITERATIONS,
-        warm: tuple[Bool[Array, ""], Float[Array, "2 users*tx"]] | None = None,
+        warm: tuple[Bool[Array, ""], Float[Array, "2 n"]] | None = None,
     ) -> tuple["Solver", Bool[Array, ""]]:
         """After one more sweep, and whether that ended the search. The next sweep then begins another.
 
         If the flag in `warm` is set, the only starts are its `solutions` for precoders nearby.
         """
         index, is_first = self.starts_done, self.starts_done == 0
-        start, mixed_starts = _cold_start(system, modal, index)
+        start, mixed_starts = _cold_start(equations, index)
         if warm is not None:
             start = jnp.where(warm[0], jnp.where(is_first, warm[1][0], warm[1][1]), start)
         iteration = self.iteration._replace(point=jnp.where(self.iteration.turns == 0, start, self.iteration.point))
-        found = sweep(system, modal, gains_at(system, iteration.point), sums_of)
-        reached = Branch(_losses_at(system, found.t), found.rate, found.gradient)
-        iteration = iteration.advanced(reached.losses)
+        reached = Branch(*equations.sweep(iteration.point))
+        iteration = iteration.advanced(reached.losses, floor=equations.floor)
 
         is_known = ~is_first & (jnp.abs(reached.losses - self.best.losses).max() < _SAME)
         has_settled = is_known | iteration.has_converged(tolerance)
@@ -98,26 +97,43 @@ class Solver(NamedTuple):
         ), is_done
 
 
-def solve(
-    system: System, modal: Modal, sums_of: SumsOf, max_iterations: Any = MAX_ITERATIONS
-) -> tuple[Losses, Bool[Array, ""]]:
+def equations_of(
+    system: System, modal: Modal, rule: NoiseRule, axes: Axes = "needed", for_search: bool = False
+) -> Equations:
+    """On the system's samples, if it has any."""
+    if system.samples is not None:
+        return on_samples(system, modal, rule, for_search)
+    return on_model(system, modal, user_sums(system, rule, axes, for_search))
+
+
+def on_model(system: System, modal: Modal, sums_of: SumsOf) -> Equations:
+    def swept(losses: Losses) -> tuple[Losses, Array, Modal]:
+        t, rate, gradient = sweep(system, modal, gains_at(system, losses), sums_of)
+        return _losses_at(system, t), rate, gradient
+
+    owners = np.repeat(np.arange(len(modal)), modal.shape[1])
+    strength = jnp.sum(system.free_gains * abs2(modal).sum(axis=2), axis=1)
+    return Equations(swept, strength, owners, jnp.full(len(owners), _DEAF), 0)
+
+
+def solve(equations: Equations, modal: Modal, max_iterations: Any = MAX_ITERATIONS) -> tuple[Losses, Bool[Array, ""]]:
     """The solution with the smallest f, and whether every start converged."""
+    lean = equations._replace(sweep=lambda losses: (*equations.sweep(losses)[:2], jnp.zeros_like(modal)))
     solver, _ = loops.while_loop(
         lambda state: ~state[1],
-        lambda state: state[0].advanced(system, modal, sums_of, epsilon() ** 0.58, max_iterations),
-        (Solver.begin(modal), jnp.array(False)),
+        lambda state: state[0].advanced(lean, epsilon() ** 0.58, max_iterations),
+        (Solver.begin(equations, modal), jnp.array(False)),
     )
     return solver.best.losses, solver.converged
 
 
-def differentiable(system: System, modal: Modal, losses: Losses, rule: NoiseRule, axes: Axes) -> PerMode:
-    """The t of a solution, as an implicit function of the system and the precoders."""
+def differentiable(system: System, modal: Modal, losses: Losses, rule: NoiseRule, axes: Axes) -> Losses:
+    """A solution, as an implicit function of the system and the precoders."""
 
     def step(losses: Losses, parameters: tuple[System, Modal]) -> Losses:
-        system, modal = parameters
-        return _losses_at(system, sweep(system, modal, gains_at(system, losses), user_sums(system, rule, axes)).t)
+        return equations_of(*parameters, rule, axes).sweep(losses)[0]
 
-    return gains_at(system, anderson.implicit(step, lax.stop_gradient(losses), (system, modal)))
+    return anderson.implicit(step, lax.stop_gradient(losses), (system, modal))
 
 
 def gains_at(system: System, losses: Losses) -> PerMode:
@@ -131,13 +147,13 @@ def _losses_at(system: System, t: PerMode) -> Losses:
     return -jnp.log(jnp.where(is_heard, t, 1) / jnp.where(is_heard, free, 1)).ravel()
 
 
-def _cold_start(system: System, modal: Modal, index: Int[Array, ""]) -> tuple[Losses, Int[Array, ""]]:
+def _cold_start(equations: Equations, index: Int[Array, ""]) -> tuple[Losses, Int[Array, ""]]:
     """All users free of interference, then none, then ever more of the strongest; and how many such mixes there are."""
-    strength, users = jnp.sum(system.free_gains * abs2(modal).sum(axis=2), axis=1), len(modal)
+    strength, users = equations.strength, len(equations.strength)
     is_ahead = (strength[None] > strength[:, None]) | (
         (strength[None] == strength[:, None]) & jnp.tri(users, k=-1, dtype=bool)
     )
     active = jnp.sum(strength > 0)
     mixes = jnp.clip(active - 1, 0, _MIXED_STARTS)
     decoded = jnp.where(index == 0, users, (index - 1) * active // (mixes + 1))
-    return jnp.repeat(jnp.where(is_ahead.sum(axis=1) < decoded, 0, _DEAF), modal.shape[1]), mixes
+    return jnp.where((is_ahead.sum(axis=1) < decoded)[equations.owners], 0, equations.deaf), mixes

@@ -110,6 +110,8 @@ def proposition2_as_printed(problem: Problem, precoders: Matrices, rule: NoiseRu
 def require_formable(problem: Problem, rule: NoiseRule) -> None:
     """Raise a `ValueError` where the terms would take too long to sum, or too much room."""
     require_fixed_points(problem.alphabet)
+    if problem.has_mean:
+        raise InputError("Proposition 2 does not cover a channel with a mean")
     if any(user.is_grouped for user in problem.users):
         raise InputError("Proposition 2 does not cover per-group precoding")
     prefixes = len({float(user.weight) for user in problem.users})
@@ -151,7 +153,7 @@ def _psi(problem: Problem, precoders: Precoders, members: Array, rule: NoiseRule
     system = System.of(problem)
     modal = system.to_modal(precoders) * members[:, None, None]
     sums_of = user_sums(system, rule)
-    losses, converged = fixed_point.solve(system, modal, sums_of)
+    losses, converged = fixed_point.solve(fixed_point.on_model(system, modal, sums_of), modal)
     return sums_of(modal, fixed_point.gains_at(system, losses)).psi, converged
 
 

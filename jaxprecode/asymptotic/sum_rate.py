@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,16 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode.asymptotic import fixed_point
-from jaxprecode.asymptotic.equations import Sweep, sweep
-from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS
-from jaxprecode.asymptotic.system import Modal, System, kinds_of
-from jaxprecode.asymptotic.user_sums import Axes, can_be_summed, user_sums
+from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, equations_of
+from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of
+from jaxprecode.asymptotic.user_sums import Axes, can_be_summed
 from jaxprecode.errors import InputError
-from jaxprecode.model.checks import checks_arguments, positive_count
+from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source, on_source, require_joint_samples
 from jaxprecode.model.precision import COSTLY_SUM
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
@@ -49,7 +50,12 @@ class Rates(NamedTuple):
 
 @checks_arguments
 def weighted_sum_rate(
-    problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
+    problem: Problem,
+    precoders: Matrices,
+    rule: NoiseRule = DEFAULT_RULE,
+    max_iterations: int = MAX_ITERATIONS,
+    *,
+    on: Source = "model",
 ) -> Float[Array, ""]:
     """The asymptotic weighted sum rate: Proposition 1 of the paper.
 
@@ -58,11 +64,15 @@ def weighted_sum_rate(
     The weights are sorted downward, and each f is taken at its fixed point in γ and ψ. If one does not converge, this
     raises a `RuntimeError`. Traced code cannot raise, and gets NaN: `asymptotic_rates` gives a flag.
 
+    On samples, f(A) = Σ_A I(T_k) + mean log det(I + AᴴA S) − Σ_A log det(I + T_k S_k), with A = [H₁B₁ … H_K B_K]. That
+    has first derivatives in the samples too, and takes any precoders.
+
     Args:
         problem: the users.
         precoders: B_k, one (tx, streams) array for each user.
         rule: the nodes of the expectation over symbols and noise.
         max_iterations: of each fixed point.
+        on: "model", or "samples", which holds for any channel. A model with a mean is rated on draws from it.
 
     Returns:
         A scalar, in bit/s/Hz.
@@ -74,12 +84,17 @@ def weighted_sum_rate(
         4.39
     """
     rate = _climbed_rate if IN_ASCENT.value else _weighted_sum_rate
-    return _trusted(*rate(*_checked(problem, precoders, rule, max_iterations)))
+    return _trusted(*rate(*_checked(problem, precoders, rule, max_iterations, on)))
 
 
 @checks_arguments
 def asymptotic_rates(
-    problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
+    problem: Problem,
+    precoders: Matrices,
+    rule: NoiseRule = DEFAULT_RULE,
+    max_iterations: int = MAX_ITERATIONS,
+    *,
+    on: Source = "model",
 ) -> Rates:
     """The asymptotic weighted sum rate, with each user's rate f({1..k}) − f({1..k−1}).
 
@@ -88,23 +103,30 @@ def asymptotic_rates(
         precoders: B_k, one (tx, streams) array for each user.
         rule: the nodes of the expectation over symbols and noise.
         max_iterations: of each fixed point.
+        on: "model", or "samples", which holds for any channel. A model with a mean is rated on draws from it.
 
     Returns:
         The rates in bit/s/Hz, and whether every fixed point converged.
     """
-    rates, _, separate = _evaluated(*_checked(problem, precoders, rule, max_iterations), True, "needed")
+    rates, _, separate = _evaluated(*_checked(problem, precoders, rule, max_iterations, on), True, "needed")
     _require_separate(separate)
     return rates
 
 
 @checks_arguments
 def kkt_gradient(
-    problem: Problem, precoders: Matrices, rule: NoiseRule = DEFAULT_RULE, max_iterations: int = MAX_ITERATIONS
+    problem: Problem,
+    precoders: Matrices,
+    rule: NoiseRule = DEFAULT_RULE,
+    max_iterations: int = MAX_ITERATIONS,
+    *,
+    on: Source = "model",
 ) -> Precoders:
     """The gradient of `weighted_sum_rate` in closed form: what is left of Proposition 2 once its terms cancel.
 
         ∂WSR/∂conj(B_l) = log2(e) Σ_{k ≥ l} (μ_k − μ_{k+1}) T_l B_l E_l
 
+    On samples, T_l B_l E_l is the mean of H_lᴴ [A S (I + AᴴA S)⁻¹]_l.
     This is conj(g) / 2 for the g of `jax.grad`. Non-convergence is reported as by `weighted_sum_rate`.
 
     Args:
@@ -112,6 +134,7 @@ def kkt_gradient(
         precoders: B_k, one (tx, streams) array for each user.
         rule: the nodes of the expectation over symbols and noise.
         max_iterations: of each fixed point.
+        on: "model", or "samples", which holds for any channel. A model with a mean is rated on draws from it.
 
     Returns:
         One (tx, streams) array for each user, in bit/s/Hz per unit of amplitude.
@@ -123,7 +146,7 @@ def kkt_gradient(
         >>> print(abs(jp.kkt_gradient(problem, precoders)[0] - autodiff[0].conj() / 2).max() < 0.01)
         True
     """
-    return _trusted(*_kkt_gradient(*_checked(problem, precoders, rule, max_iterations)))
+    return _trusted(*_kkt_gradient(*_checked(problem, precoders, rule, max_iterations, on)))
 
 
 class RateAndGradient(NamedTuple):
@@ -136,7 +159,13 @@ class RateAndGradient(NamedTuple):
 
 
 def rate_and_gradient(
-    system: System, modal: Modal, rule: NoiseRule, max_iterations: int, every_prefix: Any = False, axes: Axes = "needed"
+    system: System,
+    modal: Modal,
+    rule: NoiseRule,
+    max_iterations: int,
+    every_prefix: Any = False,
+    axes: Axes = "needed",
+    holds_solution: bool = False,  # whether derivatives take it as stationary, which it is to the nodes' error
 ) -> RateAndGradient:
     """WSR = Σ_k Δ_k f({1..k}) (17), over the prefixes that have a weight, or over every one."""
     # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
@@ -144,19 +173,24 @@ def rate_and_gradient(
     coarse = Thinned(rule, *((1 / 16, 1024) if is_costly else (1 / 8, 2048))) if isinstance(rule, Sobol) else rule
     frozen_system, frozen_modal = lax.stop_gradient((system, modal))
 
-    def at_solution(members: Array, losses: Array) -> Sweep:
+    def at_solution(members: Array, losses: Array) -> tuple[Array, Modal]:
         own = modal * members
-        t = fixed_point.differentiable(system, own, losses, coarse, axes)
-        return sweep(system, own, t, user_sums(system, rule, axes))
+        if holds_solution:
+            _, rate, gradient = equations_of(frozen_system, frozen_modal * members, rule, axes).sweep(losses)
+            direct = equations_of(system, own, rule, axes).direct_rate(losses)
+            return rate + (direct - lax.stop_gradient(direct)), gradient
+        losses = fixed_point.differentiable(system, own, losses, coarse, axes)
+        return equations_of(system, own, rule, axes).sweep(losses)[1:]
 
     # Reverse mode keeps each prefix's matrices. Recomputing them compiles more slowly, so only large ones are.
-    if len(modal) * system.rx_modes.size > 2**21:
+    if len(modal) * (system.rx_modes if system.samples is None else system.samples).size > 2**21:
         at_solution = jax.checkpoint(at_solution)
 
     def of_prefix(members: Array) -> tuple[Any, Any]:
-        members, sums_of = members[:, None, None], user_sums(frozen_system, coarse, axes)
-        losses, converged = fixed_point.solve(frozen_system, frozen_modal * members, sums_of, max_iterations)
-        _, rate, gradient = at_solution(members, losses)
+        members = members[:, None, None]
+        equations = equations_of(frozen_system, frozen_modal * members, coarse, axes)
+        losses, converged = fixed_point.solve(equations, frozen_modal, max_iterations)
+        rate, gradient = at_solution(members, losses)
         return (rate, gradient), (rate, converged)
 
     blank = (jnp.zeros(()), jnp.zeros_like(modal)), (jnp.zeros(()), jnp.array(True))
@@ -175,21 +209,30 @@ def _is_differentiated(weights: Array) -> Array:
 _is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
 
 
+def rated_on(problem: Problem, on: Source) -> Problem:
+    """With only what its asymptotic rate is on."""
+    checked_choice(on, get_args(Source), "on")
+    problem = problem if on == "samples" and problem.has_mean else on_source(problem, on)
+    if is_on_samples(problem):
+        require_joint_samples(problem)
+    return problem
+
+
 def _checked(
-    problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int
+    problem: Problem, precoders: Sequence[Any], rule: NoiseRule, max_iterations: int, on: Source
 ) -> tuple[Problem, Precoders, NoiseRule, int]:
-    return (
-        problem.without_samples(),
-        checked_precoders(problem, precoders),
-        checked_rule(rule),
-        positive_count(max_iterations, "max_iterations"),
-    )
+    problem, precoders = rated_on(problem, on), checked_precoders(problem, precoders)
+    if is_on_samples(problem):
+        problem, precoders = first_order_only((problem, precoders), "the rate on samples has first derivatives only")
+    return problem, precoders, checked_rule(rule), positive_count(max_iterations, "max_iterations")
 
 
-def _solved(problem: Problem, precoders: Precoders, *settings: Any) -> tuple[System, RateAndGradient, Array]:
-    system = System.of(problem)
+def _solved(
+    problem: Problem, precoders: Precoders, *settings: Any, **more: Any
+) -> tuple[System, RateAndGradient, Array]:
+    system = System.rated(problem)
     modal = system.to_modal(precoders)
-    return system, rate_and_gradient(system, modal, *settings), can_be_summed(system, modal)
+    return system, rate_and_gradient(system, modal, *settings, **more), can_be_summed(system, modal)
 
 
 @compiled("rule", "max_iterations")
@@ -200,7 +243,10 @@ def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, 
 
 @compiled("rule", "max_iterations")
 def _climbed_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
-    """The same rate. Where only the precoders vary, its derivative is the closed form, at a quarter of the cost."""
+    """The same rate. In the precoders and the samples, its derivative is the closed form, at a quarter of the cost."""
+    if is_on_samples(problem) and all(user.points is None for user in problem.users):
+        _, found, separate = _solved(problem, precoders, rule, max_iterations, holds_solution=True)
+        return found.rate * _one_or_nan(found, separate), found.converged, separate
 
     @jax.custom_jvp
     def rate(problem: Problem, precoders: Precoders) -> Any:
@@ -226,23 +272,25 @@ def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_i
     return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
 
 
-def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rates, Modal]:
-    """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(X). They have first derivatives only.
+def design_rates(
+    problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool
+) -> tuple[Rates, Precoders]:
+    """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(B). They have first derivatives only.
 
     A design's X is often real, and the sums of a large QAM are then far smaller.
     """
-    axes: Axes = "real" if any(kind.axis for kind in kinds_of(problem)) else "needed"
+    axes: Axes = "real" if any(kind.axis for kind in kinds_of(problem)) and not is_on_samples(problem) else "needed"
     return _evaluated(problem, precoders, rule, MAX_ITERATIONS, every_prefix, axes)[:2]
 
 
 @compiled("rule", "max_iterations", "axes")
 def _evaluated(
     problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
-) -> tuple[Rates, Modal, Bool[Array, " users"]]:
+) -> tuple[Rates, Precoders, Bool[Array, " users"]]:
     system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
-    return Rates(found.rate, user_rates, found.converged & separate.all()), found.gradient, separate
+    return Rates(found.rate, user_rates, found.converged & separate.all()), system.from_modal(found.gradient), separate
 
 
 def _one_or_nan(found: RateAndGradient, separate: Array) -> Array:

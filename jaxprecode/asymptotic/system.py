@@ -11,7 +11,9 @@ from jax import Array
 from jaxtyping import Complex, Float
 
 from jaxprecode._jax.numerics import Tree, adjoint, as_complex, full_precision, real_vectors, stack
+from jaxprecode.model.channels import centred
 from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
+from jaxprecode.model.draws import joint_samples
 from jaxprecode.model.problem import Precoders, Problem, User
 
 Modal = Complex[Array, "users tx streams"]  # X = U_Tᴴ B
@@ -50,6 +52,10 @@ class Kind(NamedTuple):
         """Whether the groups were not asked for, and a real X can do without them."""
         return len(self.axis or ()) > len(self.alphabet)
 
+    def summed(self, on_axes: bool) -> Alphabet:
+        """The alphabet of one sum."""
+        return (on_axes and self.axis) or self.alphabet
+
     def pick(self, values: Array) -> Array:
         """These users' share of an array over all users."""
         return values if len(self.users) == len(values) else values[np.array(self.users)]
@@ -74,10 +80,11 @@ class System:
     powers: Float[Array, " users"]
     points: tuple[Complex[Array, "own size"] | None, ...]  # for each kind, if they are traced
     kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
+    samples: Complex[Array, "samples rx users tx"] | None = None  # H U_T. If there are any, rates are on them
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
-        channels, kinds = [user.channel for user in problem.users], kinds_of(problem)
+        channels, kinds = [centred(user.channel) for user in problem.users], kinds_of(problem)
         return cls(
             real_vectors(as_complex(jnp.concatenate([channel.u_rx for channel in channels], axis=1))),
             as_complex(stack_padded([channel.u_tx for channel in channels])),
@@ -87,6 +94,19 @@ class System:
             tuple(stack([problem.users[user].points for user in kind.users]) for kind in kinds),
             kinds,
         )
+
+    @classmethod
+    def rated(cls, problem: Problem) -> "System":
+        """With the samples that its rate is on, if any. It then needs no statistics: the antennas are its modes."""
+        system = cls.of(problem)
+        if not is_on_samples(problem):
+            return system
+        u_tx = jnp.broadcast_to(jnp.eye(system.u_tx.shape[1], dtype=system.u_tx.dtype), system.u_tx.shape)
+        unused: Any = {"rx_modes": jnp.zeros((0, 0)), "coupling": jnp.zeros((len(u_tx), 0, u_tx.shape[1]))}
+        return dataclasses.replace(system, u_tx=u_tx, samples=_stacked_samples(problem), **unused)
+
+    def with_samples_of(self, problem: Problem) -> "System":
+        return dataclasses.replace(self, samples=jnp.einsum("mrka,kat->mrkt", _stacked_samples(problem), self.u_tx))
 
     @property
     def free_gains(self) -> PerMode:
@@ -113,6 +133,17 @@ class System:
             return parts[0]
         order = np.argsort(np.concatenate([kind.users for kind in self.kinds]))
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def is_on_samples(problem: Problem) -> bool:
+    """The paper's equations have no place for a mean, so such a model is rated on draws from it."""
+    return problem.has_samples or problem.has_mean
+
+
+def _stacked_samples(problem: Problem) -> Complex[Array, "samples rx users tx"]:
+    channels = joint_samples(problem)
+    tx = max(each.shape[2] for each in channels)
+    return jnp.stack([padded(each, problem.rx, tx) for each in channels], axis=2)
 
 
 def stack_padded(matrices: Sequence[Any]) -> Array:

@@ -5,20 +5,21 @@ Whether a shortcut holds is decided here alone, from the points and the precoder
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool, Complex, Float
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, bounded_vmap, only_if, safe_sqrt
+from jaxprecode._jax.numerics import Tree, abs2, adjoint, as_complex, bounded_vmap, only_if, safe_sqrt
 from jaxprecode.asymptotic.equations import Sums, SumsOf
 from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System, padded
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.sums.information import batch_width, estimate, estimate_on_axes, nodes_for
+from jaxprecode.sums.information import Estimate, batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
 
 # When a large QAM is summed on its axes. "needed": where a real X mixes groups. "real": wherever X is real, which keeps
@@ -52,11 +53,14 @@ def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search
 
 def can_be_summed(system: System, modal: Modal) -> Bool[Array, " users"]:
     """Whether no two groups of a user share an eigenmode, as the sum over groups assumes, or else need not."""
+    if system.samples is not None:  # where groups interfere as users do
+        return jnp.ones(len(modal), bool)
     return ~mixes_groups(system, modal) | (system.by_user(lambda kind: kind.may_mix) & is_real(system, modal))
 
 
 @compiled()
 def summable_users(problem: Problem, precoders: Precoders) -> Bool[Array, " users"]:
+    """On the model."""
     system = System.of(problem)
     return can_be_summed(system, system.to_modal(precoders))
 
@@ -87,40 +91,55 @@ def _is_negligible(system: System, part: PerMode, modal: Modal) -> Bool[Array, "
 def _summed(
     kind: Kind, points: Array | None, rule: NoiseRule, for_search: bool, t: Array, own: Modal, on_axes: bool
 ) -> Sums:
-    alphabet = (on_axes and kind.axis) or kind.alphabet
-    blocks = _by_group(own, kind.streams, len(alphabet))
-    users, groups, tx, size = blocks.shape
+    def along_modes(found: Estimate, block: Array) -> Sums:
+        turned = block @ found.modes
+        shaped = turned @ found.modal_mmse
+        psi = jnp.sum(shaped * turned.conj(), axis=1).real
+        return Sums(found.information, psi, as_complex(shaped @ adjoint(found.modes)))
+
+    blocks = _by_group(own, kind.streams, len(kind.summed(on_axes)))
+    found = group_sums(kind, points, rule, for_search, blocks, t, on_axes, along_modes)
+    shaped = jnp.swapaxes(found.shaped_mmse, 1, 2).reshape(*own.shape[:2], -1)
+    return Sums(
+        found.information.sum(axis=1), found.psi.sum(axis=1), padded(shaped[..., : kind.streams], *own.shape[1:])
+    )
+
+
+def group_sums(
+    kind: Kind,
+    points: Array | None,
+    rule: NoiseRule,
+    for_search: bool,
+    blocks: Complex[Array, "users groups rows size"],
+    t: Float[Array, "users rows"],
+    on_axes: bool,
+    wanted: Callable[[Estimate, Array], Tree],
+) -> Tree:
+    """`wanted(estimate, block)` for each group's channel diag(√t) · block, with the leading axes (users, groups)."""
+    alphabet, (users, groups, rows, size) = kind.summed(on_axes), blocks.shape
     nodes = nodes_for(alphabet, rule, groups * (1 + 3 * on_axes))
     width = batch_width(alphabet, nodes)
 
-    def of_group(block: Array, t: Array, phase: Array, points: Array | None) -> Sums:
+    def of_group(block: Array, t: Array, phase: Array, points: Array | None) -> Tree:
         block = block.real if on_axes else block
         channel = safe_sqrt(t)[:, None] * block
         if on_axes:
-            found = estimate_on_axes(channel, alphabet, nodes, for_search)
-        else:
-            found = estimate(channel, alphabet, nodes, for_search, phase, points=points)
-        along_modes = block @ found.modes
-        shaped = along_modes @ found.modal_mmse
-        psi = jnp.sum(shaped * along_modes.conj(), axis=1).real
-        return Sums(found.information, psi, as_complex(shaped @ adjoint(found.modes)))
+            return wanted(estimate_on_axes(channel, alphabet, nodes, for_search), block)
+        return wanted(estimate(channel, alphabet, nodes, for_search, phase, points=points), block)
 
-    def of_member(member: tuple[Any, ...]) -> Sums:
+    def of_member(member: tuple[Any, ...]) -> Tree:
         if width > 1:
             return of_group(*member)
         # A sum that fills the memory alone takes far longer than asking whether its user is silent.
-        return only_if(jnp.any(member[0] != 0), lambda: of_group(*member), _silence(member[0]))
+        nothing = jnp.zeros((size, size), blocks.dtype)
+        silence = wanted(Estimate(jnp.zeros(()), nothing, nothing), member[0])
+        return only_if(jnp.any(member[0] != 0), lambda: of_group(*member), silence)
 
     # Golden-angle phases keep the groups' integration errors from adding up.
     phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
     t, points = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), (t, points))
-    found = bounded_vmap(of_member, (blocks.reshape(-1, tx, size), t, phases, points), width)
-    shaped = jnp.swapaxes(found.shaped_mmse.reshape(blocks.shape), 1, 2).reshape(users, tx, -1)
-    return Sums(
-        found.information.reshape(users, groups).sum(axis=1),
-        found.psi.reshape(users, groups, tx).sum(axis=1),
-        padded(shaped[..., : kind.streams], *own.shape[1:]),
-    )
+    found = bounded_vmap(of_member, (blocks.reshape(-1, rows, size), t, phases, points), width)
+    return jax.tree.map(lambda leaf: leaf.reshape(users, groups, *leaf.shape[1:]), found)
 
 
 def _silence(modal: Complex[Array, "*users tx streams"]) -> Sums:

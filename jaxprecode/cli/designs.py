@@ -30,10 +30,20 @@ from jaxprecode.reports.rates import (
     rate_section,
     receiver_column,
     sample_error_section,
+    samples_column,
 )
 from jaxprecode.reports.studies import verification_section
-from jaxprecode.studies.design import Request, fits_of, study_design
-from jaxprecode.studies.evaluation import best_sum, sample_error, summable_rates, true_rate_method
+from jaxprecode.studies.design import Request, study_design
+from jaxprecode.studies.evaluation import (
+    best_sum,
+    budgeted_rates,
+    fits_of,
+    is_far,
+    needs_rate_on_samples,
+    sample_error,
+    summable_rates,
+    true_rate_method,
+)
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -118,7 +128,10 @@ def rate(
         asymptotic = (summable_rates if behind or true else jp.asymptotic_rates)(
             problem, sent if receiver else blocks, rule
         )
+        is_off = true is not None and isinstance(asymptotic, jp.Rates) and is_far(drawn, asymptotic[0], true)
+        sampled = needs_rate_on_samples(drawn, fits_of(drawn), is_off) and budgeted_rates(drawn, sent, rule, True)
     columns = [asymptotic_column(problem, jax.device_get(asymptotic))]
+    columns += [samples_column(drawn, sampled)] if sampled else []
     columns += [exact_column(drawn, true)] if true else []
     columns += [receiver_column(drawn, behind, receiver)] if receiver and behind else []
     used = [float(np.linalg.norm(block) ** 2) for block in blocks]
@@ -127,7 +140,8 @@ def rate(
         drawn = drawn.with_powers(used)
     section = rate_section(drawn, columns)
     given.report(
-        section + sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, asymptotic)))
+        section
+        + sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, sampled, asymptotic)))
     )
 
 

@@ -1,6 +1,7 @@
 """What `optimize` maximises: the asymptotic WSR (17) over precoders at full power, since more never lowers it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax.numerics import abs2, adjoint, epsilon, safe_sqrt, select
-from jaxprecode.asymptotic.equations import SumsOf
+from jaxprecode.asymptotic.equations import Equations
 from jaxprecode.asymptotic.fixed_point import Solver
 from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.design.ascent import Evaluation, Objective
@@ -125,17 +126,20 @@ class _Work(NamedTuple):
     solver: Solver
     rate: Float[Array, ""]
     gradient: Modal
-    solutions: Float[Array, "prefixes 2 users*tx"]
+    solutions: Float[Array, "prefixes 2 n"]
 
 
 def rate_objective(
-    spheres: Spheres, allowed: Bool[Array, "users tx streams"], sums_of: SumsOf, tolerance: Any
+    spheres: Spheres,
+    allowed: Bool[Array, "users tx streams"],
+    equations_at: Callable[[Modal], Equations],
+    tolerance: Any,
 ) -> Objective:
     """The WSR on the `Spheres`, and its gradient in the `allowed` entries.
 
     A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. The hint is their solutions.
     """
-    system, tolerance = spheres.system, jnp.maximum(tolerance, epsilon() ** 0.5)
+    tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
     prefixes = Prefixes.of(spheres.shares)
     counts = jnp.cumsum(prefixes.steps > 0)
 
@@ -144,7 +148,7 @@ def rate_objective(
         is_due = jnp.arange(len(counts)) == prefix
         whole, pull_back = jax.vjp(spheres.modal_at, point)
         modal = whole * (prefixes.places <= prefix)[:, None, None]
-        solver, is_solved = work.solver.advanced(system, modal, sums_of, tolerance, warm=(~is_thorough, hint[prefix]))
+        solver, is_solved = work.solver.advanced(equations_at(modal), tolerance, warm=(~is_thorough, hint[prefix]))
         rate, gradient = _least_rate(solver)
         step = jnp.sum(prefixes.steps * is_due) / math.log(2)
         rate = jnp.where(is_solved, work.rate + step * rate, work.rate)
@@ -158,7 +162,7 @@ def rate_objective(
         return Evaluation(rate, gradient, is_ready, select(is_ready, cleared, following), solutions)
 
     nothing = jnp.zeros(allowed.shape, complex)
-    solver = Solver.begin(nothing, memory=1)  # at these tolerances a secant is as quick as more
+    solver = Solver.begin(equations_at(nothing), nothing, memory=1)  # at these tolerances a secant is as quick as more
     solutions = jnp.zeros((len(counts), *solver.solutions.shape))
     return Objective(evaluate, _Work(jnp.zeros((), int), solver, jnp.zeros(()), nothing, solutions), solutions)
 

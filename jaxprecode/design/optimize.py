@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import abs2, is_traced, select, stack, take
+from jaxprecode._jax.numerics import abs2, is_traced, replaced, select, stack, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
-from jaxprecode.asymptotic.sum_rate import Rates, design_rates
-from jaxprecode.asymptotic.system import Modal, System
+from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
+from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
 from jaxprecode.design.ascent import Status, has_converged, stretched
 from jaxprecode.design.objective import at_full_power, power_change, search_space
@@ -25,8 +25,10 @@ from jaxprecode.design.search import Found, MethodChoice, Settings, search
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import Source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
@@ -103,7 +105,7 @@ class Solution(_Fields):
 class _Candidate(NamedTuple):
     precoders: Precoders
     rates: Rates
-    gradient: Modal  # ∂WSR/∂conj(X)
+    gradient: Precoders  # ∂WSR/∂conj(B)
 
 
 @checks_arguments
@@ -120,6 +122,7 @@ def optimize(
     mesh: Mesh | None = None,
     full_search: bool = False,
     per_antenna: bool = False,
+    on: Source = "model",
 ) -> Solution:
     """Maximise the asymptotic WSR (17) subject to tr(B_k B_kᴴ) ≤ P_k (18). The result is no worse than no precoding.
 
@@ -144,6 +147,8 @@ def optimize(
             `initial` precoders or `per_antenna` imply it.
         per_antenna: whether each of a user's N_t antennas may send at most P / N_t. No precoding and `initial` are
             then cut to that limit too.
+        on: "model" or "samples", as in `weighted_sum_rate`. On samples, and for a channel with a mean, one last ascent
+            goes on from `initial`, or else from the design for a model without a mean.
 
     Returns:
         One (tx, streams) precoder for each user, the WSR in bit/s/Hz, and why the search stopped.
@@ -158,7 +163,8 @@ def optimize(
     starts = _default_starts(problem, method) if starts is None else starts
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
-    problem, given = problem.without_samples(), None if initial is None else _checked_initial(problem, initial)
+    problem = rated_on(problem, on)
+    given = None if initial is None else _checked_initial(problem, initial)
     keeps_real = method == "lbfgs" and initial is None and not full_search and not per_antenna
     axes: Axes = "always" if keeps_real else "needed"
     settings = Settings(method, starts, max_steps, checked_rule(rule), mesh, axes, bool(per_antenna))
@@ -180,7 +186,7 @@ def _default_starts(problem: Problem, method: MethodChoice) -> int:
 
 def _checked_initial(problem: Problem, initial: Matrices) -> Precoders:
     given = checked_precoders(problem, initial)
-    if not is_traced(summable := summable_users(problem, given)) and not np.all(summable):
+    if not is_traced(summable := summable_users(problem.without_samples(), given)) and not np.all(summable):
         message = (
             f"user {np.argmin(summable) + 1}: initial mixes groups of streams on one eigenmode, so it is cut to them"
         )
@@ -195,7 +201,12 @@ def _optimize(
     problem = first_order_only(
         problem, "optimize has first derivatives only: differentiate weighted_sum_rate at its precoders"
     )
-    found, candidates = _searched(problem, key, initial, tolerance, diagonal, settings)
+    first = None
+    if is_on_samples(problem) and initial is None:  # the model finds the right maximum at a fraction of the cost
+        keeps_groups = any(kind.may_mix for kind in kinds_of(problem))  # as the sums on samples do
+        on_model = settings._replace(axes="needed") if keeps_groups else settings
+        first = _searched(_centred(problem), key, None, None, tolerance, diagonal, on_model)[1][1]
+    found, candidates = _searched(problem, key, initial, first, tolerance, diagonal, settings)
 
     def rated(precoders: Precoders) -> _Candidate:
         return _Candidate(precoders, *design_rates(problem, precoders, settings.rule, False))
@@ -207,23 +218,39 @@ def _optimize(
     return _solution(problem, found, list(map(rated, candidates)), *verdict)
 
 
+def _centred(problem: Problem) -> Problem:
+    users = (replaced(user, channel=centred(user.channel)) for user in problem.without_samples().users)
+    return replaced(problem, users=tuple(users))
+
+
 @compiled("settings")
 def _searched(
-    problem: Problem, key: PRNGKeyArray, initial: Precoders | None, tolerance: Array, diagonal: Any, settings: Settings
+    problem: Problem,
+    key: PRNGKeyArray,
+    initial: Precoders | None,
+    first: Precoders | None,
+    tolerance: Array,
+    diagonal: Any,
+    settings: Settings,
 ) -> tuple[Found, list[Precoders]]:
-    """The search, and the candidates: no precoding, its result, and the given start.
+    """The search, and the candidates: no precoding, its result, and the given start. A `first` start is the only one.
 
     The search is not differentiated. By the envelope theorem, its directions may be held fixed.
     """
-    live, on_axes = System.of(problem), settings.axes == "always"
-    system, initial, tolerance, ceiling = lax.stop_gradient((live, initial, tolerance, weighted_bits_sent(problem)))
+    live, is_sampled = System.of(problem), is_on_samples(problem)
+    ceiling, system = weighted_bits_sent(problem), live.with_samples_of(problem) if is_sampled else live
+    system, initial, first, tolerance, ceiling = lax.stop_gradient((system, initial, first, tolerance, ceiling))
+    on_axes = settings.axes == "always" and not is_sampled
     own_entries = allowed_entries(system, diagonal, on_axes)
-    starts = draw_starts(system, key, settings.starts, on_axes) * own_entries[None]
+    if first is not None:
+        starts = (system.to_modal(first) * own_entries)[None]
+    else:
+        starts = draw_starts(system, key, settings.starts, on_axes) * own_entries[None]
     if initial is not None:
-        given = given_starts(system, system.to_modal(initial), jax.random.fold_in(key, 1))
-        starts = jnp.concatenate([given, starts[2:]])
-    # The gradient keeps to a user's groups by itself, but not through a limit on each antenna.
-    allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna)
+        given = given_starts(lax.stop_gradient(live), system.to_modal(initial), jax.random.fold_in(key, 1))
+        starts = given if is_sampled else jnp.concatenate([given, starts[2:]])
+    # The model's gradient keeps to a user's groups by itself, but not through a limit on each antenna.
+    allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna | is_sampled)
     found = search(system, allowed, starts, tolerance, ceiling, 0 if initial is None else _HEAD_START, settings)
 
     spheres = search_space(dataclasses.replace(system, u_tx=live.u_tx), settings.per_antenna)
@@ -260,7 +287,7 @@ def _solution(
         best = select(
             start.rates.converged & (start.rates.weighted_sum_rate > best.rates.weighted_sum_rate), start, best
         )
-    precoders, rates, gradient = best
+    precoders, rates, gradient = *best[:2], system.to_modal(best.gradient)
     conditions = kkt_conditions(system, system.to_modal(precoders), gradient)
     if per_antenna:
         conditions = conditions._replace(

@@ -21,6 +21,7 @@ from jaxprecode.errors import InputError
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
 from jaxprecode.model import limits
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, held_out, on_source, splittable
@@ -94,7 +95,7 @@ def refine(
 
 def _ceiling(problem: Problem) -> Float[Array, ""]:
     """A finite bound on the weighted rate, so that the loss is a shortfall. Jensen's bounds a Gaussian user."""
-    received = jnp.stack([user.power * jnp.sum(user.channel.coupling, axis=0).max() for user in problem.users])
+    received = jnp.stack([user.power * jnp.sum(centred(user.channel).coupling, axis=0).max() for user in problem.users])
     streams = np.array([user.streams for user in problem.users])
     gaussian = streams * jnp.log2(1 + received / streams)
     return problem.weights @ jnp.where(np.isfinite(problem.bits_sent), problem.bits_sent, gaussian)

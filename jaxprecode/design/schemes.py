@@ -32,6 +32,7 @@ from jaxprecode.design.optimize import mercury_waterfilling, optimize
 from jaxprecode.design.refine import refine
 from jaxprecode.design.starts import allowed_entries
 from jaxprecode.errors import InputError, naming
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, even_channels, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
@@ -66,7 +67,7 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     - "algorithm1": the same objective, climbed by the paper's Algorithm 1.
     - "refined": that design after `refine`, on the source `on`.
     - "mercury": mercury/water-filling, the best powers on the transmit eigenmodes for the real alphabet.
-    - "gp": the optimum for Gaussian inputs, B = U_T Λ^½.
+    - "gp": the optimum for Gaussian inputs, B = U_T Λ^½. With a mean, it is the best on the eigenvectors of E[HᴴH].
     - "np": no precoding.
     - "eigenbeam": equal power on each user's `streams` strongest transmit eigenmodes.
 
@@ -146,8 +147,8 @@ def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:
 def _eigenbeams(problem: Problem) -> Precoders:
     return tuple(
         safe_sqrt(user.power / user.streams)
-        * as_complex(user.channel.u_tx)
-        @ stream_modes(user.channel.coupling, user.streams, user.streams_per_group)
+        * as_complex((channel := centred(user.channel)).u_tx)
+        @ stream_modes(channel.coupling, user.streams, user.streams_per_group)
         for user in problem.users
     )
 

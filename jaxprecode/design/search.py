@@ -17,7 +17,8 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import Tree, in_chunks, take
 from jaxprecode._jax.parallel import shared_among
-from jaxprecode.asymptotic.equations import Sums, SumsOf
+from jaxprecode.asymptotic.equations import Equations, Sums, SumsOf
+from jaxprecode.asymptotic.fixed_point import equations_of, on_model
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes, user_sums
 from jaxprecode.design import optax_steps
@@ -82,14 +83,20 @@ def search(
     base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
     nodes, heaviest = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), system.weights.max()
     # Only L-BFGS has stages. Optax's schedules, and the rising history of Algorithm 1, need one objective throughout.
-    shares, stages = (at_once, _stages(count)) if method is LBFGS else (1, [_Stage(count, np.inf)])
+    shares, stages = (
+        (at_once, _stages(count)) if method is LBFGS and system.samples is None else (1, [_Stage(count, np.inf)])
+    )
     prefixes = jnp.sum(Prefixes.of(system.weights).steps > 0)
     if settings.method == "paper":  # it judges by one step, where the others wait for several
         tolerance /= 10
 
     def objective_for(finalists: Any, slack: Any) -> Objective:
-        sums_of = _pooled_sums(system, nodes, shares, finalists, settings.axes)
-        return rate_objective(spheres, allowed, sums_of, slack * (_SETTLED if method.is_thorough else _LAGGING))
+        def equations_at(modal: Modal) -> Equations:
+            if shares == 1:
+                return equations_of(system, modal, nodes, settings.axes, for_search=True)
+            return on_model(system, modal, _pooled_sums(system, nodes, shares, finalists, settings.axes))
+
+        return rate_objective(spheres, allowed, equations_at, slack * (_SETTLED if method.is_thorough else _LAGGING))
 
     def run(ascents: Ascent, stage: _Stage) -> Ascent:
         is_last = stage.turns == np.inf
@@ -142,8 +149,6 @@ def _pooled_sums(system: System, nodes: Thinned, shares: int, finalists: Any, ax
     """Start i sums for finalist i mod `finalists`, on a share of the nodes that no other helper of it has."""
 
     def sums_of(modal: Modal, t: PerMode) -> Sums:
-        if shares == 1:
-            return user_sums(system, nodes, axes, for_search=True)(modal, t)
         share, finalist = jnp.divmod(lax.axis_index(STARTS), finalists)
         own = user_sums(system, Share(nodes, shares, share), axes, for_search=True)
         parts = _of_every_start(own(*take(_of_every_start((modal, t)), finalist)))

@@ -27,7 +27,7 @@ def allowed_entries(system: System, diagonal: Any = False, on_axes: bool = False
     """Each group's own eigenmodes or, if `diagonal`, each stream's. A search `on_axes` may need no groups."""
 
     def entries(kind: Kind, coupling: Array, _: Array) -> Array:
-        size = _group_size(kind, on_axes)
+        size = len(kind.summed(on_axes))
         modes = stream_modes(coupling, kind.streams, size)
         in_group = modes @ same_group(kind.streams, size).astype(float)
         return jnp.where(diagonal, modes, in_group if size < kind.streams else 1) > 0
@@ -43,7 +43,7 @@ def draw_starts(
     def draw(index: Array, noise: Array) -> Array:
         def one_user(kind: Kind, coupling: Array, noise: Array) -> Array:
             noise = as_complex(math.sqrt(2) * noise.real) if on_axes and kind.axis else noise
-            size, streams, gains = _group_size(kind, on_axes), kind.streams, coupling.sum(axis=0)
+            size, streams, gains = len(kind.summed(on_axes)), kind.streams, coupling.sum(axis=0)
             mixing = jnp.linalg.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
             mixing = jnp.where(index == 0, jnp.eye(streams), mixing)
             amplitudes = jnp.maximum(gains / gains.max(), 0.01) ** (jnp.array(_TILTS)[index % len(_TILTS)] / 2)
@@ -86,10 +86,6 @@ def summable_part(system: System, modal: Modal) -> Callable[[Modal], Modal]:
     in_groups, every = _for_each_user(system, own_groups, modal), allowed_entries(system, on_axes=True)
     is_mixed = mixes_groups(system, modal)[:, None, None]
     return lambda change: jnp.where(is_mixed, change.real * every, change * in_groups)
-
-
-def _group_size(kind: Kind, on_axes: bool) -> int:
-    return len((on_axes and kind.axis) or kind.alphabet)
 
 
 def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Array], values: Array) -> Array:

@@ -27,7 +27,7 @@ from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-FORMAT_VERSION = 2  # adds noise_covariance. A file without one is written as format 1
+FORMAT_VERSION = 3  # 2 adds noise_covariance, and 3 means. A file is written in the first format that holds it
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
@@ -139,10 +139,13 @@ def read_saved_problem(variables: Variables) -> Problem:
     _check_version(variables)
     count = _whole(variables, "users")
     limits.require_at_most(count, limits.USERS, "users")
-    users = []
+    users, with_means = [], []
+    if _whole(variables, "format_version") >= 3:  # which lists them, so that a lost one is missed
+        with_means = np.ravel(_read(variables, "users_with_mean")).tolist()
     for k in range(1, count + 1):
         with naming(f"user {k}"):
             channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
+            channel = channel.with_mean(_read(variables, f"mean_{k}") if k in with_means else None)
             power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
             streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
             users.append(User(channel, _constellation(variables, k), power, weight, streams, group_size or None))
@@ -157,6 +160,9 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     covariance = problem.users[0].channel.noise_covariance
     if covariance is not None:
         arrays |= {"format_version": 2, "noise_covariance": np.asarray(covariance)}
+    if means := {k: user.channel.mean for k, user in enumerate(problem.users, 1) if user.channel.mean is not None}:
+        arrays |= {"format_version": 3, "users_with_mean": np.array(list(means), float)}
+        arrays |= {f"mean_{k}": np.asarray(mean) for k, mean in means.items()}
     for k, user in enumerate(problem.without_samples().with_noise_covariance(None).users, 1):
         fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
             "power": float(user.power),

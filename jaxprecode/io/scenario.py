@@ -33,7 +33,7 @@ _COUPLING_CHOICES = (("coupling",), ("coupling_amplitude",))
 _NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
 _USER_KEYS = (
     *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES for key in choice),
-    *("modulation", "weight", "streams", "group_size", "user", *ReadingOptions._fields),
+    *("mean", "modulation", "weight", "streams", "group_size", "user", *ReadingOptions._fields),
 )
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
 
@@ -83,6 +83,8 @@ def _problem(
         with naming(f"user {len(users) + 1}"):
             channels, read = pending.build()
             notes += [f"user {len(users) + 1}: {note}" for note in read]
+            if "mean" in table:
+                channels = [channel.with_mean(read_array(table, "mean", folder)) for channel in channels]
             added = [_user(table, channel, folder) for channel in channels]
             if len(added) > 1 and _chosen(table, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
                 added = at_equal_powers(added) if keep_gap else added

@@ -40,7 +40,7 @@ _SIGMAS = 4
 @checked_pytree
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Channel:
-    """H = U_R (√G ⊙ W) U_Tᴴ, where W has independent CN(0, 1) entries.
+    """H = M + U_R (√G ⊙ W) U_Tᴴ, where W has independent CN(0, 1) entries.
 
     Attributes:
         u_rx: U_R, the receive eigenmodes, in columns.
@@ -49,6 +49,7 @@ class Channel:
         samples: the channel matrices that the statistics were fitted to, if any.
         carriers: if the samples are slots, how many in a row make up each.
         noise_covariance: that of `Problem.with_noise_covariance`, if any. `u_rx` and `samples` are then whitened.
+        mean: M, from `with_mean`, or None. It is never whitened.
     """
 
     u_rx: Complex[Array, "rx rx"]
@@ -57,9 +58,10 @@ class Channel:
     samples: Complex[Array, "sample rx tx"] | None
     carriers: int | None = dataclasses.field(metadata={"static": True})
     noise_covariance: Complex[Array, "rx rx"] | None
+    mean: Complex[Array, "rx tx"] | None = None
 
     def __init__(self, u_rx: Matrix, u_tx: Matrix, coupling: Matrix, samples: Samples | None = None) -> None:
-        vars(self).update(carriers=None, noise_covariance=None)
+        vars(self).update(carriers=None, noise_covariance=None, mean=None)
         coupling = nonnegative_array(coupling, "coupling", 2)
         rx, tx = _antennas(*coupling.shape)
         if not is_traced(coupling) and not coupling.any():
@@ -171,7 +173,25 @@ class Channel:
     @property
     def gain(self) -> Float[Array, ""]:
         """E tr(H Hᴴ) / (N_r N_t): the SNR at unit power."""
-        return self.coupling.mean(axis=(-2, -1))
+        return (self.coupling if self.mean is None else self.coupling + abs2(self.mean)).mean(axis=(-2, -1))
+
+    def with_mean(self, mean: Matrix | None) -> Self:
+        """With a line of sight: H = M + this channel's fading. The gain, and so the SNR, counts both.
+
+        Args:
+            mean: M, of shape (rx, tx), in the units of the fading. It replaces any earlier one, and None removes that.
+
+        Returns:
+            A changed copy. Any samples have M added.
+        """
+        if mean is not None:
+            mean = finite_array(mean, "mean", 2)
+            if mean.shape != (self.rx, self.tx):
+                raise InputError(f"mean must be {self.rx}×{self.tx} (rx, tx), but its shape is {mean.shape}")
+        changed = replaced(self, mean=mean)
+        if self.samples is None:
+            return changed
+        return replaced(changed, samples=self.samples + (heard_mean(changed) - heard_mean(self))[None])
 
     def scaled(self, gain: Scalar) -> Self:
         """With this much more power, as from a path loss or a noise level.
@@ -186,7 +206,8 @@ class Channel:
             return self
         samples = None if self.samples is None else self.samples * gain**0.5
         plain = type(self)(np.eye(self.rx), self.u_tx, self.coupling * gain, samples)
-        return replaced(self, coupling=plain.coupling, samples=plain.samples)
+        mean = None if self.mean is None else self.mean * gain**0.5
+        return replaced(self, coupling=plain.coupling, samples=plain.samples, mean=mean)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model.
@@ -207,7 +228,32 @@ class Channel:
     def shape_fading(self, fading: Complex[Array, "count rx tx"]) -> Complex[Array, "count rx tx"]:
         """The channels H that belong to these W."""
         coupled = safe_sqrt(jnp.asarray(self.coupling, float))[None] * fading
-        return jnp.einsum("ri,cij,tj->crt", as_complex(self.u_rx), coupled, as_complex(self.u_tx).conj())
+        faded = jnp.einsum("ri,cij,tj->crt", as_complex(self.u_rx), coupled, as_complex(self.u_tx).conj())
+        return faded if self.mean is None else faded + as_complex(heard_mean(self))[None]
+
+
+def heard_mean(channel: Channel) -> Complex[Any, "rx tx"]:
+    """Whitened, as the fading is."""
+    if channel.mean is None:
+        return np.zeros((channel.rx, channel.tx))
+    if channel.noise_covariance is None:
+        return channel.mean
+    linalg: Any = jnp.linalg if is_traced(channel.mean, channel.noise_covariance) else np.linalg
+    return linalg.solve(linalg.cholesky(channel.noise_covariance), channel.mean)
+
+
+@full_precision
+def centred(channel: Channel) -> Channel:
+    """The model without a mean that `fit` would find for this channel. Its eigenmodes count the mean's power too."""
+    if channel.mean is None:
+        return channel
+    mean, coupling, sides = heard_mean(channel), channel.coupling, (channel.u_rx, channel.u_tx)
+    lengths = abs2(channel.u_rx).sum(axis=0)  # whitened modes are not of unit length
+    powers = coupling.sum(axis=1), lengths @ coupling
+    steady = mean @ mean.conj().T, mean.conj().T @ mean
+    u_rx, u_tx = (_modes(u * p[None] @ u.conj().T + m)[1] for u, p, m in zip(sides, powers, steady, strict=True))
+    fading = abs2(u_rx.conj().T @ sides[0]) @ coupling @ abs2(sides[1].conj().T @ u_tx)
+    return replaced(channel, u_rx=u_rx, u_tx=u_tx, coupling=fading + abs2(u_rx.conj().T @ mean @ u_tx), mean=None)
 
 
 @full_precision
@@ -352,7 +398,7 @@ def fit_quality(channel: Channel) -> FitQuality:
     """
     if channel.samples is None:
         raise InputError("the channel has no samples to compare its statistics with")
-    channel = with_noise(channel, None)
+    channel = with_noise(channel, None).with_mean(None)
     samples = np.asarray(channel.samples, complex) / np.sqrt(channel.gain)
     mean_power = np.sum(np.abs(samples.mean(axis=0)) ** 2) * len(samples) / np.sum(np.abs(samples) ** 2)
     subset = samples[:: -(-len(samples) // _MOST_SAMPLES)]

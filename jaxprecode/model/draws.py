@@ -13,10 +13,12 @@ from jaxtyping import Complex, Float, PRNGKeyArray, UInt32
 
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.errors import InputError
+from jaxprecode.model import limits
 from jaxprecode.model.problem import Problem
 
 Source = Literal["model", "samples"]
 _MOST_SOBOL_DIMENSIONS = 256
+_MODEL_DRAWS = 1024
 
 
 def on_source(problem: Problem, on: Source | None) -> Problem:
@@ -74,6 +76,30 @@ def recorded_together(problem: Problem) -> int | None:
     """The number of samples, if every user has that many."""
     counts = _sample_counts(problem)
     return counts[0] if len(counts) == 1 and all(user.channel.samples is not None for user in problem.users) else None
+
+
+def joint_samples(problem: Problem) -> tuple[Complex[Array, "samples rx tx"], ...]:
+    """Equally many channels of each user: its samples, its one fixed channel, or the same draws from its model."""
+    count = max([1, *_sample_counts(problem)])
+    modelled = tuple(user for user in problem.users if user.channel.samples is None)
+    drawn: Any = ()
+    if modelled:
+        count = count if count > 1 else _MODEL_DRAWS
+        drawn = iter(even_channels(replaced(problem, users=modelled), jax.random.key(0), 1 << (count - 1).bit_length()))
+    own = (next(drawn)[:count] if user.channel.samples is None else user.channel.samples for user in problem.users)
+    return tuple(jnp.broadcast_to(as_complex(each), (count, *each.shape[1:])) for each in own)
+
+
+def require_joint_samples(problem: Problem) -> None:
+    counts = [count for count in _sample_counts(problem) if count > 1]
+    if len(counts) > 1:
+        raise InputError(
+            f"the rate on samples takes all users' samples together, but they have {' or '.join(map(str, counts))}: "
+            "cut them to one number"
+        )
+    count, streams = counts[0] if counts else 1 if recorded_together(problem) else _MODEL_DRAWS, len(problem.alphabet)
+    what = f"bytes for {count} samples of {streams} streams"
+    limits.require_at_most(16 * count * streams**2, limits.ARRAY_BYTES, what, "Take fewer samples")
 
 
 def joint_channel(channels: Sequence[Array], precoders: Sequence[Any]) -> Complex[Array, "*count rx streams"]:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, safe_sqrt
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Precoders, Problem, User
 
@@ -62,8 +63,8 @@ def _no_precoding(problem: Problem) -> Precoders:
 
 
 def _plain(user: User) -> Complex[Array, "tx streams"]:
-    channel = user.channel
     if user.is_grouped:
+        channel = centred(user.channel)
         return as_complex(channel.u_tx) @ stream_modes(channel.coupling, user.streams, user.streams_per_group)
     return _antennas(user)
 

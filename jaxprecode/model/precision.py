@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxprecode.model.constellations import Alphabet, alphabet_size
 from jaxprecode.model.problem import Problem
@@ -19,7 +18,7 @@ COSTLY_SUM = 4096  # vectors; from here the sums outweigh all else, compiling in
 
 def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[Any]:
     """For Monte Carlo over channels: float32, unless the scales are extreme."""
-    received = [float(user.power * np.sum(user.channel.coupling)) for user in problem.users]
+    received = [float(user.power * user.channel.gain * user.channel.coupling.size) for user in problem.users]
     is_white = problem.users[0].channel.noise_covariance is None
     is_ample = (
         is_white and 0.1 < max(received) < 1e4 and all(1e-20 < user.channel.gain < 1e20 for user in problem.users)

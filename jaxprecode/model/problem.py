@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxprecode._jax.numerics import checked_pytree, is_traced, replaced
+from jaxprecode._jax.numerics import abs2, checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel, FadingModel, checked_covariance, samples_shape, with_noise
@@ -182,7 +182,12 @@ class Problem:
         for number, matrices in enumerate(samples, 1):
             with naming(f"user {number}"):
                 users.append(User(Channel.fit(matrices, model=model), "gaussian"))
-        return cls(users).with_modulation(modulation).with_snr(snr_db)
+        problem = cls(users).with_modulation(modulation)
+        if not is_traced(samples):
+            return problem.with_snr(snr_db)
+        # The same gains, but not by way of the fit, which a rate on samples can then leave out.
+        gains = [abs2(jnp.asarray(user.channel.samples)).mean() for user in users]
+        return problem.with_powers([snr / gain for snr, gain in zip(_linear_snrs(problem, snr_db), gains, strict=True)])
 
     @property
     def rx(self) -> int:
@@ -214,6 +219,10 @@ class Problem:
     def has_samples(self) -> bool:
         return any(user.channel.samples is not None for user in self.users)
 
+    @property
+    def has_mean(self) -> bool:
+        return any(user.channel.mean is not None for user in self.users)
+
     def with_snr(self, snr_db: Reals, *, keep_gap: bool = False) -> Self:
         """Set the powers: P = SNR · N_t N_r / E tr(H Hᴴ).
 
@@ -226,17 +235,15 @@ class Problem:
         """
         if keep_gap and (isinstance(snr_db, Sequence) or np.ndim(snr_db) != 0):
             raise InputError("snr_db: to keep the gap, give one SNR, that of the strongest user")
-        levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(self, snr_db, "snr_db")]
-        if not is_traced(levels) and np.abs(levels).max() > 200:
-            raise InputError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
+        levels = _linear_snrs(self, snr_db)
         gains = [user.channel.gain for user in self.users]
         if keep_gap:
             snrs = [user.power * gain for user, gain in zip(self.users, gains, strict=True)]
             strongest = jnp.max(jnp.asarray(snrs)) if is_traced(snrs) else max(snrs)
             if not is_traced(strongest) and strongest == 0:
                 raise InputError("every user's power is zero, so there is no gap to keep")
-            return self.with_powers([user.power / strongest * 10 ** (levels[0] / 10) for user in self.users])
-        return self.with_powers([10 ** (level / 10) / gain for level, gain in zip(levels, gains, strict=True)])
+            return self.with_powers([user.power / strongest * levels[0] for user in self.users])
+        return self.with_powers([level / gain for level, gain in zip(levels, gains, strict=True)])
 
     def with_powers(self, powers: Reals) -> Self:
         """Set one power for all, or one for each user."""
@@ -295,12 +302,22 @@ class Problem:
         return type(self)(users)
 
 
+def _linear_snrs(problem: Problem, snr_db: Reals) -> list[Any]:
+    levels = [finite_array(level, "snr_db", 0, float) for level in for_each_user(problem, snr_db, "snr_db")]
+    if not is_traced(levels) and np.abs(levels).max() > 200:
+        raise InputError(f"snr_db must lie between -200 and 200 dB, not {snr_db}")
+    return [10 ** (level / 10) for level in levels]
+
+
 def _described(user: User) -> list[str]:
     """A row of `Problem`'s table. JAX may have put a batch, a gradient or a placeholder where each array was."""
     channel = user.channel
     try:
         with np.errstate(all="ignore"):
-            size, snr = f"{channel.rx}×{channel.tx}", brief(user.snr_db.round(1) + 0)
+            size, snr = (
+                f"{channel.rx}×{channel.tx}{' + mean' * (channel.mean is not None)}",
+                brief(user.snr_db.round(1) + 0),
+            )
     except (AttributeError, TypeError, ValueError, IndexError):
         size = snr = "?"
     samples = "-" if channel.samples is None else str(*getattr(channel.samples, "shape", "")[-3:-2])

@@ -25,16 +25,15 @@ from jaxprecode.reports.rates import (
     lmmse_column,
     rate_section,
     sample_error_section,
+    samples_column,
     truth_column,
     unchecked,
 )
 from jaxprecode.reports.simulations import comparison_section
 from jaxprecode.studies.design import DesignStudy, Request, study_design
-from jaxprecode.studies.evaluation import Unavailable
+from jaxprecode.studies.evaluation import LINE_OF_SIGHT, Unavailable
 from jaxprecode.sums.noise import NoiseRule
 from jaxprecode.text import Section
-
-_LINE_OF_SIGHT = 0.25  # a steady ray's share of the power, from which the model misleads
 
 
 class SearchOptions(TypedDict, total=False):
@@ -54,7 +53,7 @@ class DesignReport:
 
     Attributes:
         precoders: the design, refined if that was asked for and gained.
-        solution: what `optimize` gave.
+        solution: what `optimize` gave: on samples, if that design was kept.
         summary: the figures, under the names that `--json` gives them.
         text: the report.
     """
@@ -107,12 +106,18 @@ def design_report(
 
 def design_section(study: DesignStudy) -> Section:
     request, problem, solution, rates = study.request, study.problem, study.solution, study.asymptotic
-    plain_rate, notes = float(solution.no_precoding_rate), _search_section(solution)
+    plain_rate, notes = study.plain_rate, _search_section(solution)
+    if (gain := study.gain_on_samples) is not None:
+        outcome = f"gains {gain:.3f} over the model's on others, and is kept" if gain > 0 else "is no better on others"
+        summary = {"designed_on": "samples" if gain > 0 else "model", "gain_on_unseen_samples": gain}
+        notes += Section(summary, [f"A design on three quarters of the samples {outcome}."])
     line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
     notes += Section({"per_antenna": request.per_antenna}, [line] * request.per_antenna)
     if study.refinement is not None:
         notes += _refinement_section(problem, study.refinement)
     columns = [asymptotic_column(problem, rates, plain_rate)]
+    if study.on_samples:
+        columns.append(samples_column(problem, study.on_samples[0], study.on_samples[1].weighted_sum_rate))
     if study.true:
         columns.append(truth_column(problem, study.true[0], study.true[1], rates, bool(request.wants_true_rate)))
     elif request.exact is None:
@@ -130,6 +135,7 @@ def design_section(study: DesignStudy) -> Section:
         notes += Section({}, [line])
     verdict = {
         "converged": bool(solution.converged & rates.converged),
+        "no_precoding_rate": plain_rate,
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
     }
     fits = fit_section(problem, study.fits, not request.refine)
@@ -140,7 +146,6 @@ def _search_section(solution: Solution) -> Section:
     if not solution.converged:
         warnings.warn(solution.message, stacklevel=1)
     summary = {
-        "no_precoding_rate": float(solution.no_precoding_rate),
         "stop_reason": solution.message,
         "steps": solution.steps,
         "kkt_residual": solution.kkt_residual,
@@ -170,9 +175,9 @@ def fit_section(problem: Problem, fits: dict[int, FitQuality], advise_refining: 
         f"the mean holds {fit.mean_power:.0%} of the power, and a steady ray {fit.steady_power:.0%}."
         for number, fit in fits.items()
     ]
-    if advise_refining and any(fit.steady_power > _LINE_OF_SIGHT for fit in fits.values()):
+    if advise_refining and any(fit.steady_power > LINE_OF_SIGHT for fit in fits.values()):
         lines.append(
-            "A strong steady ray (line of sight) is outside the model, so asymptotic rates mislead here. "
+            "A strong steady ray (line of sight) is outside the model, so its asymptotic rates mislead here. "
             + _advice(problem)
         )
     rows = [{"user": number, **fit._asdict(), "steady_power": fit.steady_power} for number, fit in fits.items()]

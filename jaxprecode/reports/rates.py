@@ -14,10 +14,9 @@ from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
-from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable
+from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable, is_far
 from jaxprecode.text import Section, table
 
-_FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
 _LAST_DIGIT = 5e-4
 
 
@@ -81,11 +80,27 @@ def asymptotic_column(problem: Problem, rates: Rates | Unavailable, plain: Any =
     if not rates.converged and np.isfinite(rates.weighted_sum_rate):
         warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
     line = "Rates are in bit/s/Hz. Asymptotic ones are on the model, and need a joint receiver."
+    if problem.has_mean:
+        line += " With a mean, they are those on samples, for fixed draws from the model."
     section = Section(rates._asdict() | {"sum_rate": _sum_of(problem, rates)}, [line])
     if rates.user_rates is None:
         reason = f"they would take long for so many users; {command('rate', 'asymptotic_rates')} gives them"
         section += Section({"user_rates_unavailable": reason}, [f"The users' asymptotic rates are left out: {reason}."])
     return Column("asymptotic", rates, section, plain)
+
+
+def samples_column(problem: Problem, rates: Rates, plain: Any = None) -> Column:
+    if not rates.converged:
+        warnings.warn("a fixed point did not converge, so the column samples is not to be trusted", stacklevel=1)
+    figures = (
+        rates._asdict()
+        | {"sum_rate": _sum_of(problem, rates)}
+        | ({} if plain is None else {"no_precoding_rate": plain})
+    )
+    line = "The model misleads here. Column samples is the asymptotic rate on the samples themselves."
+    return Column(
+        "samples", rates, Section({f"samples_{name}": value for name, value in figures.items()}, [line]), plain
+    )
 
 
 def exact_column(problem: Problem, found: TrueRate, plain: Any = None, warns: bool = True) -> Column:
@@ -113,9 +128,7 @@ def truth_column(problem: Problem, found: TrueRate, plain: TrueRate, asymptotic:
     gain = float(true.weighted_sum_rate - base.weighted_sum_rate)
     error = float(true.weighted_standard_error**2 + base.weighted_standard_error**2) ** 0.5
     excess, doubts = float(asymptotic.weighted_sum_rate - true.weighted_sum_rate), []
-    bits = _FAR_BITS * max(float(user.weight) for user in problem.users)
-    allowed = np.clip(bits, _FAR * true.weighted_sum_rate, _VERY_FAR * true.weighted_sum_rate)
-    if abs(excess) > allowed + 2 * true.weighted_standard_error:
+    if is_far(problem, asymptotic.weighted_sum_rate, found):
         side = "above" if excess > 0 else "below"
         doubts.append(f"the asymptotic rate is {abs(excess):.2f} bit/s/Hz {side} the true one; go by the column exact")
     if gain <= 2 * error:

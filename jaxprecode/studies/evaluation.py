@@ -1,7 +1,7 @@
 """Which rates a report or a study takes of given precoders, and the budget of each that comes unasked."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxprecode.asymptotic.user_sums import summable_users
 from jaxprecode.errors import InputError, command
 from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
 from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, middle_of, needs_bounds
-from jaxprecode.model.channels import Channel
+from jaxprecode.model.channels import Channel, FitQuality, fit_quality, heard_mean
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import recorded_together
 from jaxprecode.model.problem import Precoders, Problem
@@ -24,7 +24,9 @@ from jaxprecode.sums.noise import NoiseRule
 
 TrueRate = ExactRate | RateBounds
 FEW_SAMPLES = 0.05  # bit; from this `sample_error` on, reports warn
-_SAMPLE_OPERATIONS = 2**28
+LINE_OF_SIGHT, _POOR_FIT = 0.25, 0.5  # shares of a `FitQuality`, from which the model misleads
+_FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
+_SAMPLE_OPERATIONS, _ON_SAMPLES_SECONDS = 2**28, 3
 _FEW_USERS, _USER_RATES_SECONDS = 16, 10  # the rates of so few cost less than their search
 _LMMSE_STREAMS, _LMMSE_DRAWS = 512, 4096
 _LMMSE_OPERATIONS = 2**28  # for draws. Taking every sample leaves no error, and is worth 16 times as many
@@ -55,8 +57,12 @@ def true_rate_method(
 
 def evaluation_seconds(problem: Problem) -> float:
     """Roughly, one asymptotic rate of all users on two CPU cores: their constellation sums, and the matrices of R."""
-    sizes = [(len(kind.users) * kind.groups, alphabet_size(kind.axis or kind.alphabet)) for kind in kinds_of(problem)]
-    return sum(1.5e-4 * sums * size**0.7 for sums, size in sizes) + 3e-9 * len(problem.users) * problem.rx**3
+    return _sums_seconds(problem, on_axes=True) + 3e-9 * len(problem.users) * problem.rx**3
+
+
+def _sums_seconds(problem: Problem, on_axes: bool) -> float:
+    kinds = kinds_of(problem)
+    return sum(1.5e-4 * len(kind.users) * kind.groups * alphabet_size(kind.summed(on_axes)) ** 0.7 for kind in kinds)
 
 
 def search_seconds(problem: Problem) -> float:
@@ -64,17 +70,38 @@ def search_seconds(problem: Problem) -> float:
     return 25 * len({float(user.weight) for user in problem.users}) * evaluation_seconds(problem)
 
 
+def is_far(problem: Problem, asymptotic: Any, found: TrueRate) -> bool:
+    """Whether this weighted sum misleads, beside the true one."""
+    true, bits = middle_of(found), _FAR_BITS * max(float(user.weight) for user in problem.users)
+    allowed = np.clip(bits, _FAR * true.weighted_sum_rate, _VERY_FAR * true.weighted_sum_rate)
+    return bool(abs(asymptotic - true.weighted_sum_rate) > allowed + 2 * true.weighted_standard_error)
+
+
+def fits_of(problem: Problem) -> dict[int, FitQuality]:
+    """For each user who has samples, counted from 1."""
+    users = enumerate(problem.users, 1)
+    return {number: fit_quality(user.channel) for number, user in users if user.channel.samples is not None}
+
+
+def needs_rate_on_samples(problem: Problem, fits: Mapping[int, FitQuality], is_far_off: bool) -> bool:
+    """Whether the model would mislead, by its fit or by the true rate, and the rate on samples fits the budget."""
+    count, streams = recorded_together(problem), len(problem.alphabet)
+    is_poor = any(fit.steady_power > LINE_OF_SIGHT or fit.explained < _POOR_FIT for fit in fits.values())
+    seconds = _sums_seconds(problem, on_axes=False) + 4e-8 * (count or 0) * streams**3
+    return bool(count) and (is_poor or is_far_off) and seconds <= _ON_SAMPLES_SECONDS
+
+
 def budgeted_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates:
-    """A design's asymptotic rates. Those of the users cost one evaluation each, and are None if that is too much."""
+    """Asymptotic rates, on any samples. The users' own cost one evaluation each, and are None if that is too much."""
     users = len(problem.users)
     has_each = is_asked or users <= _FEW_USERS or users * evaluation_seconds(problem) <= _USER_RATES_SECONDS
-    rates: Any = jax.device_get(design_rates(problem.without_samples(), precoders, rule, has_each)[0])
+    rates: Any = jax.device_get(design_rates(problem, precoders, rule, has_each)[0])
     return rates if has_each else rates._replace(user_rates=None)
 
 
 def summable_rates(problem: Problem, precoders: Precoders, rule: NoiseRule) -> Rates | Unavailable:
     """The asymptotic rates, unless the sum over groups does not cover these precoders."""
-    is_grouped = any(user.is_grouped for user in problem.users)
+    is_grouped = any(user.is_grouped for user in problem.users) and not problem.has_mean
     if not is_grouped or (separate := np.asarray(summable_users(problem.without_samples(), precoders))).all():
         return jax.device_get(asymptotic_rates(problem, precoders, rule))
     user = np.argmin(separate) + 1
@@ -129,7 +156,9 @@ def sample_error(problem: Problem, precoders: Precoders, sum_rate: float) -> flo
         """A user without samples adds no error, so it stays at one typical draw."""
         if channel.samples is None:
             fading = np.exp(2j * np.pi * np.random.default_rng(0).random(channel.coupling.shape))
-            typical = channel.u_rx @ (np.sqrt(channel.coupling) * fading) @ np.conj(channel.u_tx).T
+            typical = (
+                heard_mean(channel) + channel.u_rx @ (np.sqrt(channel.coupling) * fading) @ np.conj(channel.u_tx).T
+            )
         samples = np.asarray(typical[None] if channel.samples is None else channel.samples)
         return samples[places % len(samples)] @ np.asarray(precoder)
 

@@ -17,6 +17,7 @@ from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
 from jaxprecode.asymptotic.system import System
 from jaxprecode.design.starts import summable_part
 from jaxprecode.errors import InputError
+from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.problem import Problem, checked_precoders
 from jaxprecode.model.types import Matrices
@@ -169,7 +170,7 @@ def _directions(problem: Problem, blocks: Any) -> Complex[np.ndarray, "direction
 def _central_difference(problem: Problem, blocks: Any, rule: NoiseRule, direction: np.ndarray) -> float:
     """Re⟨direction, gradient⟩ in the units of `_flat`."""
     # At high SNR the rate bends over a distance far shorter than the precoder's length.
-    strongest = max(float(user.power * np.sum(user.channel.coupling, axis=0).max()) for user in problem.users)
+    strongest = max(float(user.power * np.sum(centred(user.channel).coupling, axis=0).max()) for user in problem.users)
     step = (1e-4 if epsilon() < 1e-10 else 1e-2) * min(1, 3 / math.sqrt(strongest or 1))
     moves = [
         step * math.sqrt(user.power) * piece

@@ -8,7 +8,7 @@ from references import complex_normal, random_channel
 
 import jaxprecode as jp
 from jaxprecode.reports.design import fit_section
-from jaxprecode.studies.design import fits_of
+from jaxprecode.studies.evaluation import fits_of
 
 
 @pytest.mark.parametrize(

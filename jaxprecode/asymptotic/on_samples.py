@@ -1,0 +1,158 @@
+"""The paper's sums on any channel samples, by expectation consistency. Rates are in nats.
+
+Each user, or each group of its streams, again sees a fixed channel z = √T d + v, with the information I(T) and the MMSE
+matrix E. To the others it is a Gaussian input with the covariance S. With A = [H₁B₁ … H_K B_K] for each sample,
+
+    f = Σ_k I(T_k) + mean log det(I + AᴴA S) − Σ_k log det(I + T_k S_k)
+    Q = mean (I + AᴴA S)⁻¹ AᴴA        T_k = (I − Q_kk S_k)⁻¹ Q_kk        S_k = (I − E_k T_k)⁻¹ E_k
+
+and f is stationary in T and S. Here T, S and E are block diagonal over all streams.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Complex, Float, Int
+
+from jaxprecode._jax import loops
+from jaxprecode._jax.derivatives import matrix_function
+from jaxprecode._jax.numerics import abs2, adjoint, epsilon, full_precision, in_chunks, inverse_factor, safe_sqrt
+from jaxprecode.asymptotic.equations import Equations
+from jaxprecode.asymptotic.system import Kind, Modal, System
+from jaxprecode.asymptotic.user_sums import group_sums
+from jaxprecode.sums.noise import NoiseRule
+
+Square = Complex[Array, "streams streams"]
+PerSample = Complex[Array, "samples streams streams"]
+_IN_CACHE = 2**15  # entries that are eliminated together
+
+
+class _Streams(NamedTuple):
+    """All users' streams in one row."""
+
+    owners: Int[np.ndarray, " streams"]
+    columns: Int[np.ndarray, " streams"]  # in the owner's precoder
+    groups: list[Int[np.ndarray, "users groups size"]]  # of each kind. A place past the last stream fills a group up
+    together: np.ndarray  # whether two streams are in one group
+
+    @classmethod
+    def of(cls, kinds: tuple[Kind, ...]) -> "_Streams":
+        counts = np.array([count for _, count in sorted((k, kind.streams) for kind in kinds for k in kind.users)])
+        firsts, total = np.cumsum(counts) - counts, counts.sum()
+        groups, together = [], np.zeros((total + 1, total + 1), bool)
+        for kind in kinds:
+            own = np.arange(kind.groups * len(kind.alphabet)).reshape(1, kind.groups, -1)
+            groups.append(np.where(own < kind.streams, firsts[list(kind.users), None, None] + own, total))
+            together[groups[-1][..., None], groups[-1][..., None, :]] = True
+        owners = np.repeat(np.arange(len(counts)), counts)
+        return cls(owners, np.arange(total) - firsts[owners], groups, together[:-1, :-1])
+
+
+def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool = False) -> Equations:
+    """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR."""
+    samples: Any = system.samples
+    streams = _Streams.of(system.kinds)
+    entries, identity = np.nonzero(streams.together), np.eye(len(streams.owners))
+    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)[:, :, streams.owners, streams.columns]
+    grams = adjoint(joint) @ joint
+    strength = jax.ops.segment_sum(abs2(lax.stop_gradient(joint)).sum(axis=1).mean(axis=0), streams.owners, len(modal))
+    gains = (1 + strength[streams.owners])[:, None]
+    gaussian = system.by_user(lambda kind: kind.alphabet[0].is_gaussian)[streams.owners][:, None]
+
+    def function_of(matrix: Square, function: Callable[[Array], Array]) -> Square:
+        return matrix_function(function, (matrix + adjoint(matrix)) / 2) * streams.together
+
+    def covariance_at(unknown: Array) -> tuple[Square, Square]:
+        """S and √S. A Hermitian matrix is held as the sum of its real and imaginary parts."""
+        packed = jnp.zeros(identity.shape).at[entries].set(unknown)
+        scaled = function_of(lax.complex(packed + packed.T, packed - packed.T) / 2, jnp.expm1) / gains
+        root = function_of(scaled, lambda values: safe_sqrt(jnp.minimum(values, 1)))
+        return root @ root, root
+
+    def sweep(unknown: Array) -> tuple[Array, Array, Modal]:
+        s, root_s = covariance_at(unknown)
+        shrunk, log_dets = _shrunk(grams, s)
+        q = shrunk.mean(axis=0) * streams.together
+        t = _resolved(q, root_s, function_of)
+        root_t = function_of(t / gains, safe_sqrt) * jnp.sqrt(gains) * ~gaussian  # a Gaussian input's terms cancel
+        information, mmse = _sums(system, streams, root_t, rule, for_search)
+        rate = information + log_dets.mean() - inverse_factor(identity + root_t @ s @ root_t)[1]
+        following = function_of(_resolved(mmse, root_t, function_of), lambda values: jnp.clip(values, 0, 1))
+        following = function_of(
+            jnp.where(gaussian, identity, following) * gains, lambda x: jnp.log1p(jnp.maximum(x, 0))
+        )
+        slopes = jnp.zeros((*joint.shape[:2], len(modal), modal.shape[2]), joint.dtype)
+        slopes = slopes.at[:, :, streams.owners, streams.columns].set((joint - joint @ s @ shrunk) @ s)
+        gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / len(joint)  # Hᴴ A S (I + AᴴA S)⁻¹
+        return (following.real + following.imag)[entries], rate, gradient
+
+    def direct_rate(unknown: Array) -> Array:
+        return _shrunk(grams, covariance_at(unknown)[0])[1].mean()
+
+    deaf = (jnp.log1p(gains) * identity)[entries]
+    return Equations(sweep, strength, streams.owners[entries[0]], deaf, -np.inf, direct_rate)
+
+
+def _resolved(matrix: Square, root: Square, function_of: Callable[..., Square]) -> Square:
+    """(I − M R²)⁻¹ M, in a form that stays Hermitian and positive where integration error would make it singular."""
+    inverse = function_of(root @ matrix @ root, lambda values: 1 / jnp.maximum(1 - values, 4 * epsilon()))
+    return matrix + matrix @ root @ inverse @ root @ matrix
+
+
+def _sums(system: System, streams: _Streams, root: Square, rule: NoiseRule, for_search: bool) -> tuple[Array, Square]:
+    """Σ I and E of z = √T d + v."""
+    root = jnp.pad(root, (0, 1))
+    information, mmse = jnp.zeros(()), jnp.zeros_like(root)
+    for kind, points, places in zip(system.kinds, system.points, streams.groups, strict=True):
+        if not kind.alphabet[0].is_gaussian:
+            blocks = places[..., None], places[..., None, :]
+            gains = jnp.ones((len(places), places.shape[2]))
+            own, errors = group_sums(kind, points, rule, for_search, root[blocks], gains, False, _information_and_mmse)
+            information, mmse = information + own.sum(), mmse.at[blocks].set(errors)
+    return information, mmse[:-1, :-1]
+
+
+def _information_and_mmse(found: Any, _: Array) -> tuple[Array, Array]:
+    return found.information, found.mmse
+
+
+@jax.custom_jvp
+def _shrunk(grams: PerSample, s: Square) -> tuple[PerSample, Float[Array, " samples"]]:
+    """(I + G S)⁻¹ G and log det(I + G S). Along the eigenvectors of S, each stream changes G by a term of rank one."""
+    variances, basis = jnp.linalg.eigh(s)
+
+    def add_stream(q: Array, index: Array) -> tuple[Array, Array]:
+        row, is_own = q[index], jnp.arange(len(q)) == index
+        load = jnp.maximum(variances[index] * row[index].real, 0)
+        kept = row / (1 + load)[None]  # the stream's own row, free of cancellation
+        q = q - (variances[index] * row.conj())[:, None] * kept[None]
+        q = jnp.where(is_own[:, None, None], kept[None], jnp.where(is_own[None, :, None], kept.conj()[:, None], q))
+        return q, jnp.log1p(load)
+
+    def eliminated(chunk: PerSample) -> tuple[PerSample, Array]:
+        turned = jnp.einsum("ai,abm,bj->ijm", basis.conj(), jnp.moveaxis(chunk, 0, 2), basis)  # samples last, for SIMD
+        q, logs = loops.scan(add_stream, turned, jnp.arange(len(s)))
+        return jnp.einsum("ai,ijm,bj->mab", basis, q, basis.conj()), logs.sum(axis=0)
+
+    return in_chunks(eliminated, grams, max(_IN_CACHE // s.size, 16))
+
+
+@functools.partial(_shrunk.defjvp, symbolic_zeros=True)
+@full_precision
+def _shrunk_tangent(primals: tuple[PerSample, Square], tangents: Any) -> Any:
+    (_, s), (of_grams, of_s) = primals, tangents
+    q, log_dets = _shrunk(*primals)
+    change, rise = jnp.zeros_like(q), jnp.zeros_like(log_dets)
+    if not isinstance(of_s, SymbolicZero):
+        change, rise = -(q @ of_s) @ q, jnp.einsum("mij,ji->m", q, of_s).real
+    if not isinstance(of_grams, SymbolicZero):
+        inverse = jnp.eye(len(s))[None] - q @ s
+        change += inverse @ of_grams @ adjoint(inverse)
+        rise += jnp.sum((adjoint(inverse) @ s).conj() * of_grams, axis=(1, 2)).real
+    return (q, log_dets), (change, rise)
