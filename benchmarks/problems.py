@@ -33,3 +33,11 @@ def sampled(users: int, rx: int, tx: int, snr_db: float, count: int) -> jp.Probl
     channels = [user.channel for user in correlated(users, rx, tx, "qpsk", snr_db).users]
     samples = [np.asarray(channel.sample(jax.random.key(k), count)) for k, channel in enumerate(channels)]
     return jp.Problem.from_samples(samples, snr_db=snr_db)
+
+
+def rician_samples(users: int, count: int, rx: int, tx: int, factor: float) -> np.ndarray:
+    """One ray at random angles for each user, with `factor` times the power of its independent fading."""
+    rng = np.random.default_rng(0)
+    arrival, departure = rng.uniform(-1, 1, (2, users, 1, 1, 1))
+    ray = np.exp(1j * np.pi * (np.arange(rx)[:, None] * arrival + np.arange(tx) * departure))
+    return (np.sqrt(factor) * ray + complex_normal(rng, users, count, rx, tx)) / np.sqrt(1 + factor)

@@ -1,0 +1,26 @@
+"""The rate on samples minus the true rate on the same 400 seeded samples, without precoding, for QPSK."""
+
+import jax
+
+import jaxprecode as jp
+from benchmarks.problems import rician_samples
+from benchmarks.runner import run
+from benchmarks.timing import Rows
+
+SNRS = (-5, 0, 5, 10)
+
+
+def rows() -> Rows:
+    for users, rx, tx in ((2, 2, 2), (3, 8, 2)):
+        for factor in (0, 1, 10):
+            samples, cells = rician_samples(users, 400, rx, tx, factor), []
+            for snr in SNRS:
+                problem = jp.Problem.from_samples(samples, snr_db=snr)
+                plain = jp.no_precoding(problem)
+                true = jp.exact_rate(problem, plain, jax.random.key(0), precision=0.01).sum_rate
+                cells.append(f"{jp.weighted_sum_rate(problem, plain, on='samples') - true:+.2f} at {true:.1f}")
+            yield f"{users * tx} streams, {rx} antennas, Rician factor {factor}", *cells
+
+
+if __name__ == "__main__":
+    run(rows, ("what", *(f"{snr} dB" for snr in SNRS)))
