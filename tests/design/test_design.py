@@ -168,6 +168,6 @@ def test_a_full_search_mixes_the_axes_and_gains_by_it():
 def test_refinement_hands_a_finite_loss_to_its_optimiser_with_a_gaussian_user():
     first, second = jp.load_problem("paper", 5).users
     problem = jp.Problem([first, jp.User(second.channel, "gaussian", second.power)])
-    polyak = optax.polyak_sgd(max_learning_rate=np.inf, scaling=2e-4)
+    polyak = optax.polyak_sgd(max_learning_rate=np.inf, scaling=1000)  # Optax divides its steps by this
     found = jp.refine(problem, jp.no_precoding(problem), KEY, steps=40, starts=1, optimizer=polyak)
     assert found.improved  # an infinite loss makes each of Polyak's steps infinite
