@@ -38,9 +38,14 @@ def rows() -> Rows:
         plain = jp.no_precoding(problem)
         return seconds(lambda: both(problem, plain))
 
+    problem = jp.Problem.from_samples(umi, snr_db=-8)
+    plain = jp.no_precoding(problem)
+    direct = seconds(lambda: (rate(problem, plain), jp.kkt_gradient(problem, plain, on="samples")))
+    peak = f"{peak_gigabytes():.2f} GB in the process"
+    yield f"the rate and `kkt_gradient`, {origin}`umi_los_4user_16x4`", f"{direct / unit():.1f} units, {peak}"
     taken = gradient_seconds(umi, -8)
-    memory = f"{peak_gigabytes():.2f} GB in the process"
-    yield f"the rate and its gradient, {origin}`umi_los_4user_16x4`", f"{taken / unit():.1f} units, {memory}"
+    peak = f"{peak_gigabytes():.2f} GB in the process, mostly to compile"
+    yield "the same by autodiff, in the caller's `jit`", f"{taken / unit():.1f} units, {peak}"
     for what, more, snr_db in (("samples", (1, 10, 1, 1), -8), ("antennas, at a tenth of the SNR", (1, 1, 10, 1), -18)):
         yield (
             f"against that, ten times the {what}",
@@ -48,7 +53,7 @@ def rows() -> Rows:
         )
 
     paper = jp.load_problem("paper", 10)
-    draws = [user.channel.sample(key, 20_000) for user, key in zip(paper.users, jax.random.split(KEY), strict=True)]
+    draws = [user.channel.sample(key, 100_000) for user, key in zip(paper.users, jax.random.split(KEY), strict=True)]
     for what, problem in (
         (f"{origin}`cdl_los_2user_4x2`, 0 dB", jp.Problem.from_samples(cell("cdl_los_2user_4x2", 2, 1000, 4, 2))),
         (f"{origin}`umi_los_4user_16x4`, −8 dB", jp.Problem.from_samples(umi, snr_db=-8)),
