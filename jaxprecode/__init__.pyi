@@ -1,4 +1,5 @@
-from . import projections
+from . import plots as plots
+from . import projections as projections
 from ._jax.parallel import device_mesh, map_batch
 from ._jax.programs import enable_cache
 from .adaptation.adapt import adapt
@@ -96,7 +97,6 @@ __all__ = [
     "mutual_information",
     "no_precoding",
     "optimize",
-    "projections",
     "proposition2",
     "proposition2_as_printed",
     "rate_bounds",
