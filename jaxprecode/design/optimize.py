@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import GetAttrKey
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
@@ -59,7 +60,6 @@ class _Fields(NamedTuple):
 
 
 @summarised("asymptotic rates, in bit/s/Hz", "message")
-@jax.tree_util.register_pytree_with_keys_class
 class Solution(_Fields):
     """A design. Rates are asymptotic, in bit/s/Hz.
 
@@ -78,20 +78,12 @@ class Solution(_Fields):
 
     evaluations: Any = None
 
-    def counted(self, evaluations: Any) -> Self:
+    def _counted(self, evaluations: Any) -> Self:
         self.evaluations = evaluations
         return self
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        return super()._replace(**changes).counted(self.evaluations)
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in (*self._fields, "evaluations")], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        *fields, evaluations = children
-        return cls(*fields).counted(evaluations)
+        return super()._replace(**changes)._counted(self.evaluations)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -100,6 +92,16 @@ class Solution(_Fields):
     @property
     def message(self) -> str:
         return in_words(self.status, _MESSAGES)
+
+
+# Callers unpack the tuple, so it cannot gain a field. To JAX, `evaluations` is one all the same.
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda found: ([(GetAttrKey(name), getattr(found, name)) for name in (*found._fields, "evaluations")], None),
+    lambda _, children: Solution(*(values := list(children))[:-1])._counted(values[-1]),
+)
+for _name in Solution._fields:  # as a plain named tuple has them, for tools that list a class's own members
+    setattr(Solution, _name, getattr(_Fields, _name))
 
 
 class _Candidate(NamedTuple):
@@ -302,4 +304,4 @@ def _solution(
         lax.stop_gradient(conditions.stationarity),
         conditions.multipliers,
         jnp.where(rates.converged, found.status, int(Status.FIXED_POINT_FAILED)),
-    ).counted(found.evaluations)
+    )._counted(found.evaluations)
