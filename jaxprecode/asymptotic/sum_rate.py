@@ -272,10 +272,8 @@ def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_i
     return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
 
 
-def design_rates(
-    problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool
-) -> tuple[Rates, Precoders]:
-    """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(B). They have first derivatives only.
+def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rates, Modal]:
+    """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(B), stacked. First derivatives only.
 
     A design's X is often real, and the sums of a large QAM are then far smaller.
     """
@@ -286,11 +284,11 @@ def design_rates(
 @compiled("rule", "max_iterations", "axes")
 def _evaluated(
     problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
-) -> tuple[Rates, Precoders, Bool[Array, " users"]]:
+) -> tuple[Rates, Modal, Bool[Array, " users"]]:
     system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
-    return Rates(found.rate, user_rates, found.converged & separate.all()), system.from_modal(found.gradient), separate
+    return Rates(found.rate, user_rates, found.converged & separate.all()), system.u_tx @ found.gradient, separate
 
 
 def _one_or_nan(found: RateAndGradient, separate: Array) -> Array:

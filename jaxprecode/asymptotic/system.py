@@ -119,7 +119,9 @@ class System:
 
     @full_precision
     def from_modal(self, modal: Modal) -> Precoders:
-        full = self.u_tx @ modal
+        return self.unstacked(self.u_tx @ modal)
+
+    def unstacked(self, full: Complex[Array, "users tx streams"]) -> Precoders:
         blocks = {k: full[k, : kind.tx, : kind.streams] for kind in self.kinds for k in kind.users}
         return tuple(blocks[k] for k in range(len(blocks)))
 

@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import abs2, is_traced, replaced, select, stack, take
+from jaxprecode._jax.numerics import abs2, adjoint, is_traced, replaced, select, stack, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
-from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of
+from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
 from jaxprecode.design.ascent import Status, has_converged, stretched
 from jaxprecode.design.objective import at_full_power, power_change, search_space
@@ -105,9 +105,9 @@ for _name in Solution._fields:  # as a plain named tuple has them, for tools tha
 
 
 class _Candidate(NamedTuple):
-    precoders: Precoders
+    precoders: Modal  # B, stacked, which compiles far sooner than an array for each of many users
     rates: Rates
-    gradient: Precoders  # ∂WSR/∂conj(B)
+    gradient: Modal  # ∂WSR/∂conj(B)
 
 
 @checks_arguments
@@ -211,13 +211,18 @@ def _optimize(
     found, candidates = _searched(problem, key, initial, first, tolerance, diagonal, settings)
 
     def rated(precoders: Precoders) -> _Candidate:
-        return _Candidate(precoders, *design_rates(problem, precoders, settings.rule, False))
+        return _Candidate(_stacked(precoders), *design_rates(problem, precoders, settings.rule, False))
 
     verdict = tolerance, diagonal, settings.per_antenna
     if is_tracing(candidates):  # inside a caller's program, a loop holds the evaluation once
         stacked = lax.map(rated, stack(candidates))
         return _solution(problem, found, [take(stacked, n) for n in range(len(candidates))], *verdict)
     return _solution(problem, found, list(map(rated, candidates)), *verdict)
+
+
+@compiled()
+def _stacked(precoders: Precoders) -> Modal:
+    return stack_padded(precoders)
 
 
 def _centred(problem: Problem) -> Problem:
@@ -289,14 +294,12 @@ def _solution(
         best = select(
             start.rates.converged & (start.rates.weighted_sum_rate > best.rates.weighted_sum_rate), start, best
         )
-    precoders, rates, gradient = *best[:2], system.to_modal(best.gradient)
-    conditions = kkt_conditions(system, system.to_modal(precoders), gradient)
+    rates, (modal, gradient) = best.rates, (adjoint(system.u_tx) @ each for each in (best.precoders, best.gradient))
+    conditions = kkt_conditions(system, modal, gradient)
     if per_antenna:
-        conditions = conditions._replace(
-            stationarity=per_antenna_residual(system, system.to_modal(precoders), gradient)
-        )
+        conditions = conditions._replace(stationarity=per_antenna_residual(system, modal, gradient))
     return Solution(
-        precoders,
+        system.unstacked(best.precoders),
         rates.weighted_sum_rate,
         baseline,
         history,
