@@ -53,7 +53,7 @@ def load_problem(
         axes: what the axes of a sample array mean, as in "rx tx sample user", or the tool that wrote it.
         streams: one number for all, or one for each user.
         keep_gap: whether `snr_db` is that of the strongest user, with the others as far below as they were.
-            Users from samples then have equal powers, so that their path loss stays.
+            Users without a power or an SNR of their own then have equal powers, so that their path loss stays.
         bandwidth: in Hz, over which paths with delays are summed into frequency responses. The default is 20 MHz.
         noise_covariance: as in `Problem.with_noise_covariance`, or as FILE or FILE:VARIABLE.
         carrier_frequency: in Hz, for passband paths, whose phases are in their delays.
@@ -92,9 +92,10 @@ def read_problem(
     parts = _read_all(sources, options, keep_gap)
     notes = [note for part in parts for note in part.notes]
     with naming(", ".join(map(str, sources))):
-        sampled = [user for part in parts if part.is_samples for user in part.problem.users]
-        powered = iter(at_equal_powers(sampled) if keep_gap else sampled)
-        problem = Problem(next(powered) if part.is_samples else user for part in parts for user in part.problem.users)
+        users = [pair for part in parts for pair in zip(part.problem.users, part.has_open_power, strict=True)]
+        unpowered = [user for user, is_open in users if is_open]
+        powered = iter(at_equal_powers(unpowered) if keep_gap else unpowered)
+        problem = Problem(next(powered) if is_open else user for user, is_open in users)
         problem = problem if planned is None else with_channels_of(planned, problem)
         problem = _sending(problem, modulation, streams)
         problem = problem if weights is None else problem.with_weights(weights)
@@ -107,7 +108,7 @@ def read_problem(
         rise = 10 * np.log10(np.trace(noise).real / result.rx)
         notes.append(f"with its covariance, the noise is {rise:+.1f} dB from the level that the SNRs refer to")
     if not keep_gap and not isinstance(snr_db, Sequence) and np.ndim(snr_db) == 0:
-        notes += path_loss_notes(sampled) if planned is None else []
+        notes += path_loss_notes(unpowered) if planned is None else []
         notes += levelling_notes(problem) if snr_db is not None else []
     return result, notes
 
@@ -122,7 +123,7 @@ def _sending(problem: Problem, modulation: Any, streams: Any) -> Problem:
 class _Part(NamedTuple):
     problem: Problem
     notes: list[str]
-    is_samples: bool
+    has_open_power: list[bool]  # for each user
 
 
 def _read_all(sources: Sequence[PathLike], options: ReadingOptions, keep_gap: bool) -> list[_Part]:
@@ -132,22 +133,26 @@ def _read_all(sources: Sequence[PathLike], options: ReadingOptions, keep_gap: bo
     for source in sources:
         path, name = split_reference(source)
         with naming(str(path)):
-            pending, is_samples = (_paper(), False) if source == "paper" else _read_one(path, name, options, keep_gap)
+            pending, is_open = (_paper(), []) if source == "paper" else _read_one(path, name, options, keep_gap)
             antennas += pending.antennas
             require_within_limits(antennas)
-        files.append((path, pending, is_samples))
+        files.append((path, pending, is_open))
     parts = []
-    for path, pending, is_samples in files:
+    for path, pending, is_open in files:
         with naming(str(path)):
             problem, notes = pending.build()
-        parts.append(_Part(problem, [f"{path.name}: {note}" for note in notes], is_samples))
+        parts.append(
+            _Part(problem, [f"{path.name}: {note}" for note in notes], is_open or [False] * len(problem.users))
+        )
     return parts
 
 
-def _read_one(path: Path, name: str | None, options: ReadingOptions, keep_gap: bool) -> tuple[Pending[Problem], bool]:
-    """The file's users, and whether they are bare samples."""
+def _read_one(
+    path: Path, name: str | None, options: ReadingOptions, keep_gap: bool
+) -> tuple[Pending[Problem], list[bool]]:
+    """The file's users, and for each whether the file leaves its power open. Saved statistics leave none."""
     if path.suffix.lower() == ".toml":
-        return read_scenario(path, options, keep_gap), False
+        return read_scenario(path, options, keep_gap)
 
     def saved() -> tuple[Problem, list[str]]:
         with open_arrays(path) as variables:
@@ -156,7 +161,7 @@ def _read_one(path: Path, name: str | None, options: ReadingOptions, keep_gap: b
     with open_arrays(path) as variables:
         if name is None and "format_version" in variables:
             shapes = [each.shape for key, each in variables.items() if re.fullmatch(r"coupling_\d+", key)]
-            return Pending([shape for shape in shapes if len(shape) == 2], saved), False
+            return Pending([shape for shape in shapes if len(shape) == 2], saved), []
         samples = read_samples(variables, name, options)
 
     def fitted() -> tuple[Problem, list[str]]:
@@ -164,7 +169,7 @@ def _read_one(path: Path, name: str | None, options: ReadingOptions, keep_gap: b
         samples.warn(path)
         return problem, samples.notes
 
-    return Pending([user.shape[-2:] for user in samples.users], fitted), True
+    return Pending([user.shape[-2:] for user in samples.users], fitted), [True] * len(samples.users)
 
 
 def _paper() -> Pending[Problem]:

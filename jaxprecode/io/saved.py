@@ -15,7 +15,7 @@ from jaxprecode.io.formats.arrays import Variables, open_arrays
 from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
-from jaxprecode.model.checks import checks_arguments, finite_array
+from jaxprecode.model.checks import checks_types, finite_array, plain
 from jaxprecode.model.constellations import (
     Constellation,
     built_in_name,
@@ -47,7 +47,7 @@ class SavedDesign(NamedTuple):
     details: dict[str, Any]
 
 
-@checks_arguments
+@checks_types
 def save_problem(path: PathLike, problem: Problem) -> None:
     """Write statistics, alphabets, powers and weights, atomically. `load_problem` reads them.
 
@@ -58,7 +58,7 @@ def save_problem(path: PathLike, problem: Problem) -> None:
     _write(path, _problem_arrays(problem))
 
 
-@checks_arguments
+@checks_types
 def save_design(
     path: PathLike, problem: Problem, precoders: Matrices, details: Mapping[str, object] | None = None
 ) -> None:
@@ -71,11 +71,12 @@ def save_design(
         details: anything that JSON can hold, or arrays.
     """
     blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
-    text = json.dumps(dict(details or {}), default=lambda value: np.asarray(value).tolist())
-    _write(path, _problem_arrays(problem) | blocks | {"details": text})
+    text = json.dumps(dict(details or {}), default=lambda value: np.asarray(plain(value, "details")).tolist())
+    # The details come first, so that a file which is cut short still says that it is a design.
+    _write(path, {"format_version": 1, "details": text} | _problem_arrays(problem) | blocks)
 
 
-@checks_arguments
+@checks_types
 def save_plan(path: PathLike, plan: Plan, details: Mapping[str, object] | None = None) -> None:
     """Write a plan as `jaxprecode adapt --out` does, atomically. `load_design` reads it.
 
@@ -87,7 +88,7 @@ def save_plan(path: PathLike, plan: Plan, details: Mapping[str, object] | None =
     save_design(path, plan.problem, plan.precoders, plan_section(plan).summary | dict(details or {}) | _PLAN_MARK)
 
 
-@checks_arguments
+@checks_types
 def load_design(path: PathLike) -> SavedDesign:
     """Read what `save_design` or `save_plan` wrote.
 
@@ -119,7 +120,7 @@ def is_plan(design: SavedDesign) -> bool:
     return _PLAN_MARK.items() <= design.details.items()
 
 
-@checks_arguments
+@checks_types
 def load_precoders(path: PathLike) -> Precoders:
     """Read `precoder_1` … `precoder_K` from any file of arrays, and ignore its other variables.
 
@@ -132,6 +133,7 @@ def load_precoders(path: PathLike) -> Precoders:
     with naming(str(path)), open_arrays(readable(path)) as variables:
         if "format_version" in variables:
             _check_version(variables)
+            _require_whole_design(variables)
         return _precoders(variables)
 
 
@@ -139,6 +141,7 @@ def read_saved_problem(variables: Variables) -> Problem:
     _check_version(variables)
     count = _whole(variables, "users")
     limits.require_at_most(count, limits.USERS, "users")
+    _require_whole_design(variables)
     users, with_means = [], []
     if _whole(variables, "format_version") >= 3:  # which lists them, so that a lost one is missed
         with_means = np.ravel(_read(variables, "users_with_mean")).tolist()
@@ -169,8 +172,8 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
             "weight": float(user.weight),
             "streams": user.streams,
             "group_size": user.group_size or 0,
-            "modulation": user.modulation.name,
             "points": np.array(user.modulation.points, complex),
+            "modulation": user.modulation.name,  # last, as a reader does not miss the points
         }
         arrays |= {f"{field}_{k}": value for field, value in fields.items()}
     return arrays
@@ -196,6 +199,14 @@ def _check_version(variables: Variables) -> None:
         )
     if version < 1:
         raise InputError(f"format_version is {version}, which no release has written")
+
+
+def _require_whole_design(variables: Variables) -> None:
+    """A MAT file that is cut between two variables is still a sound MAT file."""
+    if "users" in variables and ("details" in variables or "precoder_1" in variables):
+        for k in range(1, _whole(variables, "users") + 1):
+            if f"precoder_{k}" not in variables:
+                raise InputError(f"precoder_{k} is missing: the design is cut short, or incomplete")
 
 
 def _precoders(variables: Variables) -> Precoders:

@@ -9,8 +9,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from jaxprecode.errors import InputError, naming
+from jaxprecode.io.channels.axes import Reading
 from jaxprecode.io.channels.samples import ReadingOptions, read_samples
-from jaxprecode.io.formats.arrays import choose, did_you_mean, open_arrays
+from jaxprecode.io.channels.sources import find_source
+from jaxprecode.io.correlations import picked_correlation
+from jaxprecode.io.formats.arrays import Variables, choose, did_you_mean, open_arrays
 from jaxprecode.io.formats.paths import split_reference
 from jaxprecode.io.formats.text import number, numbers, read_toml
 from jaxprecode.io.snr_gaps import at_equal_powers, path_loss_notes
@@ -52,8 +55,8 @@ def require_within_limits(antennas: Sequence[tuple[int, ...]]) -> None:
     require_room(len(antennas), rx)
 
 
-def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
-    """The `options` override the file's."""
+def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[Pending[Problem], list[bool]]:
+    """The users, and for each whether the file leaves its power open. The `options` override the file's."""
     overrides = {key: value for key, value in options._asdict().items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
@@ -62,36 +65,44 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> Pendin
     limits.require_at_most(len(tables), limits.USERS, "users")
     _chosen(defaults, _NOISE_CHOICES)
     antennas: list[tuple[int, ...]] = []
-    entries = []
+    entries, is_open = [], []
     for table in tables:
         with naming(f"user {len(antennas) + 1}"):
-            own = _with_defaults(_with_known_keys(table, _USER_KEYS), defaults)
+            table = _with_known_keys(table, _USER_KEYS)
+            own = _with_defaults(table, defaults)
             channels = _channels(own | overrides, path.parent)
             antennas += channels.antennas
             require_within_limits(antennas)
-        entries.append((own, channels))
+        entries.append((own, channels, "snr_db" in table))
+        is_open += [not _chosen(own, _POWER_CHOICES)] * len(channels.antennas)
     covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
-    return Pending(antennas, functools.partial(_problem, entries, covariance, path.parent, keep_gap))
+    return Pending(antennas, functools.partial(_problem, entries, covariance, path.parent, keep_gap)), is_open
 
 
 def _problem(
-    entries: list[tuple[Table, Pending[list[Channel]]]], covariance: Any, folder: Path, keep_gap: bool
+    entries: list[tuple[Table, Pending[list[Channel]], bool]], covariance: Any, folder: Path, keep_gap: bool
 ) -> tuple[Problem, list[str]]:
     users: list[User] = []
     notes = ["a scenario"]
-    for table, pending in entries:
+    at_one_snr: dict[int | None, list[int]] = {}  # the users of each snr_db: a table's own, or the default
+    for entry, (table, pending, has_own_snr) in enumerate(entries):
         with naming(f"user {len(users) + 1}"):
             channels, read = pending.build()
             notes += [f"user {len(users) + 1}: {note}" for note in read]
             if "mean" in table:
                 channels = [channel.with_mean(read_array(table, "mean", folder)) for channel in channels]
-            added = [_user(table, channel, folder) for channel in channels]
-            if len(added) > 1 and _chosen(table, _POWER_CHOICES) in ("snr_db", None):  # one SNR for a file of users
-                added = at_equal_powers(added) if keep_gap else added
-                notes += [] if keep_gap else path_loss_notes(added)
-            users += added
+            if "snr_db" in table:
+                at_one_snr.setdefault(entry if has_own_snr else None, []).extend(
+                    range(len(users), len(users) + len(channels))
+                )
+            users += [_user(table, channel, folder) for channel in channels]
         if not _chosen(table, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
+    for places in at_one_snr.values():
+        group = [users[place] for place in places]
+        notes += [] if keep_gap else path_loss_notes(group)
+        for place, user in zip(places, at_equal_powers(group) if keep_gap else group, strict=True):
+            users[place] = user
     return Problem(users).with_noise_covariance(covariance), notes
 
 
@@ -141,8 +152,8 @@ def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
             u_rx, u_tx = matrix("u_rx"), matrix("u_tx")
             return Pending([coupling.shape], lambda: ([Channel(u_rx, u_tx, coupling)], []))
         case "rx_correlation":
-            at_rx, at_tx = matrix("rx_correlation"), matrix("tx_correlation")
-            return Pending([(len(at_rx), len(at_tx))], lambda: ([Channel.kronecker(at_rx, at_tx)], []))
+            (at_rx, on_rx), (at_tx, on_tx) = (_correlation(table, f"{end}_correlation", folder) for end in ("rx", "tx"))
+            return Pending([(len(at_rx), len(at_tx))], lambda: ([Channel.kronecker(at_rx, at_tx)], on_rx + on_tx))
         case "rx_antennas":
             rx, tx = _count(table, "rx_antennas", True), _count(table, "tx_antennas", True)
             return Pending([(rx, tx)], lambda: ([Channel.iid(rx, tx)], []))
@@ -150,6 +161,19 @@ def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
         "the channel is missing: give samples; or u_rx, u_tx and coupling; or rx_correlation and tx_correlation; "
         "or rx_antennas and tx_antennas"
     )
+
+
+def _correlation(table: Table, key: str, folder: Path) -> tuple[np.ndarray, list[str]]:
+    if key not in table:
+        raise InputError(f"{key} is missing")
+    if not _names_a_file(table[key]):
+        return finite_array(read_array(table, key, folder), key, 2), []
+    path, name = split_reference(table[key], folder)
+    with naming(f"{key}: {path}"), open_arrays(path) as variables:
+        source = find_source(variables, name or _variable_for(key, variables), Reading((), ()))
+        picks = _count(table, "user"), _count(table, "site")
+        matrix, note = picked_correlation(source, table.get("axes"), *picks, joins_sites=key == "rx_correlation")
+    return finite_array(matrix, key, 2), [f"{path.name}: {note}"] if note else []
 
 
 def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:
@@ -198,22 +222,26 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
 def read_array(table: Table, key: str, folder: Path) -> np.ndarray:
     """Written out, or FILE:VARIABLE. A lone number is a 1×1 matrix."""
     value = table[key]
-    if not isinstance(value, str) or not re.search(r"\.[^\W\d]\w+", value):
+    if not _names_a_file(value):
         return numbers(value if isinstance(value, list) else [[value]], key)
     path, name = split_reference(value, folder)
     with naming(f"{key}: {path}"), open_arrays(path) as variables:
-        name = key if name is None and key in variables else name
-        variable = variables[choose(variables, name, lambda variable: variable.kind == "numbers", key)]
+        variable = variables[choose(variables, name or _variable_for(key, variables), lambda _: True, key)]
         values = variable.read()
         if variable.kind != "numbers":
             raise InputError(f"is {'text' if variable.kind == 'text' else 'a cell'}, but {key} must hold numbers")
-        if not key.endswith("_correlation") or values.ndim != 3:
-            return values
-        is_last = values.shape[0] == values.shape[1] and (variable.is_matlab or values.shape[1] != values.shape[2])
-        matrices = np.moveaxis(values, -1, 0) if is_last else values
-        if not (pick := _count(table, "user")) or pick > len(matrices):
-            raise InputError(f"holds {len(matrices)} matrices: pick one with user = 1 … {len(matrices)}")
-        return matrices[pick - 1].copy()
+        return values
+
+
+def _names_a_file(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.search(r"\.[^\W\d]\w+", value))
+
+
+def _variable_for(key: str, variables: Variables) -> str:
+    """That of the key's own name, or else the only one."""
+    if key in variables:
+        return key
+    return choose(variables, None, lambda variable: variable.kind == "numbers" or len(variables) == 1, key)
 
 
 def _real(table: Table, key: str, default: float) -> float:

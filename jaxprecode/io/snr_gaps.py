@@ -19,7 +19,7 @@ def at_equal_powers(users: Sequence[User]) -> list[User]:
 
 
 def path_loss_notes(users: Sequence[User]) -> list[str]:
-    """For users from samples, who are all set to one SNR."""
+    """For users who are all set to one SNR."""
     gains = [10 * math.log10(user.channel.gain) for user in users]
     gap = max(gains, default=0) - min(gains, default=0)
     note = f"the users' channel gains differ by {gap:.1f} dB, but their powers level them to one SNR; {_advice()}"

@@ -22,6 +22,7 @@ from jaxprecode.model.checks import (
     finite_array,
     nonnegative_array,
     on_the_host,
+    plain,
     positive_count,
 )
 from jaxprecode.model.types import Matrix, Samples, Scalar
@@ -92,7 +93,8 @@ class Channel:
     def kronecker(cls, rx_correlation: Matrix, tx_correlation: Matrix) -> Self:
         """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx.
 
-        The gain is the product of their mean diagonals. From samples, use `fit`, which counts it once.
+        The gain is the product of their mean diagonals, so only one of them may hold a path loss. If both seem to, as
+        E[H Hᴴ] and E[Hᴴ H] themselves do, a warning says so.
 
         Args:
             rx_correlation: R_rx, of shape (rx, rx).
@@ -103,6 +105,13 @@ class Channel:
         """
         tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation", limits.TX_ANTENNAS)
         rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation", limits.RX_ANTENNAS)
+        if not is_traced(rx_powers, tx_powers) and _both_hold_the_gain(rx_powers, tx_powers):
+            warnings.warn(
+                f"rx_correlation and tx_correlation both hold a gain ({rx_powers.mean():.3g} and "
+                f"{tx_powers.mean():.3g} on the diagonal), so it is counted twice. If they are E[H Hᴴ] and E[Hᴴ H], "
+                "divide tx_correlation by its trace; otherwise give it ones on its diagonal",
+                stacklevel=2,
+            )
         return cls(u_rx, u_tx, rx_powers[:, None] * tx_powers[None])
 
     @classmethod
@@ -202,12 +211,13 @@ class Channel:
         Returns:
             The scaled statistics and samples.
         """
+        gain = plain(gain, "gain")
         if not is_traced(gain) and gain == 1:
             return self
         samples = None if self.samples is None else self.samples * gain**0.5
-        plain = type(self)(np.eye(self.rx), self.u_tx, self.coupling * gain, samples)
+        checked = type(self)(np.eye(self.rx), self.u_tx, self.coupling * gain, samples)
         mean = None if self.mean is None else self.mean * gain**0.5
-        return replaced(self, coupling=plain.coupling, samples=plain.samples, mean=mean)
+        return replaced(self, coupling=checked.coupling, samples=checked.samples, mean=mean)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Complex[Array, "count rx tx"]:
         """Independent draws from the model.
@@ -356,6 +366,15 @@ def _correlation_modes(values: Any, field: str, most: int) -> tuple[np.ndarray, 
     if powers[-1] < -_PRINTED_ERROR * abs(powers[0]):
         raise InputError(f"{field} has the negative eigenvalue {powers[-1]:.3g}")
     return np.maximum(powers, 0), basis
+
+
+def _both_hold_the_gain(rx_powers: np.ndarray, tx_powers: np.ndarray) -> bool:
+    """A matrix without a gain has a trace or a mean diagonal of one. E[H Hᴴ] and E[Hᴴ H] have the same trace."""
+    traces, sizes = np.array([rx_powers.sum(), tx_powers.sum()]), np.array([len(rx_powers), len(tx_powers)])
+    if not traces.all() or np.isclose(traces, 1, 0.02).any():
+        return False
+    are_moments = sizes[0] != sizes[1] and math.isclose(*traces, rel_tol=1e-3)
+    return are_moments or not np.isclose(traces, sizes, 0.02).any()
 
 
 class _Shares(NamedTuple):

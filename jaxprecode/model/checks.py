@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import numbers
+import operator
 import reprlib
 import types
 import typing
@@ -16,9 +17,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode._jax.compiling import is_tracing
-from jaxprecode._jax.numerics import Arguments, Result, is_traced
+from jaxprecode._jax.numerics import Arguments, Result, is_traced, replaced
 from jaxprecode.errors import InputError
 
+MOST_SINGLE_WEIGHT = 1e15  # in float32, as gradients are squared
 _WAY_TO = {
     "Problem": "load_problem reads one from a name or a file, and Problem.from_samples fits one to an array",
     "Channel": "Channel.fit fits one to samples, and problem.users[k].channel is a user's",
@@ -29,13 +31,53 @@ _WAY_TO = {
 
 
 def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a public function: type its `key`, and refuse an argument that is not of its annotated class."""
+    """For a public function that computes: `checks_types`, and refuse a problem that JAX's numbers cannot hold."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for value in (*args, *kwargs.values()):
+            _require_range(getattr(value, "users", None))
+        return function(*args, **kwargs)
+
+    return checks_types(call)
+
+
+def _require_range(users: Any) -> None:
+    if not isinstance(users, tuple):
+        return
+    is_single = jnp.result_type(float) == jnp.float32
+    most_gain, most_power, most_weight = (1e30, 1e36, MOST_SINGLE_WEIGHT) if is_single else (1e300, 1e306, 1e100)
+    beyond = f"which is out of range in float{32 if is_single else 64}"
+    weights = [user.weight for user in users]
+    if (
+        not is_traced(weights)
+        and not 1 / most_weight <= (weight := float(np.max(jax.device_get(weights)))) <= most_weight
+    ):
+        raise InputError(f"the largest weight is {weight:.3g}, {beyond}. Only ratios matter, so divide all by it")
+    for number, user in enumerate(users, 1):
+        if is_traced(user.channel.coupling, user.channel.mean, user.power):
+            continue
+        statistics = replaced(user.channel, samples=None)
+        # On the host, as even constants are traced inside a caller's `jit`.
+        gain, power = float(np.max(jax.device_get(statistics).gain)), float(np.max(np.asarray(user.power)))
+        if not 1 / most_gain <= gain <= most_gain or power > most_power:
+            raise InputError(
+                f"user {number}: its gain is {gain:.3g} and its power {power:.3g}, {beyond}. Only their product "
+                "matters, so take channel.scaled(1 / channel.gain), and set the SNR again"
+                + '; or call jax.config.update("jax_enable_x64", True)'
+                * is_single
+            )
+
+
+def checks_types(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function: type its `key`, take tensors, and refuse an argument not of its annotated class."""
     signature = inspect.signature(function)
     classes = {name: found for name, each in signature.parameters.items() if (found := _classes(each.annotation))}
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         bound = signature.bind(*args, **kwargs)
+        bound.arguments.update({name: plain(value, name) for name, value in bound.arguments.items()})
         if "key" in bound.arguments:
             bound.arguments["key"] = checked_key(bound.arguments["key"])
         for name, value in bound.arguments.items():
@@ -79,8 +121,28 @@ def _classes(annotation: Any) -> tuple[type, ...]:
     return tuple(Iterable if kind is Sequence else kind for kind in found) if is_checked else ()
 
 
+def plain(values: Any, field: str) -> Any:
+    """With NumPy arrays for PyTorch's tensors and masked arrays, and lists for arrays of names; also inside lists."""
+    if hasattr(values, "resolve_conj"):  # a tensor, known without importing PyTorch
+        tensor = values.detach().cpu()
+        if tensor.is_complex() or tensor.is_floating_point():  # NumPy lacks some of the short types
+            tensor = tensor.cdouble() if tensor.is_complex() else tensor.double()
+        return tensor.numpy(force=True)[()]
+    if isinstance(values, np.ma.MaskedArray):
+        if np.ma.is_masked(values):
+            raise InputError(f"{field} has masked entries. Leave them out, or give them a value with .filled(0)")
+        values = values.data
+    if isinstance(values, np.ndarray) and values.dtype.kind in "OSTU":
+        return plain((values.astype(str) if values.dtype.kind == "S" else values).tolist(), field)
+    if type(values) in (list, tuple):
+        items = [plain(item, field) for item in values]
+        return values if all(map(operator.is_, items, values)) else type(values)(items)
+    return values
+
+
 def finite_array(values: Any, field: str, dimensions: int, dtype: type = complex) -> Any:
     """`values` as a finite NumPy array in double precision. Traced values are checked for shape only."""
+    values = plain(values, field)
     try:
         array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     except ValueError:

@@ -18,7 +18,7 @@ from jaxtyping import Complex, Float, Int
 from jaxprecode._jax.numerics import abs2, is_traced
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array
+from jaxprecode.model.checks import finite_array, plain
 
 _KNOWN = (
     "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points; "
@@ -91,8 +91,7 @@ def alphabet_size(alphabet: Alphabet) -> int:
 
 def is_several(modulation: Any) -> bool:
     """Whether this is a list of alphabets, and not one alphabet's name or points."""
-    if isinstance(modulation, np.ndarray | jax.Array):
-        return modulation.ndim == 1 and modulation.dtype.kind in "USO"
+    modulation = plain(modulation, "modulation")
     return isinstance(modulation, list | tuple) and any(
         isinstance(each, str | Constellation | list | tuple) or np.ndim(each) for each in modulation
     )
@@ -156,6 +155,7 @@ def constellation(modulation: Modulation) -> Constellation:
         >>> jp.constellation("16-QAM").bits
         4.0
     """
+    modulation = plain(modulation, "modulation")
     if isinstance(modulation, Constellation):
         return modulation
     if isinstance(modulation, str):

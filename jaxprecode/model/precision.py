@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxprecode.model.checks import MOST_SINGLE_WEIGHT
 from jaxprecode.model.constellations import Alphabet, alphabet_size
 from jaxprecode.model.problem import Problem
 
@@ -23,7 +24,8 @@ def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[
     is_ample = (
         is_white and 0.1 < max(received) < 1e4 and all(1e-20 < user.channel.gain < 1e20 for user in problem.users)
     )
-    return jax.enable_x64(False) if is_ample else contextlib.nullcontext()
+    has_plain_weights = 1 / MOST_SINGLE_WEIGHT < max(float(user.weight) for user in problem.users) < MOST_SINGLE_WEIGHT
+    return jax.enable_x64(False) if is_ample and has_plain_weights else contextlib.nullcontext()
 
 
 def sum_dtypes(alphabet: Alphabet, for_search: bool) -> list[Any]:

@@ -15,7 +15,7 @@ from jaxprecode._jax.numerics import abs2, checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel, FadingModel, checked_covariance, samples_shape, with_noise
-from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.model.checks import finite_array, nonnegative_array, plain, positive_count
 from jaxprecode.model.constellations import (
     Alphabet,
     Constellation,
@@ -326,6 +326,7 @@ def _described(user: User) -> list[str]:
 
 def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
     """From one value for all, or one for each."""
+    values = plain(values, field)
     if isinstance(values, str) or (not isinstance(values, Sequence) and np.ndim(values) == 0):
         return [values] * len(problem.users)
     if len(values) != len(problem.users):

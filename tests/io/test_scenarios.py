@@ -1,4 +1,5 @@
 import contextlib
+import sys
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ from references import DATA, complex_normal
 
 import jaxprecode as jp
 from jaxprecode.errors import InputError
+from jaxprecode.io.saved import design_in
 
 CLEAN = """\
 snr_db = -5  # both users
@@ -167,9 +169,9 @@ def test_format_1_still_opens(suffix):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=3, precoder_1=np.eye(2))
+    np.savez(tmp_path / "new.npz", format_version=4, precoder_1=np.eye(2))
     for load in (jp.load_problem, jp.load_design, jp.load_precoders):
-        with pytest.raises(InputError, match="new.npz: format_version is 3.*upgrade"):
+        with pytest.raises(InputError, match="new.npz: format_version is 4.*upgrade"):
             load(tmp_path / "new.npz")
 
 
@@ -188,3 +190,31 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_text_in_a_table_stays_text(tmp_path):
     jp.save_table(tmp_path / "rows.csv", [{"scheme": "=1+1", "snr_db": -5}])
     assert (tmp_path / "rows.csv").read_text() == "scheme,snr_db\n'=1+1,-5\n"
+
+
+@pytest.mark.parametrize("is_design", [True, False])
+def test_a_mat_file_that_is_cut_between_variables_is_refused(tmp_path, is_design):
+    problem, path = jp.load_problem("paper"), tmp_path / "saved.mat"
+    jp.save_design(path, problem, [np.eye(2) / 2] * 2) if is_design else jp.save_problem(path, problem)
+    whole, end = path.read_bytes(), 128
+    while end < len(whole):
+        path.write_bytes(whole[:end])
+        for read in (jp.load_problem, jp.load_design, jp.load_precoders, as_precoders_flag):
+            with pytest.raises(InputError):
+                read(path)
+        end += 8 + int.from_bytes(whole[end + 4 : end + 8], sys.byteorder)
+    assert end == len(whole) > 1000
+
+
+def test_an_earlier_design_that_lacks_a_precoder_is_refused(tmp_path):
+    kept = {
+        name: each for name, each in np.load(DATA / "format_1.npz").items() if name not in ("precoder_2", "details")
+    }
+    np.savez(tmp_path / "cut.npz", **kept)
+    for read in (jp.load_problem, jp.load_precoders, as_precoders_flag):
+        with pytest.raises(InputError, match="precoder_2 is missing"):
+            read(tmp_path / "cut.npz")
+
+
+def as_precoders_flag(path):
+    return design_in(path) or jp.load_precoders(path)

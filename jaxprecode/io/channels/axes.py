@@ -18,14 +18,22 @@ from jaxprecode.model import limits
 Axes = str | Sequence[str] | None
 Roles = tuple[str, ...]
 _ORDER = ("part", "user", "sample", "path", "rx", "tx")
-_SAMPLE_KINDS = ("slot", "carrier", "site")
-_SAMPLES = ("batch", "packet", "position", "snapshot", "symbol", "time")
+_SAMPLE_KINDS = ("slot", "symbol", "carrier", "site")
+_SAMPLES = ("batch", "packet", "position", "snapshot", "time")
 _SYNONYMS = dict.fromkeys(_SAMPLES, "sample") | {
     "subcarrier": "carrier",
     "frequency": "carrier",
     "tap": "path",
     "reim": "part",
     "complex": "part",
+}
+# What files call their axes, beside the words above. Antennas go by whose they are.
+_LABELS = {
+    **dict.fromkeys(("receive", "nr", "bs antenna", "site antenna", "ap antenna", "gnb antenna"), "rx"),
+    **dict.fromkeys(("transmit", "nt", "ue antenna", "user antenna"), "tx"),
+    **dict.fromkeys(("frame", "realization", "realisation", "t"), "sample"),
+    **{"ue": "user", "ap": "site", "access point": "site", "freq": "carrier", "sc": "carrier", "ri": "part"},
+    **{"delay": "path", "ofdm symbol": "symbol", "time step": "sample", "re im": "part"},
 }
 MOST_AXES = 30  # NumPy itself allows few more
 
@@ -53,9 +61,12 @@ TOOLS = {
     "quadriga": ("rx tx carrier slot", "rx tx path slot"),
     "quadriga-downlink": ("tx rx carrier slot", "tx rx path slot"),
     "quadriga-coeff": ("rx tx path slot",),
-    "deepmimo": ("tx rx sample", "tx rx path", "sample tx rx sample", "sample tx rx path"),
-    "5g-toolbox": ("carrier slot rx tx", "slot path tx rx"),
-    "5g-toolbox-downlink": ("carrier slot tx rx", "slot path rx tx"),
+    "deepmimo": (
+        *("tx rx sample", "tx rx path", "sample tx rx sample", "sample tx rx path"),
+        *("sample tx rx sample sample", "sample tx rx path sample"),  # version 4 puts time last
+    ),
+    "5g-toolbox": ("carrier symbol rx tx", "slot path tx rx"),
+    "5g-toolbox-downlink": ("carrier symbol tx rx", "slot path rx tx"),
     "5g-toolbox-path-gains": ("slot path tx rx",),
     "csiread": ("sample sample rx tx", "sample sample rx", "sample sample"),
     "csikit": ("sample sample rx tx", "tx rx sample"),
@@ -76,7 +87,7 @@ class Reading(NamedTuple):
 
     @property
     def roles(self) -> Roles:
-        """Slots, carriers and sites are kinds of sample."""
+        """Slots, symbols, carriers and sites are kinds of sample."""
         return tuple("sample" if name in _SAMPLE_KINDS else name for name in self.names)
 
     def __str__(self) -> str:
@@ -102,8 +113,10 @@ def parse_axes(axes: Axes) -> Reading:
         return Reading(cells, (), tool)
     limits.require_at_most(len(words), MOST_AXES, "axes")
     names = tuple(map(_role, words))
-    if not (names or cells) or any(names.count(name) > 1 for name in set(names) - {"sample", "slot", "carrier"}):
-        raise InputError(f"axes: {text!r} must name every axis, and only sample, slot and carrier may repeat")
+    if not (names or cells) or any(
+        names.count(name) > 1 for name in set(names) - {"sample", "slot", "symbol", "carrier"}
+    ):
+        raise InputError(f"axes: {text!r} must name every axis, and only sample, slot, symbol and carrier may repeat")
     return Reading(cells, names)
 
 
@@ -115,6 +128,29 @@ def _role(word: str) -> str:
             f"Use {', '.join(_ORDER + _SAMPLE_KINDS)}; or one of {', '.join(TOOLS)}"
         )
     return role
+
+
+def labelled_roles(labels: Sequence[str], shape: tuple[int, ...]) -> Roles:
+    """What a file's own names for its axes mean, with "" for each that does not tell. Empty if none does."""
+    spelt = [_plain_label(label) for label in labels]
+    # Beside their antennas, as in Sionna's documents, rx and tx count the receivers and the transmitters.
+    owners = {side: role for side, role in (("rx", "site"), ("tx", "user")) if f"{side} antenna" in spelt}
+    roles = []
+    for label in spelt:
+        word = re.sub(r"^(rx|tx|receive|transmit) antenna$", r"\1", label)
+        role = owners.get(label) or (_SYNONYMS | _LABELS).get(word, word)
+        roles.append(role if role in _ORDER + _SAMPLE_KINDS else "")
+    roles = ["" if role != "sample" and roles.count(role) > 1 else role for role in roles]
+    if not any(roles):
+        return ()
+    return tuple(role or "sample" * (length == 1) for role, length in zip(roles, shape, strict=True))
+
+
+def _plain_label(label: str) -> str:
+    """`numRxAnt` and `rx_antennas` are both "rx antenna"."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", label).lower())
+    words = [re.sub("^ant$", "antenna", re.sub(r"(?<=\w[^\Ws])s$", "", word)) for word in words]
+    return " ".join(word for word in words if word not in ("n", "num", "index", "idx", "id", "dim", "size"))
 
 
 def padded(shape: tuple[int, ...], count: int) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 A question lists the readings that fit the array's shape, each as an option that can be pasted.
 """
 
+import itertools
 from collections.abc import Iterator
 
 from jaxprecode.errors import InputError, option
@@ -13,9 +14,11 @@ from jaxprecode.io.channels.signs import MANY_USERS, Signs, holds_covariances, i
 from jaxprecode.model import limits
 
 _REAL = "its samples are real, but a baseband channel is complex"
+_DOWNLINK = "there are more transmit than receive antennas, as in a downlink"
 _COVARIANCES = (
     "its matrices are Hermitian with no negative eigenvalue, so they are covariances and no channel samples. "
-    'In a scenario, give a user rx_correlation = "FILE:VARIABLE" and a tx_correlation; user = 2 picks the second matrix'
+    'In a scenario, give a user rx_correlation = "FILE:VARIABLE" and a tx_correlation, which is 1 for one antenna. '
+    "Where the file holds several users, user = 2 picks the second"
 )
 # Offered beside the tools' layouts.
 _COMMON_LAYOUTS = (
@@ -39,9 +42,14 @@ def settle(signs: Signs, given: Reading) -> tuple[Reading, list[str]]:
         raise InputError(_COVARIANCES + other)
     given = _completed(signs, given)
     is_guess = not given.names and not given.tool
+    if is_guess and signs.labels and all(signs.labels):
+        return _as_labelled(signs)
     reading = _by_convention(signs) if is_guess else _of_tool(signs, given.tool) if given.tool else given
     reading = reading._replace(cells=(given.cells or ("user",)) if signs.cells.depth else ())
     _require_fit(signs, reading)
+    if is_guess and signs.contradicts_labels(reading):
+        labels = ", ".join(label or "?" for label in signs.source.variable.labels)
+        raise InputError(f"its axes are named {labels}, and not all of these are known. {_question(signs)}")
     if not given.names and (blank := signs.blank_user(reading)):
         raise InputError(f"user {blank}: samples are all zero, so these may be no users. {_question(signs)}")
     doubts, is_sure = _doubts(signs, reading, given)
@@ -54,6 +62,20 @@ def settle(signs: Signs, given: Reading) -> tuple[Reading, list[str]]:
     return reading, doubts + [_COVARIANCES] * (is_covariance and len(signs.shape) > 2)
 
 
+def _as_labelled(signs: Signs) -> tuple[Reading, list[str]]:
+    """The file's word beats every guess. Only, its receiver may be the handset."""
+    reading = Reading((), signs.labels)
+    _require_fit(signs, reading)
+    _, _, rx, tx = _counts(signs, reading)
+    site = dict(zip(reading.names, signs.source.variable.labels, strict=True)).get("site", "")
+    other_end = {"rx": "tx", "tx": "rx"} | ({"site": "user", "user": "site"} if "rx" in site.lower() else {})
+    swapped = Reading((), tuple(other_end.get(name, name) for name in reading.names))
+    downlink = (
+        f"{_DOWNLINK}. If it is one, give {option('axes', str(swapped))}, and otherwise {option('axes', str(reading))}"
+    )
+    return reading, [downlink] * (tx > rx) + [_REAL] * (signs.is_real and "part" not in reading.roles)
+
+
 def _completed(signs: Signs, given: Reading) -> Reading:
     """What the user gave, with what follows from it or from the file's own labels."""
     roles, count = given.roles, len(signs.shape)
@@ -63,7 +85,7 @@ def _completed(signs: Signs, given: Reading) -> Reading:
     if is_one_more and (roles[0] == "user" or (roles[0] == "sample" and (roles[-1] == "sample" or count == 2))):
         return Reading(roles[:1], given.names[1:])
     # A ray tracer's paths have no convention, but the delays beside them tell their axes.
-    is_open = not roles and not given.tool and count in (5, 6) and not signs.is_matlab
+    is_open = not roles and not given.tool and count in (5, 6) and not signs.is_matlab and not signs.labels
     if is_open and any(
         _suits(signs, each.roles) and signs.has_delays(each.roles) for each in layouts_of("sionna-rt-cir")
     ):
@@ -154,12 +176,17 @@ def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], 
     if not is_guess:  # a lone axis of samples may fade for many reasons, but carriers, or one axis of several, do not
         is_lone = sum(role == "sample" and n > 1 for role, n in zip(roles, shape, strict=False)) < 2
         taps = [
-            axis for axis in taps if reading.names[axis] in (["carrier"] if is_lone else ["carrier", "sample", "slot"])
+            axis
+            for axis in taps
+            if reading.names[axis] in (["carrier"] if is_lone else ["carrier", "sample", "slot", "symbol"])
         ]
     has_delays = any(map(signs.has_delays, summed))
     is_named = signs.source.is_named_as_paths and not given.tool and "path" not in roles and (is_guess or bool(summed))
     antennas = [axis for axis, role in enumerate(roles) if role in ("rx", "tx")]
-    is_unlike_antennas = is_guess and any(map(signs.has_carriers, antennas))
+    # One position of DeepMIMO's, with an axis of time, has as many axes as many positions without.
+    is_unlike_antennas = (is_guess or (given.tool, len(shape)) == ("deepmimo", 4)) and any(
+        map(signs.has_carriers, antennas)
+    )
     found = {
         users or "so many users are rare, and may be packets or snapshots of one": bool(users) or is_crowd,
         "the power along one axis dies away, as that of paths or taps does, which must be summed": bool(taps),
@@ -167,7 +194,8 @@ def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], 
         "its name says that it holds paths, which are no samples": is_named,
         "the sample axis is not the longest": is_guess and len(shape) < 7 and max(shape) > size["sample"],
         "neighbouring antennas are as alike as carriers": is_unlike_antennas,
-        "there are more transmit than receive antennas, as in a downlink": not given.names and size["tx"] > size["rx"],
+        "its last axis looks more like the antennas than its first": is_guess and signs.may_have_samples_first,
+        _DOWNLINK: not given.names and size["tx"] > size["rx"],
         "its cells have several axes, and each may run over users or samples": has_open_cells > 1,
         _REAL + "; an axis of length two may hold both parts" * (2 in shape): signs.is_real and "part" not in roles,
     }
@@ -215,6 +243,10 @@ def _question(signs: Signs, doubted: Reading | None = None) -> str:
 def _candidates(signs: Signs) -> Iterator[Reading]:
     """Every known layout: with the parts of real numbers on each axis of length two, and with paths where they show."""
     layouts = [Reading((), tuple(layout.split())) for layout in _COMMON_LAYOUTS]
+    if 0 < signs.labels.count("") <= 3:
+        choices = ([label] if label else ["sample", "user", "rx", "tx"] for label in signs.labels)
+        filled = (Reading((), names) for names in itertools.product(*choices))
+        layouts += [each for each in filled if all(each.names.count(role) < 2 for role in ("user", "rx", "tx"))]
     layouts += [layout for tool in axes.TOOLS for layout in layouts_of(tool) if "part" not in layout.names]
     depth, count = signs.cells.depth, len(signs.shape)
     twos = signs.part_axes or [axis for axis in range(count) if signs.shape[axis] == 2 and signs.is_real and count > 2]
@@ -236,11 +268,14 @@ def _candidates(signs: Signs) -> Iterator[Reading]:
 def _is_plausible(signs: Signs, reading: Reading) -> bool:
     """The site has the larger array, and either one matrix or samples enough to fit it."""
     roles, (_, samples, rx, tx) = reading.roles, _counts(signs, reading)
+    if signs.contradicts_labels(reading):
+        return False
     may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order, but rays are not
     if _unread_taps(signs, roles) or ("path" in roles and not may_hide and not signs.shows_paths(roles)):
         return False
     is_matrix = len(signs.shape) <= 2 and samples == 1
     has_enough = is_matrix or (rx > 1 and tx <= 16 and samples >= max(2, rx // 4))
+    has_enough |= signs.may_have_samples_first and roles == ("sample", "tx", "rx")
     is_sound = has_enough and tx <= max(rx, 4) and not ("user" in roles and "user" in reading.cells)
     return is_sound and _is_within_limits(signs, reading) and not signs.blank_user(reading)
 

@@ -19,6 +19,7 @@ from jaxprecode.io.channels.sources import Source, find_source
 from jaxprecode.io.formats.variables import Variables
 from jaxprecode.model.checks import positive_count
 
+_SYMBOLS = 14  # in a slot
 _NAMED = 8  # zeros in one file; the rest are counted
 
 
@@ -60,6 +61,8 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
     reading, doubts = settle(Signs(source, arrays), given)
     doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
     arrays = [array.reshape(padded(array.shape, len(reading.names))) for array in arrays]
+    shown = str(reading)
+    arrays, reading, on_symbols = _by_slot(arrays, reading)
     at_site, has_slots = _site(arrays, reading, site), "slot" in reading.names
     if "path" in reading.roles:
         blocks, note, unused = summed(arrays, at_site, reading.roles, source.delays, band)
@@ -73,18 +76,38 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
     users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
     if has_slots:
         lengths = zip(arrays[0].shape, reading.names, strict=True)
-        carriers = blocks[0].shape[1] // math.prod(n for n, name in lengths if name in ("slot", "sample"))
+        carriers = blocks[0].shape[1] // math.prod(n for n, name in lengths if name in ("slot", "symbol", "sample"))
         if any(len(user) % carriers for user in users):
             raise InputError("its cells differ in their carriers, so they make no slots")
         users = [user.reshape(-1, carriers, *user.shape[1:]) for user in users]
     users, dropped = _without_missing(users)
-    notes += ["its samples are {} slots of {} carriers".format(*users[0].shape)] if has_slots else []
+    if has_slots:
+        slots, carriers = users[0].shape[:2]
+        notes.append(f"its samples are {slots} slot{'s' * (slots > 1)} of {carriers} carriers")
     flat = [user.reshape(-1, *user.shape[-2:]) for user in users]
     shapes = collections.Counter(user.shape for user in flat)
     counts = "; ".join(summary(count, *shape) for shape, count in shapes.items())
     layout = f"{source.variable} of {cells.arrays[0]}" if source.variable.kind == "cell" else source.variable
-    notes.insert(0, f'{source.name} ({layout}) read as "{reading}": {counts}')
-    return Samples(users, notes, doubts + unused + dropped + _zeros_in(flat))
+    notes.insert(0, f'{source.name} ({layout}) read as "{shown}": {counts}')
+    return Samples(users, notes + on_symbols, doubts + unused + dropped + _zeros_in(flat))
+
+
+def _by_slot(arrays: list[np.ndarray], reading: Reading) -> tuple[list[np.ndarray], Reading, list[str]]:
+    """A resource grid with one symbol for each slot, as a plan knows no fading within one; and a note."""
+    if reading.names.count("symbol") != 1 or "carrier" not in reading.names or "path" in reading.names:
+        return arrays, reading, []
+    axis = reading.names.index("symbol")
+    as_slots, as_samples = (
+        reading._replace(names=(*reading.names[:axis], role, *reading.names[axis + 1 :])) for role in ("slot", "sample")
+    )
+    if any(array.shape[axis] % _SYMBOLS for array in arrays):
+        advice = option("axes", str(as_slots))
+        note = f"its symbols make no whole slots of {_SYMBOLS}. If each stands for a slot, give {advice}"
+        return arrays, reading, [] if "slot" in reading.names else [note]
+    middles = (*[slice(None)] * axis, slice(_SYMBOLS // 2, None, _SYMBOLS))
+    advice = option("axes", str(as_samples))
+    note = f"{_SYMBOLS} symbols are one slot, and the middle one stands for it; {advice} keeps all as samples"
+    return [array[middles] for array in arrays], as_slots, [note]
 
 
 def _site(arrays: list[np.ndarray], reading: Reading, site: int | None) -> tuple[slice, ...]:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jaxprecode.io.channels.axes import Reading, Roles, arranged, sizes
+from jaxprecode.io.channels.axes import Reading, Roles, arranged, labelled_roles, sizes
 from jaxprecode.io.channels.multipath import delay_axes
 from jaxprecode.io.channels.sources import Source
 
@@ -21,6 +21,7 @@ class Signs:
     def __init__(self, source: Source, arrays: list[np.ndarray]) -> None:
         self.source, self.cells, self.arrays = source, source.cells, arrays
         self.shape, self.is_matlab = arrays[0].shape, source.cells.arrays[0].is_matlab
+        self.labels = labelled_roles(source.variable.labels, self.shape)
         self.is_real = not any(np.iscomplexobj(array) and array.imag.any() for array in arrays)
         corner = [len(arrays), *np.min([array.shape for array in arrays], axis=0).astype(int).tolist()]
         while math.prod(corner) > _ENTRIES:
@@ -86,6 +87,29 @@ class Signs:
         fades = _likeness(slices, len(slices) // 2) < 0.8
         return not is_usual_array(length) or (length >= 32 and fades and turn < 0.5 and likeness > 0.95)
 
+    @functools.cached_property
+    def may_have_samples_first(self) -> bool:
+        """Whether a MAT file's `rx tx sample` may be `sample tx rx`, as code for machine learning saves it.
+
+        The last axis is as long as an array. The first is not, or its entries are unrelated where the last's are alike.
+        """
+        if not self.is_matlab or len(self.shape) != 3:
+            return False
+        first, _, last = self.shape
+        if not (is_usual_array(last) and 16 <= last <= 256 and first > 4):
+            return False
+        along_first, along_last = (_neighbour_correlation(self._slices(axis)) for axis in (0, 2))
+        chance = 3 / math.sqrt(self.values.size)
+        return (first > 8 and not is_usual_array(first)) or (
+            along_first < 2 * chance and chance + 0.1 < along_last < 0.9
+        )
+
+    def contradicts_labels(self, reading: Reading) -> bool:
+        labelled = Reading((), self.labels).roles
+        return any(
+            own and own != role and n > 1 for own, role, n in zip(labelled, reading.roles, self.shape, strict=False)
+        )
+
     def blank_user(self, reading: Reading) -> int:
         """The number of the first user whose samples are all zero, or else 0."""
         others = tuple(axis for axis, role in enumerate(reading.roles[: len(self.shape)]) if role != "user")
@@ -137,6 +161,10 @@ def _likeness(slices: np.ndarray, lag: int = 1) -> float:
         return 0.0
     units = slices / np.linalg.norm(slices, axis=1, keepdims=True)
     return float(np.abs(np.sum(units[lag:] * units[:-lag].conj(), axis=1)).mean())
+
+
+def _neighbour_correlation(slices: np.ndarray) -> float:
+    return float(abs(np.vdot(slices[:-1], slices[1:])) / (np.vdot(slices, slices).real or 1))
 
 
 def _holds_parts(values: np.ndarray, axis: int) -> bool:

@@ -167,6 +167,8 @@ def _are_alike(first: Variable, second: Variable) -> bool:
 
 def _whole(real: Variable, imaginary: Variable) -> Variable:
     def read() -> np.ndarray:
+        if real.labels != imaginary.labels and all((*real.labels, *imaginary.labels)):
+            raise Refusal(f"its two parts name their axes differently: {real.labels} and {imaginary.labels}")
         try:
             return joined(np.asarray(real.read()), np.asarray(imaginary.read()))
         except InputError as error:

@@ -130,7 +130,7 @@ def _why_not_read(path: Path, head: bytes) -> str:
     if re.match(rb"\x80[\x02-\x05]", head) or path.suffix.lower() in (".pkl", ".pickle"):
         return (
             "is a Python pickle, and pickles are never loaded, since they can run code. If you trust it, convert it: "
-            f"import pickle, numpy as np; np.save({_converted(path)}, pickle.load(open({str(path)!r}, 'rb')))"
+            f"import numpy as np; np.save({_converted(path)}, np.load({str(path)!r}, allow_pickle=True))"
         )
     for magic, packer in _PACKED.items():
         if head.startswith(magic):

@@ -188,6 +188,39 @@ def _numbers(dataset: Any, is_matlab: bool) -> Variable:
         if fields:
             real, imaginary = dataset.dtype.names
             values = values[real] + 1j * values[imaginary]
-        return values.T if is_matlab else values
+        return values.T if is_matlab else _unpacked(values, dataset)
 
-    return Variable("numbers", dataset.shape[::-1] if is_matlab else dataset.shape, read, is_matlab)
+    if is_matlab:
+        return Variable("numbers", dataset.shape[::-1], read, True)
+    return Variable("numbers", dataset.shape, read, labels=tuple(map(_label, dataset.dims)))
+
+
+def _label(dimension: Any) -> str:
+    """Its own, or that of its dimension scale. netCDF names a dimension by the scale's dataset."""
+    with contextlib.suppress(RuntimeError, OSError, KeyError, ValueError):  # a copied dataset has lost its scales
+        if dimension.label or not len(dimension):
+            return str(dimension.label)
+        name, scale = dimension.items()[0]
+        return str(name if name and "netCDF" not in name else _decoded(scale.name).rpartition("/")[2])
+    return ""
+
+
+def _unpacked(stored: np.ndarray, dataset: Any) -> np.ndarray:
+    """By the CF conventions, which netCDF and xarray follow: stored × scale_factor + add_offset, or NaN if missing."""
+    attributes, values = dataset.attrs, stored
+    marks = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
+    if "DIMENSION_LIST" in attributes and not dataset.dtype.names and dataset.fillvalue:
+        marks.append(dataset.fillvalue)  # netCDF's own, for what was never written
+    if stored.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
+        values = stored.view(stored.dtype.str.replace("i", "u"))
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        scale, offset = np.ravel(attributes.get("scale_factor", 1)), np.ravel(attributes.get("add_offset", 0))
+        if not all(each.size == 1 and each.dtype.kind in "iuf" for each in (scale, offset)):
+            raise Refusal("its scale_factor and add_offset must each be one number")
+        values = values.astype(np.result_type(values, float)) * scale[0] + offset[0]
+    for mark in map(np.ravel, marks):
+        if mark.dtype.kind in "iufc":
+            values = np.where(
+                np.isin(stored, mark.astype(stored.dtype) if stored.dtype.kind == "f" else mark), np.nan, values
+            )
+    return values

@@ -32,6 +32,7 @@ class Variable:
     is_matlab: bool = False
     cells: tuple["Variable", ...] = ()
     label: str = "not plain numbers"  # how a listing shows the kind "other", whose reader raises the cause
+    labels: tuple[str, ...] = ()  # the file's own name for each axis, if it has any
 
     @functools.cached_property
     def size(self) -> int:
