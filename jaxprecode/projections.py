@@ -9,7 +9,7 @@ from jaxtyping import Inexact
 
 from jaxprecode._jax.numerics import abs2, is_traced
 from jaxprecode.errors import InputError
-from jaxprecode.model.checks import finite_array, nonnegative_array
+from jaxprecode.model.checks import finite_array, nonnegative_array, plain
 from jaxprecode.model.types import Matrix, Scalar
 
 __all__ = ["constant_modulus", "per_antenna", "total_power"]
@@ -78,6 +78,6 @@ def _polar(values: Array, axes: tuple[int, ...] | None) -> tuple[Array, Array]:
 
 
 def _values(given: Any, field: str) -> Array:
-    array = jnp.asarray(given) if is_traced(given) else given
+    array = jnp.asarray(given) if is_traced(given) else plain(given, field)
     dtype = complex if np.iscomplexobj(array) else float
     return jnp.asarray(finite_array(array, field, np.ndim(array), dtype), dtype)

@@ -31,7 +31,7 @@ from jaxprecode.design.ascent import (
 from jaxprecode.design.line_search import line_search
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.model.checks import finite_array, nonnegative_array, plain, positive_count
 from jaxprecode.model.types import Scalar
 from jaxprecode.text import in_words, summarised
 
@@ -199,8 +199,10 @@ def _units(leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluatio
 
 
 def _checked_leaf(path: Any, leaf: Any) -> Array:
+    field = f"start{jax.tree_util.keystr(path)}"
+    leaf = plain(leaf, field)
     dtype = complex if np.iscomplexobj(leaf) else float
-    return jnp.asarray(finite_array(leaf, f"start{jax.tree_util.keystr(path)}", np.ndim(leaf), dtype), dtype)
+    return jnp.asarray(finite_array(leaf, field, np.ndim(leaf), dtype), dtype)
 
 
 def _checked_value(value: Any) -> Array:
