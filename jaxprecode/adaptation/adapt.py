@@ -20,6 +20,7 @@ from jaxprecode.adaptation.candidates import (
     Handset,
     Padded,
     eigenbeams,
+    eigenbeams_of_samples,
     of_rank,
     with_block,
 )
@@ -150,7 +151,7 @@ def adapt(
         with single_threaded_blas():
             if on_slots:
                 rng = np.random.default_rng(np.asarray(jax.random.key_data(search_key)).tolist())
-                found = Search(on_slots, handsets, [eigenbeams(user.channel) for user in seen.users], rng).run()
+                found = Search(on_slots, handsets, eigenbeams_of_samples(on_slots.channels, handsets), rng).run()
             else:
                 found = cross_validated(seen, receiver, alphabets, handsets, utility, search_key)
         with_mcs = [] if receiver == "multistage" else qams

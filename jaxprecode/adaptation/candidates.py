@@ -5,7 +5,7 @@ ranks and modulations are data, and trying another compiles nothing. Every power
 """
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -133,6 +133,14 @@ def with_block(blocks: Blocks, user: int, block: Padded) -> Blocks:
 def eigenbeams(channel: Channel) -> Modes:
     channel = centred(channel)
     return np.asarray(channel.u_tx)[:, np.argsort(-np.sum(channel.coupling, axis=0), kind="stable")]
+
+
+def eigenbeams_of_samples(
+    channels: Complex[np.ndarray, "*count rx users tx"], handsets: Sequence[Handset]
+) -> list[Modes]:
+    """From these channels alone. A channel's own modes were fitted to its held-out samples too."""
+    rows = (channels[..., user, : handset.tx].reshape(-1, handset.tx) for user, handset in enumerate(handsets))
+    return [np.linalg.eigh(own.conj().T @ own)[1][:, ::-1] for own in rows]
 
 
 def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:

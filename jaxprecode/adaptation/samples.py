@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
-from jaxprecode.adaptation.candidates import Handset, Modes, eigenbeams
+from jaxprecode.adaptation.candidates import Handset, eigenbeams, eigenbeams_of_samples
 from jaxprecode.adaptation.linear_scores import Channels, LinearScorer, MultistageScorer, clipped, joint_channels
 from jaxprecode.adaptation.ml_scores import MlScorer
 from jaxprecode.adaptation.search import Choice, Scorer, Search, Utility
@@ -55,7 +55,7 @@ def cross_validated(
             halves = [_channels(part, own_key, most, recorded_together(problem)) for part, own_key in parts]
             scorers = [scorer_on([half]) for half in halves]
             earlier = [
-                Search(scorer, handsets, _modes_of(half, handsets), np.random.default_rng(seed)).run()
+                Search(scorer, handsets, eigenbeams_of_samples(half, handsets), np.random.default_rng(seed)).run()
                 for scorer, half, seed in zip(scorers, halves, seeds.spawn(2), strict=True)
             ]
             losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
@@ -99,8 +99,3 @@ def _channels(half: Problem, key: PRNGKeyArray, most: int, together: int | None)
 
 
 _drawn = compiled("count")(even_channels)
-
-
-def _modes_of(channels: Channels, handsets: Sequence[Handset]) -> list[Modes]:
-    own = (channels[:, :, user, : handset.tx] for user, handset in enumerate(handsets))
-    return [np.linalg.eigh(np.einsum("nrt,nrs->ts", each.conj(), each))[1][:, ::-1] for each in own]

@@ -1,13 +1,12 @@
 """The throughput of NR's transport blocks on slots, as a score for the search.
 
-A block's *quality* is its BICM rate per code bit, over its layers and subcarriers. It gives the chance that the block
-fails, and many slots then give the best MCS.
+Each slot gives the chance that a block fails, and many slots then give the best MCS.
 """
 
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import abs2, as_complex, replaced
-from jaxprecode.adaptation.candidates import MOST_LAYERS, Blocks, Candidates, ranks, with_block
+from jaxprecode._jax.numerics import replaced
+from jaxprecode.adaptation.block_errors import Entries, layer_qualities, stream_qualities
+from jaxprecode.adaptation.candidates import Blocks, Candidates, ranks, with_block
 from jaxprecode.adaptation.linear_scores import (
     LinearScorer,
     SchurComplement,
@@ -30,25 +30,16 @@ from jaxprecode.adaptation.linear_scores import (
 from jaxprecode.adaptation.plan import SlotPlan
 from jaxprecode.adaptation.search import Choice, Scorer, Utility, admitted
 from jaxprecode.errors import InputError, option
-from jaxprecode.link.slots import on_subcarriers
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
 from jaxprecode.model.constellations import Constellation, constellation
 from jaxprecode.model.problem import Problem
-from jaxprecode.nr.dmrs import CONFIGURATIONS, SUBCARRIERS, SYMBOLS, Dmrs, Ports, assign_ports
+from jaxprecode.nr.dmrs import CONFIGURATIONS, SUBCARRIERS, Dmrs, Ports, assign_ports
 from jaxprecode.nr.mcs import Mcs, TransportBlock, mcs_modulation
-from jaxprecode.receivers.bicm import bit_rate, tables_of
-from jaxprecode.receivers.estimation import Estimation, Pilots, equaliser, least_squares
+from jaxprecode.receivers.bicm import tables_of
+from jaxprecode.receivers.estimation import Estimation
 
 Slots = Complex[np.ndarray, "slots carriers rx tx"]
-_BITS = np.array([2, 4, 6, 8])
-# From `python -m benchmarks.slot_waterfalls`, by code rate: the excess of quality at which half of the code blocks
-# fail, for QPSK and for larger QAMs; and the width of that step, times the root of their length.
-_RATES = (0.03, 0.12, 0.3, 0.6, 0.93)
-_GAPS = {True: (0.01, 0.036, 0.052, 0.063, 0.04), False: (0.01, 0.036, 0.051, 0.048, 0.025)}
-_WIDTHS = (0.52, 0.72, 0.84, 0.68, 0.3)
-_MODEL_ERROR = 0.004  # in quality
-_MOST_SUBCARRIERS = 96  # are equalised in each slot
 _SIGMAS = 0.5  # standard errors of a block error rate are kept below its target
 _SEARCH_SLOTS, _SEARCH_CARRIERS = 128, 8
 _ENTRIES = 16  # candidates in one call
@@ -64,29 +55,6 @@ class SlotSettings(NamedTuple):
     target_bler: float | None = None
     subcarrier_spacing: float | None = None
     hold_out: float | None = None
-
-
-class Entries(NamedTuple):
-    """The allowed entries of an MCS table, by rank. Rank zero sends nothing."""
-
-    qams: Int[np.ndarray, " entries"]  # 0 for QPSK, up to 3 for 256-QAM
-    throughputs: Float[np.ndarray, "ranks entries"]  # in bits per resource element of the slot
-    thresholds: Float[np.ndarray, "ranks entries"]
-    widths: Float[np.ndarray, "ranks entries"]
-    code_blocks: Float[np.ndarray, "ranks entries"]
-
-    @classmethod
-    def of(cls, schemes: Sequence[Mcs], prbs: int, length: int) -> Self:
-        def figures(mcs: Mcs, rank: int) -> tuple[float, ...]:
-            block = TransportBlock.of(mcs, max(rank, 1), prbs, Dmrs(1, length))
-            rate = block.data_length / block.length
-            gap = np.interp(rate, _RATES, _GAPS[mcs.bits == 2]) * max(3456 / block.length, 1) ** 0.15
-            width = math.hypot(np.interp(rate, _RATES, _WIDTHS) / block.length**0.5, _MODEL_ERROR)
-            bits = block.size * (rank > 0 and rate <= 0.95) / (SYMBOLS * SUBCARRIERS * prbs)
-            return bits, rate + float(gap), width, block.code_blocks
-
-        columns = np.array([[figures(mcs, rank) for mcs in schemes] for rank in range(MOST_LAYERS + 1)])
-        return cls(np.searchsorted(_BITS, [mcs.bits for mcs in schemes]), *np.moveaxis(columns, 2, 0))
 
 
 class Target(NamedTuple):
@@ -126,9 +94,8 @@ class SlotScorer(LinearScorer):
         self.estimation = checked_choice(settings.estimation or "ls", get_args(Estimation), "estimation")
         self.target = Target(_within(settings.target_bler, 0.1, "target_bler", 0, 1), _independent_slots(slots))
         self.spacing = _within(settings.subcarrier_spacing, 30, "subcarrier_spacing, in kHz,", 1, 1000)
-        self.is_contiguous = carriers == SUBCARRIERS * self.prbs
         _doubt_few_slots(count, self.target)
-        if self.estimation == "ls" and self.is_contiguous:
+        if self.estimation == "ls" and carriers == SUBCARRIERS * self.prbs:
             _doubt_distant_carriers(slots)
 
         self.modulations = [mcs_modulation(alphabet) for alphabet in alphabets]
@@ -192,7 +159,9 @@ class SlotScorer(LinearScorer):
 
     def _with_dmrs(self, blocks: Blocks, dmrs: Dmrs, ports: Ports) -> tuple[Choice, int | None]:
         layers, qualities = ranks(blocks).tolist(), self._qualities(blocks, dmrs, ports)
-        found = jax.device_get(_best_entries(qualities, ranks(blocks), self.entries[dmrs.length], self.target))
+        entries = self.entries[dmrs.length]
+        fails = np.array([entries.failures(own, rank, dmrs) for own, rank in zip(qualities, layers, strict=True)])
+        found = jax.device_get(_best_entries(fails, entries.throughputs[layers], self.target))
         schemes = [self.schemes[entry] if rank else None for entry, rank in zip(found.entries, layers, strict=True)]
         users = list(zip(schemes, layers, found.block_error_rates.tolist(), strict=True))
         slots = SlotPlan(
@@ -217,73 +186,29 @@ class SlotScorer(LinearScorer):
         failing = [user for user, rank in enumerate(layers) if rank and not found.throughputs[user]]
         return choice, min(failing, key=lambda user: qualities[user, 0].mean(), default=None)
 
-    def _qualities(self, blocks: Blocks, dmrs: Dmrs, ports: Ports) -> Float[np.ndarray, "users qams slots"]:
+    def _qualities(self, blocks: Blocks, dmrs: Dmrs, ports: Ports) -> Float[np.ndarray, "users qams draws times picks"]:
         (slots, carriers, rx, users, tx), (owners, columns) = self.channels.shape, np.nonzero(np.any(blocks, axis=1))
         width = min(Dmrs(2, 1 + (len(owners) > 6)).ports, blocks.shape[0] * blocks.shape[2])  # two shapes to compile
         precoder = np.zeros((users, tx, width), complex)
         precoder[owners, :, np.arange(len(owners))] = blocks[owners, :, columns]
         sent = (self.channels.reshape(-1, users * tx) @ precoder.reshape(-1, width)).reshape(slots, carriers, rx, width)
-        prbs = self.prbs if self.is_contiguous else min(self.prbs, 8)
-        pilots = Pilots.of(dmrs, sum(ports, ()), width, prbs) if self.estimation == "ls" else None
-        # One draw of the estimates says too little about a lone slot.
-        sent = sent if self.is_contiguous else on_subcarriers(sent, prbs)
-        sent = sent.repeat(16, axis=0) if slots == 1 else sent
-        qualities = np.asarray(_layer_qualities(sent, pilots, self.key, self.is_contiguous))[: len(owners)]
+        qualities = layer_qualities(sent, dmrs, sum(ports, ()), self.prbs, self.estimation, self.key)
         shares = (np.arange(users)[:, None] == owners[None]) / np.maximum(ranks(blocks), 1)[:, None]
-        return np.einsum("ul,lqs->uqs", shares, qualities)
+        return np.tensordot(shares, qualities, 1)
 
 
 @compiled()
 def _best_entries(
-    qualities: Float[Any, "*users qams slots"], ranks: Int[Any, "*users"], entries: Entries, target: Target
+    fails: Float[Any, "*users entries draws"], bits: Float[Any, "*users entries"], target: Target
 ) -> Delivery:
     """A later slot is worse than all n seen ones with a chance of 1 / (n + 1), and their mean has an error too."""
-    bits, thresholds, widths, blocks = (jnp.asarray(each)[ranks] for each in entries[1:])
-    fails = jax.nn.sigmoid(1.7 * (thresholds[..., None] - qualities[..., entries.qams, :]) / widths[..., None])
-    fails = -jnp.expm1(blocks[..., None] * jnp.log1p(-fails))
     unseen = jnp.minimum(1 / (target.slots + 1), 0.9 * target.block_error_rate)
     seen = fails.mean(axis=-1)
-    error = jnp.sqrt(jnp.maximum(jnp.mean(fails**2, axis=-1) - seen**2, 0) / target.slots)
+    error = jnp.sqrt(jnp.maximum(jnp.mean(fails**2, axis=-1) - seen**2, 0) / jnp.minimum(target.slots, fails.shape[-1]))
     expected = seen + (1 - seen) * unseen
     delivered = jnp.where(expected + _SIGMAS * error <= target.block_error_rate, bits * (1 - expected), 0)
     best = delivered.argmax(axis=-1)
     return Delivery(delivered.max(axis=-1), best, jnp.take_along_axis(expected, best[..., None], axis=-1)[..., 0])
-
-
-def _stream_qualities(capacities: Sequence[Float[Array, "*shape"]]) -> Float[Array, "qams *shape"]:
-    """From the log(1 + SINR) that each QAM sees."""
-    tables = tables_of([constellation(f"{2**bits}qam") for bits in _BITS])
-    return jnp.stack([bit_rate(tables, np.array(n), own) / _BITS[n] for n, own in enumerate(capacities)])
-
-
-@compiled("is_contiguous")
-def _layer_qualities(
-    channels: Complex[np.ndarray, "slots subcarriers rx layers"],
-    pilots: Pilots | None,
-    key: PRNGKeyArray,
-    is_contiguous: bool,
-) -> Float[Array, "layers qams slots"]:
-    """Behind the filter that one draw of the estimates gives, with the true leakage and interference."""
-    slots, count, _, layers = channels.shape
-    picks = np.unique(np.linspace(0, count - 1, _MOST_SUBCARRIERS).round().astype(int))
-
-    def of_slot(slot: tuple[Array, PRNGKeyArray]) -> Array:
-        true = as_complex(slot[0])
-        estimate, error = true[picks], jnp.zeros(())
-        if pilots is not None:  # each subcarrier stands for one of the data symbols
-            first, second = least_squares(pilots, true, slot[1], is_contiguous)[:, picks]
-            times = pilots.times[5 * np.arange(len(picks)) % 12, None, None]
-            estimate, error = first + times * (second - first), jnp.asarray(pilots.error)
-        filters = equaliser(estimate, 1 + error)[0]
-        response = filters @ true[picks]
-        gain = jnp.diagonal(response, axis1=1, axis2=2)
-        rest = jnp.sum(abs2(response) * (1 - jnp.eye(layers))[None], axis=2) + abs2(filters).sum(axis=2) + gain.imag**2
-        signal = jnp.maximum(gain.real, 0) ** 2
-        # A wrong amplitude moves the outer points of a QAM, but none of QPSK across a boundary.
-        qpsk, qam = (jnp.log1p(signal / (rest + bias + 1e-30)) for bias in (0, (1 - gain.real) ** 2))
-        return _stream_qualities([qpsk, qam, qam, qam]).mean(axis=1)
-
-    return lax.map(of_slot, (channels, jax.random.split(key, slots))).T
 
 
 @compiled("slots", "ports")
@@ -307,10 +232,11 @@ def _quick_throughputs(
     errors, total = errors[jnp.arange(len(layers))[:, None], in_use], layers.sum(axis=1)[:, None, None]
     sinrs = jnp.maximum(1 / errors - 1, 0) * noise / (1 + error * total)
     sinrs = sinrs**2 / (sinrs + jnp.maximum(rx - total, 0) * error / (1 + error * total) + 1e-20)
-    qualities = _stream_qualities([lax.optimization_barrier(jnp.log1p(sinrs))] * 4)
+    qualities = stream_qualities(lax.optimization_barrier(jnp.log1p(sinrs)))
     shares = jax.nn.one_hot(in_use // streams, layers.shape[1]) / jnp.maximum(layers, 1)[:, None]
     qualities = jnp.einsum("elu,qels->euqs", shares, qualities.reshape(4, *in_use.shape, slots, -1).mean(axis=4))
-    return _best_entries(lax.optimization_barrier(qualities), layers, entries, target).throughputs
+    fails = entries.even_failures(lax.optimization_barrier(qualities), layers)
+    return _best_entries(fails, jnp.asarray(entries.throughputs)[layers], target).throughputs
 
 
 def slots_of(problem: Problem) -> list[Slots] | None:

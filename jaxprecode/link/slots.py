@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Complex, PRNGKeyArray
+from jaxtyping import Bool, Complex, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex
@@ -22,10 +22,10 @@ from jaxprecode.receivers.lmmse import demap
 ITERATIONS = 20
 
 
-def on_subcarriers(channels: Complex[np.ndarray, "slots carriers rx layers"], prbs: int) -> np.ndarray:
+def nearest_carriers(carriers: int, prbs: int) -> Int[np.ndarray, " subcarriers"]:
     """The carriers stand for the allocation: each subcarrier takes the nearest."""
     count = SUBCARRIERS * prbs
-    return channels[:, (2 * np.arange(count) + 1) * channels.shape[1] // (2 * count)]
+    return (2 * np.arange(count) + 1) * carriers // (2 * count)
 
 
 def lost_blocks(
@@ -47,7 +47,7 @@ def lost_blocks(
     )
     pilots = Pilots.of(dmrs, sum(ports, ()), channels.shape[3], prbs) if estimation == "ls" else None
     settings = senders, len(dmrs.data_symbols), channels.shape[1] == SUBCARRIERS * prbs
-    slots = (on_subcarriers(channels[index % len(channels)][None], prbs)[0] for index in range(blocks))
+    slots = (channels[index % len(channels), nearest_carriers(channels.shape[1], prbs)] for index in range(blocks))
     return np.array([send_slot(slot, codes, pilots, key, index, *settings) for index, slot in enumerate(slots)])
 
 

@@ -11,10 +11,11 @@ from jaxtyping import Float, Int
 
 SYMBOLS, SUBCARRIERS = 14, 12  # of a slot, and of a resource block
 Ports = tuple[tuple[int, ...], ...]  # for each user
-# By type and length, in hexadecimal: the sets of several ports that one user may get (TS 38.212, 7.3.1.1.2).
+# By type and length, in hexadecimal: the sets of several ports that one user may get while no CDM group carries
+# data (TS 38.212, tables 7.3.1.1.2-9 to -23).
 _SETS = {
     (1, 1): "01 23 02 012 0123",
-    (2, 1): "01 23 45 02 012 345 0123",
+    (2, 1): "01 23 45 012 345 0123",
     (1, 2): "01 23 45 67 04 26 014 236 0145 2367 0246",
     (2, 2): "01 23 45 67 89 ab 016 238 45a 0167 2389 45ab",
 }

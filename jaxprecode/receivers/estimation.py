@@ -22,7 +22,7 @@ class Pilots(NamedTuple):
     covers: Float[np.ndarray, "layers 2 2"]  # over symbols and subcarriers, with the boost
     neighbours: Int[np.ndarray, "layers subcarriers 2"]  # the pairs that each subcarrier is interpolated from
     shares: Float[np.ndarray, "layers subcarriers"]  # of the second of those
-    times: Float[np.ndarray, " 12"]  # of the data symbols, from 0 at the first place to 1 at the second
+    times: Float[np.ndarray, " 12"]  # `symbol_times`, padded
     error: Float[np.ndarray, ""]  # the variance that the filter adds to the noise
 
     @classmethod
@@ -37,10 +37,14 @@ class Pilots(NamedTuple):
             group, signs = dmrs.cover(port)
             subcarriers[layer, : pairs.shape[1]], covers[layer, : dmrs.length] = pairs[group], signs * dmrs.groups**0.5
             places[layer] = np.interp(np.arange(count), pairs[group].ravel(), np.arange(pairs[group].size) // 2)
-        # Before and after the DMRS, a single symbol extrapolates, and a double one holds its value.
-        times = (dmrs.data_symbols - 2) / 9 if dmrs.length == 1 else np.clip((dmrs.data_symbols - 3) / 7, 0, 1)
         neighbours = np.stack([np.floor(places), np.ceil(places)], axis=2).astype(int)
-        return cls(subcarriers, covers, neighbours, places % 1, np.resize(times, 12), np.array(len(ports) / dmrs.ports))
+        times = np.resize(symbol_times(dmrs), 12)
+        return cls(subcarriers, covers, neighbours, places % 1, times, np.array(len(ports) / dmrs.ports))
+
+
+def symbol_times(dmrs: Dmrs) -> Float[np.ndarray, " symbols"]:
+    """From 0 at the first place to 1 at the second. Beyond them, a single symbol extrapolates and a double one holds."""
+    return (dmrs.data_symbols - 2) / 9 if dmrs.length == 1 else np.clip((dmrs.data_symbols - 3) / 7, 0, 1)
 
 
 def least_squares(

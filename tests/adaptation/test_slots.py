@@ -1,6 +1,7 @@
 """Plans on slots: the standard's figures, the estimator against theory, and promises against the coded link."""
 
 import dataclasses
+import itertools
 import json
 import pickle
 
@@ -10,6 +11,7 @@ import pytest
 from references import complex_normal, filter_rates, model_draws, random_channel, random_precoders
 
 import jaxprecode as jp
+from jaxprecode.adaptation.block_errors import Entries, mismatched_qualities
 from jaxprecode.cli import main
 from jaxprecode.nr.dmrs import CONFIGURATIONS, Dmrs, assign_ports
 from jaxprecode.nr.mcs import TABLES, TransportBlock
@@ -51,6 +53,62 @@ def test_only_ports_that_can_be_signalled_are_assigned():
     assert sorted(assign_ports(Dmrs(2, 1), [1, 1, 1])) == [(0,), (2,), (4,)]
 
 
+# TS 38.212, tables 7.3.1.1.2-9 to -23: the rows of several ports in which no CDM group carries data, by the
+# type and the number of front-loaded symbols.
+SIGNALLED = {
+    (1, 1): [(0, 1), (2, 3), (0, 2), (0, 1, 2), (0, 1, 2, 3)],
+    (1, 2): [(0, 1), (2, 3), (4, 5), (6, 7), (0, 4), (2, 6), (0, 1, 4), (2, 3, 6)]
+    + [(0, 1, 4, 5), (2, 3, 6, 7), (0, 2, 4, 6)],
+    (2, 1): [(0, 1), (2, 3), (4, 5), (0, 1, 2), (3, 4, 5), (0, 1, 2, 3)],
+    (2, 2): [(0, 1), (2, 3), (4, 5), (6, 7), (8, 9), (10, 11), (0, 1, 6), (2, 3, 8), (4, 5, 10)]
+    + [(0, 1, 6, 7), (2, 3, 8, 9), (4, 5, 10, 11)],
+}
+
+
+@pytest.mark.parametrize("dmrs", CONFIGURATIONS, ids=str)
+def test_all_ranks_get_rows_of_the_standards_tables_whenever_there_are_any(dmrs):
+    def fits(ranks, free):
+        rows = (row for row in SIGNALLED[dmrs] if ranks and len(row) == ranks[0] and free >= set(row))
+        return not ranks or any(fits(ranks[1:], free - set(row)) for row in rows)
+
+    every = set(range(dmrs.ports))
+    for counts in itertools.product(*(range(dmrs.ports // rank + 1) for rank in (1, 2, 3, 4))):
+        ranks = np.repeat([1, 2, 3, 4], counts)
+        found = assign_ports(dmrs, ranks)
+        assert (found is not None) == (ranks.sum() <= dmrs.ports and fits(list(ranks[ranks > 1]), every))
+        if found is not None:
+            assert list(map(len, found)) == list(ranks) and len(every & set(sum(found, ()))) == ranks.sum()
+            assert all(len(own) == 1 or own in SIGNALLED[dmrs] for own in found)
+
+
+def test_a_quality_is_what_the_llrs_of_a_mistaken_demapper_carry():
+    gain, noise, believed, count = 0.85, 0.08, 0.05, 20_000
+    found = jax.jit(mismatched_qualities)(*(np.full(count, each) for each in (gain, noise, believed)), KEY).mean(axis=1)
+    for quality, bits in zip(found[:3], (2, 4, 6), strict=True):
+        points, sent = np.array(jp.constellation(f"{2**bits}qam").points), np.arange(5 * count) % 2**bits
+        received = (
+            gain * points[sent] + np.random.default_rng(0).normal(size=(len(sent), 2)) @ [1, 1j] * (noise / 2) ** 0.5
+        )
+        mass = np.exp(-(abs(received[:, None] - points[None]) ** 2) / believed)
+        differing = sent[:, None] ^ np.arange(2**bits)[None]
+        right = [np.sum(mass * (differing >> bit & 1 == 0), axis=1) / mass.sum(axis=1) for bit in range(bits)]
+        assert quality == pytest.approx(1 + np.log2(right).mean(), abs=0.005)
+
+
+def test_one_bad_part_of_the_band_fails_only_a_block_of_many_code_blocks():
+    qualities = np.ones((4, 1, 3, 96))
+    qualities[..., :12] = 0.3  # the mean is 0.91, and the code rate 0.67
+    narrow, wide = (Entries.of([TABLES[2][20]], prbs, 1).failures(qualities, 4, Dmrs(1, 1)) for prbs in (2, 273))
+    assert narrow < 0.001 and wide > 0.999
+
+
+@pytest.mark.slow
+def test_the_promise_holds_at_a_low_snr_where_estimates_are_poor():
+    """A demapper that knew each estimate's error would carry one MCS more."""
+    found = jp.adapt(jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=-3), KEY, mcs_table=1, prbs=52)
+    assert found.mcs == (1,) and jp.simulate_plan(found, KEY, 50).block_error_rates[0] <= 0.1
+
+
 @pytest.mark.parametrize("dmrs", CONFIGURATIONS, ids=str)
 def test_least_squares_parts_all_ports_with_the_noise_of_theory(dmrs):
     flat, pilots = 100 * complex_normal(0, 1, 300, 12).repeat(24, axis=0), Pilots.of(dmrs, range(dmrs.ports), 12, 2)
@@ -84,6 +142,16 @@ def test_a_plan_on_slots_beats_its_baselines_and_pickles(plan):
 def test_a_known_channel_and_a_looser_target_deliver_more(plan):
     for settings in ({"estimation": "perfect"}, {"target_bler": 0.3}):
         assert jp.adapt(plan.problem, KEY, codebook="nr", **settings).slots.throughput > plan.slots.throughput
+
+
+def test_the_held_out_slots_have_no_say_in_the_plan(plan):
+    channels = drop()
+    channels[:, 100:] *= [1j, -1]  # other beams, with the same power
+    other = jp.adapt(jp.Problem.from_samples(channels, snr_db=8), KEY, codebook="nr", hold_out=0.5)
+    for name in ("eigenbeams", "alone"):
+        precoders = (np.hstack(each.baselines["free"].baselines[name].precoders) for each in (plan, other))
+        np.testing.assert_allclose(*precoders, atol=1e-6)
+    assert (other.tpmi, other.mcs) == (plan.tpmi, plan.mcs)
 
 
 def test_a_user_who_can_carry_no_mcs_is_off(plan):
