@@ -45,7 +45,7 @@ BENCHMARKS = {
     "gpu": Benchmark("a GPU's results and times against the CPU's", 6, None, timed=True),
     "h100": Benchmark("kernels, loops and memory when compiled for an H100", 3, None, timed=True),
     "waterfalls": Benchmark("the constants that choose multilevel code rates", 3, None),
-    "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 5, None),
+    "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 8, None),
     "mcs_margins": Benchmark("the margins that choose an MCS", 20, None),
 }
 NAMES = tuple(name for name, benchmark in BENCHMARKS.items() if benchmark.page)  # those with a table in the manual

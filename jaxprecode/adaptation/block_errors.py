@@ -27,13 +27,17 @@ from jaxprecode.receivers.estimation import Estimation, Pilots, equaliser, least
 
 Outputs = Float[Array, "times picks layers"]
 _BITS = np.array([2, 4, 6, 8])
-# From `python -m benchmarks.slot_waterfalls`, by code rate: the excess of quality at which half of the code blocks
-# fail, for QPSK and for larger QAMs; and the width of that step, times the root of their length.
-_RATES = (0.03, 0.12, 0.3, 0.6, 0.93)
-_GAPS = {True: (0.01, 0.036, 0.052, 0.063, 0.04), False: (0.01, 0.036, 0.051, 0.048, 0.025)}
-_WIDTHS = (0.52, 0.72, 0.84, 0.68, 0.3)
+# From `python -m benchmarks.slot_waterfalls`, by bits per symbol and code rate: the excess of quality at which half of
+# the code blocks fail. Long blocks on a flat channel need the most, so they count where they were measured.
+_GAPS = {
+    2: {0.03: 0.01, 0.12: 0.036, 0.3: 0.057, 0.6: 0.063, 0.93: 0.04},
+    4: {0.3: 0.051, 0.42: 0.054, 0.48: 0.059, 0.54: 0.055, 0.64: 0.052},
+    6: {0.3: 0.051, 0.6: 0.048, 0.93: 0.025},
+    8: {0.6: 0.048, 0.93: 0.025},
+}
+_WIDTHS = {0.03: 0.52, 0.12: 0.72, 0.3: 0.84, 0.6: 0.68, 0.93: 0.3}  # of that step, times the root of their length
 _MODEL_ERROR = 0.004  # in quality
-_FORGIVEN = 0.6  # of the LLRs' common excess of size, in dB. It matters for many antennas at a low SNR
+_FORGIVEN = 0.6  # of the LLRs' common excess of size, in dB: fitted to the link, with 16 antennas at a low SNR
 _FEWEST_PICKS, _MOST_PICKS = 24, 192  # subcarriers that are equalised in each slot
 _STRIDE = 3  # subcarriers so close share most of their estimate's error
 _FEWEST_DRAWS = 64  # of the estimates, over all slots
@@ -53,8 +57,8 @@ class Entries(NamedTuple):
         def figures(mcs: Mcs, rank: int) -> tuple[float, ...]:
             block = TransportBlock.of(mcs, max(rank, 1), prbs, Dmrs(1, length))
             rate = block.data_length / block.length
-            gap = np.interp(rate, _RATES, _GAPS[mcs.bits == 2]) * max(3456 / block.length, 1) ** 0.15
-            width = math.hypot(np.interp(rate, _RATES, _WIDTHS) / block.length**0.5, _MODEL_ERROR)
+            gap, width = (np.interp(rate, list(each), list(each.values())) for each in (_GAPS[mcs.bits], _WIDTHS))
+            gap, width = gap * max(3456 / block.length, 1) ** 0.15, math.hypot(width / block.length**0.5, _MODEL_ERROR)
             bits = block.size * (rank > 0 and rate <= 0.95) / (SYMBOLS * SUBCARRIERS * prbs)
             return bits, rate + float(gap), width, block.code_blocks
 
@@ -141,7 +145,7 @@ def _layer_qualities(
 
 
 def _tempered(gain: Outputs, noise: Outputs, believed: Outputs) -> Outputs:
-    """The believed noise, raised where all of a layer's LLRs are too large: that costs the decoder less than the rate."""
+    """The believed noise, raised if all of a layer's LLRs are too large, which the decoder partly forgives."""
     weights = 1 / (1 + believed)  # a faded subcarrier's LLRs say little, however wrong their size
     claimed, earned = (jnp.sum(weights * each, axis=(0, 1), keepdims=True) for each in (noise / believed, abs(gain)))
     return believed * jnp.maximum(claimed / (earned + 1e-30), 1) ** _FORGIVEN
@@ -185,8 +189,10 @@ def _rated_times(dmrs: Dmrs) -> Float[np.ndarray, " 3"]:
 
 @functools.lru_cache(maxsize=256)
 def _shares(blocks: int, dmrs: Dmrs, times: int, picks: int) -> Float[np.ndarray, "times picks blocks"]:
-    """The weights of the rated places in each code block. Blocks fill one symbol after another, from the lowest
-    subcarrier up, and a parabola through the rated times gives each symbol's quality."""
+    """The weights of the rated places in each code block.
+
+    Blocks fill one symbol after another. A parabola through the rated times gives each symbol's quality.
+    """
     symbols = symbol_times(dmrs)
     in_time = np.vander(symbols, times) @ np.linalg.inv(np.vander(_rated_times(dmrs)[:times]))
     cells = len(symbols) * picks

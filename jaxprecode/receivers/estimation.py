@@ -43,7 +43,7 @@ class Pilots(NamedTuple):
 
 
 def symbol_times(dmrs: Dmrs) -> Float[np.ndarray, " symbols"]:
-    """From 0 at the first place to 1 at the second. Beyond them, a single symbol extrapolates and a double one holds."""
+    """From 0 at the first place to 1 at the second. Beyond, a single symbol extrapolates and a double one holds."""
     return (dmrs.data_symbols - 2) / 9 if dmrs.length == 1 else np.clip((dmrs.data_symbols - 3) / 7, 0, 1)
 
 
