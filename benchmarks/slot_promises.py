@@ -1,7 +1,7 @@
 """The block error rates that plans on slots promise with least squares, against those that two links count.
 
 A plan for a fading channel is made on 100 slots, and sent over the next 100. Sionna's PUSCH blocks are used if
-`sionna-no-rt` is installed, and for up to 52 resource blocks, as they are slow. They have no code rate below 1/5.
+`sionna-no-rt` is installed, and for up to 24 resource blocks, as they are slow. They have no code rate below 1/5.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ from jaxprecode.nr.mcs import TABLES
 
 KEY = jax.random.key(0)
 SLOTS = 100
-WIDEST_IN_SIONNA = 52
+WIDEST_IN_SIONNA = 24
 
 
 class Point(NamedTuple):

@@ -57,10 +57,10 @@ class Entries(NamedTuple):
         def figures(mcs: Mcs, rank: int) -> tuple[float, ...]:
             block = TransportBlock.of(mcs, max(rank, 1), prbs, Dmrs(1, length))
             rate = block.data_length / block.length
-            gap, width = (np.interp(rate, list(each), list(each.values())) for each in (_GAPS[mcs.bits], _WIDTHS))
+            gap, width = (float(np.interp(rate, [*own], [*own.values()])) for own in (_GAPS[mcs.bits], _WIDTHS))
             gap, width = gap * max(3456 / block.length, 1) ** 0.15, math.hypot(width / block.length**0.5, _MODEL_ERROR)
             bits = block.size * (rank > 0 and rate <= 0.95) / (SYMBOLS * SUBCARRIERS * prbs)
-            return bits, rate + float(gap), width, block.code_blocks
+            return bits, rate + gap, width, block.code_blocks
 
         columns = np.array([[figures(mcs, rank) for mcs in schemes] for rank in range(MOST_LAYERS + 1)])
         return cls(np.searchsorted(_BITS, [mcs.bits for mcs in schemes]), *np.moveaxis(columns, 2, 0))

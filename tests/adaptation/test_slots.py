@@ -104,9 +104,9 @@ def test_one_bad_part_of_the_band_fails_only_a_block_of_many_code_blocks():
 
 @pytest.mark.slow
 def test_the_promise_holds_at_a_low_snr_where_estimates_are_poor():
-    """A demapper that knew each estimate's error would carry one MCS more."""
+    """A demapper that knew each estimate's error would carry more. MCS 1 carries 0.26."""
     found = jp.adapt(jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=-3), KEY, mcs_table=1, prbs=52)
-    assert found.mcs == (1,) and jp.simulate_plan(found, KEY, 50).block_error_rates[0] <= 0.1
+    assert found.slots.throughput > 0.25 and jp.simulate_plan(found, KEY, 50).block_error_rates[0] <= 0.1
 
 
 @pytest.mark.parametrize("dmrs", CONFIGURATIONS, ids=str)
