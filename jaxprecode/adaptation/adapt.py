@@ -95,10 +95,10 @@ def adapt(
         mesh: devices to share the last evaluations among.
         port_order: of the polarisations of four antennas, for a codebook: "grouped" (A A B B) or "interleaved".
         prbs: on slots, the resource blocks that the carriers stand for. The default is a twelfth of the carriers,
-            or 6 for under 12 carriers.
+            or 6 for under 12 carriers. For a file of paths and delays, it is as many as fit the bandwidth.
         estimation: on slots, "ls", the default, for least squares on the DMRS; or "perfect".
         target_bler: on slots, the most block errors of each user. The default is 0.1.
-        subcarrier_spacing: on slots, in kHz, for figures in Mbit/s. The default is 30.
+        subcarrier_spacing: on slots, in kHz, for Mbit/s and the width of a resource block. The default is 30.
         hold_out: on slots, the share of the last ones to keep from the plan, for `simulate_plan`. The default is none.
 
     Returns:

@@ -44,6 +44,7 @@ _SIGMAS = 0.5  # standard errors of a block error rate are kept below its target
 _SEARCH_SLOTS, _SEARCH_CARRIERS = 128, 8
 _ENTRIES = 16  # candidates in one call
 _SMOOTHING = 0.65  # the share of the estimates' noise that interpolation leaves
+_LEAST_FILLED = 0.75  # of a band, by its resource blocks. NR's widest guard bands leave 0.79
 _FAST_CHANGE = 0.1  # (2π Δf τ)², for subcarriers of 30 kHz and delays τ of 1.7 µs
 
 
@@ -88,12 +89,10 @@ class SlotScorer(LinearScorer):
         self.problem, self.held_out = _split(problem, _within(settings.hold_out, 0, "hold_out", -1e-9, 1))
         slots = slots_of(self.problem) or []
         count, carriers = slots[0].shape[:2]
-        prbs = min(round(carriers / SUBCARRIERS), limits.RESOURCE_BLOCKS) if carriers >= SUBCARRIERS else 6
-        self.prbs = prbs if settings.prbs is None else positive_count(settings.prbs, "prbs")
-        limits.require_at_most(self.prbs, limits.RESOURCE_BLOCKS, "resource blocks")
+        self.spacing = _within(settings.subcarrier_spacing, 30, "subcarrier_spacing, in kHz,", 1, 1000)
+        self.prbs = _resource_blocks(problem, carriers, settings.prbs, self.spacing)
         self.estimation = checked_choice(settings.estimation or "ls", get_args(Estimation), "estimation")
         self.target = Target(_within(settings.target_bler, 0.1, "target_bler", 0, 1), _independent_slots(slots))
-        self.spacing = _within(settings.subcarrier_spacing, 30, "subcarrier_spacing, in kHz,", 1, 1000)
         _doubt_few_slots(count, self.target)
         if self.estimation == "ls" and carriers == SUBCARRIERS * self.prbs:
             _doubt_distant_carriers(slots)
@@ -269,6 +268,28 @@ def _split(problem: Problem, share: float) -> tuple[Problem, Problem | None]:
     if not held:
         return problem, problem if count * carriers == 1 else None
     return part(np.s_[:-held]), part(np.s_[-held:])
+
+
+def _resource_blocks(problem: Problem, carriers: int, given: int | None, spacing: float) -> int:
+    """Where the carriers span a known band, the blocks must fill it, at this spacing in kHz."""
+    if given is not None:
+        limits.require_at_most(given := positive_count(given, "prbs"), limits.RESOURCE_BLOCKS, "resource blocks")
+    bands = sorted({user.channel.bandwidth for user in problem.users if user.channel.bandwidth})
+    if not bands:
+        return given or (min(round(carriers / SUBCARRIERS), limits.RESOURCE_BLOCKS) if carriers >= SUBCARRIERS else 6)
+    spans = " and ".join(f"{band / 1e6:g}" for band in bands)
+    if len(bands) > 1:
+        raise InputError(f"users share their resource blocks, but their paths were summed over {spans} MHz")
+    room = bands[0] / (SUBCARRIERS * spacing * 1e3) + 1e-6
+    prbs = given or int(np.clip(room, 1, limits.RESOURCE_BLOCKS))
+    if not _LEAST_FILLED * room <= prbs <= room:
+        megahertz = f"{prbs * SUBCARRIERS * spacing / 1e3:.10g}"
+        raise InputError(
+            f"the paths were summed over {spans} MHz, but {prbs} resource block{'s' * (prbs > 1)} at {spacing:g} kHz "
+            f"would span {megahertz} MHz. Give {option('bandwidth', megahertz + 'MHz')}, "
+            f"or the {option('prbs', None)} and {option('subcarrier_spacing', None)} that fill the band"
+        )
+    return prbs
 
 
 def _independent_slots(samples: Sequence[Slots]) -> float:

@@ -60,7 +60,7 @@ def adapt(
         float | None, Option(metavar="BLER", help="On slots: of each user. The default is 0.1.")
     ] = None,
     subcarrier_spacing: Annotated[
-        float | None, Option(metavar="KHZ", help="On slots: for Mbit/s. The default is 30.")
+        float | None, Option(metavar="KHZ", help="On slots: for Mbit/s and the band. The default is 30.")
     ] = None,
     hold_out: Annotated[
         float | None,

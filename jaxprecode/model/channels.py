@@ -51,6 +51,7 @@ class Channel:
         carriers: if the samples are slots, how many in a row make up each.
         noise_covariance: that of `Problem.with_noise_covariance`, if any. `u_rx` and `samples` are then whitened.
         mean: M, from `with_mean`, or None. It is never whitened.
+        bandwidth: in Hz, what the carriers of a slot span, if they were summed from a file's paths and delays.
     """
 
     u_rx: Complex[Array, "rx rx"]
@@ -60,6 +61,7 @@ class Channel:
     carriers: int | None = dataclasses.field(metadata={"static": True})
     noise_covariance: Complex[Array, "rx rx"] | None
     mean: Complex[Array, "rx tx"] | None = None
+    bandwidth: float | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __init__(self, u_rx: Matrix, u_tx: Matrix, coupling: Matrix, samples: Samples | None = None) -> None:
         vars(self).update(carriers=None, noise_covariance=None, mean=None)

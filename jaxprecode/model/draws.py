@@ -174,5 +174,8 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
 
 def without_slots(problem: Problem) -> Problem:
     """With the same samples, over which a codeword then spans."""
-    users = (replaced(user, channel=replaced(user.channel, carriers=None)) for user in splittable(problem).users)
+    users = (
+        replaced(user, channel=replaced(user.channel, carriers=None, bandwidth=None))
+        for user in splittable(problem).users
+    )
     return replaced(problem, users=tuple(users))

@@ -283,7 +283,9 @@ class Problem:
             return self
         is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
         return jax.tree.map(
-            lambda x: replaced(x, samples=None, carriers=None) if is_channel(x) else x, self, is_leaf=is_channel
+            lambda x: replaced(x, samples=None, carriers=None, bandwidth=None) if is_channel(x) else x,
+            self,
+            is_leaf=is_channel,
         )
 
     def __repr__(self) -> str:

@@ -251,6 +251,32 @@ def test_refusals(settings, cause):
         jp.adapt(jp.Problem.from_samples(drop(40)), KEY, **settings)
 
 
+@pytest.fixture
+def paths(tmp_path):
+    np.savez(tmp_path / "h.npz", a=complex_normal(0, 40, 3, 2, 1), tau=[0, 1e-7, 3e-7])
+    (tmp_path / "s.toml").write_text('[[users]]\nsamples = "h.npz:a"\naxes = "slot path rx tx"\nbandwidth = "10MHz"')
+    return lambda band: jp.load_problem(f"{tmp_path}/h.npz:a", 10, axes="slot path rx tx", bandwidth=band)
+
+
+@pytest.mark.slow
+def test_paths_are_planned_on_the_resource_blocks_that_fill_their_band(paths, tmp_path):
+    found = jp.adapt(paths(None), KEY, estimation="perfect").slots
+    assert found.prbs == 55 and found.megabits(1) == pytest.approx(20 * 14 / 15, rel=0.02)
+    for problem, settings, prbs in (
+        (paths(None), {"prbs": 51}, 51),
+        (paths("2.16MHz"), {"prbs": 6}, 6),
+        (paths(100e6), {}, 275),
+        (jp.load_problem(tmp_path / "s.toml", 10), {"subcarrier_spacing": 15}, 55),
+    ):
+        assert jp.adapt(problem, KEY, estimation="perfect", **settings).slots.prbs == prbs
+
+
+@pytest.mark.parametrize(("band", "prbs", "span"), [(None, 6, "2.16"), (None, 106, "38.16"), (400e6, None, "99")])
+def test_resource_blocks_that_do_not_fill_the_band_are_refused(paths, band, prbs, span):
+    with pytest.raises(ValueError, match=f'bandwidth="{span}MHz".*subcarrier_spacing'):
+        jp.adapt(paths(band), KEY, prbs=prbs)
+
+
 COVARIANCE = np.array([[3, 1 + 1.5j], [1 - 1.5j, 2]])
 
 

@@ -39,8 +39,8 @@ class Band(NamedTuple):
 
 def summed(
     arrays: list[np.ndarray], site: tuple[slice, ...], roles: Roles, delays: dict[str, list[Variable]], band: Band
-) -> tuple[list[Complex[np.ndarray, "user sample rx tx"]], str, list[str]]:
-    """Each array's responses at one site, with the first `delays` that fit; a note on how; and the doubts."""
+) -> tuple[list[Complex[np.ndarray, "user sample rx tx"]], float | None, str, list[str]]:
+    """Each array's responses at one site, with the first `delays` that fit; their band in Hz; a note; the doubts."""
     hertz, carrier = band.bandwidth or BANDWIDTH, band.carrier_frequency or 0
     for name, own in delays.items():
         pairs = list(zip(arrays, own, strict=True))
@@ -59,12 +59,12 @@ def summed(
         doubts = [_TWICE] if carrier and is_passband is False else []
         how = f"its paths are summed with the delays in {name}, on {CARRIERS} carriers over {hertz / 1e6:g} MHz"
         how += f" ({option('bandwidth', None)} sets it)" + f", around {carrier / 1e9:g} GHz" * bool(carrier)
-        return [_responses(*each, hertz, carrier) for each in paths], how, doubts
+        return [_responses(*each, hertz, carrier) for each in paths], hertz, how, doubts
     doubts = [f"{name} ({own[0]}) does not fit its paths, and is not used" for name, own in delays.items()]
     how = "with no delays, its paths are summed as evenly spaced taps, over a band that resolves them all"
     spectra = (np.fft.fft(arranged(gains[site], roles).astype(complex), axis=2) for gains in arrays)
     blocks = [each.reshape(len(each), -1, *each.shape[3:]) for each in spectra]
-    return blocks, how, doubts + band.unused("without delays, in a variable tau or delay")
+    return blocks, None, how, doubts + band.unused("without delays, in a variable tau or delay")
 
 
 def _in_hertz(value: Any, field: str, lowest: float) -> float | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
+from jaxprecode._jax.numerics import replaced
 from jaxprecode.errors import InputError, naming, option
 from jaxprecode.io.channels.axes import Axes, Reading, arranged, padded, parse_axes, summary
 from jaxprecode.io.channels.multipath import Band, summed
@@ -17,6 +18,7 @@ from jaxprecode.io.channels.readings import settle
 from jaxprecode.io.channels.signs import Signs
 from jaxprecode.io.channels.sources import Source, find_source
 from jaxprecode.io.formats.variables import Variables
+from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import positive_count
 
 _SYMBOLS = 14  # in a slot
@@ -36,6 +38,10 @@ class Samples(NamedTuple):
     users: list[Inexact[np.ndarray, "*sample rx tx"]]  # slots have two axes of samples
     notes: list[str]  # how they were read
     doubts: list[str]
+    bandwidth: float | None  # in Hz, over which paths were summed
+
+    def with_band(self, channel: Channel) -> Channel:
+        return replaced(channel, bandwidth=self.bandwidth) if channel.carriers else channel
 
     def warn(self, path: Path) -> None:
         for doubt in self.doubts:
@@ -48,12 +54,13 @@ def read_samples(variables: Variables, name: str | None, options: ReadingOptions
     source = find_source(variables, name, given)
     name = source.name
     with naming(name), np.errstate(all="ignore"):  # the fit refuses numbers that are not finite
-        users, notes, doubts = _read(source, given, Band.of(options.bandwidth, options.carrier_frequency), options.site)
+        band = Band.of(options.bandwidth, options.carrier_frequency)
+        users, notes, doubts, hertz = _read(source, given, band, options.site)
     if name in source.pairs:
         notes.append("{} is {} + j {}".format(name, *source.pairs[name]))
     if not any(np.imag(user).any() for user in users):
         doubts += [f"it is only one part of FILE:{whole}" for whole, pair in source.pairs.items() if name in pair]
-    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts])
+    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts], hertz)
 
 
 def _read(source: Source, given: Reading, band: Band, site: int | None) -> Samples:
@@ -65,14 +72,14 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
     arrays, reading, on_symbols = _by_slot(arrays, reading)
     at_site, has_slots = _site(arrays, reading, site), "slot" in reading.names
     if "path" in reading.roles:
-        blocks, note, unused = summed(arrays, at_site, reading.roles, source.delays, band)
+        blocks, hertz, note, unused = summed(arrays, at_site, reading.roles, source.delays, band)
         notes = [note]
     else:
         # With the carriers last, the samples of a slot come in a row. Other samples count as further slots.
         order = sorted(range(len(reading.names)), key=lambda axis: has_slots and reading.names[axis] == "carrier")
         roles = tuple(reading.roles[axis] for axis in order)
         blocks = [arranged(array[at_site].transpose(order), roles)[:, :, 0] for array in arrays]
-        notes, unused = [], band.unused("where no axis is read as paths")
+        hertz, notes, unused = None, [], band.unused("where no axis is read as paths")
     users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
     if has_slots:
         lengths = zip(arrays[0].shape, reading.names, strict=True)
@@ -89,7 +96,7 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
     counts = "; ".join(summary(count, *shape) for shape, count in shapes.items())
     layout = f"{source.variable} of {cells.arrays[0]}" if source.variable.kind == "cell" else source.variable
     notes.insert(0, f'{source.name} ({layout}) read as "{shown}": {counts}')
-    return Samples(users, notes + on_symbols, doubts + unused + dropped + _zeros_in(flat))
+    return Samples(users, notes + on_symbols, doubts + unused + dropped + _zeros_in(flat), hertz)
 
 
 def _by_slot(arrays: list[np.ndarray], reading: Reading) -> tuple[list[np.ndarray], Reading, list[str]]:
