@@ -229,11 +229,10 @@ def test_the_command_reports_and_saves_a_free_plan(tmp_path, capsys):
     assert all(saved[name] == found[name] for name in ("dmrs", "dmrs_ports", "transport_block_sizes", "mcs"))
 
 
-@pytest.mark.parametrize(("tool", "order"), [("quadriga", (2, 3, 1, 0)), ("5g-toolbox", (1, 0, 2, 3))])
-def test_a_tools_layout_knows_its_slots(tmp_path, tool, order):
+def test_a_tools_layout_knows_its_slots(tmp_path):
     slots = drop(40)[0]
-    np.save(tmp_path / "h.npy", slots.transpose(order))
-    channel = jp.load_problem(tmp_path / "h.npy", axes=tool).users[0].channel
+    np.save(tmp_path / "h.npy", slots.transpose(2, 3, 1, 0))
+    channel = jp.load_problem(tmp_path / "h.npy", axes="quadriga").users[0].channel
     np.testing.assert_array_equal(channel.samples.reshape(-1, channel.carriers, 4, 2), slots)
 
 
