@@ -3,10 +3,15 @@
 To the others, each group is a Gaussian N(m, V): its *site*. With G = AᵀA, the state is W = (I + G V)⁻¹ G and
 r = (I + G V)⁻¹ (Aᵀy − G m). A new site changes both by a term of low rank. Known bits make V singular.
 Vectors are real, and scaled so that the noise is N(0, I).
+
+The channel uses are the last axis of every array. The matrices are so small that a call of LAPACK for each costs far
+more than its arithmetic, which this way runs over many uses at once.
 """
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -14,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import epsilon, real_matrix, real_vectors
@@ -109,24 +114,9 @@ class Groups(NamedTuple):
         centred = (block - block.mean(axis=2, keepdims=True) for block in blocks)
         return jnp.asarray(np.concatenate([block.mT @ block / block.shape[2] for block in centred], axis=1))
 
-
-class Likelihood(NamedTuple):
-    """log p(y | x) = hᵀx − xᵀJ x / 2, up to a constant. It needs only AᴴA and Aᴴy."""
-
-    precision: Float[Array, "uses size size"]  # J
-    shift: Float[Array, "uses size"]  # h
-
-    @classmethod
-    def of(cls, channel: Complex[Array, "uses rx streams"], received: Complex[Array, "uses rx"]) -> Self:
-        """Where rounding would drown the noise, this assumes more: from 42 dB in float32, and 94 dB in float64."""
-        products = jnp.einsum("urs,urt->stu", channel.conj(), jnp.concatenate([channel, received[..., None]], axis=2))
-        gram, matched = jnp.moveaxis(real_matrix(products[:, :-1]), 2, 0), products[:, -1].T
-        noise = lax.stop_gradient(jnp.maximum(1, epsilon() ** 0.6 * gram.max(axis=(1, 2))))[:, None]
-        shift = math.sqrt(2) * jnp.concatenate([matched.real, matched.imag], axis=1)
-        return cls(gram / noise[..., None], shift / noise)
-
-    def at(self, moments: Float[Array, "vectors size+size*size"]) -> Float[Array, "uses vectors"]:
-        return jnp.concatenate([self.shift, -self.precision.reshape(len(self.shift), -1) / 2], axis=1) @ moments.T
+    def log_prior(self, llrs: Float[Array, "depth uses"]) -> Float[Array, "2**depth uses"]:
+        """Zero for the likeliest label, so that a huge LLR costs its vectors no digits."""
+        return jnp.concatenate([self.labels, 1 - self.labels], axis=1) @ jnp.minimum(jnp.concatenate([-llrs, llrs]), 0)
 
 
 def _cut(parts: list[_Part], most_bits: int) -> list[list[_Part]]:
@@ -134,64 +124,85 @@ def _cut(parts: list[_Part], most_bits: int) -> list[list[_Part]]:
     return [parts[start : start + size] for start in range(0, len(parts), size)]
 
 
+class Likelihood(NamedTuple):
+    """log p(y | x) = hᵀx − xᵀJ x / 2, up to a constant. It needs only AᴴA and Aᴴy."""
+
+    precision: Float[Array, "size size uses"]  # J
+    shift: Float[Array, "size uses"]  # h
+
+    @classmethod
+    def of(cls, channel: Complex[Array, "uses rx streams"], received: Complex[Array, "uses rx"]) -> Self:
+        """Where rounding would drown the noise, this assumes more: from 42 dB in float32, and 94 dB in float64."""
+        products = jnp.einsum("urs,urt->stu", channel.conj(), jnp.concatenate([channel, received[..., None]], axis=2))
+        gram, shift = real_matrix(products[:, :-1]), math.sqrt(2) * real_vectors(products[:, -1])
+        noise = lax.stop_gradient(jnp.maximum(1, epsilon() ** 0.6 * gram.max(axis=(0, 1))))
+        return cls(gram / noise[None, None], shift / noise[None])
+
+    def at(self, moments: Float[Array, "vectors size+size*size"]) -> Float[Array, "vectors uses"]:
+        return moments @ jnp.concatenate([self.shift, -self.precision.reshape(-1, self.shift.shape[1]) / 2])
+
+
 class Sites(NamedTuple):
-    weights: Float[Array, "uses places places"]  # W
-    residual: Float[Array, "uses places"]  # r
-    means: Float[Array, "groups uses size"]
-    covariances: Float[Array, "groups uses size size"]
+    weights: Float[Array, "places places uses"]  # W
+    residual: Float[Array, "places uses"]  # r
+    means: Float[Array, "groups size uses"]
+    covariances: Float[Array, "groups size size uses"]
 
     @classmethod
     def uninformed(cls, whole: Likelihood, groups: Groups) -> Self:
         """Every site is N(0, I), as an LMMSE filter assumes."""
-        (count, size), uses = groups.places.shape, len(whole.shift)
-        identity = jnp.eye(whole.shift.shape[1])[None]
-        factor = jnp.linalg.cholesky(identity + whole.precision)
-        both = jnp.concatenate([whole.precision, whole.shift[..., None]], axis=2)
-        solved = jax.scipy.linalg.cho_solve((factor, True), both)
+        (count, size), (places, uses) = groups.places.shape, whole.shift.shape
+        both = jnp.moveaxis(jnp.concatenate([whole.precision, whole.shift[:, None]], axis=1), 2, 0)
+        factor = jnp.linalg.cholesky(jnp.eye(places)[None] + both[..., :-1])
+        solved = jnp.moveaxis(jax.scipy.linalg.cho_solve((factor, True), both), 0, 2)
         return cls(
-            jnp.pad(solved[..., :-1], ((0, 0), (0, 1), (0, 1))),
-            jnp.pad(solved[..., -1], ((0, 0), (0, 1))),
-            jnp.zeros((count, uses, size)),
-            jnp.broadcast_to(jnp.eye(size), (count, uses, size, size)),
+            jnp.pad(solved[:, :-1], ((0, 1), (0, 1), (0, 0))),
+            jnp.pad(solved[:, -1], ((0, 1), (0, 0))),
+            jnp.zeros((count, size, uses)),
+            jnp.broadcast_to(jnp.eye(size)[..., None], (count, size, size, uses)),
         )
 
     def cavity(self, groups: Groups, group: Array) -> Likelihood:
         """The group's own likelihood, with the others integrated out."""
         places = groups.places[group]
-        own = self.weights[:, places][..., places]
-        system = jnp.eye(len(places))[None] - own @ self.covariances[group]
-        solved = jnp.linalg.solve(system, jnp.concatenate([own, self.residual[:, places, None]], axis=2))
-        return Likelihood(solved[..., :-1], solved[..., -1] + _times(solved[..., :-1], self.means[group]))
+        own = self.weights[places[:, None], places[None]]
+        system = jnp.eye(len(places))[..., None] - _product(own, self.covariances[group])
+        solved = _solve(system, jnp.concatenate([own, self.residual[places][:, None]], axis=1))
+        return Likelihood(solved[:, :-1], solved[:, -1] + _times(solved[:, :-1], self.means[group]))
 
     def updated(
-        self, groups: Groups, group: Array, cavity: Likelihood, log_posterior: Array, prior_covariance: Array
+        self,
+        groups: Groups,
+        group: Array,
+        cavity: Likelihood,
+        log_posterior: Float[Array, "vectors uses"],
+        prior_covariance: Float[Array, "size size #uses"],
     ) -> Self:
         """With the site that gives the posterior's mean and covariance.
 
         A posterior with far-apart modes is too wide for any site. Then only its mean is matched, with the prior's
         covariance, which collects more rate than clipping the site's eigenvalues.
         """
-        places, identity = groups.places[group], jnp.eye(groups.places.shape[1])[None]
+        places, identity = groups.places[group], jnp.eye(groups.places.shape[1])[..., None]
         mean, spread = _mean_and_covariance(groups, group, log_posterior)
-        matched = _symmetric(jnp.linalg.solve(identity - spread @ cavity.precision, spread))
-        margin = lax.stop_gradient(matched - matched @ matched / _WIDEST) + 50 * epsilon() * identity
-        fits = jnp.isfinite(jnp.linalg.cholesky(margin)[:, -1:, -1:])
-        covariance = jnp.where(fits, matched, prior_covariance)
+        matched = _symmetric(_solve(identity - _product(spread, cavity.precision), spread))
+        margin = lax.stop_gradient(matched - _product(matched, matched) / _WIDEST) + 50 * epsilon() * identity
+        covariance = jnp.where(_is_positive_definite(margin)[None, None], matched, prior_covariance)
         site_mean = mean + _times(covariance, _times(cavity.precision, mean) - cavity.shift)
 
-        rows, change = self.weights[:, places], covariance - self.covariances[group]
-        gain = rows.mT @ _symmetric(jnp.linalg.solve(identity + change @ rows[..., places], change))
-        residual = self.residual - _times(rows.mT, site_mean - self.means[group])
+        rows, change = self.weights[places], covariance - self.covariances[group]
+        gain = _product(_symmetric(_solve(identity + _product(change, rows[:, places]), change)), rows)
+        residual = self.residual - _combined(rows, (site_mean - self.means[group])[:, None])
         return type(self)(
-            self.weights - gain @ rows,
-            residual - _times(gain, residual[:, places]),
+            self.weights - _combined(gain[:, :, None], rows[:, None]),
+            residual - _combined(gain, residual[places][:, None]),
             self.means.at[group].set(site_mean),
             self.covariances.at[group].set(covariance),
         )
 
 
-def masses_of(log_masses: Float[Array, "uses vectors"]) -> Float[Array, "uses vectors"]:
-    return jnp.exp(log_masses - lax.stop_gradient(log_masses.max(axis=1, keepdims=True)))
+def masses_of(log_masses: Float[Array, "vectors uses"]) -> Float[Array, "vectors uses"]:
+    return jnp.exp(log_masses - lax.stop_gradient(log_masses.max(axis=0, keepdims=True)))
 
 
 def posterior(
@@ -203,9 +214,9 @@ def posterior(
     def visit(turn: Array, state: tuple[Sites, Array]) -> tuple[Sites, Array]:
         (sites, llrs), group = state, turn % count
         cavity, bits = sites.cavity(groups, group), groups.bits[group]
-        log_prior = -(priors[bits].T * (bits >= 0)[None]) @ groups.labels.T
+        log_prior = groups.log_prior(priors[bits] * (bits >= 0)[:, None])
         log_posterior = log_prior + cavity.at(groups.moments(group))
-        own = bit_llrs(jnp.stack([1 - groups.labels, groups.labels]).mT @ masses_of(log_posterior).T[None])
+        own = bit_llrs(jnp.stack([1 - groups.labels, groups.labels]).mT @ masses_of(log_posterior)[None])
         spread = _mean_and_covariance(groups, group, log_prior)[1]
         return sites.updated(groups, group, cavity, log_posterior, spread), llrs.at[bits].set(own)
 
@@ -215,14 +226,62 @@ def posterior(
 
 def _mean_and_covariance(groups: Groups, group: Array, log_masses: Array) -> tuple[Array, Array]:
     size = groups.places.shape[1]
-    sums = masses_of(log_masses) @ jnp.pad(groups.moments(group), ((0, 0), (1, 0)), constant_values=1)
-    mean, second = jnp.split(sums[:, 1:] / sums[:, :1], np.array([size]), axis=1)
-    return mean, second.reshape(-1, size, size) - mean[:, :, None] * mean[:, None]
+    rows, columns = np.triu_indices(size)
+    entries = np.zeros((size, size), int)
+    entries[rows, columns] = entries[columns, rows] = np.arange(len(rows))
+    vectors = groups.vectors.mT
+    table = np.concatenate([np.ones_like(vectors[:, :1]), vectors, vectors[:, rows] * vectors[:, columns]], axis=1)
+    sums = jnp.asarray(table)[group] @ masses_of(log_masses)
+    mean, second = jnp.split(sums[1:] / sums[:1], np.array([size]))
+    return mean, second[entries] - mean[:, None] * mean[None]
 
 
-def _times(matrix: Float[Array, "uses m n"], vector: Float[Array, "uses n"]) -> Float[Array, "uses m"]:
-    return jnp.sum(matrix * vector[:, None], axis=2)
+def _combined(weights: Float[Array, "k ..."], terms: Float[Array, "k ..."]) -> Array:
+    """Σ_k weight_k term_k, written out so that it becomes one vectorised loop."""
+    return functools.reduce(operator.add, map(operator.mul, weights, terms))
 
 
-def _symmetric(matrix: Float[Array, "uses n n"]) -> Float[Array, "uses n n"]:
-    return (matrix + matrix.mT) / 2
+def _product(left: Float[Array, "m k uses"], right: Float[Array, "k n uses"]) -> Float[Array, "m n uses"]:
+    """Row by row. Without a loop around it, XLA would repeat a product for each entry of the next."""
+    return lax.map(lambda row: _combined(row[:, None], right), left)
+
+
+def _times(matrix: Float[Array, "m n uses"], vector: Float[Array, "n uses"]) -> Float[Array, "m uses"]:
+    return _combined(matrix.swapaxes(0, 1), vector[:, None])
+
+
+def _symmetric(matrix: Float[Array, "n n uses"]) -> Float[Array, "n n uses"]:
+    return (matrix + matrix.swapaxes(0, 1)) / 2
+
+
+def _solve(system: Float[Array, "n n uses"], right: Float[Array, "n m uses"]) -> Float[Array, "n m uses"]:
+    """Gauss–Jordan, with a Householder reflection below the diagonal. That is stable without a choice of pivots."""
+    size, place = len(system), jnp.arange(len(system))[:, None]
+
+    def planned(rows: Array, index: Array) -> tuple[Array, ...]:
+        """The row that replaces the pivot's, and the multiples of these two that each row loses."""
+        column = rows[:, index]
+        lower, pivot = jnp.where(place >= index, column, 0), column[index][None]
+        square = _combined(lower, lower)[None]
+        length = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
+        of_old = jnp.where(place == index, 1, lower / (pivot + length))
+        of_new = jnp.where(place > index, of_old * length, jnp.where(place == index, -1, column))
+        return rows, _combined(lower[:, None], rows) / square, of_old, of_new
+
+    def cleared(index: Array, rows: Array, new: Array, of_old: Array, of_new: Array) -> Array:
+        return rows - of_old[:, None] * rows[index][None] - of_new[:, None] * new[None]
+
+    # A step is planned in the turn before it, or XLA would repeat the planning for each row.
+    first = planned(jnp.concatenate([system, right], axis=1), jnp.array(0))
+    last = loops.fori_loop(0, size - 1, lambda index, plan: planned(cleared(index, *plan), index + 1), first)
+    return cleared(jnp.array(size - 1), *last)[:, size:]
+
+
+def _is_positive_definite(matrix: Float[Array, "n n uses"]) -> Bool[Array, " uses"]:
+    """Whether every pivot of an elimination is positive."""
+
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
+        row = rest[index]
+        return rest - row[:, None] * (row / row[index][None])[None], row[index]
+
+    return jnp.all(loops.scan(eliminate, matrix, jnp.arange(len(matrix)))[1] > 0, axis=0)

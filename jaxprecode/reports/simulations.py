@@ -13,6 +13,7 @@ from jaxprecode.receivers.multistage import is_joint
 from jaxprecode.text import Section, table
 
 _LABELS = {"fap": "the design", "np": "no precoding", "gp": "Gaussian-input design"}
+_RIVALS = {"np": "no precoding", "gp": "the Gaussian-input design"}
 _PREFIXES = {"np": "no_precoding", "gp": "gaussian_design"}
 
 
@@ -23,7 +24,17 @@ def comparison_section(problem: Problem, found: Mapping[str, MultilevelSimulatio
         for scheme, prefix in _PREFIXES.items()
         for field, value in _figures(found[scheme]).items()
     }
-    return multilevel_section(problem, {_LABELS[scheme]: each for scheme, each in found.items()}) + Section(summary)
+    verdicts = [_verdict(found["fap"], found[scheme], _RIVALS[scheme]) for scheme in _PREFIXES]
+    labelled = {_LABELS[scheme]: each for scheme, each in found.items()}
+    return multilevel_section(problem, labelled) + Section(summary, verdicts)
+
+
+def _verdict(design: MultilevelSimulation, rival: MultilevelSimulation, name: str) -> str:
+    """Two throughputs are ranked only if their intervals lie apart."""
+    (low, high), (rival_low, rival_high) = design.throughput_interval, rival.throughput_interval
+    if low > rival_high or high < rival_low:
+        return f"The design delivers {'more' if low > rival_high else 'less'} than {name}."
+    return f"This run cannot tell the design from {name}: their intervals overlap. More frames narrow them."
 
 
 def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulation]) -> Section:
@@ -41,6 +52,7 @@ def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulatio
                 f"{bits:.2f}"
                 for bits in (sum(map(sum, own.level_rates)), sum(map(sum, own.code_rates)), own.throughput)
             ),
+            "{:.2f} to {:.2f}".format(*own.throughput_interval),
             _percent(max(share or 0 for share in own.block_error_rates)),
         ]
         for label, own in found.items()
@@ -50,10 +62,11 @@ def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulatio
         "",
         *table(["user", "block errors", "95% bound", "throughput", "code rates, by level"], users),
         "",
-        *table(["", "multistage rate", "sent", "throughput", "most block errors"], sums),
+        *table(["", "multistage rate", "sent", "throughput", "interval", "most block errors"], sums),
+        "Each end of an interval bounds these codes' throughput in the long run, with 95% confidence.",
         f"Each bit of a user's vector has an NR LDPC code of its own, with up to {ITERATIONS} iterations. "
         "A frame counts if all the user's levels are right.",
-        f"The receiver decodes level by level, with its real decisions. Its detector is {detector}.",
+        f"The receiver decodes level by level, and comes back to a level that failed. Its detector is {detector}.",
         f"It knows the channel, which is drawn anew from the {source_name(problem)} in each of a frame's {first.uses} "
         f"uses. There were {first.blocks} frames, without HARQ, CRC or pilots.",
     ]
@@ -61,8 +74,8 @@ def multilevel_section(problem: Problem, found: Mapping[str, MultilevelSimulatio
 
 
 def _figures(found: MultilevelSimulation) -> dict[str, object]:
-    names = ("throughput", "user_throughputs", "block_error_rates", "block_error_bounds", "code_rates", "level_rates")
-    return {name: getattr(found, name) for name in names}
+    by_user = ("user_throughputs", "block_error_rates", "block_error_bounds", "code_rates", "level_rates")
+    return {name: getattr(found, name) for name in ("throughput", "throughput_interval", *by_user)}
 
 
 def _percent(share: float | None) -> str:

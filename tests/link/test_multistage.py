@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import QPSK, bits_of, complex_normal, information_in, random_channel, random_precoders
@@ -10,6 +11,8 @@ from references import QPSK, bits_of, complex_normal, information_in, random_cha
 import jaxprecode as jp
 from jaxprecode.link import multilevel
 from jaxprecode.link.multilevel import family_code
+from jaxprecode.receivers import ep
+from jaxprecode.reports.simulations import comparison_section
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -71,8 +74,8 @@ def test_ep_is_exact_for_orthogonal_users_and_near_map_for_others():
 
     apart = channel * np.equal.outer(*[[0, 0, 0, 1, 1, 2]] * 2)[None]
     np.testing.assert_allclose(detected(apart, "ep"), detected(apart, "map"), atol=1e-6)
-    best, ep, linear = (information_in(detected(channel, name), bits).mean() for name in ("map", "ep", "lmmse"))
-    assert best + 0.003 > ep > (best + linear) / 2
+    best, propagated, linear = (information_in(detected(channel, name), bits).mean() for name in ("map", "ep", "lmmse"))
+    assert best + 0.003 > propagated > (best + linear) / 2
 
 
 @pytest.mark.parametrize("data_length", [10, 250, 500, 925])
@@ -96,14 +99,59 @@ def test_the_design_delivers_its_gain(report):
     assert "4000 uses" in str(report) and "knows the channel" in str(report)
 
 
-def test_an_error_propagates_to_later_users(report, monkeypatch):
-    def too_much_for_user_2(rates, errors, uses, choose=multilevel.chosen_lengths):
-        return np.where(np.arange(8) >= 4, 3700, choose(rates, errors, uses))
+def test_the_report_ranks_only_what_it_can_tell_apart(report):
+    found = report.summary
+    # With no loss in four frames, the share of lost frames is below 1 − 0.05^(1/4).
+    for prefix in ("", "no_precoding_", "gaussian_design_"):
+        throughput = found[f"{prefix}throughput"]
+        assert found[f"{prefix}throughput_interval"] == pytest.approx((throughput * 0.05**0.25, throughput))
+    assert "cannot tell the design from no precoding" in str(report) and "design delivers" not in str(report)
 
-    monkeypatch.setattr(multilevel, "chosen_lengths", too_much_for_user_2)
-    for weights, expected in (((2, 1), (1, 1)), ((1, 2), (0, 1))):
-        found = jp.simulate_multilevel(PAPER.with_weights(weights), report.precoders, KEY, 2, uses=4000)
-        assert found.block_error_rates == expected
+    def counted(rate, lost):
+        rates = ((rate,), (rate,))
+        return jp.MultilevelSimulation.counted([rate] * 2, lost, 100, code_rates=rates, level_rates=rates, uses=1000)
+
+    # Tables give 0.0199 and 0.1023 as the bounds for 5 in 100.
+    assert counted(0.5, [5, 5]).throughput_interval == pytest.approx((1 - 0.1023, 1 - 0.0199), abs=1e-4)
+    assert counted(0.5, [100, 100]).throughput_interval == pytest.approx((0, 1 - 0.05**0.01))
+    assert counted(0, [0, 0]).throughput_interval == (0, 0)
+    schemes = {"fap": counted(0.5, [5, 5]), "np": counted(0.4, [0, 0]), "gp": counted(0.6, [0, 0])}
+    text = " ".join(comparison_section(PAPER, schemes).lines)
+    assert "more than no precoding" in text and "less than the Gaussian-input design" in text
+
+
+def send_with_one_rate_raised(monkeypatch, problem, precoders, level, excess):
+    """The simulation, when one level's code lies above that level's rate."""
+
+    def raised(rates, errors, uses, choose=multilevel.chosen_lengths):
+        lengths, family = choose(rates, errors, uses), multilevel.data_lengths(uses)
+        lengths[level] = family[np.argmin(np.abs(family / uses - rates[level] - excess))]
+        return lengths
+
+    monkeypatch.setattr(multilevel, "chosen_lengths", raised)
+    return jp.simulate_multilevel(problem, precoders, KEY, 2, uses=4000)
+
+
+def test_the_receiver_comes_back_to_a_level_that_failed(report, monkeypatch):
+    """No code above its level's rate can be decoded at its turn, but it can once later levels are known."""
+    found = send_with_one_rate_raised(monkeypatch, PAPER, report.precoders, 0, 0.01)
+    assert found.code_rates[0][0] > found.level_rates[0][0]
+    assert found.block_error_rates == (0, 0)
+
+
+def test_a_hopeless_level_costs_only_its_own_user(monkeypatch):
+    """The users barely interfere at this SNR, so only wrong hard decisions could harm the second."""
+    problem = PAPER.with_snr(-3).with_weights((1, 2))
+    found = send_with_one_rate_raised(monkeypatch, problem, jp.no_precoding(problem), 0, 1)
+    assert found.block_error_rates == (1, 0)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_the_detectors_solver_needs_no_pivot(size):
+    system, right = np.random.default_rng(0).normal(size=(2, size, size, 40))
+    system[0, 0, :20] *= size == 1
+    expected = np.linalg.solve(system.transpose(2, 0, 1), right.transpose(2, 0, 1)).transpose(1, 2, 0)
+    np.testing.assert_allclose(ep._solve(jnp.asarray(system), jnp.asarray(right)), expected, rtol=1e-9)
 
 
 def test_a_silent_user_sends_nothing(report):
