@@ -37,7 +37,7 @@ FRAMES, USES, ITERATIONS = 20, 8000, 100
 _ATTEMPTS = 4  # at one level in a frame
 _CHUNK = 128  # channel uses, whose detector state then stays in the cache
 _SHORTEST, _LONGEST = 1000, 9000  # channel uses; at the highest rate, the longest fills one code block
-_FRAME_ERRORS = 0.005  # are aimed for. Near there, a wider margin costs as much throughput as it saves
+_FRAME_ERRORS = 0.005  # are aimed for, at the levels' first attempts
 # Smoothed from `python -m benchmarks.waterfalls`, at 8000 bits: the code rate; the excess of information at which half
 # of the words fail; and the width of that step.
 _WATERFALLS = np.array(
@@ -146,7 +146,7 @@ def require_multilevel(problem: Problem, frames: int, uses: int) -> None:
 def chosen_lengths(
     rates: Float[np.ndarray, " levels"], errors: Float[np.ndarray, " levels"], uses: int
 ) -> Int[np.ndarray, " levels"]:
-    """Each level's most data bits, or none. One failed level can spoil all later ones, so they share the risk."""
+    """Each level's most data bits, or none. A failed level weakens all later ones, so they share the risk."""
     from scipy.special import ndtri
 
     lengths, sigmas = data_lengths(uses), -ndtri(_FRAME_ERRORS / len(rates))

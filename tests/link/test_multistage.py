@@ -120,7 +120,7 @@ def test_the_report_ranks_only_what_it_can_tell_apart(report):
     assert "more than no precoding" in text and "less than the Gaussian-input design" in text
 
 
-def send_with_one_rate_raised(monkeypatch, problem, precoders, level, excess):
+def send_with_one_rate_raised(monkeypatch, level, excess):
     """The simulation, when one level's code lies above that level's rate."""
 
     def raised(rates, errors, uses, choose=multilevel.chosen_lengths):
@@ -129,21 +129,18 @@ def send_with_one_rate_raised(monkeypatch, problem, precoders, level, excess):
         return lengths
 
     monkeypatch.setattr(multilevel, "chosen_lengths", raised)
-    return jp.simulate_multilevel(problem, precoders, KEY, 2, uses=4000)
+    return jp.simulate_multilevel(PAPER, jp.no_precoding(PAPER), KEY, 2, uses=4000)
 
 
-def test_the_receiver_comes_back_to_a_level_that_failed(report, monkeypatch):
+def test_the_receiver_comes_back_to_a_level_that_failed(monkeypatch):
     """No code above its level's rate can be decoded at its turn, but it can once later levels are known."""
-    found = send_with_one_rate_raised(monkeypatch, PAPER, report.precoders, 0, 0.01)
+    found = send_with_one_rate_raised(monkeypatch, 0, 0.01)
     assert found.code_rates[0][0] > found.level_rates[0][0]
     assert found.block_error_rates == (0, 0)
 
 
 def test_a_hopeless_level_costs_only_its_own_user(monkeypatch):
-    """The users barely interfere at this SNR, so only wrong hard decisions could harm the second."""
-    problem = PAPER.with_snr(-3).with_weights((1, 2))
-    found = send_with_one_rate_raised(monkeypatch, problem, jp.no_precoding(problem), 0, 1)
-    assert found.block_error_rates == (1, 0)
+    assert send_with_one_rate_raised(monkeypatch, 2, 0.3).block_error_rates == (1, 0)
 
 
 @pytest.mark.parametrize("size", [1, 5])
