@@ -13,7 +13,7 @@ from benchmarks.runner import run
 from benchmarks.timing import Rows
 from jaxprecode.link.multilevel import ITERATIONS, family_code
 
-RATES, WORDS = (0.02, 0.1, 0.2, 0.33, 0.47, 0.5, 0.65, 0.8, 0.925), 96
+RATES, WORDS = (0.02, 0.1, 0.16, 0.2, 0.33, 0.47, 0.5, 0.65, 0.8, 0.925), 96
 RNG = np.random.default_rng(0)
 
 

@@ -162,7 +162,7 @@ class Outcome(NamedTuple):
     attempts: Int[Array, " levels"]
     is_codeword: Bool[Array, " levels"]  # at the last attempt
     wrong_bits: Int[Array, " levels"]  # among the data, at the last attempt
-    first_wrong_bits: Int[Array, " levels"]
+    first_wrong_bits: Int[Array, " levels"]  # with the next, this tells a weak code from a weak frame
     first_information: Float[Array, " levels"]  # what the LLRs of the first attempt held, in bits per use
 
 

@@ -129,18 +129,16 @@ class GroupDetector(NamedTuple):
         answer, kept = decide(level, llrs.ravel())
         priors = beliefs.priors.at[:, level].set(answer.reshape(llrs.shape))
 
-        def learn(weights: Array, chunk: Array) -> tuple[Array, Sites]:
+        def learn(weights: Array, chunk: Array) -> tuple[Array, tuple[Array, ...]]:
             """W is changed in place, as it is most of the state."""
             sites, own = take(beliefs.channel._replace(weights=weights), chunk), priors[chunk, bits]
             spread = jnp.moveaxis(spreads[_known_prefix(own * (bits >= 0)[:, None])], 0, 2)
             log_posterior = log_masses[chunk] + _log_prior(ones, own[depth])
             sites = sites.updated(groups, group, take(cavities, chunk), log_posterior, spread)
-            return lax.dynamic_update_index_in_dim(weights, sites.weights, chunk, 0), sites._replace(
-                weights=jnp.zeros(0)
-            )
+            return lax.dynamic_update_index_in_dim(weights, sites.weights, chunk, 0), sites[1:]
 
-        weights, sites = loops.scan(learn, beliefs.channel.weights, jnp.arange(len(llrs)))
-        return Beliefs(priors, sites._replace(weights=weights)), kept
+        weights, others = loops.scan(learn, beliefs.channel.weights, jnp.arange(len(llrs)))
+        return Beliefs(priors, Sites(weights, *others)), kept
 
 
 def _llrs(log_masses: Float[Array, "vectors uses"], ones: Float[Array, " vectors"]) -> Float[Array, " uses"]:
