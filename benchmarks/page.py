@@ -35,7 +35,7 @@ BENCHMARKS = {
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),
     "samples_error": Benchmark("error of the rate on samples against the true one", 1, "results.md"),
-    "multistage": Benchmark("time of the multistage receiver's rate and frames", 2),
+    "multistage": Benchmark("time of the multistage receiver's rate and frames", 7),
     "readings": Benchmark("needless warnings and silent misreads of sample files", 1, "files.md"),
     "link": Benchmark("speed of the decoder and the detector, against Sionna's", 2, quick=2),
     "nr_decoder": Benchmark("speed and block errors of the NR decoder, against Sionna's", 3),
