@@ -50,6 +50,9 @@ def test_no_result_dumps_its_arrays(kind):
     else:
         record = object.__new__(kind)
         vars(record).update(dict.fromkeys(names, large) | {"errors": {}, "tolerances": {}})
+        if kind is jp.MultilevelSimulation:  # which holds tuples, and prints an interval from them
+            shares = dict.fromkeys(("block_error_rates", "block_error_bounds"), (0.1,) * 300)
+            vars(record).update(shares, code_rates=((0.5,) * 40,) * 300, blocks=20)
     text = repr(record)
     assert text == str(record) and text.startswith(kind.__name__)
     assert len(text.splitlines()) <= 8 and all(f"{name}=" in text for name in names)
