@@ -3,13 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from jaxprecode._jax.numerics import abs2, is_traced
+from jaxprecode._jax.numerics import abs2
 from jaxprecode.errors import InputError
-from jaxprecode.model.checks import finite_array, nonnegative_array, plain
+from jaxprecode.model.checks import nonnegative_array, real_or_complex
 from jaxprecode.model.types import Matrix, Scalar
 
 __all__ = ["constant_modulus", "per_antenna", "total_power"]
@@ -29,7 +28,7 @@ def total_power(precoder: Matrix, power: Scalar) -> Inexact[Array, "*shape"]:
         >>> print(jp.projections.total_power([[3.0, 4.0]], 1))
         [[0.6 0.8]]
     """
-    return _within(_values(precoder, "precoder"), nonnegative_array(power, "power", 0), None)
+    return _within(real_or_complex(precoder, "precoder"), nonnegative_array(power, "power", 0), None)
 
 
 def per_antenna(precoder: Matrix, power: Scalar) -> Inexact[Array, "tx *streams"]:
@@ -42,7 +41,7 @@ def per_antenna(precoder: Matrix, power: Scalar) -> Inexact[Array, "tx *streams"
     Returns:
         An array like B.
     """
-    values = _values(precoder, "precoder")
+    values = real_or_complex(precoder, "precoder")
     if values.ndim not in (1, 2):
         raise InputError(f"precoder must have shape (tx, streams), not {values.shape}; for a batch, use vmap")
     return _within(values, nonnegative_array(power, "power", 0) / len(values), tuple(range(1, values.ndim)))
@@ -58,7 +57,7 @@ def constant_modulus(values: Matrix, modulus: Scalar = 1.0) -> Inexact[Array, "*
     Returns:
         An array like x.
     """
-    direction, size = _polar(_values(values, "values"), ())
+    direction, size = _polar(real_or_complex(values, "values"), ())
     return nonnegative_array(modulus, "modulus", 0) * jnp.where(size == 0, 1, direction)
 
 
@@ -75,9 +74,3 @@ def _polar(values: Array, axes: tuple[int, ...] | None) -> tuple[Array, Array]:
     scaled = lax.complex(values.real / unit, values.imag / unit) if jnp.iscomplexobj(values) else values / unit
     length = jnp.sqrt(jnp.where(peak == 0, 1, abs2(scaled).sum(axis=axes, keepdims=True)))
     return scaled / length, peak * length
-
-
-def _values(given: Any, field: str) -> Array:
-    array = jnp.asarray(given) if is_traced(given) else plain(given, field)
-    dtype = complex if np.iscomplexobj(array) else float
-    return jnp.asarray(finite_array(array, field, np.ndim(array), dtype), dtype)

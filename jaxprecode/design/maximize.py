@@ -31,7 +31,7 @@ from jaxprecode.design.ascent import (
 from jaxprecode.design.line_search import line_search
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array, nonnegative_array, plain, positive_count
+from jaxprecode.model.checks import nonnegative_array, positive_count, real_or_complex
 from jaxprecode.model.types import Scalar
 from jaxprecode.text import in_words, summarised
 
@@ -116,7 +116,9 @@ def maximize(
     if not optax_steps.is_optimizer(method) and method != "lbfgs":
         raise InputError(f"method must be 'lbfgs' or an Optax optimiser, not {method!r}")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
-    start = jax.tree.map_with_path(_checked_leaf, start)
+    start = jax.tree.map_with_path(
+        lambda path, leaf: real_or_complex(leaf, f"start{jax.tree_util.keystr(path)}"), start
+    )
     if not jax.tree.leaves(start):
         raise InputError("start holds no array")
     with IN_ASCENT(True):
@@ -196,13 +198,6 @@ def _units(leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluatio
     far, farther = extents(1e7), extents(1e8)
     units = jnp.where((farther < 2 * far) & (far > 0), jnp.where(free > 0, jnp.minimum(far, 30 * free), far), free)
     return jnp.where(units > 0, units, 1)[leaves.owners]
-
-
-def _checked_leaf(path: Any, leaf: Any) -> Array:
-    field = f"start{jax.tree_util.keystr(path)}"
-    leaf = plain(leaf, field)
-    dtype = complex if np.iscomplexobj(leaf) else float
-    return jnp.asarray(finite_array(leaf, field, np.ndim(leaf), dtype), dtype)
 
 
 def _checked_value(value: Any) -> Array:

@@ -162,6 +162,13 @@ def finite_array(values: Any, field: str, dimensions: int, dtype: type = complex
     return np.asarray(array.real if dtype is float else array, dtype)
 
 
+def real_or_complex(values: Any, field: str) -> jax.Array:
+    """As `finite_array`, of any shape and in JAX's precision. Real values stay real."""
+    array = jnp.asarray(values) if is_traced(values) else plain(values, field)
+    dtype = complex if np.iscomplexobj(array) else float
+    return jnp.asarray(finite_array(array, field, np.ndim(array), dtype), dtype)
+
+
 def nonnegative_array(values: Any, field: str, dimensions: int) -> Any:
     """As `finite_array`, for real values that may not be negative."""
     array = finite_array(values, field, dimensions, float)
