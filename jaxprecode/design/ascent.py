@@ -7,7 +7,7 @@ its own pace. Every few turns the loop asks whether all have ended, and that is 
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +122,17 @@ class Method(NamedTuple):
     is_thorough: bool = False  # whether every evaluation is, so that no value is ever taken back
     searches_lines: bool = False  # whether a step calls `value_at`, which is too costly for turns that are discarded
     turns: int = 4  # between two tests for the end
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """An Optax optimiser. Optax takes a tenth of a short command to import, so `optax_steps` loads only when needed."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
 
 
 class Ascent(NamedTuple):

@@ -15,12 +15,12 @@ from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import is_traced, stack, take
 from jaxprecode._jax.staging import Staged
 from jaxprecode.asymptotic.sum_rate import IN_ASCENT
-from jaxprecode.design import optax_steps
 from jaxprecode.design.ascent import (
     Ascent,
     Evaluation,
     Leaves,
     Objective,
+    Optimizer,
     Status,
     Vector,
     as_vector,
@@ -83,7 +83,7 @@ def maximize(
     start: PyTree,
     projection: Callable[[PyTree], PyTree] | None = None,
     *,
-    method: Literal["lbfgs"] | optax_steps.Optimizer = "lbfgs",
+    method: Literal["lbfgs"] | Optimizer = "lbfgs",
     max_steps: int = 2000,
     tolerance: Scalar = 1e-6,
 ) -> Maximum:
@@ -113,7 +113,7 @@ def maximize(
     """
     if not callable(objective) or not (projection is None or callable(projection)):
         raise InputError("objective must be a function of the parameters, and projection such a function or None")
-    if not optax_steps.is_optimizer(method) and method != "lbfgs":
+    if not isinstance(method, Optimizer) and method != "lbfgs":
         raise InputError(f"method must be 'lbfgs' or an Optax optimiser, not {method!r}")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
     start = jax.tree.map_with_path(
@@ -145,6 +145,8 @@ def _maximize(
         steps = line_search(leaves)
     else:
         units = _units(leaves, start, evaluate, project)
+        from jaxprecode.design import optax_steps
+
         steps = optax_steps.best_of(optax_steps.on_leaves(method, start, units), len(units))
     begun = Ascent.begin(goal, steps, stack([start]), max_steps)
     ascent = take(ascend(goal, steps, project, begun, start, tolerance, max_steps), 0)

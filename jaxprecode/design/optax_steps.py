@@ -1,7 +1,7 @@
 """The steps of any Optax optimiser."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,17 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxprecode._jax.numerics import select
-from jaxprecode.design.ascent import Method, Move, Turn, Vector, as_vector, from_vector
+from jaxprecode.design.ascent import Method, Move, Optimizer, Turn, Vector, as_vector, from_vector
 from jaxprecode.errors import InputError
 
-Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 _PATIENCE = 30  # moves
 _DAMPING, _RECOVERY = 0.93, 2.0  # of the steps, after a fall and after a new best value
 _AT_REST = 0.01  # of the damping. Above it, a value below the best may be a dip that momentum causes on the way up
 
 
-def is_optimizer(candidate: Any) -> bool:
-    return isinstance(candidate, Optimizer)
+def cosine_adam(step: float, steps: int) -> Optimizer:
+    """With a step that falls to zero. Gradients near saturation are tiny, so its ε is too."""
+    return optax.adam(optax.cosine_decay_schedule(step, steps), eps=1e-12)
 
 
 def best_of(optimizer: Optimizer, size: int) -> Method:

@@ -19,9 +19,8 @@ from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
-from jaxprecode.design.ascent import Status, has_converged, stretched
+from jaxprecode.design.ascent import Optimizer, Status, has_converged, stretched
 from jaxprecode.design.objective import at_full_power, power_change, search_space
-from jaxprecode.design.optax_steps import is_optimizer
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
 from jaxprecode.errors import InputError
@@ -160,7 +159,7 @@ def optimize(
         >>> print(f"{solution.weighted_sum_rate:.1f} against {solution.no_precoding_rate:.1f}")
         5.6 against 4.4
     """
-    if not is_optimizer(method) and method not in ("lbfgs", "paper"):
+    if not isinstance(method, Optimizer) and method not in ("lbfgs", "paper"):
         raise InputError(f"method must be 'lbfgs', 'paper' or an Optax optimiser, not {method!r}")
     starts = _default_starts(problem, method) if starts is None else starts
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")

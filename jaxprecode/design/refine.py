@@ -1,36 +1,39 @@
-"""Refinement of a design on the exact rate, by stochastic gradients."""
+"""The climb on the true rate, by stochastic gradients, and the test of its result on unseen draws."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
-from jaxprecode._jax.numerics import as_complex, in_chunks, select
+from jaxprecode._jax.numerics import as_complex, epsilon, in_chunks, select, take
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector
-from jaxprecode.design.objective import search_space
-from jaxprecode.design.optax_steps import Optimizer, is_optimizer, last_of
-from jaxprecode.design.starts import allowed_entries, draw_starts
-from jaxprecode.errors import InputError
+from jaxprecode.design.ascent import Ascent, Evaluation, Objective, Optimizer, ascend, from_vector
+from jaxprecode.design.objective import Spheres, at_full_power, search_space
+from jaxprecode.design.starts import draw_starts, summable, summable_part
 from jaxprecode.exact.averages import average
-from jaxprecode.exact.monte_carlo import batch_size, prefix_rates
+from jaxprecode.exact.estimators import Estimator
+from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, positive_count
-from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import Source, held_out, on_source, splittable
+from jaxprecode.model.constellations import alphabet_size, has_fixed_points
+from jaxprecode.model.draws import Part, Source, on_source, recorded_together
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
-from jaxprecode.sums import joint
 from jaxprecode.text import summarised
 
+STEPS = 300
+_FULL_SUM = 1024  # vectors; above, particles give the gradient sooner
 _VECTORS_AT_ONCE = 2048  # in the joint alphabets of the starts that ascend together
+_STEP_WORK, _BATCH_WORK, _COMPARISON_WORK = 2e4, 1e4, 4e6  # as `Estimator.work` counts it
+_STEP, _NUDGE = 0.06, 0.05  # of a precoder's length
 
 
 @summarised()
@@ -42,7 +45,8 @@ class Refinement(NamedTuple):
         improved: whether the gain exceeds twice its standard error.
         rate_before: of the given precoders.
         gain: of the refined precoders over them, on the same draws.
-        gain_standard_error: that of the Monte Carlo.
+        gain_standard_error: that of the Monte Carlo. Above 65,536 joint vectors the rates are the middle of two
+            bounds, and it includes half the difference between their gains.
     """
 
     precoders: Precoders
@@ -59,20 +63,23 @@ def refine(
     key: PRNGKeyArray,
     *,
     on: Source | None = None,
-    steps: int = 300,
+    steps: int = STEPS,
     starts: int | None = None,
     optimizer: Optimizer | None = None,
     per_antenna: bool = False,
 ) -> Refinement:
-    """Continue from `precoders` on the exact rate. It helps small arrays, high SNR and line of sight.
+    """Climb the true weighted sum rate from `precoders`, at any size that `rate_bounds` takes.
+
+    A user who precodes per group keeps its groups, or its real U_Tᴴ B, so the result has an asymptotic rate too.
 
     Args:
-        problem: the users, whose joint alphabet may hold up to 65,536 vectors.
+        problem: the users.
         precoders: where to begin, usually the asymptotic design.
         key: draws channels, symbols and noise.
-        on: "model" or "samples", which is the default where there are any. A quarter is held out.
+        on: "model" or "samples", which is the default where there are any. Of four or more, a quarter is
+            held out.
         steps: gradient steps from each start.
-        starts: how many ascents, the first from `precoders`. The default is 6 up to 1024 vectors, or else 1.
+        starts: how many ascents, the first from `precoders`. The default is up to 8 for small problems, or else 1.
         optimizer: the default is Adam with a cosine decay. It acts on precoders of unit norm.
         per_antenna: whether the refined precoders keep to a limit on each antenna, as in `optimize`.
 
@@ -82,15 +89,74 @@ def refine(
     problem, precoders = without_derivative(
         (problem, precoders), "refine has no derivative: differentiate exact_rate at its precoders"
     )
-    if optimizer is not None and not is_optimizer(optimizer):
-        raise InputError(f"optimizer must be an Optax optimiser, not {optimizer!r}")
     require_refinable(problem)
-    problem = splittable(on_source(problem, on))
-    if starts is None:
-        starts = 6 if alphabet_size(problem.alphabet) <= 1024 else 1
+    starts = default_starts(problem) if starts is None else starts
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
     limits.require_at_most(positive_count(steps, "steps"), limits.STEPS, "steps")
-    return _refine(problem, checked_precoders(problem, precoders), key, steps, starts, optimizer, bool(per_antenna))
+    given = checked_precoders(problem, precoders)
+    return refinement(on_source(problem, on), given, key, steps, starts, optimizer, bool(per_antenna), None)
+
+
+def refinement(
+    problem: Problem,
+    given: Precoders,
+    key: PRNGKeyArray,
+    steps: int,
+    starts: int,
+    optimizer: Optimizer | None,
+    per_antenna: bool,
+    mesh: Mesh | None,
+) -> Refinement:
+    """`refine` for checked arguments."""
+    best = _climbed(problem, given, key, steps, starts, optimizer, per_antenna)
+    return better_of(problem, given, best, key, int(Part.HELD_OUT), 2.0, mesh)
+
+
+def require_refinable(problem: Problem) -> None:
+    limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in a climb on the true rate")
+
+
+def gradient_estimator(problem: Problem) -> Estimator:
+    """For one step. More streams than antennas leave more vectors in doubt, and so take more particles."""
+    is_finite, count = np.isfinite(problem.bits_sent).all(), min(Estimator.full_sum(problem).count, 256)
+    if is_finite and alphabet_size(problem.alphabet) <= _FULL_SUM:
+        return Estimator(count, is_differentiated=False)
+    if not needs_bounds(problem) and not has_fixed_points(problem.alphabet):  # which particles would need
+        return Estimator(count)
+    return Estimator(128, 16 if len(problem.alphabet) <= problem.rx else 32).within(problem, _STEP_WORK, fewest=8)
+
+
+def step_work(problem: Problem) -> float:
+    """For one start and one prefix."""
+    estimator = gradient_estimator(problem)
+    return estimator.count * estimator.work(problem)
+
+
+def default_starts(problem: Problem) -> int:
+    """Small problems have the most local maxima, and a fixed channel has no fading to smooth them."""
+    is_small = alphabet_size(problem.alphabet) <= _FULL_SUM or len(problem.alphabet) <= 4
+    return 8 if is_small else 4 if is_fixed(problem) and not needs_bounds(problem) else 1
+
+
+def is_fixed(problem: Problem) -> bool:
+    return recorded_together(problem) == 1
+
+
+class Domain(NamedTuple):
+    """The precoders that a climb may reach from given ones."""
+
+    spheres: Spheres
+    start: Modal  # the given ones, at any power
+    kept: Callable[[Modal], Modal]  # the part of a point that leaves an asymptotic rate
+
+    @classmethod
+    def around(cls, problem: Problem, given: Precoders, per_antenna: bool) -> "Domain":
+        system = System.of(problem)
+        start = summable(system, system.to_modal(given))
+        return cls(search_space(system, per_antenna), start, summable_part(system, start, may_mix=True))
+
+    def precoders_at(self, point: Modal) -> Precoders:
+        return self.spheres.system.from_modal(self.spheres.limited(self.spheres.modal_at(self.kept(point))))
 
 
 def _ceiling(problem: Problem) -> Float[Array, ""]:
@@ -101,12 +167,8 @@ def _ceiling(problem: Problem) -> Float[Array, ""]:
     return problem.weights @ jnp.where(np.isfinite(problem.bits_sent), problem.bits_sent, gaussian)
 
 
-def require_refinable(problem: Problem) -> None:
-    joint.require_joint_sum(problem.alphabet, "Refinement needs the full sum; `adapt` tunes on samples without it")
-
-
 @compiled("steps", "starts", "optimizer", "per_antenna")
-def _refine(
+def _climbed(
     problem: Problem,
     given: Precoders,
     key: PRNGKeyArray,
@@ -114,45 +176,65 @@ def _refine(
     starts: int,
     optimizer: Optimizer | None,
     per_antenna: bool,
-) -> Refinement:
-    start_key, train_key, choose_key, test_key = jax.random.split(key, 4)
-    system = System.of(problem)
-    spheres, allowed = search_space(system, per_antenna), allowed_entries(system)
-    seen, unseen = held_out(problem, every=4)
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps), eps=1e-12)
+) -> Precoders:
+    """The end of the best ascent. All have the same draws, so their last values tell which that is."""
+    from jaxprecode.design.optax_steps import cosine_adam, last_of
 
-    def rate(source: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> Array:
-        return prefix_rates(source, precoders, joint.draw(source, key, count))[0]
+    start_key, nudge_key, train_key, _ = jax.random.split(key, 4)
+    domain, estimator = Domain.around(problem, given, per_antenna), gradient_estimator(problem)
+    spheres, system = domain.spheres, domain.spheres.system
+    optimizer = optimizer or cosine_adam(_STEP / domain.start[0].size ** 0.5, steps)
 
-    def precoders_at(point: Modal) -> Precoders:
-        return system.from_modal(spheres.limited(spheres.modal_at(point * allowed)))
+    def slopes(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple[Array, Precoders]:
+        return jax.value_and_grad(lambda each: estimator.rates(problem, each, key, int(Part.SEEN))[0])(precoders)
+
+    # Under `vmap`, the particles' loop would copy its whole state in each turn.
+    slopes_of_start = jax.custom_batching.sequential_vmap(slopes) if estimator.particles else slopes
 
     def evaluate(point: Modal, step: Array, *_: Any) -> Evaluation:
         """On new draws in each step."""
-        key, count = jax.random.fold_in(train_key, step), min(batch_size(problem), 256)
-        value, gradient = jax.value_and_grad(lambda point: rate(seen, precoders_at(point), key, count))(point)
-        return Evaluation(value, gradient.conj(), work=step + 1)
+        precoders, pull_back = jax.vjp(domain.precoders_at, point)
+        value, gradient = slopes_of_start(problem, precoders, jax.random.fold_in(train_key, step))
+        return Evaluation(value, pull_back(gradient)[0].conj(), work=step + 1)
 
-    def train(starts: Array) -> Precoders:
+    def train(starts: Array) -> tuple[Array, Array]:
         begun = Ascent.begin(objective, method, jax.vmap(spheres.point_along)(starts), steps)
         ascents = ascend(objective, method, spheres.project, begun, starts[0], tolerance=0, limit=steps)
-        return jax.vmap(lambda point: precoders_at(from_vector(point, starts[0])))(ascents.current.point)
-
-    def compare(source: Problem, candidates: Precoders, key: PRNGKeyArray) -> Any:
-        """The first candidate's rate and the others' gains over it, on common draws."""
-
-        def of_batch(key: PRNGKeyArray) -> Array:
-            rates = lax.map(lambda precoders: rate(source, precoders, key, batch_size(problem)), candidates)
-            return rates.at[1:].add(-rates[0])
-
-        targets = jnp.full(len(candidates[0]), 0.002 * system.weights.max()).at[0].set(jnp.inf)
-        return average(of_batch, key, targets, 256)
+        return ascents.current.point, ascents.history[:, -max(steps // 4, 1) :].mean(axis=1)
 
     objective, method = Objective(evaluate, jnp.zeros((), int)), last_of(optimizer, _ceiling(problem))
-    drawn = draw_starts(system, start_key, starts).at[0].set(system.to_modal(given)) * allowed[None]
-    trained = in_chunks(train, drawn, max(_VECTORS_AT_ONCE // alphabet_size(problem.alphabet), 1))
-    winner = jnp.nanargmax(compare(seen, trained, choose_key).mean.at[0].set(0)) if starts > 1 else 0
-    given, best = tuple(map(as_complex, given)), tuple(each[winner] for each in trained)
-    test = compare(unseen, tuple(map(jnp.stack, zip(given, best, strict=True))), test_key)
-    improved = test.mean[1] > 2 * test.standard_error[1]
-    return Refinement(select(improved, best, given), improved, test.mean[0], test.mean[1], test.standard_error[1])
+    # No precoding can be a saddle point, and a silent stream has no gradient, so the first start lies beside the given.
+    unit, nudge = jnp.ones(len(given)), jax.random.normal(nudge_key, domain.start.shape, domain.start.dtype)
+    points = (at_full_power(domain.start, unit) + _NUDGE * at_full_power(domain.kept(nudge), unit))[None]
+    if starts > 1:
+        points = jnp.concatenate([points, draw_starts(system, start_key, starts - 1)])
+    at_once = 1 if estimator.particles else max(_VECTORS_AT_ONCE // alphabet_size(problem.alphabet), 1)
+    ends, values = in_chunks(train, jax.vmap(domain.kept)(points), at_once)
+    best = domain.precoders_at(from_vector(ends[jnp.nanargmax(values)], domain.start))
+    # The rate does not depend on a user without weight, who therefore stays where it began.
+    unmoved = system.from_modal(spheres.limited(domain.start))
+    return tuple(map(select, system.weights > 0, best, unmoved))
+
+
+@compiled("mesh")
+def better_of(
+    problem: Problem, given: Precoders, rival: Precoders, key: PRNGKeyArray, part: int, errors: float, mesh: Mesh | None
+) -> Refinement:
+    """The `rival`, if it gains by so many standard `errors`, on common draws from this `Part` of the samples."""
+    pair = tuple(jnp.stack([as_complex(own), as_complex(other)]) for own, other in zip(given, rival, strict=True))
+    estimator = Estimator.full_sum(problem)
+    if needs_bounds(problem):
+        estimator = Estimator(64, 32 if len(problem.alphabet) <= problem.rx else 128).within(problem, _BATCH_WORK)
+
+    def of_batch(key: PRNGKeyArray) -> Array:
+        before, after = lax.map(lambda precoders: estimator.bounds(problem, precoders, key, part), pair)
+        return jnp.stack([before.mean(), (after - before).mean(), jnp.diff(after - before)[0] / 2])
+
+    # It stops early only at a gain that is far beyond chance, so looking after each round does not favour the rival.
+    targets = jnp.array([jnp.inf, 0.002 * problem.weights.max(), jnp.inf])
+    most = min(_COMPARISON_WORK / (estimator.count * estimator.work(problem)), 256)
+    total = average(of_batch, jax.random.split(key, 4)[3], targets, most, mesh, share=0.2)
+    (rate, gain, disagreement), error = total.mean, total.standard_error[1]
+    error += jnp.abs(disagreement)
+    improved = gain > errors * error + 10 * epsilon() * rate
+    return Refinement(select(improved, take(pair, 1), take(pair, 0)), improved, rate, gain, error)

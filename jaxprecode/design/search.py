@@ -21,15 +21,24 @@ from jaxprecode.asymptotic.equations import Equations, Sums, SumsOf
 from jaxprecode.asymptotic.fixed_point import equations_of, on_model
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes, user_sums
-from jaxprecode.design import optax_steps
 from jaxprecode.design.algorithm1 import algorithm1
-from jaxprecode.design.ascent import STARTS, Ascent, Method, Objective, Status, as_vector, ascend, from_vector
+from jaxprecode.design.ascent import (
+    STARTS,
+    Ascent,
+    Method,
+    Objective,
+    Optimizer,
+    Status,
+    as_vector,
+    ascend,
+    from_vector,
+)
 from jaxprecode.design.lbfgs import LBFGS
 from jaxprecode.design.objective import Spheres, rate_objective, search_space
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
-MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | optax_steps.Optimizer
+MethodChoice: TypeAlias = Literal["lbfgs", "paper"] | Optimizer
 _AT_ONCE, _FEW = 16, 4  # starts
 _TURNS = 48  # for each prefix, in a stage before the last. The first of few starts has half as many
 _NEAR_SATURATION = 0.8  # of the bits sent; from there the local maxima are many, and slow to tell apart
@@ -138,6 +147,8 @@ def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
     if choice == "lbfgs":
         return LBFGS
     if choice != "paper":
+        from jaxprecode.design import optax_steps
+
         return optax_steps.best_of(choice, 2 * like.size)
     owners = as_vector(jnp.broadcast_to((1 + 1j) * jnp.arange(len(like))[:, None, None], like.shape)).astype(int)
     # The paper's first step, u = 1, is along ∂WSR/∂conj(B), for a channel of unit gain.

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, PRNGKeyArray
 
 from jaxprecode._jax.numerics import abs2, as_complex
 from jaxprecode.asymptotic.system import Kind, Modal, System, padded
-from jaxprecode.asymptotic.user_sums import can_be_summed, mixes_groups
+from jaxprecode.asymptotic.user_sums import can_be_summed, is_real, mixes_groups
 from jaxprecode.design.objective import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
@@ -64,7 +64,7 @@ def given_starts(system: System, modal: Modal, key: PRNGKeyArray) -> Complex[Arr
 
     Each user keeps its own way of being summed. One that has none is cut to its groups.
     """
-    modal = jnp.where(can_be_summed(system, modal)[:, None, None], modal, modal * allowed_entries(system))
+    modal = summable(system, modal)
     exact, unit = summable_part(system, modal), jnp.ones(len(modal))
     given = at_full_power(exact(modal), unit)
     return jnp.stack(
@@ -72,8 +72,16 @@ def given_starts(system: System, modal: Modal, key: PRNGKeyArray) -> Complex[Arr
     )
 
 
-def summable_part(system: System, modal: Modal) -> Callable[[Modal], Modal]:
-    """Keeps those changes of `modal` that leave it summed in the same way: real ones, or those within its groups."""
+def summable(system: System, modal: Modal) -> Modal:
+    """Cut to their groups, for the users whose asymptotic rate could not be summed."""
+    return jnp.where(can_be_summed(system, modal)[:, None, None], modal, modal * allowed_entries(system))
+
+
+def summable_part(system: System, modal: Modal, may_mix: bool = False) -> Callable[[Modal], Modal]:
+    """Keeps those changes of `modal` that leave it summed in the same way: real ones, or those within its groups.
+
+    If it `may_mix`, a real X that has both ways keeps the first.
+    """
 
     def own_groups(kind: Kind, coupling: Array, block: Array) -> Array:
         size = len(kind.alphabet)
@@ -84,8 +92,10 @@ def summable_part(system: System, modal: Modal) -> Callable[[Modal], Modal]:
         return jnp.asarray(together)[owner] > 0
 
     in_groups, every = _for_each_user(system, own_groups, modal), allowed_entries(system, on_axes=True)
-    is_mixed = mixes_groups(system, modal)[:, None, None]
-    return lambda change: jnp.where(is_mixed, change.real * every, change * in_groups)
+    is_mixed = mixes_groups(system, modal)
+    if may_mix:
+        is_mixed |= system.by_user(lambda kind: kind.may_mix) & is_real(system, modal)
+    return lambda change: jnp.where(is_mixed[:, None, None], change.real * every, change * in_groups)
 
 
 def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Array], values: Array) -> Array:

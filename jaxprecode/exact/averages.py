@@ -43,8 +43,9 @@ def average(
     targets: Float[Array, " values"],
     max_batches: Any,
     mesh: Mesh | None = None,
+    share: float = 0.0,
 ) -> Average:
-    """Add rounds of batches until every standard error meets its target."""
+    """Add rounds of batches until every standard error meets its target, or is this `share` of its mean."""
 
     def add_round(total: Average) -> Average:
         indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
@@ -52,6 +53,7 @@ def average(
         return total.with_batches(values)
 
     def unfinished(total: Average) -> Array:
-        return (total.batches == 0) | (jnp.any(total.standard_error > targets) & (total.batches < max_batches))
+        allowed = jnp.maximum(targets, share * jnp.abs(total.mean)) if share else targets
+        return (total.batches == 0) | (jnp.any(total.standard_error > allowed) & (total.batches < max_batches))
 
     return loops.while_loop(unfinished, add_round, Average.empty(len(targets)))

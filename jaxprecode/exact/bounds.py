@@ -1,10 +1,9 @@
 """The true rate at any size, between a lower and an upper bound."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +15,13 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
-from jaxprecode._jax.numerics import abs2, as_complex, select, without_idle_outputs
+from jaxprecode._jax.numerics import select, without_idle_outputs
 from jaxprecode._jax.parallel import map_evenly
 from jaxprecode.exact.averages import Average
-from jaxprecode.exact.particles import Branches, Tree, log_sums, triangular
+from jaxprecode.exact.swarms import draw, prefix_bounds, work
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
-from jaxprecode.model.draws import (
-    Source,
-    channel_dimensions,
-    channels_from,
-    complex_normal,
-    even_uniform,
-    joint_channel,
-    on_source,
-)
+from jaxprecode.model.draws import Source, joint_channel, on_source
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
@@ -40,7 +31,6 @@ PRECISION = 0.025
 _WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
 _BATCHES = 16  # in a round
 _FEWEST_PARTICLES = 32
-_CHUNK_ELEMENTS = 2**16
 
 
 @summarised("in bit/s/Hz")
@@ -109,8 +99,7 @@ def rate_bounds(
         Bounds in bit/s/Hz on the sum, the weighted sum and each user's rate.
     """
     problem, precoders = without_derivative(
-        (problem, precoders),
-        "bounds on the true rate have no derivative: use weighted_sum_rate, or a joint alphabet that exact_rate sums",
+        (problem, precoders), "bounds on the true rate have no derivative: differentiate exact_rate"
     )
     limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
     limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
@@ -162,7 +151,7 @@ def _rate_bounds(
 
     def cost(levels: Array) -> Array:
         """Of a round."""
-        return _BATCHES * size * _work(problem, jnp.array(swarms)[levels] @ streams) / _WORK
+        return _BATCHES * size * work(problem, users, jnp.array(swarms)[levels] @ streams) / _WORK
 
     def reached(total: Average) -> tuple[Array, Array]:
         """Whether the errors, and whether the gaps, meet their targets."""
@@ -232,20 +221,9 @@ def _slopes(values: Float[Array, "batches prefixes"], control: Float[Array, "bat
     return jnp.clip(jnp.sum(values * control, axis=0) / (jnp.sum(control**2, axis=0) + 1e-20), 0, 1)
 
 
-def _work(problem: Problem, particle_streams: Any) -> Any:
-    """Of one draw: its channel, a triangle for each prefix, and the particles."""
-    streams, (_, steps, width) = len(problem.alphabet), Branches.of(problem.alphabet).points.shape
-    inputs = sum(user.channel.tx for user in problem.users)
-    triangles = len(problem.users) * streams**2 * (min(problem.rx, streams) + streams + 16)
-    return (
-        0.001 * problem.rx * inputs * (problem.rx + streams)
-        + 0.002 * triangles
-        + 0.007 * particle_streams * steps * (streams + 2 * width)
-    )
-
-
 def _least_work(problem: Problem) -> float:
-    return _work(problem, _FEWEST_PARTICLES * len(problem.alphabet) * (len(problem.users) + 1) / 2)
+    users = len(problem.users)
+    return work(problem, users, _FEWEST_PARTICLES * len(problem.alphabet) * (users + 1) / 2)
 
 
 def _batch_size(problem: Problem) -> int:
@@ -257,39 +235,10 @@ def bounds_of_batch(
 ) -> Float[Array, "prefixes 3"]:
     """The means of both bounds and of s(sent), in bits. Each prefix takes the `swarms` of its level."""
     draw_key, swarm_key = jax.random.split(key)
-    channel, sent, noise = _draw(problem, precoders, draw_key, count)
-    branches, streams = Branches.of(problem.alphabet), len(problem.alphabet)
-    sizes = jnp.array([stream.size for stream in problem.alphabet])
-
-    def with_swarm(particles: int, tree: Tree, summed: Array) -> Array:
-        size = min(count, max(2 ** int(math.log2(max(_CHUNK_ELEMENTS // (particles * streams), 1))), 1))
-        chunks = jax.tree.map(lambda x: jnp.swapaxes(x.reshape(streams, -1, size, *x.shape[2:]), 0, 1), tree)
-        keys = jax.random.split(swarm_key, count // size)
-        sums = lax.map(lambda chunk: log_sums(chunk[0], branches, summed, particles, chunk[1]), (chunks, keys))
-        return sums.mean(axis=(0, 2))
+    draws = draw(problem, draw_key, count)
+    channel = without_idle_outputs(joint_channel(draws.channels, precoders))
 
     def of_prefix(prefix: tuple[Array, Array]) -> Array:
-        members, level = prefix
-        own = channel * members[problem.stream_owners][None, None]
-        is_summed = jnp.any(own != 0, axis=(0, 1)) & (sizes > 0)
-        tree, summed = triangular(own, sent, noise, is_summed), is_summed.sum()
-        in_tree = (jnp.arange(streams) >= streams - summed)[:, None]
-        diagonal = jnp.diagonal(tree.factor, axis1=0, axis2=2).real.T
-        gaussian = jnp.where(in_tree, 0, 2 * jnp.log(diagonal)).sum(axis=0).mean()
-        sums = loops.switch(level, [functools.partial(with_swarm, particles) for particles in swarms], tree, summed)
-        control = jnp.sum(in_tree * (abs2(tree.sent) - abs2(tree.offsets)), axis=0).mean()
-        return jnp.append(gaussian + jnp.log(jnp.where(is_summed, sizes, 1)).sum() - sums, control) / math.log(2)
+        return prefix_bounds(problem, channel, draws, prefix[0], swarm_key, swarms, prefix[1])
 
     return lax.map(of_prefix, (Prefixes.of(problem.weights).members, levels))
-
-
-def _draw(problem: Problem, precoders: Precoders, key: PRNGKeyArray, count: int) -> tuple[Array, Array, Array]:
-    """Channels A with no more outputs than streams, sent vectors and noise, evenly spread."""
-    streams = len(problem.alphabet)
-    edges = np.cumsum([2 * min(problem.rx, streams), 2 * streams, channel_dimensions(problem)])
-    noise, picks, fading = jnp.split(even_uniform(key, int(edges[-1]), count), edges[:-1])
-    channel = without_idle_outputs(joint_channel(channels_from(problem, fading), precoders))
-    sizes = np.array([stream.size for stream in problem.alphabet])[:, None]
-    points = as_complex([np.resize(stream.points or 0, max(sizes.max(), 1)) for stream in problem.alphabet])
-    finite = jnp.take_along_axis(points, (picks[::2] * sizes).astype(int), axis=1)
-    return channel, jnp.where(sizes > 0, finite, complex_normal(picks)).T, complex_normal(noise).T

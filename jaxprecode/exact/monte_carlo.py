@@ -1,7 +1,6 @@
 """The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,22 +13,24 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import full_precision, real_vectors
-from jaxprecode._jax.parallel import chunk_elements
+from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.numerics import full_precision, is_traced, real_vectors
 from jaxprecode.exact.averages import Average, average
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
+from jaxprecode.exact.estimators import Estimator
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, sent_alphabet
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums import joint
 from jaxprecode.text import summarised
 
 PRECISION = 0.005
-_CHUNK_ELEMENTS = 2**18
+_PARTICLES = 128  # for a derivative
+_BATCH_WORK, _DERIVATIVE_WORK, _DERIVATIVE_DRAWS = 2e4, 5e6, 2**14
 
 
 @summarised("in bit/s/Hz")
@@ -66,8 +67,10 @@ def exact_rate(
     """E_H I(d; y | H) by a sum over the joint alphabet of all users.
 
     Above 65,536 vectors it is the middle of `rate_bounds`, and each error includes half of their gap.
-    Up to there, the rates have derivatives in both modes: those of the same draws, in memory that does not grow with
-    them. The standard errors count as constants.
+
+    The rates have derivatives in both modes, in memory that does not grow with the draws. Those of the full sum are
+    the derivatives of the same draws. Beyond it there are first ones, from the posterior's error e = d − E[d | y]:
+    ∂I/∂conj(B_k) = E[H_kᴴ A e e_kᴴ] nats, on at least as many draws as the rate. Standard errors count as constants.
 
     Args:
         problem: the users.
@@ -88,13 +91,17 @@ def exact_rate(
         >>> print(f"{jp.exact_rate(problem, precoders, jax.random.key(0)).sum_rate:.1f}")
         4.2
     """
-    if needs_bounds(problem):
-        return middle_of(
-            bounds_for(problem, precoders, key, precision=precision, max_draws=max_draws, on=on, mesh=mesh)
-        )
-    precision = nonnegative_array(PRECISION if precision is None else precision, "precision", 0)
     most = min(positive_count(max_draws, "max_draws"), 2**30)
-    return _exact_rate(on_source(problem, on), checked_precoders(problem, precoders), key, precision, most, mesh)
+    given = on_source(problem, on), checked_precoders(problem, precoders)
+    if not needs_bounds(problem):
+        precision = nonnegative_array(PRECISION if precision is None else precision, "precision", 0)
+        return _exact_rate(*given, key, precision, most, mesh)
+    fixed = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, given)
+    found = middle_of(bounds_for(fixed[0], fixed[1], key, precision=precision, max_draws=most, mesh=mesh))
+    if not is_traced(given):
+        return found
+    message = "above 65,536 joint vectors, exact_rate has first derivatives only: weighted_sum_rate has second ones"
+    return _differentiable(first_order_only(given, message), found, key, most, mesh)
 
 
 def needs_bounds(problem: Problem) -> bool:
@@ -127,45 +134,11 @@ def middle_of(bounds: RateBounds | ExactRate) -> ExactRate:
     )
 
 
-def batch_size(problem: Problem) -> int:
-    """Draws in one evenly spread batch: a power of two, and fewer where a draw is costly."""
-    streams = len(problem.alphabet)
-    cost = max(alphabet_size(problem.alphabet), problem.rx * streams * min(problem.rx, streams) // 4)
-    return 2 ** min(max(18 - math.ceil(math.log2(cost)), 5), 10)
-
-
-def prefix_rates(
-    problem: Problem, precoders: Precoders, draws: joint.Draws, every: bool = False
-) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
-    """The weighted sum rate, and the mean information of each prefix of users given the symbols of the others."""
-    channel = joint_channel(draws.channels, precoders)
-
-    def of_prefix(members: Array) -> tuple[Array, Array]:
-        return (rate := _prefix_rate(problem, channel, draws, members)), rate
-
-    return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
-
-
-def _prefix_rate(problem: Problem, channel: Array, draws: joint.Draws, members: Array) -> Float[Array, ""]:
-    alphabet, count = sent_alphabet(problem), len(channel)
-    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
-    parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
-
-    def estimate(part: tuple[Array, Array, Array]) -> Array:
-        return joint.information(part[0], alphabet, *part[1:]).mean()
-
-    if chunks == 1:
-        return estimate(parts)
-    return lax.map(
-        jax.checkpoint(estimate), jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
-    ).mean()
-
-
 @compiled("mesh")
 def _exact_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None
 ) -> ExactRate:
-    users, count = len(problem.users), batch_size(problem)
+    users, count = len(problem.users), Estimator.full_sum(problem).count
     targets = jnp.full(users + 2, jnp.inf).at[:2].set(precision * jnp.array([1, problem.weights.max()]))
     total = _averaged(mesh, (problem, precoders), key, lax.stop_gradient(targets), max_draws / count)
     mean, error = jnp.maximum(total.mean, 0), total.standard_error
@@ -187,18 +160,69 @@ def _averaged(
     problem, precoders = given
 
     def of_batch(key: PRNGKeyArray) -> Array:
-        draws = joint.draw(problem, key, batch_size(problem))
-        return _columns(problem.weights, prefix_rates(problem, precoders, draws, every=True)[1])
+        return _columns(problem.weights, Estimator.full_sum(problem).rates(problem, precoders, key, every=True)[1])
 
     return average(of_batch, key, targets, most, mesh)
 
 
 @full_precision
 def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[Average, Average]:
-    """The loop has no reverse mode, so it averages each prefix's gradient beside its rate, in constant memory."""
-    (given, key, targets, most), is_fixed = primals, lambda leaf: isinstance(leaf, SymbolicZero)
-    (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents[0], is_leaf=is_fixed)
-    moved = {place: change for place, change in enumerate(changes) if not is_fixed(change)}
+    given, key, targets, most = primals
+    estimator = Estimator.full_sum(given[0])
+    found, rates, changes = _prefix_tangents(estimator, given, tangents[0], key, targets, most, mesh)
+    change = jax.jvp(_columns, (given[0].weights, rates), (_reweighted(tangents[0][0]), changes))[1]
+    return found, Average(np.zeros((), jax.dtypes.float0), change, jnp.zeros_like(found.spread))  # type: ignore[arg-type]
+
+
+_averaged.defjvp(_averaged_tangent, symbolic_zeros=True)
+
+
+@compiled("mesh")
+def _differentiable(
+    given: tuple[Problem, Precoders], found: ExactRate, key: PRNGKeyArray, max_draws: int, mesh: Mesh | None
+) -> ExactRate:
+    """The rates that were `found` for what is `given`, as a function of it. Its derivative compiles only once."""
+    return _with_derivative(mesh, given, found, key, max_draws)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivative(
+    mesh: Mesh | None, given: tuple[Problem, Precoders], found: ExactRate, key: PRNGKeyArray, max_draws: Any
+) -> ExactRate:
+    return found
+
+
+@full_precision
+def _particles_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[ExactRate, ExactRate]:
+    given, found, key, max_draws = primals
+    problem, users = given[0], len(given[1])
+    estimator = Estimator(256, _PARTICLES).within(problem, _BATCH_WORK / users)
+    paid = min(_DERIVATIVE_WORK / (users * estimator.work(problem)), _DERIVATIVE_DRAWS)
+    most, targets = jnp.clip(paid, found.draws, max_draws) / estimator.count, jnp.full(users + 2, -1.0)
+    columns = _columns(problem.weights, _prefix_tangents(estimator, given, tangents[0], key, targets, most, mesh)[2])
+    weighted = columns[1] + found.user_rates @ _reweighted(tangents[0][0])
+    still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.typeof(leaf).to_tangent_aval().dtype), found)
+    return found, still._replace(sum_rate=columns[0], weighted_sum_rate=weighted, user_rates=columns[2:])
+
+
+_with_derivative.defjvp(_particles_tangent, symbolic_zeros=True)
+
+
+def _prefix_tangents(
+    estimator: Estimator,
+    given: tuple[Problem, Precoders],
+    tangents: Any,
+    key: PRNGKeyArray,
+    targets: Array,
+    most: Any,
+    mesh: Mesh | None,
+) -> tuple[Average, Float[Array, " prefixes"], Float[Array, " prefixes"]]:
+    """The average of `_columns`, each prefix's rate, and its change along the `tangents` of what is `given`.
+
+    The loop has no reverse mode, so it averages each prefix's gradient beside its rate, in constant memory.
+    """
+    (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents, is_leaf=_is_fixed)
+    moved = {place: change for place, change in enumerate(changes) if not _is_fixed(change)}
     weights, users = given[0].weights, len(given[1])
 
     def as_reals(arrays: dict[int, Array]) -> Array:
@@ -207,13 +231,13 @@ def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[A
     def of_batch(key: PRNGKeyArray) -> Array:
         def drawn(varied: dict[int, Array]) -> tuple[Problem, Array, joint.Draws]:
             problem, precoders = jax.tree.unflatten(structure, (varied.get(n, leaf) for n, leaf in enumerate(leaves)))
-            draws = joint.draw(problem, key, batch_size(problem))
+            draws = estimator.draw(problem, key)
             return problem.without_samples(), joint_channel(draws.channels, precoders), draws._replace(channels=())
 
         shared, pull_back = jax.vjp(drawn, {n: leaves[n] for n in moved})
 
         def of_prefix(members: Array) -> tuple[Array, Array]:
-            rate, slopes = jax.value_and_grad(_prefix_rate, (0, 1, 2))(*shared, members)
+            rate, slopes = jax.value_and_grad(estimator.prefix_rate, (0, 1, 2))(*shared, members, key)
             return rate, as_reals(jax.tree.map(jnp.conj, *pull_back(slopes)))
 
         rates, gradients = lax.map(of_prefix, Prefixes.of(weights).members)
@@ -222,10 +246,12 @@ def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[A
     extra = users * (1 + len(as_reals({n: leaves[n] for n in moved})))
     batches, mean, spread = average(of_batch, key, jnp.pad(targets, (0, extra), constant_values=jnp.inf), most, mesh)
     columns, rates, gradients = jnp.split(mean, [users + 2, 2 * users + 2])
-    reweighted = jnp.stack([jnp.zeros(()) if is_fixed(user.weight) else user.weight for user in tangents[0][0].users])
-    change = jax.jvp(_columns, (weights, rates), (reweighted, gradients.reshape(users, -1) @ as_reals(moved)))[1]
-    found = Average(batches, columns, spread[: users + 2])
-    return found, Average(np.zeros((), jax.dtypes.float0), change, jnp.zeros_like(found.spread))  # type: ignore[arg-type]
+    return Average(batches, columns, spread[: users + 2]), rates, gradients.reshape(users, -1) @ as_reals(moved)
 
 
-_averaged.defjvp(_averaged_tangent, symbolic_zeros=True)
+def _reweighted(tangent: Problem) -> Float[Array, " users"]:
+    return jnp.stack([jnp.zeros(()) if _is_fixed(user.weight) else user.weight for user in tangent.users])
+
+
+def _is_fixed(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import abs2, as_complex, real_matrix, real_vectors
+from jaxprecode._jax.numerics import abs2, adjoint, as_complex, complex_moments, real_matrix, real_vectors
 from jaxprecode.model.constellations import Alphabet, Constellation, require_fixed_points, split_axes
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
@@ -50,6 +50,7 @@ class Tree(NamedTuple):
     offsets: Complex[Array, "streams count"]  # z − R sent
     sent: Complex[Array, "streams count"]
     order: Int[Array, "streams count"]
+    inverse: Complex[Array, "streams count streams"]  # R⁻¹, column by column, with its rows in the given order
 
 
 def triangular(
@@ -66,7 +67,7 @@ def triangular(
     columns = jnp.concatenate([columns, jnp.concatenate([noise, -sent], axis=1)[:, None]], axis=1)
     columns = jnp.concatenate([columns.real, columns.imag], axis=2)  # real products are far quicker
 
-    def eliminate(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def eliminate(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         columns, squares = state  # the squared lengths only choose the pivot, so they need not keep their digits
         pivot = jnp.argmin(squares, axis=1)
         column = columns[jnp.arange(count), pivot]
@@ -76,26 +77,56 @@ def triangular(
         parts = [jnp.einsum("csr,cr->cs", columns, axis) for axis in plane]
         row, along = lax.complex(*parts), sum(p[..., None] * u[:, None] for p, u in zip(parts, plane, strict=True))
         squares = jnp.where(jnp.arange(streams)[None] == pivot[:, None], jnp.inf, squares - abs2(row[:, :streams]))
-        return (columns - along, squares), (row, pivot)
+        return (columns - along, squares), (row, pivot, lax.complex(real, imaginary)[:, -streams:])
 
     lengths = jnp.where(is_summed[None], jnp.sum(columns[:, :streams] ** 2, axis=2), -jnp.inf)
-    _, (rows, order) = loops.scan(eliminate, (columns, lengths), jnp.arange(streams))
+    _, (rows, order, inverse) = loops.scan(eliminate, (columns, lengths), jnp.arange(streams))
     factor = jnp.take_along_axis(rows[..., :streams], order.T[None], axis=2)
-    return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order)
+    return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order, inverse)
 
 
 class _Swarm(NamedTuple):
-    """The first axis holds the run that must keep the sent vector, and then the free one."""
+    """The first axis holds the run that must keep the sent vector, if there is one, and then the free run."""
 
-    residuals: Float[Array, "2 count particles 2*streams"]  # z − R d, with d = sent in the streams still to come
-    log_weights: Float[Array, "2 count particles"]  # relative to the sent vector's score
-    sent_at: Int[Array, "2 count"]  # the particle that follows the sent vector, or −1
+    residuals: Float[Array, "runs count particles 2*streams"]  # z − R d, with d = sent in the streams still to come
+    log_weights: Float[Array, "runs count particles"]  # relative to the sent vector's score
+    sent_at: Int[Array, "runs count"]  # the particle that follows the sent vector, or −1
+
+    @property
+    def others(self) -> Float[Array, "count particles"]:
+        """The free run's log weights, without the sent vector. Its own term is known, and a lost path would zero it."""
+        is_sent = jnp.arange(self.log_weights.shape[2])[None] == self.sent_at[-1][:, None]
+        return jnp.where(is_sent, -jnp.inf, self.log_weights[-1])
 
 
 def log_sums(
     tree: Tree, branches: Branches, summed: Int[Array, ""], particles: int, key: PRNGKeyArray
 ) -> Float[Array, "2 count"]:
     """log Z − s(sent) over the last `summed` streams: an estimate that is too large on average, and one too small."""
+    swarm = _grown(tree, branches, summed, particles, key, runs=2)
+    forced, free = (jax.nn.logsumexp(log_weights, axis=1) for log_weights in (swarm.log_weights[0], swarm.others))
+    return jnp.stack([forced, jnp.logaddexp(0, free)])
+
+
+def posterior_errors(
+    tree: Tree, branches: Branches, summed: Int[Array, ""], particles: int, key: PRNGKeyArray
+) -> tuple[Float[Array, " count"], Complex[Array, "count streams streams"]]:
+    """The free run's log Z − s(sent), and its estimate of the MMSE matrix E[e eᴴ], where e = sent − E[d | y].
+
+    That is ½ Σ_d p(d | y) (sent − d)(sent − d)ᴴ, the mean of e eᴴ and the posterior covariance. Few particles make the
+    first too large and the second too small. Given the others, R d has unit covariance in the Gaussian streams.
+    """
+    streams, swarm = len(tree.order), _grown(tree, branches, summed, particles, key, runs=1)
+    log_sum = jnp.logaddexp(0, jax.nn.logsumexp(swarm.others, axis=1))
+    is_summed = jnp.arange(streams) >= streams - summed
+    misses = (swarm.residuals[0] - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
+    halves = jnp.exp(swarm.others - log_sum[:, None]) / 2
+    moments = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", misses * halves[..., None], misses))
+    inverse = jnp.transpose(tree.inverse, (1, 2, 0))
+    return log_sum, inverse @ (moments + jnp.diag(~is_summed).astype(float)[None]) @ adjoint(inverse)
+
+
+def _grown(tree: Tree, branches: Branches, summed: Array, particles: int, key: PRNGKeyArray, runs: int) -> _Swarm:
     streams, count = tree.order.shape
     steps, width = branches.points.shape[1:]
     uniform = jax.random.uniform(key, (streams * steps, 2, count))
@@ -117,31 +148,26 @@ def log_sums(
         scores = swarm.log_weights[..., None] + jnp.where(is_point, own, -jnp.inf)[None, :, None] - misses
         right = jnp.argmin(jnp.where(is_point, abs2(changes), jnp.inf), axis=1)
         sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right[None])
-        kept, log_weights, sent_at = _thinned(scores.reshape(2, count, -1), sent_at, particles, uniform[turn])
-        added = _gathered(jnp.stack([changes, changes]), kept % width)[..., None]
+        kept, log_weights, sent_at = _thinned(scores.reshape(runs, count, -1), sent_at, particles, uniform[turn])
+        added = _gathered(jnp.stack([changes] * runs), kept % width)[..., None]
         along, across = (columns[phase * streams + stream][None, :, None] for phase in (0, 1))
         residuals = _gathered(swarm.residuals, kept // width) + added.real * along + added.imag * across
         return _Swarm(residuals, log_weights, sent_at)
 
-    root = jnp.full((2, count, particles), -jnp.inf, float).at[..., 0].set(0)
+    root = jnp.full((runs, count, particles), -jnp.inf, float).at[..., 0].set(0)
     residuals = jnp.broadcast_to(real_vectors(tree.offsets).T[None, :, None], (*root.shape, 2 * streams))
-    first = _Swarm(residuals, root, jnp.zeros((2, count), int))
-    last = loops.fori_loop(0, summed * steps, grow, first)
-    # The sent vector's own term is known. In the free run it replaces its estimate, which a lost path would zero.
-    others = jnp.where(jnp.arange(particles)[None] == last.sent_at[1][:, None], -jnp.inf, last.log_weights[1])
-    forced, free = (jax.nn.logsumexp(log_weights, axis=1) for log_weights in (last.log_weights[0], others))
-    return jnp.stack([forced, jnp.logaddexp(0, free)])
+    return loops.fori_loop(0, summed * steps, grow, _Swarm(residuals, root, jnp.zeros((runs, count), int)))
 
 
 def _thinned(
-    scores: Float[Array, "2 count candidates"],
-    sent_at: Int[Array, "2 count"],
+    scores: Float[Array, "runs count candidates"],
+    sent_at: Int[Array, "runs count"],
     particles: int,
     uniform: Float[Array, "2 count"],
 ) -> tuple[Array, Array, Array]:
     """Keep each candidate once at most, with the chance min(1, c w), and divide its weight by that chance.
 
-    One comb of evenly spaced teeth picks them all. If it misses the sent vector in the first run, it is drawn
+    One comb of evenly spaced teeth picks them all. If it misses the sent vector in the forced run, it is drawn
     again among the positions that hit it, which is the conditional form of this scheme.
     """
     top = scores.max(axis=2, keepdims=True)
@@ -158,7 +184,7 @@ def _thinned(
     place = jnp.maximum(sent_at, 0)[..., None]
     end, chance = _gathered(ends, place)[..., 0], jnp.minimum(scale * _gathered(weights, place), 1)[..., 0]
     is_hit = (end - uniform[:1]) % 1 < chance
-    is_forced = ~is_hit & jnp.array([[True], [False]])
+    is_forced = ~is_hit & np.array([[True], [False]])[-len(scores) :]
     comb = jnp.where(is_forced, (end - chance * uniform[1:]) % 1, uniform[:1])
     tooth = jnp.floor(jnp.where(is_forced, end - chance * uniform[1:], end - comb))
     slot = jnp.where((sent_at >= 0) & (is_hit | is_forced), jnp.clip(tooth, 0, particles - 1).astype(int), -1)
@@ -170,7 +196,7 @@ def _thinned(
     return kept, jnp.where(is_sent | (teeth < ends[..., -1:]), log_weights, -jnp.inf), slot
 
 
-def _gathered(values: Array, indices: Int[Array, "2 count picks"]) -> Array:
+def _gathered(values: Array, indices: Int[Array, "runs count picks"]) -> Array:
     starts = values.shape[2] * jnp.arange(math.prod(values.shape[:2]), dtype=jnp.int32).reshape(*values.shape[:2], 1)
     return (
         values.reshape(-1, *values.shape[3:])
@@ -179,7 +205,7 @@ def _gathered(values: Array, indices: Int[Array, "2 count picks"]) -> Array:
     )
 
 
-def _first_above(ends: Float[Array, "2 count candidates"], teeth: Float[Array, "2 count particles"]) -> Array:
+def _first_above(ends: Float[Array, "runs count candidates"], teeth: Float[Array, "runs count particles"]) -> Array:
     """By bisection, as the number of candidates is a power of two."""
 
     def halve(index: Array, step: Array) -> tuple[Array, None]:

@@ -118,8 +118,12 @@ def with_points(stream: Constellation, points: Any) -> Constellation:
     return stream if points is None else Points("custom", points)
 
 
+def has_fixed_points(alphabet: Alphabet) -> bool:
+    return not any(isinstance(stream, _StandIn) for stream in alphabet)
+
+
 def require_fixed_points(alphabet: Alphabet) -> None:
-    if any(isinstance(stream, _StandIn) for stream in alphabet):
+    if not has_fixed_points(alphabet):
         raise InputError(
             "modulation: traced points work in mutual_information, the asymptotic rates, optimize and the full sum of "
             "exact_rate. Elsewhere, give the points as a NumPy array, outside jit and grad"

@@ -1,5 +1,6 @@
 """Channel matrices for Monte Carlo, from the model or from the users' own samples, of which some may be held out."""
 
+import enum
 import functools
 import math
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, PRNGKeyArray, UInt32
+from jaxtyping import Complex, Float, Int, PRNGKeyArray, UInt32
 
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.errors import InputError
@@ -19,6 +20,15 @@ from jaxprecode.model.problem import Problem
 Source = Literal["model", "samples"]
 _MOST_SOBOL_DIMENSIONS = 256
 _MODEL_DRAWS = 1024
+_HELD_EVERY = 4
+
+
+class Part(enum.IntEnum):
+    """Which samples to draw from. It may be traced, so that one program serves all three."""
+
+    ALL = 0
+    SEEN = 1
+    HELD_OUT = 2  # a quarter, in blocks. Fewer than four samples are all in every part
 
 
 def on_source(problem: Problem, on: Source | None) -> Problem:
@@ -41,9 +51,9 @@ def channel_dimensions(problem: Problem) -> int:
 
 
 def channels_from(
-    problem: Problem, uniform: Float[Array, "dimensions count"]
+    problem: Problem, uniform: Float[Array, "dimensions count"], part: Any = None
 ) -> tuple[Complex[Array, "count rx tx"], ...]:
-    """Each user's channels: from its samples if it has any, and otherwise from its model.
+    """Each user's channels: from a `Part` of its samples if it has any, and otherwise from its model.
 
     Users with equally many samples are drawn at the same indices, as they were recorded together.
     """
@@ -57,9 +67,26 @@ def channels_from(
             used = end
         else:
             count = len(channel.samples)
-            indices = jnp.minimum((uniform[counts.index(count)] * count).astype(int), count - 1)
-            draws.append(as_complex(channel.samples)[indices])
+            draws.append(as_complex(channel.samples)[_picked(uniform[counts.index(count)], count, part)])
     return tuple(draws)
+
+
+def holds_out(problem: Problem) -> bool:
+    """Whether `Part.HELD_OUT` has samples of its own."""
+    return max(_sample_counts(problem), default=0) >= _HELD_EVERY
+
+
+def _picked(uniform: Float[Array, " draws"], count: int, part: Any) -> Int[Array, " draws"]:
+    if part is None or count < _HELD_EVERY:
+        return jnp.minimum((uniform * count).astype(int), count - 1)
+    held = count // _HELD_EVERY
+    first, size = jnp.array([[0, count], [held, count - held], [0, held]])[part]
+    return jnp.asarray(_held_first(count, _HELD_EVERY))[first + jnp.minimum((uniform * size).astype(int), size - 1)]
+
+
+def _held_first(count: int, every: int, blocks: int = 16) -> Int[np.ndarray, " count"]:
+    block = np.arange(count) * min(blocks, count) // count
+    return np.argsort(block % every != every // 2, kind="stable")
 
 
 def draw_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
@@ -163,8 +190,7 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
         for user in problem.users:
             samples = user.channel.samples
             if samples is not None:
-                block = np.arange(len(samples)) * min(blocks, len(samples)) // len(samples)
-                order = np.argsort(block % every != every // 2, kind="stable")
+                order = _held_first(len(samples), every, blocks)
                 samples = samples[np.split(order, [len(samples) // every])[not is_held]]
             users.append(replaced(user, channel=replaced(user.channel, samples=samples)))
         return replaced(problem, users=tuple(users))

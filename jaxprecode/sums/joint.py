@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import (
+    abs2,
     adjoint,
     as_complex,
     full_precision,
@@ -29,7 +30,7 @@ Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # 
 
 
 class Draws(NamedTuple):
-    """Channel uses. Only streams with finite alphabets have symbols."""
+    """Channel uses. For the full sum, only streams with finite alphabets have symbols."""
 
     channels: tuple[Complex[Array, "count rx tx"], ...]
     sent: Complex[Array, "count streams"]
@@ -40,13 +41,14 @@ def require_joint_sum(alphabet: Alphabet, advice: str) -> None:
     limits.require_at_most(alphabet_size(alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", advice)
 
 
-def draw(problem: Problem, key: Array, count: int) -> Draws:
-    """`count` evenly spread channel uses, a power of two."""
+def draw(problem: Problem, key: Array, count: int, part: Any = None) -> Draws:
+    """`count` evenly spread channel uses, a power of two, from a `Part` of the samples."""
     finite = [stream for stream in sent_alphabet(problem) if not stream.is_gaussian]
     sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
     noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
     sent = [as_complex(s.points)[(pick * s.size).astype(int)] for s, pick in zip(finite, picks, strict=True)]
-    return Draws(channels_from(problem, fading), as_complex(sent).reshape(-1, count).T, complex_normal(noise).T)
+    symbols = as_complex(sent).reshape(-1, count).T
+    return Draws(channels_from(problem, fading, part), symbols, complex_normal(noise).T)
 
 
 def information(
@@ -59,6 +61,22 @@ def information(
         reference = lax.stop_gradient(jnp.sum(real_vectors(noise.T) ** 2, axis=0))
         nats += math.log(alphabet_size(alphabet)) - _entropy(channel, _halves(alphabet), received, reference)
     return nats / math.log(2)
+
+
+def posterior_errors(
+    channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
+) -> tuple[Float[Array, " count"], Complex[Array, "count streams streams"]]:
+    """For finite alphabets alone: the `information` in nats, and the posterior covariance, whose mean is E[e eᴴ]."""
+    channel, vectors = finite_part(channel, alphabet)[0], as_complex(all_vectors(alphabet))
+    received = jnp.sum(channel * sent[:, None], axis=2) + noise
+    log_mass = abs2(noise).sum(axis=1)[None] - distances(channel, alphabet, received).reshape(-1, len(channel))
+    mass, streams = jnp.exp(log_mass), len(vectors)
+    total = mass.sum(axis=0)
+    table = jnp.concatenate([vectors, (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)])
+    moments = lax.complex(*jnp.split(real_vectors(table) @ mass / total[None], 2)).T
+    mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
+    entropy = jnp.log(total) - jnp.sum(mass * log_mass, axis=0) / total
+    return math.log(len(mass)) - entropy, square - mean[:, :, None] * mean.conj()[:, None]
 
 
 @jax.custom_jvp

@@ -1,0 +1,107 @@
+"""The true rate on one batch of channel uses, with its gradient: by the full sum, or by particles."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jaxprecode._jax.numerics import without_idle_outputs
+from jaxprecode._jax.parallel import chunk_elements
+from jaxprecode.exact import swarms
+from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.draws import joint_channel
+from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.model.problem import Precoders, Problem, sent_alphabet
+from jaxprecode.sums import joint
+
+_CHUNK_ELEMENTS = 2**18
+
+
+class Estimator(NamedTuple):
+    """How the posterior of the sent vector is found, and on how many draws at a time, a power of two."""
+
+    count: int  # type: ignore[assignment]
+    particles: int | None = None  # None sums over the whole joint alphabet
+    is_differentiated: bool = True  # whether that sum's derivative is that of the same draws, or from its posterior
+
+    @classmethod
+    def full_sum(cls, problem: Problem) -> "Estimator":
+        """With fewer draws where one is costly."""
+        streams = len(problem.alphabet)
+        cost = max(alphabet_size(problem.alphabet), problem.rx * streams * min(problem.rx, streams) // 4)
+        return cls(2 ** min(max(18 - math.ceil(math.log2(cost)), 5), 10))
+
+    def work(self, problem: Problem) -> float:
+        """Of one draw and one prefix, in about microseconds on two cores."""
+        streams = len(problem.alphabet)
+        if self.particles:
+            return swarms.work(problem, 1, self.particles * streams / 2)
+        channel = 0.002 * problem.rx * sum(user.channel.tx for user in problem.users) * (problem.rx + streams)
+        return 1 + channel + 0.002 * streams**3 + 0.005 * alphabet_size(problem.alphabet)
+
+    def within(self, problem: Problem, work: float, fewest: int = 1) -> "Estimator":
+        """With no more draws than this much `work` pays for."""
+        paid = 2 ** int(math.log2(max(work / self.work(problem), fewest)))
+        return self._replace(count=min(self.count, paid))
+
+    def draw(self, problem: Problem, key: PRNGKeyArray, part: Any = None) -> joint.Draws:
+        return (swarms.draw if self.particles else joint.draw)(problem, key, self.count, part)
+
+    def prefix_rate(
+        self, problem: Problem, channel: Array, draws: joint.Draws, members: Bool[Array, " users"], key: PRNGKeyArray
+    ) -> Float[Array, ""]:
+        """The mean information of these users in bits, given the symbols of the others. The `key` is that of `draw`."""
+        if self.is_differentiated and not self.particles:
+            return _by_full_sum(problem, channel, draws, members)
+        own = channel * members[problem.stream_owners][None, None]
+        alphabet, fixed, draws = sent_alphabet(lax.stop_gradient(problem)), *lax.stop_gradient((own, draws))
+        if self.particles:
+            swarm_key = jax.random.fold_in(key, 1)
+            nats, errors = swarms.prefix_errors(problem, fixed, draws, members, swarm_key, self.particles)
+        else:
+            nats, errors = joint.posterior_errors(fixed, alphabet, draws.sent, draws.noise)
+        # ∂I/∂conj(A) = E[A e eᴴ], as a term whose value is zero.
+        change = 2 * jnp.sum((fixed @ errors).conj() * (own - fixed)).real / len(own)
+        return (nats.mean() + change) / math.log(2)
+
+    def rates(
+        self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any = None, every: bool = False
+    ) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
+        """The weighted sum rate, and that of each prefix that it needs, or of `every` one."""
+        draws = self.draw(problem, key, part)
+        channel = joint_channel(draws.channels, precoders)
+
+        def of_prefix(members: Array) -> tuple[Array, Array]:
+            return (rate := self.prefix_rate(problem, channel, draws, members, key)), rate
+
+        return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
+
+    def bounds(self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any) -> Float[Array, " 2"]:
+        """Below and above the weighted sum rate, on average. The full sum leaves no gap."""
+        if not self.particles:
+            return jnp.tile(self.rates(problem, precoders, key, part)[0], 2)
+        draws, sizes = self.draw(problem, key, part), [self.particles]
+        channel = without_idle_outputs(joint_channel(draws.channels, precoders))
+
+        def of_prefix(members: Array) -> tuple[Array, None]:
+            return swarms.prefix_bounds(problem, channel, draws, members, jax.random.fold_in(key, 1), sizes)[:2], None
+
+        return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(2), None))[0]
+
+
+def _by_full_sum(problem: Problem, channel: Array, draws: joint.Draws, members: Array) -> Float[Array, ""]:
+    alphabet, count = sent_alphabet(problem), len(channel)
+    chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
+    parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
+
+    def estimate(part: tuple[Array, Array, Array]) -> Array:
+        return joint.information(part[0], alphabet, *part[1:]).mean()
+
+    if chunks == 1:
+        return estimate(parts)
+    return lax.map(
+        jax.checkpoint(estimate), jax.tree.map(lambda x: x.reshape(chunks, count // chunks, *x.shape[1:]), parts)
+    ).mean()
