@@ -1,27 +1,50 @@
 """Results as text: sections and tables for reports, and short summaries for `print`."""
 
 import dataclasses
+import enum
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 Record = TypeVar("Record")
+MOST_REMARKS = 5
 _WIDTH, _MOST_SHOWN = 96, 8
+
+
+class Rank(enum.IntEnum):
+    """Of a remark, the most important first."""
+
+    CAUTION = 0  # the figures are not what a reader would take them for
+    CAPTION = 1
+    OUTCOME = 2
+    ADVICE = 3
+    DETAIL = 4  # only in a verbose report
 
 
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """Figures by name, and the lines that say the same to a reader."""
+    """Figures by name, the lines that say the same to a reader, and remarks of one line each."""
 
     summary: dict[str, Any] = dataclasses.field(default_factory=dict)
     lines: Sequence[str] = ()
+    remarks: Sequence[tuple[Rank, str]] = ()
 
     def __add__(self, other: "Section") -> "Section":
-        return Section(self.summary | other.summary, [*self.lines, *other.lines])
+        return Section(self.summary | other.summary, [*self.lines, *other.lines], [*self.remarks, *other.remarks])
 
     def __str__(self) -> str:
-        return "\n".join(self.lines)
+        return "\n".join(self.shown().lines)
+
+    def shown(self, verbose: bool = False, most: int = MOST_REMARKS) -> "Section":
+        """With the `most` important remarks as its last lines, or if `verbose` with all."""
+        ranked = sorted(self.remarks, key=lambda remark: remark[0])
+        kept = ranked if verbose else [remark for remark in ranked if remark[0] < Rank.DETAIL][:most]
+        return Section(self.summary, [*self.lines, *(line for _, line in kept)])
+
+
+def remark(rank: Rank, line: str, summary: dict[str, Any] | None = None) -> Section:
+    return Section(summary or {}, remarks=[(rank, line)])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:

@@ -18,28 +18,31 @@ from jaxprecode.cli.output import progress
 from jaxprecode.design.optimize import Solution
 from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
-from jaxprecode.errors import naming
+from jaxprecode.errors import InputError, naming
 from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.receivers.ergodic import Receiver, rate_of_senders
-from jaxprecode.reports.design import design_section, fit_section
+from jaxprecode.reports.design import design_section, whole_summary
+from jaxprecode.reports.fits import fit_remarks, fit_section
 from jaxprecode.reports.rates import (
+    as_remarks,
     asymptotic_column,
     exact_column,
+    figures_on_samples,
+    misleading,
     rate_section,
     receiver_column,
     sample_error_section,
-    samples_column,
+    without_true_rate,
 )
 from jaxprecode.reports.studies import verification_section
 from jaxprecode.studies.design import Request, study_design
 from jaxprecode.studies.evaluation import (
+    asked_for_true_rate,
     best_sum,
-    budgeted_rates,
     fits_of,
-    is_far,
-    needs_rate_on_samples,
+    rates_on_samples,
     sample_error,
     summable_rates,
     true_rate_method,
@@ -60,14 +63,18 @@ def design(
     max_steps: Annotated[int, Option(min=1, metavar="N", help="From each start.")] = 500,
     full_search: Annotated[bool, Option("--full-search", help="Search complex precoders for large QAM too.")] = False,
     per_antenna: Annotated[bool, Option("--per-antenna", help="Limit each antenna to its share of the power.")] = False,
-    refine: Annotated[bool, Option("--refine", help="Continue on the exact rate.")] = False,
+    refine: Annotated[
+        bool | None,
+        Option("--refine/--no-refine", help="Climb the true rate always, or never. The default is where that gains."),
+    ] = None,
     exact: options.Exact = None,
     on: options.On = None,
     simulate: Annotated[bool, Option("--simulate", help="Send the design through a multilevel coded link.")] = False,
     frames: Annotated[int, Option(min=1, metavar="N", help="To simulate, for the design and each baseline.")] = 20,
     uses: Annotated[int, Option(metavar="N", help="Channel uses in a simulated frame, from 1000 to 9000.")] = 8000,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Design precoders, and report their rates."""
+    """Design precoders for the true rate, and report their rates."""
     (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
     problem = given.read(snr)
     announce_long_work(problem, ratings=bool(exact))
@@ -89,8 +96,10 @@ def design(
 
     request = Request(search, refine, exact, on, (frames, uses) if simulate else None)
     study = study_design(problem, key, request, mesh, progress, keep)
-    section = design_section(study)
+    section = design_section(study, verbose, given.room_for_remarks)
     keep(study.solution, study.precoders, section.summary)
+    if given.as_json:
+        section = Section(whole_summary(study, section))
     given.report(section)
 
 
@@ -99,11 +108,12 @@ def rate(
     noise: Noise,
     machine: Machine,
     precoders: Annotated[str, Option(metavar="FILE", help=_PRECODERS_HELP)],
-    exact: Annotated[bool, Option("--exact", help="Add the exact rate, by Monte Carlo.")] = False,
+    exact: options.Exact = None,
     standard_error: options.StandardError = None,
     on: options.On = None,
     snr: options.Snr = None,
     receiver: Annotated[Receiver | None, Option(help="Add the rate behind this receiver.")] = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Report the rates of given precoders. A saved design brings its streams, modulations, weights and powers.
 
@@ -116,7 +126,9 @@ def rate(
         receiver = receiver or (plan.details.get("receiver") if is_plan(plan) else None)
     else:
         problem = given.read_users(snr) if receiver else given.read(snr)
-    drawn = on_source(problem, on)
+    drawn, exact = on_source(problem, on), asked_for_true_rate(exact, on, standard_error)
+    if on == "samples" and exact is False and not receiver:
+        raise InputError("--on samples and --no-exact exclude each other: the asymptotic column is on the model")
     announce_long_work(problem, designs=scheme_named(precoders) == "mercury", ratings=1)
     blocks = blocks or _precoders_from(precoders, problem, key)
     sent = transmitted(scheme_named(precoders), problem, blocks)
@@ -128,21 +140,19 @@ def rate(
         asymptotic = (summable_rates if behind or true else jp.asymptotic_rates)(
             problem, sent if receiver else blocks, rule
         )
-        is_off = true is not None and isinstance(asymptotic, jp.Rates) and is_far(drawn, asymptotic[0], true)
-        sampled = needs_rate_on_samples(drawn, fits_of(drawn), is_off) and budgeted_rates(drawn, sent, rule, True)
-    columns = [asymptotic_column(problem, jax.device_get(asymptotic))]
-    columns += [samples_column(drawn, sampled)] if sampled else []
-    columns += [exact_column(drawn, true)] if true else []
+        sampled = rates_on_samples(drawn, sent, rule, True) if given.as_json else None
+    fits, asymptotic = fits_of(drawn), jax.device_get(asymptotic)
+    notes = as_remarks(misleading(drawn, asymptotic, true)) if true else without_true_rate(drawn, fits, exact)
+    columns = [exact_column(drawn, true, bool(exact))] if true else []
+    columns += [asymptotic_column(problem, asymptotic)]
     columns += [receiver_column(drawn, behind, receiver)] if receiver and behind else []
     used = [float(np.linalg.norm(block) ** 2) for block in blocks]
     if not (plan and is_plan(plan)) and not np.allclose(used, problem.powers, 1e-3, 0):
         given.note("the precoders are used as they are, and the table has the SNRs of their own powers")
         drawn = drawn.with_powers(used)
-    section = rate_section(drawn, columns)
-    given.report(
-        section
-        + sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, sampled, asymptotic)))
-    )
+    notes += rate_section(drawn, columns) + fit_remarks(fits) + Section(figures_on_samples(drawn, sampled))
+    notes += sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, asymptotic)))
+    given.report(notes.shown(verbose, given.room_for_remarks))
 
 
 def fit(
@@ -155,7 +165,7 @@ def fit(
     given.save(path, lambda path: jp.save_problem(path, problem))
     gains = [10 * math.log10(user.channel.gain) for user in problem.users]
     line = f"Channel gains: {', '.join(f'{gain:z.1f}' for gain in gains)} dB"
-    given.report(fit_section(problem, fits_of(problem)) + Section({"gains_db": gains}, [line]))
+    given.report(fit_section(fits_of(problem)) + Section({"gains_db": gains}, [line]))
 
 
 def verify(

@@ -21,7 +21,7 @@ from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_channels_of
 from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
-from jaxprecode.text import Section
+from jaxprecode.text import MOST_REMARKS, Section
 
 _NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
 
@@ -79,6 +79,11 @@ class Input:
     @property
     def has_scenario(self) -> bool:
         return any(split_reference(source)[0].suffix.lower() == ".toml" for source in self.sources)
+
+    @property
+    def room_for_remarks(self) -> int:
+        """The notes on the input count among a report's remarks, but leave it the three most important."""
+        return max(MOST_REMARKS - len(self.notes), 3)
 
     def read(self, snr: str | None = None) -> Problem:
         """Read the problem, and say how, before any long work."""
@@ -186,15 +191,19 @@ def announce_long_work(problem: Problem, designs: int = 1, ratings: int = 0) -> 
 
 
 def _group_notes(problem: Problem) -> list[str]:
-    return [
-        f"user {number}: its {user.streams} streams have too many vectors for one sum, so it precodes per group of "
-        f"{user.streams_per_group}, or with a real matrix where that needs no groups. "
-        "For its asymptotic rate, no precoding is equal power on its eigenmodes"
-        if user.group_size is None
-        else f"user {number}: precodes per group of {user.streams_per_group} streams"
-        for number, user in enumerate(problem.users, 1)
-        if user.is_grouped
-    ]
+    """One for all users who have the same groups."""
+    alike: dict[str, list[str]] = {}
+    for number, user in enumerate(problem.users, 1):
+        note = f"precodes per group of {user.streams_per_group} streams"
+        if user.group_size is None:
+            note = (
+                f"its {user.streams} streams have too many vectors for one sum, so it precodes per group of "
+                f"{user.streams_per_group}, or with a real matrix where that needs no groups. "
+                "For its asymptotic rate, no precoding is equal power on its eigenmodes"
+            )
+        if user.is_grouped:
+            alike.setdefault(note, []).append(str(number))
+    return [f"{'each of users' if len(each) > 1 else 'user'} {', '.join(each)}: {note}" for note, each in alike.items()]
 
 
 def design_named(name: str | None) -> SavedDesign | None:

@@ -36,9 +36,10 @@ StandardError = Annotated[
 Exact = Annotated[
     bool | None,
     Option(
-        "--exact/--no-exact", help="Give exact rates. The default is always for design, and where cheap for studies."
+        "--exact/--no-exact", help="Give true rates on a full budget, or none. The default is where they are quick."
     ),
 ]
+Verbose = Annotated[bool, Option("--verbose", help="Print every remark, and not only the most important.")]
 Schemes = Annotated[str, Option(metavar="LIST", help="Names with commas, or: all.")]
 _CUDA_ADVICE = (
     "Install the extra for the CUDA version that nvidia-smi shows, from the checkout: "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -26,11 +27,12 @@ from jaxprecode._jax.numerics import (
     without_idle_outputs,
 )
 from jaxprecode._jax.parallel import map_batch
+from jaxprecode.asymptotic.sum_rate import design_rates
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.design.objective import power_change
 from jaxprecode.design.optimize import mercury_waterfilling, optimize
-from jaxprecode.design.refine import refine
 from jaxprecode.design.starts import allowed_entries
+from jaxprecode.design.true_design import is_affordable, true_design
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
@@ -38,6 +40,7 @@ from jaxprecode.model.draws import Source, even_channels, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.sums.noise import DEFAULT_RULE
 from jaxprecode.text import summarised
 
 SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam", "algorithm1")
@@ -63,9 +66,9 @@ class Design(NamedTuple):
 def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Source | None = None) -> Design:
     """The precoders of one scheme, with default settings.
 
-    - "fap": the finite-alphabet design, by `optimize`.
+    - "fap": the paper's finite-alphabet design, by `optimize`.
     - "algorithm1": the same objective, climbed by the paper's Algorithm 1.
-    - "refined": that design after `refine`, on the source `on`.
+    - "refined": the best for the true rate on the source `on`, as `design_report` gives it. It goes on from "fap".
     - "mercury": mercury/water-filling, the best powers on the transmit eigenmodes for the real alphabet.
     - "gp": the optimum for Gaussian inputs, B = U_T Λ^½. With a mean, it is the best on the eigenvectors of E[HᴴH].
     - "np": no precoding.
@@ -140,7 +143,11 @@ def _checked_design(problem: Problem, found: Any) -> Design:
 
 
 def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:
-    return design._replace(precoders=refine(problem, design.precoders, jax.random.fold_in(key, 1)).precoders)
+    if not is_affordable(problem):
+        warnings.warn("refined is fap here, as a climb would take many minutes; `refine` makes one", stacklevel=1)
+        return design
+    rate = design_rates(problem.without_samples(), design.precoders, DEFAULT_RULE, False)[0].weighted_sum_rate
+    return design._replace(precoders=true_design(problem, design.precoders, rate, key).precoders)
 
 
 @compiled()

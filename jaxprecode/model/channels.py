@@ -385,20 +385,26 @@ class _Shares(NamedTuple):
 
 
 class FitQuality(_Shares):
-    """Shares between 0 and 1. It unpacks as the first two.
+    """Shares between 0 and 1, and a spread in dB. It unpacks as the first two.
 
     Attributes:
-        explained: of the squared norm of the channel's full correlation matrix, what the model holds.
+        explained: of the squared norm of the channel's full correlation matrix, what the model holds. Where the
+            power varies between samples, it is at most the share of E‖H‖⁴ that Rayleigh fading accounts for.
         mean_power: of the power, what the mean holds. The model has no mean, so it treats this part as fading.
         steady_power: of the power, what a ray that does not fade holds, even if its phase turns (line of sight).
             The mean is such a ray, so this is at least `mean_power`.
+        power_spread_db: how far ‖H‖² varies between samples beyond its fading, as the standard deviation of the
+            log-normal shadowing with the same E‖H‖⁴. It is zero unless that stands out from chance.
     """
 
     steady_power: float
+    power_spread_db: float
 
-    def __new__(cls, explained: float, mean_power: float, steady_power: float = 0.0) -> Self:
+    def __new__(
+        cls, explained: float, mean_power: float, steady_power: float = 0.0, power_spread_db: float = 0.0
+    ) -> Self:
         fit = super().__new__(cls, explained, mean_power)
-        fit.steady_power = max(steady_power, mean_power)
+        fit.steady_power, fit.power_spread_db = max(steady_power, mean_power), power_spread_db
         return fit
 
     @classmethod
@@ -415,7 +421,7 @@ def fit_quality(channel: Channel) -> FitQuality:
         channel: from `Channel.fit`.
 
     Returns:
-        The share of the correlation that the model explains, and those of the power that do not fade.
+        The share that the model explains, those of the power that do not fade, and how far the power varies.
     """
     if channel.samples is None:
         raise InputError("the channel has no samples to compare its statistics with")
@@ -432,7 +438,19 @@ def fit_quality(channel: Channel) -> FitQuality:
     whole = np.sum(np.abs(gram) ** 2) - np.sum(power.sum(axis=1) ** 2)
     diagonal = np.sum(power.sum(axis=0) ** 2) - np.sum(power**2)
     explained = float(np.clip(diagonal / whole, 0, 1)) if whole > 1e-9 else 1.0
-    return FitQuality(explained, float(mean_power), _steady_share(modes))
+    excess = _excess_moment(power.sum(axis=1), whole)
+    spread_db = float(10 / np.log(10) * np.sqrt(np.log(excess)))
+    return FitQuality(min(explained, 1 / excess), float(mean_power), _steady_share(modes), spread_db)
+
+
+def _excess_moment(powers: Float[np.ndarray, " count"], correlation: float) -> float:
+    """E‖h‖⁴ over the (tr R)² + ‖R‖² of Rayleigh fading, from ‖h‖² and Σ|hᴴh′|² over the pairs of samples."""
+    count, fourth = len(powers), np.sum(powers**2)
+    if count < _FEWEST_SAMPLES or fourth == 0:
+        return 1.0
+    excess = (count - 1) * fourth / max(powers.sum() ** 2 - fourth + correlation, fourth / count)
+    # By chance, its logarithm scatters by up to 1 / √count.
+    return float(excess) if excess > np.exp(_SIGMAS / np.sqrt(count)) else 1.0
 
 
 def _steady_share(vectors: Complex[np.ndarray, "count entries"]) -> float:

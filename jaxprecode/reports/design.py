@@ -1,7 +1,9 @@
 """A design, with its rates and those of no precoding."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -9,31 +11,33 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.design.optimize import Solution
-from jaxprecode.design.refine import Refinement
 from jaxprecode.design.search import MethodChoice
-from jaxprecode.errors import command, option
-from jaxprecode.exact.monte_carlo import needs_bounds
+from jaxprecode.design.true_design import SATURATED, climb_seconds
+from jaxprecode.errors import option
+from jaxprecode.exact.monte_carlo import middle_of
 from jaxprecode.link.multilevel import FRAMES, USES
 from jaxprecode.model import limits
-from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.checks import on_the_host
-from jaxprecode.model.draws import Source
-from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.draws import Source, holds_out
+from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
+from jaxprecode.reports.fits import fit_remarks
 from jaxprecode.reports.rates import (
+    as_remarks,
     asymptotic_column,
+    exact_column,
+    figures_on_samples,
     lmmse_column,
+    misleading,
     rate_section,
     sample_error_section,
-    samples_column,
-    truth_column,
-    unchecked,
+    without_true_rate,
 )
 from jaxprecode.reports.simulations import comparison_section
 from jaxprecode.studies.design import DesignStudy, Request, study_design
-from jaxprecode.studies.evaluation import LINE_OF_SIGHT, Unavailable
+from jaxprecode.studies.evaluation import Unavailable, rates_on_samples
 from jaxprecode.sums.noise import NoiseRule
-from jaxprecode.text import Section
+from jaxprecode.text import MOST_REMARKS, Rank, Section, remark
 
 
 class SearchOptions(TypedDict, total=False):
@@ -47,21 +51,38 @@ class SearchOptions(TypedDict, total=False):
     per_antenna: bool
 
 
+class _OnDemand:
+    """A field that takes a function in place of its value, and calls it when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, record: Any, value: dict[str, Any] | Callable[[], dict[str, Any]]) -> None:
+        vars(record)[self.name] = value
+
+    def __get__(self, record: Any, owner: type) -> dict[str, Any]:
+        if record is None:  # so that the field has no default
+            raise AttributeError(self.name)
+        if callable(value := vars(record)[self.name]):
+            vars(record)[self.name] = value()
+        return vars(record)[self.name]
+
+
 @dataclasses.dataclass(frozen=True)
 class DesignReport:
     """What `jaxprecode design` finds. `print` shows the report.
 
     Attributes:
-        precoders: the design, refined if that was asked for and gained.
-        solution: what `optimize` gave: on samples, if that design was kept.
+        precoders: the design.
+        solution: what `optimize` gave, from which the design went on.
         summary: the figures, under the names that `--json` gives them.
         text: the report.
     """
 
     precoders: Precoders
     solution: Solution
-    summary: dict[str, Any]
-    text: str
+    summary: _OnDemand = _OnDemand()
+    text: str  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return self.text
@@ -72,27 +93,31 @@ def design_report(
     problem: Problem,
     key: PRNGKeyArray,
     *,
-    refine: bool = False,
+    refine: bool | None = None,
     exact: bool | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
     simulate: bool = False,
     frames: int = FRAMES,
     uses: int = USES,
+    verbose: bool = False,
     **search: Unpack[SearchOptions],
 ) -> DesignReport:
-    """Run `optimize`, and compare its design with no precoding: asymptotically, exactly and behind LMMSE.
+    """Design for the true rate, and compare with no precoding: exactly, asymptotically and behind LMMSE.
+
+    It runs `optimize`, tests the true gradient there, and goes on with `refine` where that promises a gain.
 
     Args:
         problem: the users.
         key: draws starts, channels and noise.
-        refine: whether to continue on the exact rate.
+        refine: False gives the paper's design alone, and True climbs the true rate in any case.
         exact: True gives the exact rate a full budget, and False leaves it out. The default is a short budget.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the work among. The result does not depend on it.
         simulate: whether to add what `simulate_multilevel` delivers, also for both baselines.
         frames: of that simulation.
         uses: the channel uses of each frame.
+        verbose: whether the text has every remark, and not only the five most important.
         **search: the settings of `optimize`.
 
     Returns:
@@ -100,46 +125,108 @@ def design_report(
     """
     request = Request(dict(search), refine, exact, on, (frames, uses) if simulate else None)
     study = study_design(problem, key, request, mesh)
-    section = design_section(study)
-    return DesignReport(study.precoders, study.solution, section.summary, str(section))
+    section = design_section(study, verbose)
+    summary = functools.partial(whole_summary, study, section)
+    return DesignReport(study.precoders, study.solution, summary, str(section))
 
 
-def design_section(study: DesignStudy) -> Section:
+def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_REMARKS) -> Section:
+    """The table with the `most` important remarks, or if `verbose` with all, and below them any simulation."""
     request, problem, solution, rates = study.request, study.problem, study.solution, study.asymptotic
-    plain_rate, notes = study.plain_rate, _search_section(solution)
-    if (gain := study.gain_on_samples) is not None:
-        outcome = f"gains {gain:.3f} over the model's on others, and is kept" if gain > 0 else "is no better on others"
-        summary = {"designed_on": "samples" if gain > 0 else "model", "gain_on_unseen_samples": gain}
-        notes += Section(summary, [f"A design on three quarters of the samples {outcome}."])
-    line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
-    notes += Section({"per_antenna": request.per_antenna}, [line] * request.per_antenna)
-    if study.refinement is not None:
-        notes += _refinement_section(problem, study.refinement)
-    columns = [asymptotic_column(problem, rates, plain_rate)]
-    if study.on_samples:
-        columns.append(samples_column(problem, study.on_samples[0], study.on_samples[1].weighted_sum_rate))
+    plain_rate = float(solution.no_precoding_rate)
+    columns = [asymptotic_column(problem, rates, plain_rate), lmmse_column(problem, *study.lmmse)]
     if study.true:
-        columns.append(truth_column(problem, study.true[0], study.true[1], rates, bool(request.wants_true_rate)))
-    elif request.exact is None:
-        notes += unchecked()
-    columns.append(lmmse_column(problem, *study.lmmse))
-    is_saturated = rates.user_rates is not None and rates.user_rates.sum() > 0.995 * problem.bits_sent.sum()
-    if is_saturated and not needs_bounds(problem) and not request.refine:
-        line = f"The asymptotic rate is saturated, and no longer tells precoders apart: {option('refine')} may gain."
-        notes += Section({}, [line])
+        plain = middle_of(study.true[1]).weighted_sum_rate
+        columns.insert(0, exact_column(problem, study.true[0], bool(request.wants_true_rate), plain))
+        notes = _gain_section(study)
+    else:
+        notes = without_true_rate(problem, study.fits, request.exact)
+    notes += _outcome_section(study) + rate_section(problem, columns) + fit_remarks(study.fits)
+    notes += sample_error_section(study.sample_error) + _search_section(solution)
+    if request.per_antenna:
+        line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
+        notes += remark(Rank.ADVICE, line)
     has_levels = not isinstance(study.lmmse[0], Unavailable) and np.isfinite(problem.bits_sent).all()
-    if study.simulations:
-        notes += comparison_section(problem, study.simulations)
-    elif has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
+    if not study.simulations and has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
         line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
-        notes += Section({}, [line])
+        notes += remark(Rank.DETAIL, line)
     verdict = {
+        "per_antenna": request.per_antenna,
         "converged": bool(solution.converged & rates.converged),
         "no_precoding_rate": plain_rate,
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
     }
-    fits = fit_section(problem, study.fits, not request.refine)
-    return fits + rate_section(problem, columns) + sample_error_section(study.sample_error) + notes + Section(verdict)
+    shown = (notes + Section(verdict)).shown(verbose, most)
+    return shown + comparison_section(problem, study.simulations) if study.simulations else shown
+
+
+def whole_summary(study: DesignStudy, section: Section) -> dict[str, Any]:
+    """With the asymptotic rates on samples, which take time and which the text does not show."""
+    request, problem = study.request, study.problem
+    own, plain = (
+        rates_on_samples(problem, each, request.rule, bool(request.exact)) for each in (study.precoders, study.plain)
+    )
+    baseline = {"samples_no_precoding_rate": plain.weighted_sum_rate} if plain else {}
+    return section.summary | figures_on_samples(problem, own) | baseline
+
+
+def _gain_section(study: DesignStudy) -> Section:
+    true, plain = map(middle_of, study.true)
+    gain = float(true.weighted_sum_rate - plain.weighted_sum_rate)
+    error = float(true.weighted_standard_error**2 + plain.weighted_standard_error**2) ** 0.5
+    doubts = misleading(study.problem, study.asymptotic, study.true[0])
+    # A climb's gain is measured on common draws, and so can be sure where this one is not.
+    has_gained = study.found is not None and study.found.climb.improved
+    if gain <= (-2 if has_gained else 2) * error:
+        doubts.insert(0, f"the design shows no true gain over no precoding ({gain:+.3f} ± {error:.3f} bit/s/Hz)")
+    summary = {
+        "exact_no_precoding_rate": plain.weighted_sum_rate,
+        "exact_gain": gain,
+        "exact_gain_standard_error": error,
+    }
+    return Section(summary) + as_remarks(doubts)
+
+
+def _outcome_section(study: DesignStudy) -> Section:
+    """Which design this is, and why."""
+    problem, found = study.problem, study.found
+    climb = found.climb if found and found.has_climbed else None
+    is_kept = bool(climb and climb.improved)
+    summary: dict[str, Any] = {
+        "refined": is_kept,
+        "refined_from": "np" if found and found.from_plain else "fap",
+        "refinement_gain": climb and climb.gain,
+        "refinement_standard_error": climb and climb.gain_standard_error,
+    }
+    if problem.has_samples:
+        gain = 0.0 if climb is None else climb.gain if is_kept else min(climb.gain, 0.0)
+        summary |= {"designed_on": "samples" if is_kept else "model", "gain_on_unseen_samples": gain}
+    if found is None and study.request.refine is None:
+        line = (
+            f"This is the paper's design, untested: a climb on the true rate would take about "
+            f"{climb_seconds(problem) / 60:.0f} minutes. See {option('refine')}."
+        )
+        return remark(Rank.CAUTION, line, summary)
+    if found is None:
+        if study.solution.weighted_sum_rate > SATURATED * weighted_bits_sent(problem):
+            line = (
+                "This is the paper's design, whose rate is saturated and tells no precoders apart. Refining may gain."
+            )
+            return remark(Rank.CAUTION, line, summary)
+        return remark(Rank.OUTCOME, "This is the paper's design, without refinement.", summary)
+    if climb is None:
+        return remark(
+            Rank.OUTCOME, "This is the paper's design: a test of the true rate shows little to gain.", summary
+        )
+    start = "no precoding, which beats the paper's design" if found.from_plain else "the paper's design"
+    unseen = "held-out samples" if holds_out(problem) else "new draws"
+    change = f"{climb.gain:+.3f} ± {climb.gain_standard_error:.3f} on {unseen}"
+    line = (
+        f"A climb on the true rate gained {change}, over {start}."
+        if is_kept
+        else f"This is {start}: a climb on the true rate showed no sure gain ({change})."
+    )
+    return remark(Rank.OUTCOME, line, summary)
 
 
 def _search_section(solution: Solution) -> Section:
@@ -151,45 +238,8 @@ def _search_section(solution: Solution) -> Section:
         "kkt_residual": solution.kkt_residual,
         "multipliers": solution.multipliers,
     }
-    line = f"The search took {solution.steps} steps and {solution.message} (KKT residual {solution.kkt_residual:.2g})."
-    return Section(summary, ["", line])
-
-
-def _refinement_section(problem: Problem, found: Refinement) -> Section:
-    summary = {
-        "refined": bool(found.improved),
-        "refinement_gain": found.gain,
-        "refinement_standard_error": found.gain_standard_error,
-    }
     line = (
-        f"Refinement changed the exact rate by {found.gain:+.3f} ± {found.gain_standard_error:.3f} on unseen "
-        f"{'samples' if problem.has_samples else 'draws'}, so it is {'kept' if found.improved else 'not kept'}."
+        f"The paper's search took {solution.steps} steps and {solution.message} "
+        f"(KKT residual {solution.kkt_residual:.2g})."
     )
-    return Section(summary, [line])
-
-
-def fit_section(problem: Problem, fits: dict[int, FitQuality], advise_refining: bool = True) -> Section:
-    """How well the model fits each user who has samples."""
-    lines = [
-        f"User {number}: the model fits {fit.explained:.0%} of the correlation; "
-        f"the mean holds {fit.mean_power:.0%} of the power, and a steady ray {fit.steady_power:.0%}."
-        for number, fit in fits.items()
-    ]
-    if advise_refining and any(fit.steady_power > LINE_OF_SIGHT for fit in fits.values()):
-        lines.append(
-            "A strong steady ray (line of sight) is outside the model, so its asymptotic rates mislead here. "
-            + _advice(problem)
-        )
-    rows = [{"user": number, **fit._asdict(), "steady_power": fit.steady_power} for number, fit in fits.items()]
-    return Section({"fit": rows}, lines)
-
-
-def _advice(problem: Problem) -> str:
-    """Name only the commands that take a problem of this size."""
-    antennas = len(problem.users) * max(user.channel.tx for user in problem.users)
-    takes_it = {
-        command("design --refine", "refine"): not needs_bounds(problem),
-        command("adapt"): antennas <= limits.ADAPTED_ANTENNAS,
-    }
-    commands = " or ".join(name for name, fits in takes_it.items() if fits)
-    return f"Go by the true rate, and tune on the samples with {commands}." if commands else "Go by the true rate."
+    return remark(Rank.DETAIL, line, summary)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,12 @@ from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.errors import command, option
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of
+from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
-from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable, is_far
-from jaxprecode.text import Section, table
+from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable, is_far, warn_of_model_rates
+from jaxprecode.text import Rank, Section, remark, table
 
 _LAST_DIGIT = 5e-4
 
@@ -76,71 +77,76 @@ def _sum_of(problem: Problem, rates: Rates | ExactRate | ReceiverRate) -> float 
 def asymptotic_column(problem: Problem, rates: Rates | Unavailable, plain: Any = None) -> Column:
     if isinstance(rates, Unavailable):
         summary = dict.fromkeys((*Rates._fields, "sum_rate")) | {"asymptotic_unavailable": rates.reason}
-        return Column("asymptotic", None, Section(summary, [f"The asymptotic rate is unavailable: {rates.reason}."]))
+        line = f"The asymptotic rate is unavailable: {rates.reason}."
+        return Column("asymptotic", None, remark(Rank.ADVICE, line, summary))
     if not rates.converged and np.isfinite(rates.weighted_sum_rate):
         warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
-    line = "Rates are in bit/s/Hz. Asymptotic ones are on the model, and need a joint receiver."
+    line = "Column asymptotic is the paper's large-array approximation, on the model."
     if problem.has_mean:
-        line += " With a mean, they are those on samples, for fixed draws from the model."
-    section = Section(rates._asdict() | {"sum_rate": _sum_of(problem, rates)}, [line])
+        line += " With a mean, it is that on samples, for fixed draws from the model."
+    section = remark(Rank.DETAIL, line, rates._asdict() | {"sum_rate": _sum_of(problem, rates)})
     if rates.user_rates is None:
         reason = f"they would take long for so many users; {command('rate', 'asymptotic_rates')} gives them"
-        section += Section({"user_rates_unavailable": reason}, [f"The users' asymptotic rates are left out: {reason}."])
+        line = f"The users' asymptotic rates are left out: {reason}."
+        section += remark(Rank.ADVICE, line, {"user_rates_unavailable": reason})
     return Column("asymptotic", rates, section, plain)
 
 
-def samples_column(problem: Problem, rates: Rates, plain: Any = None) -> Column:
-    if not rates.converged:
-        warnings.warn("a fixed point did not converge, so the column samples is not to be trusted", stacklevel=1)
-    figures = (
-        rates._asdict()
-        | {"sum_rate": _sum_of(problem, rates)}
-        | ({} if plain is None else {"no_precoding_rate": plain})
-    )
-    line = "The model misleads here. Column samples is the asymptotic rate on the samples themselves."
-    return Column(
-        "samples", rates, Section({f"samples_{name}": value for name, value in figures.items()}, [line]), plain
-    )
+def figures_on_samples(problem: Problem, rates: Rates | None) -> dict[str, Any]:
+    """The asymptotic rate on samples, which only a summary has."""
+    if rates is None:
+        return {}
+    figures = rates._asdict() | {"sum_rate": _sum_of(problem, rates)}
+    return {f"samples_{name}": value for name, value in figures.items()}
 
 
-def exact_column(problem: Problem, found: TrueRate, plain: Any = None, warns: bool = True) -> Column:
+def exact_column(problem: Problem, found: TrueRate, is_asked: bool, plain: Any = None) -> Column:
+    """Bounds that were not asked for have a short budget, and say only in their error that it ran out."""
     exact, source = middle_of(found), source_name(problem)
-    if warns and not exact.converged:
+    if not exact.converged and (is_asked or isinstance(found, ExactRate)):
         warnings.warn("the exact rate stopped at its budget, short of its target standard error", stacklevel=1)
-    summary = {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source}
-    lines = [
-        f"Exact ones are on the {source}, with a standard error of {exact.standard_error:.3f} in the sum, "
-        "and need a joint receiver."
-    ]
+    section = remark(
+        Rank.CAPTION,
+        f"Rates are in bit/s/Hz. Exact ones are the true rates on the {source} (±{exact.standard_error:.3f} in the "
+        "sum), and need a joint receiver.",
+        {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source},
+    )
     if isinstance(found, RateBounds):
-        summary |= {"exact_lower": found.lower, "exact_upper": found.upper}
-        lines.append(
-            f"They are the middle of two bounds: the sum lies between {found.lower:.2f} and {found.upper:.2f} "
-            f"(±{found.standard_error:.2f})."
+        section += remark(
+            Rank.ADVICE if found.upper - found.lower > 4 * found.standard_error else Rank.DETAIL,
+            f"Column exact is the middle of two bounds: the sum lies between {found.lower:.2f} and {found.upper:.2f} "
+            f"(±{found.standard_error:.2f}).",
+            {"exact_lower": found.lower, "exact_upper": found.upper},
         )
-    return Column("exact", exact, Section(summary, lines), plain)
+    return Column("exact", exact, section, plain)
 
 
-def truth_column(problem: Problem, found: TrueRate, plain: TrueRate, asymptotic: Rates, is_asked: bool) -> Column:
-    """With the true gain, and a warning where the asymptotic rate misleads."""
-    true, base = middle_of(found), middle_of(plain)
-    column = exact_column(problem, found, base.weighted_sum_rate, is_asked or isinstance(found, ExactRate))
-    gain = float(true.weighted_sum_rate - base.weighted_sum_rate)
-    error = float(true.weighted_standard_error**2 + base.weighted_standard_error**2) ** 0.5
-    excess, doubts = float(asymptotic.weighted_sum_rate - true.weighted_sum_rate), []
-    if is_far(problem, asymptotic.weighted_sum_rate, found):
-        side = "above" if excess > 0 else "below"
-        doubts.append(f"the asymptotic rate is {abs(excess):.2f} bit/s/Hz {side} the true one; go by the column exact")
-    if gain <= 2 * error:
-        doubts.append(f"the design shows no true gain over no precoding ({gain:+.3f} ± {error:.3f} bit/s/Hz)")
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=1)
-    summary = {
-        "exact_no_precoding_rate": base.weighted_sum_rate,
-        "exact_gain": gain,
-        "exact_gain_standard_error": error,
-    }
-    return column._replace(section=column.section + Section(summary | {"warnings": doubts}))
+def misleading(problem: Problem, asymptotic: Rates | Unavailable, found: TrueRate) -> list[str]:
+    """How far the asymptotic rate is from the true one, if that is far."""
+    if isinstance(asymptotic, Unavailable) or not is_far(problem, asymptotic.weighted_sum_rate, found):
+        return []
+    excess = float(asymptotic.weighted_sum_rate - middle_of(found).weighted_sum_rate)
+    side = "above" if excess > 0 else "below"
+    return [f"the asymptotic rate is {abs(excess):.2f} bit/s/Hz {side} the true one; go by the column exact"]
+
+
+def as_remarks(doubts: Sequence[str]) -> Section:
+    return Section({"warnings": list(doubts)}, remarks=[(Rank.ADVICE, f"{d[0].upper()}{d[1:]}.") for d in doubts])
+
+
+def without_true_rate(problem: Problem, fits: Mapping[int, FitQuality], exact: bool | None) -> Section:
+    """The caption where the true rate was left out: on request if `exact` is False, and else for its cost."""
+    warn_of_model_rates(problem, fits, exact)
+    line = (
+        "Rates are in bit/s/Hz. Asymptotic ones are the paper's approximation on the model, and need a joint receiver."
+    )
+    section = remark(Rank.CAPTION, line)
+    if exact is None:
+        line = (
+            f"The rate is unchecked: the true one would take long here, and can differ by much. See {option('exact')}."
+        )
+        section += remark(Rank.CAUTION, line, {"exact_sum_rate": None, "exact_unchecked": True})
+    return section
 
 
 def sample_error_section(error: float) -> Section:
@@ -148,18 +154,13 @@ def sample_error_section(error: float) -> Section:
         message = f"there are few samples: on others from the same channel, the sum rate would differ by ±{error:.2f}"
         warnings.warn(message, stacklevel=1)
     line = f"The number of samples adds ±{error:.3f} in the sum, if they are independent."
-    return Section({"sample_error": error}, [line]) if error else Section()
-
-
-def unchecked() -> Section:
-    line = f"The rate is unchecked: the true one would take long here, and can differ by much. See {option('exact')}."
-    return Section({"exact_sum_rate": None, "exact_unchecked": True}, [line])
+    return remark(Rank.ADVICE, line, {"sample_error": error}) if error else Section()
 
 
 def receiver_column(problem: Problem, found: ReceiverRate, receiver: Receiver) -> Column:
     summary = {"receiver": receiver} | _receiver_figures(problem, found, "receiver")
     line = assumptions(problem, receiver, float(found.standard_error), f"The {receiver} rates")
-    return Column(receiver, found, Section(summary, [line]))
+    return Column(receiver, found, remark(Rank.CAPTION, line, summary))
 
 
 def lmmse_column(problem: Problem, found: ReceiverRate | Unavailable, plain: Any) -> Column:
@@ -167,19 +168,19 @@ def lmmse_column(problem: Problem, found: ReceiverRate | Unavailable, plain: Any
     summary = _receiver_figures(problem, found, "lmmse")
     if isinstance(found, Unavailable):
         summary |= {"lmmse_no_precoding_rate": None, "lmmse_unavailable": found.reason}
-        return Column("lmmse", None, Section(summary, [f"The rate behind LMMSE is unavailable: {found.reason}."]))
+        line = f"The rate behind LMMSE is unavailable: {found.reason}."
+        return Column("lmmse", None, remark(Rank.ADVICE, line, summary))
     summary |= {"lmmse_no_precoding_rate": plain.weighted_sum_rate, "lmmse_unavailable": None}
     error = f" (±{found.standard_error:.3f} in the sum)" if found.standard_error else ""
-    lines = [f"Column lmmse is on the {source_name(problem)}{error}, behind an LMMSE filter and bit-wise decoders."]
+    line = f"Column lmmse is on the {source_name(problem)}{error}, behind an LMMSE filter and bit-wise decoders."
+    section = remark(Rank.DETAIL, line, summary)
     if any(user.is_grouped for user in problem.users):
-        lines.append(
-            "Except in the asymptotic column, no precoding is one antenna for each stream, also for grouped users."
-        )
+        line = "Except in the asymptotic column, no precoding is one antenna for each stream, also for grouped users."
+        section += remark(Rank.DETAIL, line)
     if found.weighted_sum_rate < plain.weighted_sum_rate - _LAST_DIGIT:
-        lines.append(
-            f"Behind LMMSE this design is worse than no precoding. {command('adapt')} designs for that receiver."
-        )
-    return Column("lmmse", found, Section(summary, lines), plain.weighted_sum_rate)
+        line = f"Behind LMMSE this design is worse than no precoding. {command('adapt')} designs for that receiver."
+        section += remark(Rank.ADVICE, line)
+    return Column("lmmse", found, section, plain.weighted_sum_rate)
 
 
 def _receiver_figures(problem: Problem, found: ReceiverRate | Unavailable, prefix: str) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def _sample_caption(rows: Sequence[Row]) -> list[str]:
 
 def _joint_caption(rows: Sequence[Row], problem: Problem) -> str:
     if not rows[0]["exact"]:
-        return "Asymptotic rates, in bit/s/Hz on the model. They need joint decoding"
+        return f"Asymptotic rates, in bit/s/Hz on the {rows[0].get('on', 'model')}. They need joint decoding"
     error = max(row["standard_error"] for row in rows)
     return f"Exact rates, in bit/s/Hz on the {source_name(problem)} (±{error:.3f} in the sum). They need joint decoding"
 

@@ -2,24 +2,21 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode._jax.numerics import replaced
-from jaxprecode.asymptotic.sum_rate import Rates, design_rates
+from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.design.optimize import Solution, optimize
-from jaxprecode.design.refine import Refinement, refine, require_refinable
+from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import design_scheme
-from jaxprecode.exact.monte_carlo import middle_of, needs_bounds
+from jaxprecode.design.true_design import TrueDesign, is_affordable, true_design
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
-from jaxprecode.model.channels import Channel, FitQuality
-from jaxprecode.model.draws import Source, held_out, on_source, recorded_together
+from jaxprecode.model.channels import FitQuality
+from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.projections import per_antenna
@@ -31,24 +28,20 @@ from jaxprecode.studies.evaluation import (
     budgeted_lmmse_rate,
     budgeted_rates,
     fits_of,
-    is_far,
-    needs_rate_on_samples,
     sample_error,
     true_rate_method,
 )
-from jaxprecode.sums.noise import DEFAULT_RULE
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
 # From a label and the number of steps: a context that gives a function to advance them.
 Progress = Callable[..., contextlib.AbstractContextManager[Any]]
-_FEWEST_TO_SPLIT = 16  # samples
-_SPARE_BUDGET = 0.3  # of `rate_bounds`
 
 
 class Request(NamedTuple):
     """What is asked for, as in `design_report`."""
 
     search: dict[str, Any]
-    refine: bool = False
+    refine: bool | None = None
     exact: bool | None = None
     on: Source | None = None
     simulation: tuple[int, int] | None = None  # frames, and uses in each
@@ -58,8 +51,12 @@ class Request(NamedTuple):
         return bool(self.search.get("per_antenna"))
 
     @property
+    def rule(self) -> NoiseRule:
+        return self.search.get("rule", DEFAULT_RULE)
+
+    @property
     def wants_true_rate(self) -> bool | None:
-        """A refinement is judged by the true rate, and so asks for it too."""
+        """A climb that is asked for is judged by the true rate, and so asks for that too."""
         return True if self.exact is None and self.refine else self.exact
 
 
@@ -71,12 +68,10 @@ class DesignStudy:
     problem: Problem  # with only the samples that were drawn from
     fits: dict[int, FitQuality]
     solution: Solution
-    gain_on_samples: float | None  # of a design on the samples, if one was made. It is kept if this is positive
-    refinement: Refinement | None
+    found: TrueDesign | None  # None if the paper's design was asked for, or a climb would take too long
     precoders: Precoders
-    asymptotic: Rates  # on the model
-    plain_rate: float  # the same without precoding
-    on_samples: tuple[Rates, ...]  # empty unless the model misleads
+    plain: Precoders
+    asymptotic: Rates  # of the design alone, on the model
     true: tuple[TrueRate, ...]  # empty if they were left out
     lmmse: tuple[ReceiverRate | Unavailable, ...]
     sample_error: float  # in the sum
@@ -92,7 +87,7 @@ def study_design(
     keep: Callable[[Solution, Precoders], None] = lambda *_: None,
 ) -> DesignStudy:
     """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are refined."""
-    drawn, rule = on_source(problem, request.on), request.search.get("rule", DEFAULT_RULE)
+    drawn = on_source(problem, request.on)
     if request.refine:
         require_refinable(problem)
     if request.simulation:
@@ -105,36 +100,22 @@ def study_design(
 
     with progress("Designing"):
         solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
-    precoders, plain_rate, refinement, gain = solution.precoders, float(solution.no_precoding_rate), None, None
+    precoders, found = solution.precoders, None
     keep(solution, precoders)
 
-    with progress("Checking the model", is_brief=True):
-        true_rate = true_rate_method(drawn, request.wants_true_rate, spare_budget=_SPARE_BUDGET)
-        plain, fits = baseline("np", key), fits_of(problem)
-        plain_true = true_rate and jax.device_get(true_rate(drawn, plain, key, mesh=mesh))
-        misleads = needs_rate_on_samples(drawn, fits, plain_true is not None and is_far(drawn, plain_rate, plain_true))
-    if misleads and (recorded_together(drawn) or 0) >= _FEWEST_TO_SPLIT:
-        with progress("Designing on the samples"):
-            rival, gain = _rival_on_samples(drawn, key, request.search | {"mesh": mesh}, true_rate)
-        if gain > 0 and rival.converged:
-            keep(solution := rival, precoders := rival.precoders)
-        else:
-            gain = min(gain, 0)
-    if request.refine:
-        with progress("Refining on the exact rate"):
-            refinement = jax.device_get(
-                refine(drawn, precoders, jax.random.fold_in(key, 1), per_antenna=request.per_antenna)
-            )
-        keep(solution, precoders := refinement.precoders)
+    if request.refine or (request.refine is None and is_affordable(drawn)):
+        with progress("Refining on the true rate"):
+            settings = request.per_antenna, bool(request.refine), mesh
+            found = jax.device_get(true_design(drawn, precoders, solution.weighted_sum_rate, key, *settings))
+        keep(solution, precoders := found.precoders)
 
     with progress("Evaluating"):
-        # Begun first, so that it runs while the other programs compile or load.
-        true: Any = (true_rate(drawn, precoders, key, mesh=mesh), plain_true) if true_rate else ()
-        asymptotic = budgeted_rates(problem.without_samples(), precoders, rule, bool(request.exact))
-        both = precoders, plain
-        sampled = tuple(budgeted_rates(drawn, each, rule, bool(request.exact)) for each in both) if misleads else ()
+        true_rate, both = true_rate_method(drawn, request.wants_true_rate), (precoders, baseline("np", key))
+        # Begun first, so that they run while the other programs compile or load.
+        true = tuple(true_rate(drawn, each, key, mesh=mesh) for each in both) if true_rate else ()
+        asymptotic = budgeted_rates(problem.without_samples(), precoders, request.rule, bool(request.exact))
         lmmse, true = tuple(budgeted_lmmse_rate(drawn, each, key, mesh) for each in both), jax.device_get(true)
-        error = sample_error(problem, precoders, best_sum(problem, *true[:1], *sampled[:1], asymptotic))
+        error = sample_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
 
     simulations = {}
     if request.simulation:
@@ -146,33 +127,6 @@ def study_design(
                 simulations[scheme] = simulate_multilevel(
                     drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
                 )
-    rates = asymptotic, plain_rate, sampled, true, lmmse, error
-    return DesignStudy(request, drawn, fits, solution, gain, refinement, precoders, *rates, simulations)
-
-
-def _rival_on_samples(
-    problem: Problem, key: PRNGKeyArray, search: dict[str, Any], true_rate: Any
-) -> tuple[Solution, float]:
-    """The design on three quarters of the samples, and its gain on the others over that for their fitted model."""
-    seen, unseen = (_as_many_as(problem, part) for part in held_out(problem, every=4))
-    designs = [jax.device_get(optimize(seen, key, **search, on=source)) for source in ("model", "samples")]
-
-    def rate(precoders: Precoders) -> float:
-        if true_rate and not needs_bounds(problem):
-            return float(middle_of(true_rate(unseen, precoders, key)).weighted_sum_rate)
-        return float(design_rates(unseen, precoders, search.get("rule", DEFAULT_RULE), False)[0].weighted_sum_rate)
-
-    return designs[1], rate(designs[1].precoders) - rate(designs[0].precoders)
-
-
-def _as_many_as(problem: Problem, part: Problem) -> Problem:
-    """Fitted to a part of the samples, which are repeated so that the programs for all of them serve."""
-    users = []
-    for user, own in zip(problem.users, part.users, strict=True):
-        samples: Any = own.channel.samples
-        with warnings.catch_warnings(action="ignore"):  # that they are few has been said
-            fit = Channel.fit(samples)
-        statistics = {name: getattr(fit, name) for name in ("u_rx", "u_tx", "coupling")}
-        repeated = np.resize(samples, np.shape(user.channel.samples))  # type: ignore[arg-type]
-        users.append(replaced(user, channel=replaced(user.channel, samples=repeated, mean=None, **statistics)))
-    return replaced(problem, users=tuple(users))
+    return DesignStudy(
+        request, drawn, fits_of(problem), solution, found, *both, asymptotic, true, lmmse, error, simulations
+    )

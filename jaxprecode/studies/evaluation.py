@@ -1,6 +1,7 @@
 """Which rates a report or a study takes of given precoders, and the budget of each that comes unasked."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,19 +13,21 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates, design_rates
 from jaxprecode.asymptotic.system import kinds_of
 from jaxprecode.asymptotic.user_sums import summable_users
-from jaxprecode.errors import InputError, command
+from jaxprecode.errors import InputError, command, option
 from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
 from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, middle_of, needs_bounds
 from jaxprecode.model.channels import Channel, FitQuality, fit_quality, heard_mean
 from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import recorded_together
+from jaxprecode.model.draws import Source, recorded_together
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
 from jaxprecode.sums.noise import NoiseRule
 
 TrueRate = ExactRate | RateBounds
 FEW_SAMPLES = 0.05  # bit; from this `sample_error` on, reports warn
-LINE_OF_SIGHT, _POOR_FIT = 0.25, 0.5  # shares of a `FitQuality`, from which the model misleads
+LINE_OF_SIGHT = 0.25  # the share of the power in a steady ray, from which the model misleads
+_CHEAP_VECTORS, _CHEAP_ENTRIES = 4096, 1024  # of a full sum, and of its joint channel
+_SPARE_BUDGET = 0.3  # of `rate_bounds`
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
 _SAMPLE_OPERATIONS, _ON_SAMPLES_SECONDS = 2**28, 3
 _FEW_USERS, _USER_RATES_SECONDS = 16, 10  # the rates of so few cost less than their search
@@ -38,20 +41,25 @@ class Unavailable(NamedTuple):
     reason: str
 
 
+def asked_for_true_rate(exact: bool | None, on: Source | None, precision: float | None) -> bool | None:
+    """To name the samples, or an error to reach, is to ask for the true rate."""
+    return True if exact is None and (on == "samples" or precision is not None) else exact
+
+
 def true_rate_method(
-    problem: Problem, exact: bool | None, precision: float | None = None, spare_budget: float = 0
+    problem: Problem, exact: bool | None, precision: float | None = None, or_bounds: bool = True
 ) -> Callable[..., TrueRate] | None:
     """How the true rate is found: a function with the arguments of `exact_rate`, or None if it is left out.
 
     One that is asked for is the full sum where that is possible, and otherwise bounds. Unasked, it is the full sum if
-    that takes seconds at most, or else bounds, if they fit into the `spare_budget`.
+    that takes seconds at most, `or_bounds` on a short budget, if they fit into that.
     """
     inputs = sum(user.channel.tx for user in problem.users)
-    is_cheap = alphabet_size(problem.alphabet) <= 4096 and problem.rx * inputs <= 1024
+    is_cheap = alphabet_size(problem.alphabet) <= _CHEAP_VECTORS and problem.rx * inputs <= _CHEAP_ENTRIES
     if exact or (exact is None and is_cheap):
         return functools.partial(bounds_for if needs_bounds(problem) else exact_rate, precision=precision)
-    if exact is None and spare_budget and least_budget(problem) <= 2 * spare_budget:
-        return functools.partial(rate_bounds, budget=spare_budget, max_particles=128)
+    if exact is None and or_bounds and least_budget(problem) <= 2 * _SPARE_BUDGET:
+        return functools.partial(rate_bounds, budget=_SPARE_BUDGET, max_particles=128)
     return None
 
 
@@ -83,12 +91,27 @@ def fits_of(problem: Problem) -> dict[int, FitQuality]:
     return {number: fit_quality(user.channel) for number, user in users if user.channel.samples is not None}
 
 
-def needs_rate_on_samples(problem: Problem, fits: Mapping[int, FitQuality], is_far_off: bool) -> bool:
-    """Whether the model would mislead, by its fit or by the true rate, and the rate on samples fits the budget."""
+def is_outside_the_model(fit: FitQuality) -> bool:
+    return fit.steady_power > LINE_OF_SIGHT or fit.power_spread_db > 0
+
+
+def warn_of_model_rates(problem: Problem, fits: Mapping[int, FitQuality], exact: bool | None) -> None:
+    """Where asymptotic rates stand in for those of samples: unasked, or on request though the model cannot hold."""
+    if problem.has_samples and (exact is None or any(map(is_outside_the_model, fits.values()))):
+        cause = "the true rate would take long here" if exact is None else "the samples are outside the model"
+        message = (
+            f"{cause}: the asymptotic rates are not those of the channel, and can be far from them; "
+            f"{option('exact')} gives the true ones"
+        )
+        warnings.warn(message, stacklevel=1)
+
+
+def rates_on_samples(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates | None:
+    """The asymptotic rates on the samples themselves, if all users have equally many and that takes seconds at most."""
     count, streams = recorded_together(problem), len(problem.alphabet)
-    is_poor = any(fit.steady_power > LINE_OF_SIGHT or fit.explained < _POOR_FIT for fit in fits.values())
-    seconds = _sums_seconds(problem, on_axes=False) + 4e-8 * (count or 0) * streams**3
-    return bool(count) and (is_poor or is_far_off) and seconds <= _ON_SAMPLES_SECONDS
+    if not count or _sums_seconds(problem, on_axes=False) + 4e-8 * count * streams**3 > _ON_SAMPLES_SECONDS:
+        return None
+    return budgeted_rates(problem, precoders, rule, is_asked)
 
 
 def budgeted_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates:

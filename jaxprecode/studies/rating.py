@@ -11,34 +11,47 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.asymptotic.sum_rate import Rates
+from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates
 from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import Design, transmitted
+from jaxprecode.design.true_design import LEAST_ROOM, SATURATED
 from jaxprecode.errors import InputError, naming
 from jaxprecode.exact import monte_carlo
 from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of, needs_bounds
 from jaxprecode.model.checks import checked_choice
+from jaxprecode.model.draws import Source, require_joint_samples
 from jaxprecode.model.precision import single_precision_for
-from jaxprecode.model.problem import Precoders, Problem, with_channels_of
+from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent, with_channels_of
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, rate_of_senders, receiver_rate, require_receiver
-from jaxprecode.studies.evaluation import FEW_SAMPLES, Unavailable, sample_error, summable_rates, true_rate_method
+from jaxprecode.studies.evaluation import (
+    FEW_SAMPLES,
+    Unavailable,
+    asked_for_true_rate,
+    fits_of,
+    sample_error,
+    summable_rates,
+    true_rate_method,
+    warn_of_model_rates,
+)
 from jaxprecode.studies.rows import Row, per_user
 from jaxprecode.sums.noise import DEFAULT_RULE
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
 GAUSSIAN_SCHEMES = {"gp_gaussian": "gp", "np_gaussian": "np"}
 _HALF_GAP = "half_gap"  # of bounds on the true rate: the part of an error that no mean over drops shrinks
+_NO_ERRORS: Row = {"exact": False, "standard_error": None, "weighted_standard_error": None}
 
 
 class Rater(NamedTuple):
     """What gives a design its columns: the rate behind the `receiver`, or else the true or the asymptotic one."""
 
-    exact: bool
+    exact: bool | None  # None gives the true rate on a short budget
     precision: float | None
     receiver: Receiver | None
     mesh: Mesh | None
+    on: Source  # of an asymptotic rate that stands in for the true one
 
     @classmethod
     def checked(
@@ -49,6 +62,7 @@ class Rater(NamedTuple):
         precision: float | None,
         receiver: Receiver | None,
         mesh: Mesh | None,
+        on: Source | None,
     ) -> "Rater":
         """Refuses, before any work, what the schemes cannot do."""
         if receiver is not None:
@@ -67,9 +81,18 @@ class Rater(NamedTuple):
                 if require := {"instantaneous": require_instantaneous, "refined": require_refinable}.get(scheme):
                     require(problem)
                     exact = exact is None or exact
+        exact = asked_for_true_rate(exact, on, precision)
+        has_truth = all(true_rate_method(drop, exact, or_bounds=drop.has_samples) for drop in drops)
+        if not has_truth and not receiver and (sampled := [drop for drop in drops if drop.has_samples]):
+            if on == "samples":
+                for drop in sampled:
+                    require_joint_samples(drop)
+            warn_of_model_rates(
+                sampled[0], dict(enumerate(f for drop in sampled for f in fits_of(drop).values())), exact
+            )
         if len(drops) > 1 and not any(map(needs_bounds, drops)):  # a mean of n needs each only to √n times its error
             precision = (monte_carlo.PRECISION if precision is None else precision) * len(drops) ** 0.5
-        return cls(all(true_rate_method(problem, exact) for problem in drops), precision, receiver, mesh)
+        return cls(has_truth and exact, precision, receiver, mesh, on or "model")
 
     def columns(self, scheme: str, problem: Problem, design: Design, key: PRNGKeyArray) -> Row:
         problem, precoders = _sending(scheme, problem), design.precoders
@@ -84,12 +107,17 @@ class Rater(NamedTuple):
         asymptotic = _asymptotic_columns(problem, rates)
         if true_rate := true_rate_method(problem, self.exact, self.precision):
             with single_precision_for(problem):
-                row = _rate_columns(problem, sent, true_rate(problem, sent, key, mesh=self.mesh))
+                true = true_rate(problem, sent, key, mesh=self.mesh)
+                row = _rate_columns(problem, sent, true)
+            row["converged"] |= isinstance(true, RateBounds) and not self.exact  # a short budget has no target
+        elif self.on == "samples":
+            sampled = jax.device_get(asymptotic_rates(problem, sent, on="samples"))
+            row = _NO_ERRORS | _asymptotic_columns(problem, sampled) | {"on": "samples"}
+            row["converged"] = bool(sampled.converged)
         elif isinstance(rates, Unavailable):
             raise InputError(f"scheme {scheme} has no asymptotic rate, as {rates.reason}; ask for exact rates")
         else:
-            errors = {"standard_error": None, "weighted_standard_error": None}
-            row = {"exact": False, **errors, **asymptotic, "converged": True}
+            row = _NO_ERRORS | asymptotic | {"converged": True}
         row["converged"] &= bool(design.converged & getattr(rates, "converged", True))
         return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
 
@@ -131,6 +159,25 @@ def warn_of_few_samples(rows: Sequence[Row]) -> None:
     if (error := max((row.get("sample_error") or 0 for row in rows), default=0)) > FEW_SAMPLES:
         message = (
             f"there are few samples: on others from the same channel, a sum rate would differ by up to ±{error:.2f}"
+        )
+        warnings.warn(message, stacklevel=5)
+
+
+def warn_of_saturation(rows: Sequence[Row], drops: Sequence[Problem]) -> None:
+    """Where the paper's rate has saturated, but the true one has not, or is unknown."""
+    ceiling = np.mean([float(weighted_bits_sent(drop)) for drop in drops])
+    room = LEAST_ROOM * max(float(user.weight) for user in drops[0].users)
+    snrs = [
+        row["snr_db"]
+        for row in rows
+        if row["scheme"] == "fap"
+        and (row.get("asymptotic_weighted_sum_rate") or 0) > SATURATED * ceiling
+        and not (row["exact"] and row["weighted_sum_rate"] > ceiling - room)
+    ]
+    if snrs and all(row["scheme"] != "refined" for row in rows):
+        message = (
+            f"from {min(snrs):g} dB the asymptotic rate of fap is saturated, and no longer tells precoders apart; "
+            "the scheme refined designs on the true rate"
         )
         warnings.warn(message, stacklevel=5)
 

@@ -22,7 +22,14 @@ from jaxprecode.model.draws import Source, on_source, without_slots
 from jaxprecode.model.problem import Problem, with_channels_of
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
-from jaxprecode.studies.rating import GAUSSIAN_SCHEMES, PLANNED_SCHEMES, Rater, mean_of, warn_of_few_samples
+from jaxprecode.studies.rating import (
+    GAUSSIAN_SCHEMES,
+    PLANNED_SCHEMES,
+    Rater,
+    mean_of,
+    warn_of_few_samples,
+    warn_of_saturation,
+)
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, warn_of_levelling
 
 SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "instantaneous", "adapted")
@@ -63,9 +70,11 @@ def sweep(
             of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
             The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
             Your own is a pair of a name and `function(problem, key)`, which returns precoders within the powers.
-        exact: whether `sum_rate` is exact, or asymptotic. The default is exact wherever that is cheap.
+        exact: whether `sum_rate` is the true rate, or asymptotic. The default is the true one wherever that is cheap,
+            and on samples wherever bounds fit a short budget. Otherwise it warns.
         precision: the standard error of exact rates without a receiver; for drops, what Monte Carlo adds to the mean.
-        on: the source of channels for exact rates.
+        on: the source of channels. "samples" asks for the true rate, or with `exact=False` for the asymptotic one
+            on the samples.
         mesh: devices to share the Monte Carlo among.
         done: rows of an interrupted call, which are not computed again.
         on_row: is called with each new row.
@@ -86,7 +95,7 @@ def sweep(
         truths = _on_source(_truths(drops, _drops(evaluate_on, "evaluate_on")), on)
         known = _on_source(drops * (len(truths) // len(drops)), "model" if on == "model" else None)
     is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
-    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh)
+    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh, on)
     if receiver is None and ("adapted" in names or adapt_options):
         raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
     for name in adapt_options:
@@ -133,6 +142,7 @@ def sweep(
     behind = {"receiver": receiver} if receiver else {}
     points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, names)]
     rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
+    warn_of_saturation(rows, truths)
     warn_of_few_samples(rows)
     return rows
 
@@ -220,7 +230,7 @@ def rate_region(
         key: is used at every point.
         points: how many weightings.
         schemes: those of `design_scheme`.
-        exact: whether the rates are exact, or asymptotic. The default is exact wherever that is cheap.
+        exact: whether the rates are exact, or asymptotic. The default is as in `sweep`.
         precision: the standard error of exact rates, in bit/s/Hz.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the work among. The result does not depend on it.
@@ -233,7 +243,7 @@ def rate_region(
     if len(problem.users) != 2:
         raise InputError(f"a rate region needs two users, but there are {len(problem.users)}")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
-    rater = Rater.checked([problem], schemes, exact, precision, None, mesh)
+    rater = Rater.checked([problem], schemes, exact, precision, None, mesh, on)
     design_key, rate_key = jax.random.split(key)
     designed = designer(lambda weights: [problem.with_weights(weights)], [design_key])
 

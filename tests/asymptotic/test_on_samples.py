@@ -110,8 +110,9 @@ def test_a_report_shows_the_rate_that_holds_under_line_of_sight(run):
     assert abs(report["samples_sum_rate"] - true) < 0.15 < abs(report["sum_rate"] - true)
     assert report["samples_no_precoding_rate"] == pytest.approx(report["exact_no_precoding_rate"], abs=0.15)
     assert (report["designed_on"] == "samples") == (report["gain_on_unseen_samples"] > 0)
-    assert "Column samples" in run("rate los.npy --precoders none")
-    assert "Column samples" not in run("rate los.npy --precoders none --on model")
+    assert "line of sight" in run("rate los.npy --precoders none")
+    assert "samples_sum_rate" in run("rate los.npy --precoders none --json")
+    assert "samples_sum_rate" not in run("rate los.npy --precoders none --on model --json")
 
 
 def test_unequal_and_missing_samples_are_refused():

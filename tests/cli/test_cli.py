@@ -96,11 +96,11 @@ def test_the_gap_is_kept_under_jit():
     assert np.asarray(powers) == pytest.approx(10 * np.asarray(problem.powers))
 
 
-def test_fit_says_how_it_read_and_points_to_refinement(run):
+def test_fit_says_how_it_read_and_points_to_design(run):
     np.save("[b]los.npy", 3 + complex_normal(0, 2, 100, 2, 2))
     report = run("fit [b]los.npy --out fit.npz")
     assert '[b]los.npy: array (2×100×2×2) read as "user sample rx tx"' in report
-    assert "--refine" in report
+    assert "`jaxprecode design` goes by the true rate" in report
     assert (
         run("rate fit.npz --precoders none --json")["user_rates"]
         == run("rate [b]los.npy --precoders none --json")["user_rates"]
@@ -121,7 +121,6 @@ def test_verify_exits_with_1_on_the_printed_formula(run):
         ("design paper --weights 0,0", "weight is zero"),
         ("design paper --weights 1", "1 values for 2 users"),
         ("design paper --snr nan", "--snr holds NaN"),
-        ("design paper --modulation 64qam --refine", "joint alphabet"),
         ("rate paper --precoders wrong.npz", "wrong.npz: user 2: precoder must have shape"),
         ("design paper --streams 1.5", "--streams must be a whole number"),
         ("design paper --snr 1,2 --keep-gap", "give one SNR"),

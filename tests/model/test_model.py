@@ -7,7 +7,7 @@ import pytest
 from references import complex_normal, random_channel
 
 import jaxprecode as jp
-from jaxprecode.reports.design import fit_section
+from jaxprecode.reports.fits import fit_section
 from jaxprecode.studies.evaluation import fits_of
 
 
@@ -111,14 +111,12 @@ def test_rayleigh_fading_has_no_steady_ray_however_correlated(count):
             assert jp.fit_quality(jp.Channel.fit(samples)).steady_power < 0.25
 
 
-@pytest.mark.parametrize(("share", "users", "warns"), [(0.8, 4, True), (0.8, 5, True), (0.1, 4, False)])
-def test_the_report_warns_of_a_turning_ray_and_advises_only_what_runs(share, users, warns):
-    problem = jp.Problem.from_samples([turning_ray(share)] * users)
-    section = fit_section(problem, fits_of(problem))
-    values, lines = section.summary, section.lines
-    assert values["fit"][0]["steady_power"] == pytest.approx(share, abs=0.03)
-    assert ("line of sight" in lines[-1]) == ("`adapt`" in lines[-1]) == warns
-    assert ("`refine`" in lines[-1]) == (warns and 16**users <= 65_536)
+@pytest.mark.parametrize(("share", "warns"), [(0.8, True), (0.1, False)])
+def test_the_report_warns_of_a_turning_ray_and_does_not_call_that_a_fit(share, warns):
+    section = fit_section(fits_of(jp.Problem.from_samples([turning_ray(share)] * 2)))
+    assert section.summary["fit"][0]["steady_power"] == pytest.approx(share, abs=0.03)
+    assert ("line of sight" in str(section)) == ("`design_report`" in str(section)) == warns
+    assert ("the model fits" in str(section)) != warns
 
 
 def test_snr_follows_the_papers_formula():

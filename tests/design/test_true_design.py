@@ -1,0 +1,186 @@
+"""The design for the true rate, where the paper's rate is a poor guide; and reports that say which rate they give."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from references import QPSK, approx, complex_normal
+from scipy import special
+
+import jaxprecode as jp
+from jaxprecode.design import true_design
+from jaxprecode.model.draws import Part, channels_from
+from jaxprecode.studies import evaluation
+from jaxprecode.text import Rank, Section
+
+pytestmark = pytest.mark.slow
+PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
+VECTORS = {streams: np.array(list(itertools.product(QPSK, repeat=streams))).T for streams in (2, 4)}
+
+
+def shadowed(seed, spread_db=8):
+    gains = 10 ** (np.random.default_rng(seed).normal(size=(2, 100, 1, 1)) * spread_db / 20)
+    return complex_normal(seed, 2, 100, 2, 2) * [1, 0.5] * gains
+
+
+def true_rate(samples, precoders, count=20_000):
+    """The sum rate of QPSK in NumPy, on the same draws for any precoders."""
+    links = np.concatenate([h @ np.asarray(b) for h, b in zip(samples, precoders, strict=True)], axis=2)
+    signals = np.resize(links, (count, *links.shape[1:])) @ VECTORS[links.shape[2]]
+    noise, sent = (
+        complex_normal(1, count, links.shape[1]),
+        np.random.default_rng(2).integers(signals.shape[2], size=count),
+    )
+    misses = (signals[np.arange(count), :, sent] + noise)[..., None] - signals
+    scores = np.sum(abs(noise) ** 2, axis=1)[:, None] - np.sum(abs(misses) ** 2, axis=1)
+    return np.log2(signals.shape[2]) - special.logsumexp(scores, axis=1).mean() / np.log(2)
+
+
+def remarks_of(report):
+    lines = report.splitlines()
+    return lines[max(n for n, line in enumerate(lines) if line.startswith(("gain ", "sum "))) + 1 :]
+
+
+def test_where_nothing_is_to_gain_there_is_no_climb(monkeypatch):
+    monkeypatch.setattr(true_design, "refinement", None)
+    report = jp.design_report(PAPER.with_snr(5), KEY)
+    np.testing.assert_array_equal(report.precoders, report.solution.precoders)
+    assert not report.summary["refined"] and report.summary["refinement_gain"] is None
+
+
+def test_a_saturated_design_is_climbed_and_is_the_scheme_refined():
+    problem = PAPER.with_snr(15)
+    for key in map(jax.random.key, range(2)):
+        report = jp.design_report(problem, key)
+        assert report.summary["exact_sum_rate"] == approx(7.79, abs=0.02)
+    np.testing.assert_array_equal(jp.design_scheme("refined", problem, key).precoders, report.precoders)
+    alone = jp.design_report(problem, key, refine=False)
+    np.testing.assert_array_equal(alone.precoders, jp.optimize(problem, key).precoders)
+    assert "saturated" in remarks_of(alone.text)[0]
+
+
+def test_the_scheme_refined_works_under_jit_and_vmap():
+    refined = jax.jit(jax.vmap(lambda snr: jp.design_scheme("refined", PAPER.with_snr(snr), KEY).precoders))
+    low, high = zip(*refined(np.array([5.0, 15.0])), strict=True)
+    assert jp.exact_rate(PAPER.with_snr(5), low, KEY).sum_rate == approx(5.41, abs=0.02)
+    assert jp.exact_rate(PAPER.with_snr(15), high, KEY).sum_rate == approx(7.79, abs=0.02)
+
+
+def test_a_fixed_channel_reaches_the_design_for_a_known_one():
+    channel = np.array([[2, 1], [1, 1]], complex)
+    problem = jp.Problem.from_samples(channel[None, None], snr_db=7)
+    known = jp.instantaneous_design([channel], KEY, powers=problem.powers)
+    found = true_rate([channel[None]], jp.design_scheme("refined", problem, KEY).precoders)
+    assert found > true_rate([channel[None]], known.precoders) - 0.02 > 3.69
+
+
+@pytest.mark.parametrize(("seed", "snr_db", "gain"), [(0, -5, -0.01), (1, 10, 0.02), (2, 22, 0.02)])
+def test_under_shadowing_it_is_no_worse_than_the_papers_design_or_none(seed, snr_db, gain):
+    problem = jp.Problem.from_samples(samples := shadowed(seed), snr_db=snr_db)
+    refined, *others = (
+        true_rate(samples, jp.design_scheme(s, problem, KEY).precoders) for s in ("refined", "fap", "np")
+    )
+    assert refined > max(others) + gain
+
+
+def test_no_precoding_takes_the_place_of_a_worse_design():
+    problem = PAPER.with_snr(25)
+    folded = tuple(np.sqrt(power / 2) * np.array([[1, 1], [0, 0]], complex) for power in problem.powers)
+    found = true_design.true_design(problem, folded, 8.0, KEY)
+    assert found.from_plain and found.climb.rate_before > 7.9
+
+
+def test_a_large_climb_keeps_to_groups_and_to_each_antennas_limit():
+    channel = jp.Channel.kronecker(np.eye(3), 0.8 ** abs(np.subtract.outer(range(4), range(4))))
+    problem = jp.Problem([jp.User(channel, "qpsk", group_size=2), jp.User(channel, "16qam", streams=3, weight=2)])
+    problem = problem.with_snr(-3)
+    found = jp.refine(problem, jp.no_precoding(problem), KEY, steps=40, per_antenna=True)
+    assert found.improved and found.gain > 0.5
+    for block, power in zip(found.precoders, problem.powers, strict=True):
+        assert np.sum(abs(block) ** 2, axis=1).max() <= power / 4 * (1 + 1e-9)
+    by_group = np.sum(abs(np.conj(channel.u_tx).T @ found.precoders[0]).reshape(4, 2, 2) ** 2, axis=2)
+    assert by_group.min(axis=1).max() < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:.*samples")
+@pytest.mark.parametrize("count", [3, 4, 37])
+def test_seen_and_held_out_samples_share_none(count):
+    problem = jp.Problem.from_samples(np.arange(1.0, count + 1).reshape(1, count, 1, 1))
+    uniform = np.linspace(1e-6, 1 - 1e-6, 500)[None]
+    every, seen, held = (set(np.ravel(channels_from(problem, uniform, int(part))[0]).tolist()) for part in Part)
+    assert len(every) == count and seen | held == every
+    assert (len(held), len(seen & held)) == ((count // 4, 0) if count >= 4 else (count, count))
+
+
+def test_a_climb_that_would_take_long_is_left_out_and_says_so(monkeypatch):
+    assert not true_design.is_affordable(jp.Problem([jp.User(jp.Channel.iid(256, 4))] * 200))
+    monkeypatch.setattr(true_design, "_MOST_SECONDS", 0)
+    assert "untested" in remarks_of(jp.design_report(PAPER.with_snr(15), KEY).text)[0]
+    with pytest.warns(UserWarning, match="refined is fap"):
+        jp.design_scheme("refined", PAPER.with_snr(15), KEY)
+
+
+def test_a_report_leads_with_the_true_rate_and_has_few_remarks(run, monkeypatch):
+    np.save("h.npy", samples := shadowed(1))
+    with monkeypatch.context() as patch:  # which only --json needs
+        patch.setattr("jaxprecode.reports.design.rates_on_samples", None)
+        report = run("design h.npy --snr 10 --out design.npz").partition("Saved")[0]
+        verbose = run("design h.npy --snr 10 --verbose")
+    total = next(line for line in report.splitlines() if line.startswith("sum"))
+    assert float(total.split()[1]) == approx(true_rate(samples, jp.load_design("design.npz").precoders), abs=0.04)
+    assert len(remarks_of(report)) <= 5 and "A climb on the true rate gained" in report
+    assert "power varies" in verbose and "KKT" in verbose and "KKT" not in report and "fits" not in verbose
+
+
+def test_remarks_come_by_rank():
+    section = Section(remarks=[(Rank.DETAIL, "d"), *((Rank.ADVICE, str(n)) for n in range(6)), (Rank.CAUTION, "c")])
+    assert "".join(section.shown().lines) == "c0123"
+    assert "".join(section.shown(verbose=True).lines) == "c012345d"
+
+
+def test_rate_gives_the_rate_of_the_samples_or_warns(run, monkeypatch):
+    np.save("h.npy", samples := shadowed(1))
+    found, command = run("rate h.npy --snr 10 --precoders none --json"), "rate h.npy --snr 10 --precoders none"
+    expected = true_rate(samples, jp.no_precoding(jp.load_problem("h.npy", 10)))
+    assert found["exact_sum_rate"] == approx(expected, abs=0.04) and found["sum_rate"] > expected + 1
+    assert "Warning: the samples are outside the model" in run(f"{command} --no-exact")
+    assert "exclude each other" in run(f"{command} --no-exact --on samples", status=2)
+    monkeypatch.setattr(evaluation, "_CHEAP_VECTORS", 0)
+    monkeypatch.setattr(evaluation, "_SPARE_BUDGET", 0)
+    assert "not those of the channel" in run(command) and "unchecked" in run(command)
+    assert run(f"{command} --on samples --json")["exact_sum_rate"] == found["exact_sum_rate"]
+
+
+@pytest.mark.filterwarnings("ignore:there are few samples")
+def test_sweep_gives_the_rate_of_the_samples_or_warns(monkeypatch):
+    problem = jp.Problem.from_samples(samples := shadowed(1), snr_db=10)
+    plain, at_10_db = jp.no_precoding(problem), lambda **options: jp.sweep(problem, 10, KEY, schemes="np", **options)[0]
+    monkeypatch.setattr(evaluation, "_CHEAP_VECTORS", 0)  # as if there were too many for a full sum
+    row = at_10_db()
+    assert row["exact"] and row["converged"] and row["sum_rate"] == approx(true_rate(samples, plain), abs=0.08)
+    with pytest.warns(UserWarning, match="outside the model"):
+        row = at_10_db(exact=False, on="samples")
+    assert (row["on"], row["sum_rate"]) == ("samples", approx(jp.weighted_sum_rate(problem, plain, on="samples")))
+    monkeypatch.setattr(evaluation, "_SPARE_BUDGET", 0)
+    with pytest.warns(UserWarning, match="not those of the channel"):
+        assert not at_10_db()["exact"]
+
+
+def test_sweep_names_refined_where_fap_has_saturated():
+    with pytest.warns(UserWarning, match="from 15 dB .* saturated.* refined"):
+        jp.sweep(PAPER, [5, 15], KEY, schemes="fap")
+    rows = jp.sweep(PAPER, [12.5, 15, 17.5, 20], KEY, schemes="refined")
+    assert np.diff([row["sum_rate"] for row in rows]).min() > 0
+
+
+@pytest.mark.parametrize("count", [30, 500])
+def test_the_fit_notices_power_that_varies_but_not_fading(count):
+    for seed in range(20):
+        fading = complex_normal(seed, count, 4, 2)
+        for samples in (fading, np.multiply.outer(complex_normal(seed, count), complex_normal(99, 4, 2))):
+            assert jp.fit_quality(jp.Channel.fit(samples)).power_spread_db == 0
+    fading, gains = complex_normal(0, 2000, 4, 2), 10 ** (np.random.default_rng(0).normal(size=(2000, 1, 1)) * 3 / 20)
+    assert jp.fit_quality(jp.Channel.fit(fading * gains)).power_spread_db == approx(3, abs=0.3)
+    half_zero = jp.fit_quality(jp.Channel.fit(fading * (np.arange(2000) % 2)[:, None, None]))
+    assert half_zero.explained == approx(0.5, abs=0.03)
