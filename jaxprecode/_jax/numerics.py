@@ -111,6 +111,18 @@ def _factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return jax.jvp(functools.partial(jnp.linalg.qr, mode="r"), primals, tangents)
 
 
+@jax.custom_jvp
+def orthonormal_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "m n"]:
+    """The Q of a QR decomposition."""
+    return jnp.linalg.qr(matrix)[0]
+
+
+@orthonormal_factor.defjvp
+@full_precision
+def _basis_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda matrix: jnp.linalg.qr(matrix)[0], primals, tangents)
+
+
 def without_idle_outputs(channels: Complex[Array, "count m n"]) -> Complex[Array, "count outputs n"]:
     """Channels with the same AᴴA, and no more outputs than inputs."""
     is_tall = channels.shape[1] > channels.shape[2]

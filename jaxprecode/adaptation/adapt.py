@@ -32,7 +32,7 @@ from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
-from jaxprecode.model.constellations import Constellation, Modulation, constellation
+from jaxprecode.model.constellations import Constellation, Modulation, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user
 from jaxprecode.model.types import Counts
@@ -268,8 +268,10 @@ class _Rater:
         users = self.problem.users
         problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
         padded = tuple(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))) for block in precoders)
-        tables = np.stack([tables_of(each) for each in (own, *([qam] * len(own) for qam in self.qams))])
-        found = jax.device_get(_linear_rates(problem, padded, tables, self.key, self.receiver == "sic", self.mesh))
+        choices = [own, *([qam] * len(own) for qam in self.qams)]
+        squares = np.stack(list(map(pseudo_variances, choices))) if pseudo_variances(self.alphabets).any() else None
+        sent = np.stack(list(map(tables_of, choices))), squares
+        found = jax.device_get(_linear_rates(problem, padded, sent, self.key, self.receiver == "sic", self.mesh))
         rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
         return rates[0], float(found.standard_error[0]), rates[1:].T
 
@@ -288,9 +290,17 @@ class _Rater:
 
 @compiled("cancels", "mesh")
 def _linear_rates(
-    problem: Problem, precoders: Sequence[Any], tables: Tables, key: PRNGKeyArray, cancels: bool, mesh: Mesh | None
+    problem: Problem,
+    precoders: Sequence[Any],
+    sent: tuple[Tables, Any],
+    key: PRNGKeyArray,
+    cancels: bool,
+    mesh: Mesh | None,
 ) -> ReceiverRate:
-    return jax.vmap(lambda own: linear_rate(problem, precoders, own, key, cancels, None, mesh))(tables)
+    """For each choice of the users' tables and E[d²]."""
+    return jax.vmap(lambda table, squares: linear_rate(problem, precoders, table, squares, key, cancels, None, mesh))(
+        *sent
+    )
 
 
 def _with_codebooks(

@@ -27,9 +27,10 @@ from jaxprecode._jax.numerics import (
 )
 from jaxprecode.adaptation.candidates import Blocks, Candidates, Padded, ranks, with_block
 from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
-from jaxprecode.model.constellations import Constellation
+from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
+from jaxprecode.receivers.lmmse import errors_on_axis, pseudo_interference
 
 Channels = Complex[np.ndarray, "count rx users tx"]
 Gram = Float[Array, "users tx count 2*users*tx"]  # real beside imaginary parts, as real products are far quicker
@@ -50,6 +51,7 @@ class LinearScorer(Scorer):
 
     most_responses = 64
     by_stream = False  # whether a user's own streams are cancelled too
+    squares: Complex[np.ndarray, " modulations"] | None = None  # E[d²], unless all are zero
 
     def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
         self.grams, self.tables = list(map(gram_of, parts)), jax.device_put(tables)
@@ -99,25 +101,43 @@ class LinearScorer(Scorer):
     def _evaluated(self, blocks: Blocks, gram: Gram, elsewhere: Any = 0) -> tuple[float, Rates, Blocks]:
         elsewhere = elsewhere + np.zeros((len(blocks), len(self.tables)))
         (value, rates), gradient = utility_and_gradient(
-            blocks, gram, elsewhere, self.tables, self.utility, self.cancels, self.by_stream
+            blocks, gram, elsewhere, self.tables, self.utility, self.cancels, self.by_stream, self.squares
         )
         return jax.device_get((value, rates, gradient))
 
 
-class MultistageScorer(LinearScorer):
-    """Stream-by-stream LMMSE with a code for each level: a quick lower bound for the receiver multistage."""
+class AxisScorer(LinearScorer):
+    """For alphabets such as BPSK, whose interference depends on its phase. The Schur complements do not hold that."""
 
     most_responses = Scorer.most_responses
-    by_stream = True
     alone = Scorer.alone
+
+    def __init__(
+        self,
+        parts: Sequence[Channels],
+        alphabets: Sequence[Constellation],
+        tables: Tables,
+        utility: Utility,
+        cancels: bool,
+    ) -> None:
+        super().__init__(parts, tables, utility, cancels)
+        self.squares = squares if (squares := pseudo_variances(alphabets)).any() else None
+
+    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
+        return best_of(self.scored(with_block(choice.blocks, user, block)) for block in candidates)
+
+
+class MultistageScorer(AxisScorer):
+    """Stream-by-stream LMMSE with a code for each level: a quick lower bound for the receiver multistage."""
+
+    by_stream = True
 
     def __init__(self, parts: Sequence[Channels], alphabets: Sequence[Constellation], utility: Utility) -> None:
         # The rate never falls with the alphabet, but each further level costs a real code its margin.
         discounts = np.array([1 - _LEVEL_COST * alphabet.bits for alphabet in alphabets])
-        super().__init__(parts, tables_of(alphabets, by_level=True) * discounts[:, None, None], utility, True)
-
-    def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
-        return best_of(self.scored(with_block(choice.blocks, user, block)) for block in candidates)
+        super().__init__(
+            parts, alphabets, tables_of(alphabets, by_level=True) * discounts[:, None, None], utility, True
+        )
 
 
 def joint_channels(
@@ -157,6 +177,7 @@ def utility_and_gradient(
     utility: Utility,
     cancels: bool,
     by_stream: bool = False,
+    squares: Complex[Array | np.ndarray, " modulations"] | None = None,
 ) -> tuple[tuple[Array, Array], Array]:
     """((the utility at these rates plus those `elsewhere`, these rates), its gradient).
 
@@ -168,11 +189,14 @@ def utility_and_gradient(
         half, owners = _half_precoded(gram, blocks, places), places // streams
 
         def of_precoders(varied: Blocks) -> tuple[Array, Array]:
-            # AᴴA is Hermitian, so B and its adjoint have equal shares in the gradient, and one of them is enough.
-            errors = _errors(
-                _precision(half, 2 * varied - blocks, places), (places if by_stream else owners) if cancels else None
-            )
-            rates = jax.ops.segment_sum(_mean_rates(tables, errors.T[:, None]), owners, users)
+            turns = (places if by_stream else owners) if cancels else None
+            if squares is None:
+                # AᴴA is Hermitian, so B and its adjoint have equal shares in the gradient, and one of them is enough.
+                rates = _mean_rates(tables, _errors(_precision(half, 2 * varied - blocks, places), turns).T[:, None])
+            else:
+                precision = _precision(_half_precoded(gram, varied, places), varied, places)
+                rates = _rates_on_axes(precision, turns, owners, users, tables, jnp.asarray(squares))
+            rates = jax.ops.segment_sum(rates, owners, users)
             return utility.of((rates + elsewhere).max(axis=1)), rates
 
         return jax.value_and_grad(of_precoders, has_aux=True)(blocks)
@@ -183,6 +207,18 @@ def utility_and_gradient(
         return of_streams(order)
     few = -(-len(order) * 5 // 8)
     return lax.cond(jnp.sum(~is_idle) <= few, lambda: of_streams(order[:few]), lambda: of_streams(order))
+
+
+def _rates_on_axes(
+    precision: Array, turns: Array | None, owners: Places, users: int, tables: Tables, squares: Array
+) -> Float[Array, "size modulations"]:
+    """Each stream's rate with each modulation, while the others send what would be best in circular interference."""
+    inverse, cut = _inverse_factors((precision + adjoint(precision)) / 2, turns)
+    errors = abs2(cut).sum(axis=1)
+    chosen = jax.ops.segment_sum(_mean_rates(tables, errors.T[:, None]), owners, users).argmax(axis=1)
+    pseudo = pseudo_interference(adjoint(cut) @ inverse, squares[chosen[owners]][None])
+    capacities = -jnp.log(errors_on_axis(errors[..., None], pseudo[..., None], squares[None, None]))
+    return bit_rate(tables, np.arange(len(squares))[None, None], capacities).mean(axis=0)
 
 
 def _columns(blocks: Blocks, places: Places) -> Complex[Array, "users*tx size"]:

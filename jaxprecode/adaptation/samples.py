@@ -14,10 +14,17 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.candidates import Handset, eigenbeams, eigenbeams_of_samples
-from jaxprecode.adaptation.linear_scores import Channels, LinearScorer, MultistageScorer, clipped, joint_channels
+from jaxprecode.adaptation.linear_scores import (
+    AxisScorer,
+    Channels,
+    LinearScorer,
+    MultistageScorer,
+    clipped,
+    joint_channels,
+)
 from jaxprecode.adaptation.ml_scores import MlScorer
 from jaxprecode.adaptation.search import Choice, Scorer, Search, Utility
-from jaxprecode.model.constellations import Constellation
+from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.draws import even_channels, held_out, recorded_together, splittable
 from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.prefixes import by_falling_weight
@@ -46,6 +53,8 @@ def cross_validated(
             return MlScorer(np.concatenate(parts), alphabets, utility, key)
         if receiver == "multistage":
             return MultistageScorer(parts, alphabets, utility)
+        if pseudo_variances(alphabets).any():
+            return AxisScorer(parts, alphabets, tables, utility, receiver == "sic")
         return LinearScorer(parts, tables, utility, receiver == "sic")
 
     losses = []

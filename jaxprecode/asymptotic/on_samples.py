@@ -7,6 +7,9 @@ matrix E. To the others it is a Gaussian input with the covariance S. With A = [
     Q = mean (I + AᴴA S)⁻¹ AᴴA        T_k = (I − Q_kk S_k)⁻¹ Q_kk        S_k = (I − E_k T_k)⁻¹ E_k
 
 and f is stationary in T and S. Here T, S and E are block diagonal over all streams.
+
+An alphabet with E[d²] ≠ 0, such as BPSK, needs real matrices of twice the size, since the phase of its interference
+counts. The real and the imaginary part of each stream are then two streams at half the rate, scaled to unit variance.
 """
 
 import functools
@@ -22,15 +25,28 @@ from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.derivatives import matrix_function
-from jaxprecode._jax.numerics import abs2, adjoint, epsilon, full_precision, in_chunks, inverse_factor, safe_sqrt
+from jaxprecode._jax.numerics import (
+    abs2,
+    adjoint,
+    as_complex,
+    bounded_vmap,
+    epsilon,
+    full_precision,
+    in_chunks,
+    inverse_factor,
+    safe_sqrt,
+)
 from jaxprecode.asymptotic.equations import Equations
 from jaxprecode.asymptotic.system import Kind, Modal, System
 from jaxprecode.asymptotic.user_sums import group_sums
+from jaxprecode.model.constellations import pseudo_variances, stand_in
+from jaxprecode.sums.information import batch_width, estimate_widely_linear
 from jaxprecode.sums.noise import NoiseRule
 
 Square = Complex[Array, "streams streams"]
 PerSample = Complex[Array, "samples streams streams"]
 _IN_CACHE = 2**15  # entries that are eliminated together
+_THINNEST = 1e-3  # variance of an axis, so that the empty one of BPSK can be scaled
 
 
 class _Streams(NamedTuple):
@@ -53,15 +69,29 @@ class _Streams(NamedTuple):
         owners = np.repeat(np.arange(len(counts)), counts)
         return cls(owners, np.arange(total) - firsts[owners], groups, together[:-1, :-1])
 
+    def doubled(self) -> "_Streams":
+        """The real parts, and then the imaginary ones."""
+        total = len(self.owners)
+        groups = [np.where(np.tile(own == total, 2), 2 * total, np.dstack([own, own + total])) for own in self.groups]
+        return _Streams(np.tile(self.owners, 2), np.tile(self.columns, 2), groups, np.tile(self.together, (2, 2)))
+
 
 def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool = False) -> Equations:
     """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR."""
     samples: Any = system.samples
-    streams = _Streams.of(system.kinds)
+    sent = _Streams.of(system.kinds)
+    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)[:, :, sent.owners, sent.columns]
+    is_proper = not pseudo_variances([kind.alphabet[0] for kind in system.kinds]).any()  # traced points are not
+    streams, share = (sent, 1.0) if is_proper else (sent.doubled(), 0.5)
     entries, identity = np.nonzero(streams.together), np.eye(len(streams.owners))
-    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)[:, :, streams.owners, streams.columns]
+    if not is_proper:
+        spread, unspread = (_spreads(system, sent, power) for power in (0.5, -0.5))
+        joint = jnp.concatenate([joint, 1j * joint], axis=2) @ spread
     grams = adjoint(joint) @ joint
-    strength = jax.ops.segment_sum(abs2(lax.stop_gradient(joint)).sum(axis=1).mean(axis=0), streams.owners, len(modal))
+    grams = grams if is_proper else as_complex(grams.real)
+    strength = (
+        jax.ops.segment_sum(abs2(lax.stop_gradient(joint)).sum(axis=1).mean(axis=0), streams.owners, len(modal)) * share
+    )
     gains = (1 + strength[streams.owners])[:, None]
     gaussian = system.by_user(lambda kind: kind.alphabet[0].is_gaussian)[streams.owners][:, None]
 
@@ -81,19 +111,27 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         q = shrunk.mean(axis=0) * streams.together
         t = _resolved(q, root_s, function_of)
         root_t = function_of(t / gains, safe_sqrt) * jnp.sqrt(gains) * ~gaussian  # a Gaussian input's terms cancel
-        information, mmse = _sums(system, streams, root_t, rule, for_search)
-        rate = information + log_dets.mean() - inverse_factor(identity + root_t @ s @ root_t)[1]
+        if is_proper:
+            information, mmse = _sums(system, streams, root_t, rule, for_search)
+        else:
+            information, moments = _real_sums(system, streams, root_t.real @ unspread, rule, for_search)
+            mmse = as_complex(2 * unspread @ moments @ unspread)
+        rate = information + share * (log_dets.mean() - inverse_factor(identity + root_t @ s @ root_t)[1])
         following = function_of(_resolved(mmse, root_t, function_of), lambda values: jnp.clip(values, 0, 1))
         following = function_of(
             jnp.where(gaussian, identity, following) * gains, lambda x: jnp.log1p(jnp.maximum(x, 0))
         )
         slopes = jnp.zeros((*joint.shape[:2], len(modal), modal.shape[2]), joint.dtype)
-        slopes = slopes.at[:, :, streams.owners, streams.columns].set((joint - joint @ s @ shrunk) @ s)
+        by_stream = (joint - joint @ s @ shrunk) @ s
+        if not is_proper:
+            along, across = jnp.split(by_stream @ spread, 2, axis=2)
+            by_stream = (along - 1j * across) / 2
+        slopes = slopes.at[:, :, sent.owners, sent.columns].set(by_stream)
         gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / len(joint)  # Hᴴ A S (I + AᴴA S)⁻¹
         return (following.real + following.imag)[entries], rate, gradient
 
     def direct_rate(unknown: Array) -> Array:
-        return _shrunk(grams, covariance_at(unknown)[0])[1].mean()
+        return share * _shrunk(grams, covariance_at(unknown)[0])[1].mean()
 
     deaf = (jnp.log1p(gains) * identity)[entries]
     return Equations(sweep, strength, streams.owners[entries[0]], deaf, -np.inf, direct_rate)
@@ -116,6 +154,41 @@ def _sums(system: System, streams: _Streams, root: Square, rule: NoiseRule, for_
             own, errors = group_sums(kind, points, rule, for_search, root[blocks], gains, False, _information_and_mmse)
             information, mmse = information + own.sum(), mmse.at[blocks].set(errors)
     return information, mmse[:-1, :-1]
+
+
+def _points_of(kind: Kind, traced: Array | None) -> Complex[Array, "users size"]:
+    return as_complex([kind.alphabet[0].points or (0,)] * len(kind.users)) if traced is None else traced
+
+
+def _spreads(system: System, streams: _Streams, power: float) -> Float[Array, "2*streams 2*streams"]:
+    """This power of twice the covariance of all symbols' `real_vectors`. The rate does not depend on that scale."""
+    each = [jnp.mean(_points_of(*own) ** 2, axis=1) for own in zip(system.kinds, system.points, strict=True)]
+    squares = lax.stop_gradient(system.in_user_order(each))[streams.owners]
+    major, minor = (jnp.maximum(1 + sign * jnp.abs(squares), _THINNEST) ** power for sign in (1, -1))
+    mean, skew = jnp.diag(major + minor) / 2, jnp.diag((major - minor) * jnp.exp(1j * jnp.angle(squares))) / 2
+    return jnp.block([[mean + skew.real, skew.imag], [skew.imag, mean - skew.real]])
+
+
+def _real_sums(
+    system: System, streams: _Streams, channel: Array, rule: NoiseRule, for_search: bool
+) -> tuple[Array, Array]:
+    """Σ I and the errors' second moments, for a block diagonal channel on `real_vectors`."""
+    channel = jnp.pad(channel, (0, 1))
+    information, moments = jnp.zeros(()), jnp.zeros_like(channel)
+    for kind, traced, places in zip(system.kinds, system.points, streams.groups, strict=True):
+        if not kind.alphabet[0].is_gaussian:
+            alphabet, places = (
+                (stand_in(kind.alphabet[0].size),) * len(kind.alphabet),
+                places.reshape(-1, places.shape[2]),
+            )
+            nodes, blocks = rule.build(alphabet, kind.groups), (places[:, :, None], places[:, None])
+            own, errors = bounded_vmap(
+                lambda member, nodes=nodes: estimate_widely_linear(*member, nodes, for_search),  # type: ignore
+                (channel[blocks], jnp.repeat(_points_of(kind, traced), kind.groups, axis=0)),
+                batch_width(alphabet, nodes),
+            )
+            information, moments = information + own.sum(), moments.at[blocks].set(errors)
+    return information, moments[:-1, :-1]
 
 
 def _information_and_mmse(found: Any, _: Array) -> tuple[Array, Array]:

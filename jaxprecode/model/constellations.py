@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import re
+import warnings
 from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ class Constellation:
 
     Attributes:
         name: such as "16qam", or "custom". It is only a caption: every computation goes by the points.
-        points: scaled to unit energy. Points whose mean is not zero are refused.
+        points: set to zero mean and unit energy. Several labels may share a point.
     """
 
     name: str
@@ -89,6 +90,12 @@ def alphabet_size(alphabet: Alphabet) -> int:
     return math.prod(stream.size or 1 for stream in alphabet)
 
 
+def pseudo_variances(alphabet: Sequence[Constellation]) -> Complex[np.ndarray, " streams"]:
+    """E[d²] of each stream. Its size is one for BPSK and PAM, and zero for a *proper* alphabet, such as QPSK."""
+    squares = np.array([np.mean(np.square(stream.points or 0)) for stream in alphabet], complex)
+    return np.where(np.abs(squares) > 1e-3, squares, 0)
+
+
 def is_several(modulation: Any) -> bool:
     """Whether this is a list of alphabets, and not one alphabet's name or points."""
     modulation = plain(modulation, "modulation")
@@ -138,7 +145,7 @@ def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:
 
 
 def constellation(modulation: Modulation) -> Constellation:
-    """The alphabet with this name, Gray-labelled, or with these points, scaled to unit energy.
+    """The alphabet with this name, Gray-labelled, or with these points, at zero mean and unit energy.
 
     A QAM has two labellings of the same points. Both are Gray, and give the same rates.
 
@@ -150,7 +157,7 @@ def constellation(modulation: Modulation) -> Constellation:
     "qpsk-nr" is "qpsk". "bpsk-nr" is ±(1 + j)/√2, where "bpsk" is ±1.
 
     Args:
-        modulation: a name, or complex points with zero mean, in the order of their labels.
+        modulation: a name, or complex points, in the order of their labels.
 
     Returns:
         The alphabet.
@@ -165,8 +172,8 @@ def constellation(modulation: Modulation) -> Constellation:
     if isinstance(modulation, str):
         return _named(modulation)
     alphabet = Constellation("custom", modulation)  # type: ignore[arg-type]
-    if len(set(alphabet.points)) < max(alphabet.size, 2):
-        raise InputError("modulation needs at least two points, all different")
+    if alphabet.is_gaussian:
+        raise InputError("modulation needs at least two points that differ")
     return alphabet
 
 
@@ -227,10 +234,13 @@ def _nr_qam(size: int) -> Constellation:
 def _at_unit_energy(points: Complex[np.ndarray, " size"]) -> tuple[complex, ...]:
     limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
     if len(np.unique(points)) < 2:
-        raise InputError("modulation needs at least two points, all different")
-    peak = np.abs(points).max()
-    if abs(points.mean()) > 1e-3 * peak:
-        raise InputError(f"modulation has the mean {points.mean():.3g}, which carries no data; subtract it")
+        raise InputError("modulation needs at least two points that differ")
+    peak, mean = np.abs(points).max(), points.mean()
+    if abs(mean) > 0.1 * peak:
+        warnings.warn(f"modulation has the mean {mean:.3g}, which carries no data, and is subtracted", stacklevel=1)
+    if abs(mean) > 1e-3 * peak:  # less is the rounding of a printed table, and moves no rate
+        points = points - mean
+        peak = np.abs(points).max()
     amplitude = peak * np.sqrt(np.mean(np.abs(points / peak) ** 2))
     # Scaling again would move the last digit of points that have unit energy already.
     return tuple(map(complex, points if abs(amplitude - 1) < 1e-12 else points / amplitude))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, replaced
@@ -19,7 +19,7 @@ from jaxprecode._jax.parallel import map_evenly
 from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
-from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model.constellations import alphabet_size, pseudo_variances
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
@@ -98,8 +98,11 @@ def receiver_rate(
         return _ml_rate(problem, blocks, key, draws, mesh)
     if receiver == "multistage":
         return multistage_rate(problem, blocks, key, draws, mesh)[0]
-    tables = tables_of([user.modulation for user in problem.users])
-    return linear_rate(problem, blocks, tables, key, receiver == "sic", draws, mesh)
+    alphabets = [user.modulation for user in problem.users]
+    squares = pseudo_variances(alphabets)
+    return linear_rate(
+        problem, blocks, tables_of(alphabets), squares if squares.any() else None, key, receiver == "sic", draws, mesh
+    )
 
 
 def rate_of_senders(
@@ -132,18 +135,20 @@ def linear_rate(
     problem: Problem,
     precoders: Sequence[Any],
     tables: Tables,
+    squares: Complex[Array | np.ndarray, " users"] | None,
     key: PRNGKeyArray,
     cancels: bool,
     draws: int | None,
     mesh: Mesh | None,
 ) -> ReceiverRate:
-    """With one table for each user as data, so that other alphabets need no new program."""
+    """With each user's table and any E[d²] as data, so that other alphabets need no new program."""
     owners, streams = problem.stream_owners, len(problem.alphabet)
     turns = Prefixes.of(problem.weights).places[owners] if cancels else None
     elements = (problem.rx + streams) * max(streams, sum(user.channel.tx for user in problem.users))
 
     def stream_rates(channels: Sequence[Array]) -> Float[Array, "count streams"]:
-        return bit_rate(tables, owners[None], lmmse.capacities(joint_channel(channels, precoders), turns))
+        by_stream = None if squares is None else as_complex(squares)[owners]
+        return bit_rate(tables, owners[None], lmmse.capacities(joint_channel(channels, precoders), turns, by_stream))
 
     count = recorded_together(problem)
     if count is None or draws is not None:

@@ -35,6 +35,7 @@ from jaxprecode.model.checks import checks_arguments, finite_array
 from jaxprecode.model.constellations import (
     Alphabet,
     Modulation,
+    Points,
     alphabet_size,
     split_modulation,
     with_points,
@@ -151,6 +152,21 @@ def estimate_on_axes(
     is_direct = len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
     entropy, moments = _average(root / math.sqrt(2), axis, real_parts, modes.T, is_direct, for_search)
     return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments).with_remainder(remainder)
+
+
+def estimate_widely_linear(
+    channel: Float[Array, "2*streams 2*streams"], points: Complex[Array, " size"], nodes: Nodes, for_search: bool
+) -> tuple[Float[Array, ""], Float[Array, "2*streams 2*streams"]]:
+    """I and the errors' second moments, for any real matrix on the `real_vectors` of d.
+
+    It is blind to no turn of the points, so the `nodes` must be those of their `stand_in`, which has no symmetry.
+    """
+    streams = len(channel) // 2
+    alphabet = (Points("custom", points),) * streams  # type: ignore[arg-type]
+    nodes = nodes._replace(sent=real_vectors(points[nodes.sent[:streams].astype(int) - 1]))
+    is_direct = streams == 1 or alphabet_size(alphabet) <= _DIRECT_UP_TO
+    entropy, moments = _average(channel, alphabet, nodes, jnp.eye(len(channel)), is_direct, for_search)
+    return math.log(alphabet_size(alphabet)) - entropy, moments
 
 
 def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) -> Nodes | None:

@@ -15,9 +15,10 @@ from jaxprecode._jax.numerics import real_vectors
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
-from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size
+from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size, split_axes
 
 _FEWEST_NODES = 128
+_NODES_PER_POINT = 256
 
 
 class Nodes(NamedTuple):
@@ -50,7 +51,7 @@ class Sobol:
         """The nodes for one sum, or for the rate of a user who adds up `groups` of them."""
         count = _default_count(alphabet)
         if groups is not None:  # a rate takes only one pass over all its nodes, and so can afford more
-            count = min(max(2 * count, 8192, groups * count), 2**17)
+            count = max(min(max(2 * count, 8192, groups * count), 2**17), count)
         elif len(alphabet) == 4 and alphabet_size(alphabet) > 4096:  # so dense a sum is smooth in the noise
             count //= 2
         count = self.nodes or count
@@ -128,7 +129,10 @@ def checked_rule(rule: NoiseRule) -> NoiseRule:
 def _default_count(alphabet: Alphabet) -> int:
     """Counts that keep the error of one sum near 0.002 bit, as a root mean square."""
     if len(alphabet) <= 2:
-        return 2048 if alphabet_size(alphabet) <= 16 else 8192
+        # Points that are learned, or were, fit the nodes unless each has many. Those of a QAM or a PSK cannot.
+        first = alphabet[0]
+        free = 0 if split_axes(first) else first.size // (_rotational_order(first) * len(alphabet))
+        return max(2048 if alphabet_size(alphabet) <= 16 else 8192, _NODES_PER_POINT * free)
     return 16384 if len(alphabet) <= 4 else 65536
 
 

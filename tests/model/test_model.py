@@ -142,7 +142,7 @@ IID = jp.Channel.iid(2, 2)
         (lambda: jp.Problem.from_samples(np.zeros((1, 50, 2, 2))), "user 1: samples are all zero"),
         (lambda: jp.User(IID, power=-1), "power must not be negative"),
         (lambda: jp.User(IID, "32qam"), "not built in"),
-        (lambda: jp.User(IID, [0, 1]), "mean"),
+        (lambda: jp.User(IID, [1, 1]), "two points that differ"),
         (lambda: jp.User(jp.Channel.iid(8, 8), "256qam", group_size=8), "8 streams of 256qam: the limit"),
         (lambda: jp.Channel.iid(10**6, 2), "receive antennas: the limit"),
         (lambda: jp.Problem([jp.User(IID, weight=0)]), "weight is zero"),

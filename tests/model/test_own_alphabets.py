@@ -1,5 +1,6 @@
 """An alphabet is its points. Its name decides nothing."""
 
+import jax
 import numpy as np
 import pytest
 from references import CLUSTERED, LEVELS, QPSK, approx, by_monte_carlo
@@ -17,7 +18,7 @@ def test_points_are_set_to_unit_energy(scale):
 
 
 @pytest.mark.parametrize(
-    "points, cause", [(QPSK + 1, "mean"), ((1,), "two points"), ((1, np.nan), "NaN"), ("qpsk", "numbers")]
+    "points, cause", [((1, 1), "two points"), ((1,), "two points"), ((1, np.nan), "NaN"), ("qpsk", "numbers")]
 )
 def test_points_that_are_no_alphabet_are_refused(points, cause):
     with pytest.raises(ValueError, match=cause):
@@ -61,3 +62,24 @@ def test_repeated_points_do_not_pass_for_a_symmetry():
     channel = np.array([[1.5, 1]], complex)
     bits, error, _ = by_monte_carlo(channel, points, 100_000)
     assert jp.mutual_information(channel, jp.Constellation("shaped", points)) == approx(bits, abs=0.005 + 4 * error)
+
+
+def test_points_follow_one_rule_whether_traced_or_not():
+    points = np.array([0.4, 0.4, 1.1j, -0.6 - 0.9j]) + 0.02  # two labels on one point, and a mean
+    traced = jax.jit(lambda own: jp.mutual_information([[2.0]], own))(points)
+    for given in (points, jp.Constellation("own", points)):
+        assert jp.mutual_information([[2.0]], given) == pytest.approx(traced, abs=1e-9)
+    assert jp.mutual_information([[100.0]], points) == pytest.approx(1.5, abs=1e-3)
+    with pytest.warns(UserWarning, match="mean 0.5.* is subtracted"):
+        assert jp.constellation([1, 0]).points == (1, -1)
+
+
+@pytest.mark.slow
+def test_learned_points_do_not_fit_the_noise_nodes():
+    start = np.array(jp.constellation("64qam").points)
+    found = jp.maximize(lambda points: jp.mutual_information([[5**0.5]], points), start, max_steps=60)
+    points = 5**0.5 * np.array(jp.constellation(np.asarray(found.parameters)).points)
+    nodes, weights = np.polynomial.hermite.hermgauss(24)
+    noise, weights = np.add.outer(nodes, 1j * nodes).reshape(-1, 1), np.outer(weights, weights).ravel() / np.pi
+    losses = [weights @ np.log2(np.exp(abs(noise) ** 2 - abs(p + noise - points) ** 2).sum(axis=1)) for p in points]
+    assert found.value == pytest.approx(6 - np.mean(losses), abs=0.005)
