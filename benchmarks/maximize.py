@@ -22,11 +22,15 @@ STARTS = [tuple(each) for each in jax.random.normal(KEY, (9, 2, 2, 2), complex)]
 
 def least_rate(problem: jp.Problem, precoders: Any) -> jax.Array:
     sets = jnp.array([[1, 0], [0, 1], [0.5, 0.5]])
-    return jax.vmap(lambda weights: jp.weighted_sum_rate(problem.with_weights(weights), precoders))(sets).min()
+    return jax.vmap(
+        lambda weights: jp.weighted_sum_rate(problem.with_weights(weights), precoders, derivative="closed_form")
+    )(sets).min()
 
 
 def efficiency(problem: jp.Problem, precoders: Any) -> jax.Array:
-    return jp.weighted_sum_rate(problem, precoders) / (1 + sum(jnp.vdot(b, b).real for b in precoders))
+    return jp.weighted_sum_rate(problem, precoders, derivative="closed_form") / (
+        1 + sum(jnp.vdot(b, b).real for b in precoders)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

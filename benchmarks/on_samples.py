@@ -79,7 +79,7 @@ def surface_rows(origin: str) -> Rows:
     @jax.jit
     def design(start: Any) -> jp.Maximum:
         return jp.maximize(
-            lambda x: rate(problem_at(x[0]), x[1]),
+            lambda x: jp.weighted_sum_rate(problem_at(x[0]), x[1], on="samples", derivative="closed_form"),
             start,
             lambda x: (x[0], [jp.projections.total_power(b, POWER) for b in x[1]]),
             tolerance=1e-4,

@@ -83,7 +83,12 @@ def _while(
     )
 
 
-def _scan(tally: Any, operands: list[Any], jaxpr: Any, num_consts: int, num_carry: int, **settings: Any) -> Any:
+def _scan(tally: Any, operands: list[Any], jaxpr: Any, **settings: Any) -> Any:
+    if "ft_in" in settings:  # JAX 0.12 groups the operands, where older ones count them
+        num_consts, num_carry, _ = (len(list(group)) for group in settings["ft_in"].update(operands).unpack())
+    else:
+        num_consts, num_carry = settings["num_consts"], settings["num_carry"]
+
     def turn(carry: list[Any], rows: list[Any]) -> Any:
         found = _tallied(jaxpr, carry[0], *operands[:num_consts], *carry[1:], *rows)
         return found[: 1 + num_carry], found[1 + num_carry :]

@@ -1,5 +1,6 @@
 """`jax.jit` as the package's cores need it."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -35,8 +36,11 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
             given = signature.bind(*args, **kwargs).arguments
             settings = {name: given.pop(name) for name in static if name in given}
             given = jax.tree.map(_unshared, dict(given))
-            program = programs.stored(nested, settings, given, _compiler_options(jax.default_backend()))
-            return program() if program else direct(**given, **settings)
+            # The store rests on experimental parts of JAX. A fault of the call itself shows again without it.
+            with contextlib.suppress(Exception):
+                if program := programs.stored(nested, settings, given, _compiler_options(jax.default_backend())):
+                    return program()
+            return direct(**given, **settings)
 
         return call
 

@@ -106,7 +106,7 @@ def _digest(value: Any) -> str:
 
 
 def _read(path: Path) -> Callable[..., Any] | None:
-    with contextlib.suppress(OSError, zlib.error, jax.errors.JaxRuntimeError), path.open("rb") as file:
+    with contextlib.suppress(Exception), path.open("rb") as file:
         if is_private(os.fstat(file.fileno())):
             parts = pickle.loads(zlib.decompress(file.read()))  # zlib has a checksum
             _load_linear_algebra()
@@ -123,7 +123,7 @@ def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]
     finally:
         jax.config.update(_LEAST_SECONDS, least)
     if _sources_are_loaded():  # tracing may have imported more
-        with contextlib.suppress(OSError, NotImplementedError):  # a full disk only costs time
+        with contextlib.suppress(Exception):  # a full disk, or a JAX that cannot serialise this, only costs time
             packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as scratch:
                 scratch.write(packed)
@@ -144,8 +144,8 @@ def _runs_plainly(leaves: list[Any]) -> bool:
         return False
     if any(values[name] for name in ("jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")):
         return False
-    here = jax.sharding.SingleDeviceSharding(devices[0])
-    return all(leaf.sharding == here for leaf in leaves if isinstance(leaf, jax.Array))
+    placed = (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+    return all(each.device_set == {devices[0]} and not hasattr(each, "mesh") for each in placed)
 
 
 def _flags() -> tuple[tuple[str, str], ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +29,7 @@ from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
 from jaxprecode.text import summarised
 
-# Set while `maximize` traces its objective. JAX keys its traces by it, so it does not leak into a caller's `jit`.
-IN_ASCENT = jax.make_user_context(False)
+Derivative = Literal["autodiff", "closed_form"]
 
 
 @summarised("asymptotic, in bit/s/Hz")
@@ -56,6 +55,7 @@ def weighted_sum_rate(
     max_iterations: int = MAX_ITERATIONS,
     *,
     on: Source = "model",
+    derivative: Derivative = "autodiff",
 ) -> Float[Array, ""]:
     """The asymptotic weighted sum rate: Proposition 1 of the paper.
 
@@ -73,6 +73,9 @@ def weighted_sum_rate(
         rule: the nodes of the expectation over symbols and noise.
         max_iterations: of each fixed point.
         on: "model", or "samples", which holds for any channel. A model with a mean is rated on draws from it.
+        derivative: what `jax.grad` gives. "autodiff" is the derivative of this very value, through the fixed point.
+            "closed_form" takes that in the precoders, and in any samples, from `kkt_gradient`. It is of the first order
+            only, and several times quicker, as `maximize` likes it.
 
     Returns:
         A scalar, in bit/s/Hz.
@@ -83,7 +86,11 @@ def weighted_sum_rate(
         >>> print(f"{jp.weighted_sum_rate(problem, precoders):.2f}")
         4.39
     """
-    rate = _climbed_rate if IN_ASCENT.value else _weighted_sum_rate
+    is_closed = checked_choice(derivative, get_args(Derivative), "derivative") == "closed_form"
+    rate = _closed_form_rate if is_closed else _weighted_sum_rate
+    if is_closed:
+        message = 'derivative="closed_form" is of the first order only: leave it out for second derivatives'
+        problem, precoders = first_order_only((problem, precoders), message)
     return _trusted(*rate(*_checked(problem, precoders, rule, max_iterations, on)))
 
 
@@ -242,7 +249,7 @@ def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, 
 
 
 @compiled("rule", "max_iterations")
-def _climbed_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
+def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     """The same rate. In the precoders and the samples, its derivative is the closed form, at a quarter of the cost."""
     if is_on_samples(problem) and all(user.points is None for user in problem.users):
         _, found, separate = _solved(problem, precoders, rule, max_iterations, holds_solution=True)

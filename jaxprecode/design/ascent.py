@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     FIXED_POINT_FAILED = 3
     NEVER_MOVED = 4
     NOT_FINITE = 5
+    DISCRETE = 6
+    UNBOUNDED = 7
 
 
 def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:
@@ -232,8 +234,8 @@ def ascend(
             (Status.STEP_LIMIT, (steps >= limit) | is_late),
         )
         needs_confirming = has_hint & ~has_failed & (found.hint is not None)
-        # A point that is evaluated anew changes its value, though no step was taken. The curve so far follows it.
-        history = jnp.where(is_first, stretched(ascent.history, ascent.history[0], current.value), ascent.history)
+        # A point that is evaluated anew, as on other nodes, has its new value in place of its old one.
+        history = ascent.history
         is_open = np.arange(len(history)) >= steps + ~(is_step | (stops & accepts) | (is_first & (steps == 0)))
         moved = Ascent(
             current,
@@ -262,13 +264,6 @@ def ascend(
 
     first = ascents, jnp.zeros((), int)
     return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
-
-
-def stretched(curve: Float[Any, " entries"], first: Any, last: Any) -> Float[Array, " entries"]:
-    """The same curve between other ends. Each entry moves by its share of the climb."""
-    climb = curve[-1] - curve[0]
-    shares = jnp.clip((curve - curve[0]) / jnp.where(climb != 0, climb, 1), 0, 1)
-    return curve + (1 - shares) * (first - curve[0]) + shares * (last - curve[-1])
 
 
 def probing() -> float:

@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import is_traced, stack, take
+from jaxprecode._jax.numerics import epsilon, full_precision, is_traced, stack, take
 from jaxprecode._jax.staging import Staged
-from jaxprecode.asymptotic.sum_rate import IN_ASCENT
 from jaxprecode.design.ascent import (
     Ascent,
     Evaluation,
@@ -43,6 +42,10 @@ _MESSAGES = {
     "or where the ascent leads",
     Status.NEVER_MOVED: "not converged: the search never moved up from its start, where the gradient is not zero; "
     "try another start, or another optimiser or step size",
+    Status.DISCRETE: "not converged: the projection rounds to a discrete set, which small steps cannot leave; "
+    "maximize over a continuous set around it, and then round",
+    Status.UNBOUNDED: "not converged: the parameters grew until they overflowed, so the objective has no maximum; "
+    "give a projection that bounds them",
 }
 
 
@@ -90,14 +93,15 @@ def maximize(
     """Climb to a local maximum of f(x), over the points x that a projection P gives: x ← P(x + step).
 
     It works under `jit` and `vmap`. The value has first derivatives in whatever f and P close over, by the envelope
-    theorem, except at a kink. Those of the parameters only follow the constraint. Inside f, `weighted_sum_rate` takes
-    its gradient in the precoders from `kkt_gradient`, which is quicker than autodiff.
+    theorem, except at a kink. Those of the parameters only follow the constraint. Inside f,
+    `weighted_sum_rate` is quickest with `derivative="closed_form"`.
 
     Args:
         objective: f, a JAX function from a pytree to one real number. It may have kinks, as a minimum of rates does.
         start: a pytree of real and complex arrays, which is projected first. A real array stays real. Each array may
             have a scale of its own.
-        projection: P, which gives the nearest feasible pytree, as those in `projections` do for one array.
+        projection: P, which gives the nearest feasible pytree, as those in `projections` do for one array. It may also
+            wrap angles. A discrete set has no slope to follow, and gives a result that is marked as not converged.
         method: "lbfgs", a line search that needs no step size, or an Optax optimiser. That sees each array in units
             of its own size, and a complex one as its real and imaginary parts, stacked.
         max_steps: the most steps.
@@ -121,11 +125,10 @@ def maximize(
     )
     if not jax.tree.leaves(start):
         raise InputError("start holds no array")
-    with IN_ASCENT(True):
-        functions = (
-            Staged.of(lambda point: _checked_value(objective(point)), start),
-            Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
-        )
+    functions = (
+        Staged.of(lambda point: _checked_value(objective(point)), start),
+        Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
+    )
     functions = first_order_only(functions, "maximize has first derivatives only")
     return _maximize(*functions, start, nonnegative_array(tolerance, "tolerance", 0), method, max_steps)
 
@@ -134,13 +137,22 @@ def maximize(
 def _maximize(
     objective: Staged, projection: Staged, start: PyTree, tolerance: Array, method: Any, max_steps: int
 ) -> Maximum:
-    function, project, start, tolerance = lax.stop_gradient((objective, projection, start, tolerance))
+    function, given, start, tolerance = lax.stop_gradient((objective, projection, start, tolerance))
+
+    def project(point: PyTree) -> PyTree:
+        """The ascent sees no jumps: its angles run on, and only the objective gets them wrapped."""
+        projected, is_wrapped = _with_wraps(given, point)
+        return jax.tree.map(jnp.where, is_wrapped, point, projected)
+
+    def wrapped(point: PyTree) -> PyTree:
+        projected, is_wrapped = _with_wraps(given, point)
+        return jax.tree.map(jnp.where, is_wrapped, projected, point)
 
     def evaluate(point: PyTree, *_: Any) -> Evaluation:
-        value, gradient = jax.value_and_grad(function)(point)
+        value, gradient = jax.value_and_grad(function)(wrapped(point))
         return Evaluation(value, jax.tree.map(jnp.conj, gradient))
 
-    start, leaves, goal = project(start), Leaves.of(start), Objective(evaluate)
+    start, leaves, goal = given(start), Leaves.of(start), Objective(evaluate)
     if method == "lbfgs":
         steps = line_search(leaves)
     else:
@@ -153,11 +165,42 @@ def _maximize(
     point, value, gradient, _ = ascent.current
     outside = point + leaves.reaches(point, gradient)[leaves.owners] * gradient
     parameters, value = _with_envelope(
-        objective, projection, from_vector(outside, start), from_vector(point, start), value
+        objective, projection, from_vector(outside, start), wrapped(from_vector(point, start)), value
     )
     status = ascent.verdict(leaves)
     status = jnp.where(status == int(Status.FIXED_POINT_FAILED), int(Status.NOT_FINITE), status)
+    is_discrete = _is_discrete(leaves, point, lambda each: as_vector(given(from_vector(each, start))))
+    status = jnp.where(is_discrete & (status != int(Status.NOT_FINITE)), int(Status.DISCRETE), status)
+    largest = float(jnp.finfo(value.dtype).max)
+    sizes = jnp.stack([jnp.abs(point).max(), jnp.abs(gradient).max(), jnp.sqrt(jnp.abs(value))])
+    status = jnp.where((sizes.max() > largest**0.5 / 1e3) & (value > ascent.history[0]), int(Status.UNBOUNDED), status)
     return Maximum(parameters, value, ascent.steps, ascent.history, ascent.evaluations, status)
+
+
+def _with_wraps(projection: Staged, point: PyTree) -> tuple[PyTree, PyTree]:
+    """P(x), and which entries it only moves by a period, as `t % (2 * π)` does.
+
+    A little further out, the nearest feasible point stays where it is, but a wrapped entry follows.
+    """
+    projected = projection(point)
+    steps = jax.tree.map(lambda x, p: (x - p) / 256, point, projected)
+    further = projection(jax.tree.map(jnp.add, point, steps))
+
+    def follows(x: Array, step: Array, before: Array, after: Array) -> Array:
+        return (jnp.abs(step) > 100 * epsilon() * jnp.abs(x).max(initial=0)) & (
+            jnp.abs(after - before - step) < jnp.abs(step) / 50
+        )
+
+    return projected, jax.tree.map(follows, point, steps, projected, further)
+
+
+def _is_discrete(leaves: Leaves, point: Vector, project: Callable[[Vector], Vector]) -> Bool[Array, ""]:
+    """Whether the projection undoes small changes of some leaf in both directions, but not large ones."""
+    change = (leaves.sizes(point) / np.sqrt(np.bincount(leaves.owners)))[leaves.owners] * np.cos(np.arange(len(point)))
+    reaches = jnp.array([0, 1e-3, -1e-3, 10, -10])
+    base, *others = lax.map(lambda reach: project(point + reach * change), reaches)
+    near, far = jnp.stack([leaves.lengths(each - base) for each in others]).reshape(2, 2, -1).max(axis=1)
+    return jnp.any((near <= 4 * epsilon() * leaves.sizes(point)) & (far > 1e-3 * leaves.sizes(point)))
 
 
 @jax.custom_jvp
@@ -167,6 +210,7 @@ def _with_envelope(objective: Staged, projection: Staged, outside: PyTree, point
 
 
 @_with_envelope.defjvp
+@full_precision
 def _envelope_tangent(primals: Any, tangents: Any) -> Any:
     def at_projection(objective: Staged, projection: Staged) -> Any:
         return (point := projection(primals[2])), objective(point)
@@ -174,7 +218,9 @@ def _envelope_tangent(primals: Any, tangents: Any) -> Any:
     return primals[3:], jax.jvp(at_projection, primals[:2], tangents[:2])[1]
 
 
-def _units(leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluation], project: Staged) -> Vector:
+def _units(
+    leaves: Leaves, start: PyTree, evaluate: Callable[[PyTree], Evaluation], project: Callable[..., Any]
+) -> Vector:
     """For each entry, a typical size in its leaf: that of its constraint, if it has one, and otherwise the start's.
 
     A start near zero says nothing of the scale. The unit is then the distance over which the value changes by itself,

@@ -19,7 +19,7 @@ from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
-from jaxprecode.design.ascent import Optimizer, Status, has_converged, stretched
+from jaxprecode.design.ascent import Optimizer, Status, has_converged
 from jaxprecode.design.objective import at_full_power, power_change, search_space
 from jaxprecode.design.search import Found, MethodChoice, Settings, search
 from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
@@ -28,7 +28,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import Source
+from jaxprecode.model.draws import Source, require_joint_samples
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
@@ -66,7 +66,8 @@ class Solution(_Fields):
         precoders: one (tx, streams) array for each user, within its power.
         weighted_sum_rate: on other noise nodes than those that the design was tuned on.
         no_precoding_rate: the same without precoding.
-        history: the rate at the winning start and after each step, on the tuning nodes. Its length is fixed,
+        history: the rate at the winning start and after each step, as the search evaluated it. That is on few
+            tuning nodes at first and on more later, so it can dip where they change. Its length is fixed,
             so the last value repeats after entry `steps`.
         steps: the steps taken from the winning start.
         kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01. Per antenna, each row has its own κ.
@@ -173,9 +174,14 @@ def optimize(
 
 
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray) -> Solution:
-    """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode."""
+    """The best B = U_T diag(√p) for the real alphabet: each stream keeps to one transmit eigenmode.
+
+    The rate is that on the problem's samples, if it has any.
+    """
     settings = Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, DEFAULT_RULE, None, "always")
-    return _optimize(problem.without_samples(), key, None, np.asarray(_TOLERANCE), True, settings)
+    if is_on_samples(problem):
+        require_joint_samples(problem)
+    return _optimize(problem, key, None, np.asarray(_TOLERANCE), True, settings)
 
 
 def _default_starts(problem: Problem, method: MethodChoice) -> int:
@@ -249,7 +255,10 @@ def _searched(
     on_axes = settings.axes == "always" and not is_sampled
     own_entries = allowed_entries(system, diagonal, on_axes)
     if first is not None:
-        starts = (system.to_modal(first) * own_entries)[None]
+        start = system.to_modal(first) * own_entries
+        # An eigenmode that the model leaves dry would have no gradient.
+        wet = at_full_power(start, jnp.ones(len(start))) + 0.2 * own_entries * jnp.exp(1j * jnp.angle(start))
+        starts = jnp.where(diagonal, wet, start)[None]
     else:
         starts = draw_starts(system, key, settings.starts, on_axes) * own_entries[None]
     if initial is not None:
@@ -284,12 +293,7 @@ def _solution(
     baseline = plain.rates.weighted_sum_rate
     gains = best.rates.weighted_sum_rate > baseline + tolerance * jnp.minimum(baseline, system.weights.max())
     best = select(diagonal | gains | ~plain.rates.converged, best, plain)
-    history = found.history
     for start in given:
-        # Each method sees the start through its own nodes, or has nudged it.
-        first = lax.stop_gradient(start.rates.weighted_sum_rate)
-        history = jnp.where(found.origin == 0, stretched(history, first, jnp.maximum(history[-1], first)), history)
-        history = history.at[0].set(jnp.where(found.origin <= 1, first, history[0]))
         best = select(
             start.rates.converged & (start.rates.weighted_sum_rate > best.rates.weighted_sum_rate), start, best
         )
@@ -301,7 +305,7 @@ def _solution(
         system.unstacked(best.precoders),
         rates.weighted_sum_rate,
         baseline,
-        history,
+        found.history,
         found.steps,
         lax.stop_gradient(conditions.stationarity),
         conditions.multipliers,

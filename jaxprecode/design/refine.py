@@ -18,21 +18,20 @@ from jaxprecode.design.ascent import Ascent, Evaluation, Objective, Optimizer, a
 from jaxprecode.design.objective import Spheres, at_full_power, search_space
 from jaxprecode.design.starts import draw_starts, summable, summable_part
 from jaxprecode.exact.averages import average
-from jaxprecode.exact.estimators import Estimator
+from jaxprecode.exact.estimators import QUICK_SUM, Estimator
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, positive_count
-from jaxprecode.model.constellations import alphabet_size, has_fixed_points
+from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Part, Source, on_source, recorded_together
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
 STEPS = 300
-_FULL_SUM = 1024  # vectors; above, particles give the gradient sooner
 _VECTORS_AT_ONCE = 2048  # in the joint alphabets of the starts that ascend together
-_STEP_WORK, _BATCH_WORK, _COMPARISON_WORK = 2e4, 1e4, 4e6  # as `Estimator.work` counts it
+_BATCH_WORK, _COMPARISON_WORK = 1e4, 4e6  # as `Estimator.work` counts it
 _STEP, _NUDGE = 0.06, 0.05  # of a precoder's length
 
 
@@ -116,25 +115,15 @@ def require_refinable(problem: Problem) -> None:
     limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in a climb on the true rate")
 
 
-def gradient_estimator(problem: Problem) -> Estimator:
-    """For one step. More streams than antennas leave more vectors in doubt, and so take more particles."""
-    is_finite, count = np.isfinite(problem.bits_sent).all(), min(Estimator.full_sum(problem).count, 256)
-    if is_finite and alphabet_size(problem.alphabet) <= _FULL_SUM:
-        return Estimator(count, is_differentiated=False)
-    if not needs_bounds(problem) and not has_fixed_points(problem.alphabet):  # which particles would need
-        return Estimator(count)
-    return Estimator(128, 16 if len(problem.alphabet) <= problem.rx else 32).within(problem, _STEP_WORK, fewest=8)
-
-
 def step_work(problem: Problem) -> float:
     """For one start and one prefix."""
-    estimator = gradient_estimator(problem)
+    estimator = Estimator.quick(problem)
     return estimator.count * estimator.work(problem)
 
 
 def default_starts(problem: Problem) -> int:
     """Small problems have the most local maxima, and a fixed channel has no fading to smooth them."""
-    is_small = alphabet_size(problem.alphabet) <= _FULL_SUM or len(problem.alphabet) <= 4
+    is_small = alphabet_size(problem.alphabet) <= QUICK_SUM or len(problem.alphabet) <= 4
     return 8 if is_small else 4 if is_fixed(problem) and not needs_bounds(problem) else 1
 
 
@@ -181,7 +170,7 @@ def _climbed(
     from jaxprecode.design.optax_steps import cosine_adam, last_of
 
     start_key, nudge_key, train_key, _ = jax.random.split(key, 4)
-    domain, estimator = Domain.around(problem, given, per_antenna), gradient_estimator(problem)
+    domain, estimator = Domain.around(problem, given, per_antenna), Estimator.quick(problem)
     spheres, system = domain.spheres, domain.spheres.system
     optimizer = optimizer or cosine_adam(_STEP / domain.start[0].size ** 0.5, steps)
 

@@ -21,11 +21,11 @@ from jaxprecode.design.refine import (
     Refinement,
     better_of,
     default_starts,
-    gradient_estimator,
     is_fixed,
     refinement,
     step_work,
 )
+from jaxprecode.exact.estimators import Estimator
 from jaxprecode.model import limits
 from jaxprecode.model.draws import Part
 from jaxprecode.model.groups import no_precoding
@@ -105,7 +105,7 @@ def _inspected(
     problem: Problem, paper: Precoders, asymptotic_rate: Float[Array, ""], key: PRNGKeyArray, per_antenna: bool
 ) -> tuple[Precoders, Bool[Array, ""], Bool[Array, ""]]:
     """No precoding, whether it may be the better, and whether a climb promises a gain."""
-    domain, estimator = Domain.around(problem, paper, per_antenna), gradient_estimator(problem)
+    domain, estimator = Domain.around(problem, paper, per_antenna), Estimator.quick(problem)
     system, heaviest = domain.spheres.system, problem.weights.max()
     plain = domain.spheres.limited(system.to_modal(no_precoding(problem)))
     both = jnp.stack([domain.start, plain])

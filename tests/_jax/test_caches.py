@@ -171,3 +171,20 @@ def test_an_array_that_a_callers_jit_holds_serves_the_other_precision_too():
     with jax.enable_x64(False):
         assert np.array_equal(doubled(values), np.full(3, 2 / 3, np.float32))
     assert np.array_equal(doubled(values), np.full(3, 2 / 3))
+
+
+def test_no_name_of_ours_makes_a_callers_function_compile_again():
+    code = (
+        "import jax, jaxprecode as jp; traces = []; f = jax.jit(lambda x: traces.append(x) or x + 1); f(1.0); "
+        "[getattr(jp, name) for name in jp.__all__]; import jaxprecode.design.optax_steps; f(1.0); "
+        "assert len(traces) == 1"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("part", ["_runs_plainly", "_read", "_write"])
+def test_a_fault_of_the_store_costs_only_time(monkeypatch, part):
+    monkeypatch.setattr(f"jaxprecode._jax.programs.{part}", None)
+    monkeypatch.setattr("jaxprecode._jax.programs._loaded", {})
+    problem = jp.Problem([jp.User(jp.Channel.iid(1, len(part)), "gaussian", power=len(part))])
+    np.testing.assert_allclose(jp.no_precoding(problem)[0], np.eye(len(part)))

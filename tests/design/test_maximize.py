@@ -1,5 +1,7 @@
 """`maximize` and the projections, on problems whose answers are known in closed form or from SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import optimize
 import jaxprecode as jp
 from jaxprecode.projections import constant_modulus, per_antenna, total_power
 
+climbed = functools.partial(jp.weighted_sum_rate, derivative="closed_form")
 ADAM, KEY, PAPER = optax.adam(0.03), jax.random.key(0), jp.load_problem("paper", 5)
 METHODS = pytest.mark.parametrize("method", ["lbfgs", ADAM], ids=["lbfgs", "adam"])
 H, GAINS = complex_normal(0, 8), np.array([3, 1, 0.3, 0.01])
@@ -220,7 +223,7 @@ def test_the_reference_optima_of_the_papers_example():
     @jax.jit
     def best(problem, mix, is_per_antenna):
         def objective(precoders):
-            rates = jax.vmap(lambda weights: jp.weighted_sum_rate(problem.with_weights(weights), precoders))(sets)
+            rates = jax.vmap(lambda weights: climbed(problem.with_weights(weights), precoders))(sets)
             return mix @ jnp.stack([2 * rates[2], rates.min(), 2 * rates[2] / (1 + sum(map(power_of, precoders)))])
 
         def within(precoders):
@@ -241,7 +244,51 @@ def test_the_rate_can_be_climbed_in_its_channel_too():
 
     def rate(gain):
         user = jp.User(jp.Channel(np.eye(1), np.eye(1), gain.reshape(1, 1)), "gaussian")
-        return jp.weighted_sum_rate(jp.Problem([user]), [np.eye(1)]) - gain / 2
+        return climbed(jp.Problem([user]), [np.eye(1)]) - gain / 2
 
     expected = optimize.minimize_scalar(lambda gain: -rate(np.array(gain)), bounds=(0.1, 5))
     assert jp.maximize(rate, 3.0).parameters == approx(expected.x, rel=0.01)
+
+
+CASCADE = complex_normal(3, 16) * complex_normal(4, 16)
+
+
+def surface_gain(phases):
+    return abs(1 + phases @ CASCADE) ** 2
+
+
+@pytest.mark.parametrize("start", [np.zeros(16), np.random.default_rng(0).uniform(0, 6, 16)])
+def test_wrapped_angles_reach_the_optimum_beside_a_true_constraint(start):
+    found = jp.maximize(
+        lambda x: jnp.log(surface_gain(jnp.exp(1j * x[0])) * power_of(x[1])),
+        (start, np.array([0.3, 0.4j])),
+        lambda x: (x[0] % (2 * np.pi), total_power(x[1], 2.0)),
+    )
+    assert found.converged and found.value == approx(np.log(2 * (1 + abs(CASCADE).sum()) ** 2), abs=1e-4)
+    assert found.parameters[0].min() >= 0 and found.parameters[0].max() <= 2 * np.pi
+
+
+def test_a_discrete_set_is_not_called_converged_but_a_corner_is():
+    found = jp.maximize(surface_gain, np.ones(16, complex), lambda x: 1j ** jnp.round(jnp.angle(x) * 2 / np.pi))
+    assert found.status == jp.Status.DISCRETE and "then round" in found.message
+    corner = jp.maximize(lambda x: x[0].sum() + x[1], (np.zeros(3), 0.0), lambda x: (jnp.clip(x[0], -1, 1), 2.0))
+    assert corner.converged and corner.value == 5
+
+
+@pytest.mark.parametrize("objective", [lambda x: x, lambda x: x**2, jnp.log])
+def test_an_unbounded_objective_is_not_called_converged(objective):
+    assert not jp.maximize(objective, 1.0).converged
+
+
+def test_it_works_under_an_explicit_mesh():
+    with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
+        found = jp.maximize(lambda x: -power_of(x - 2), np.zeros(2), lambda x: total_power(x, 2.0))
+    assert found.parameters == approx([1, 1], abs=1e-4)
+
+
+def test_the_closed_form_derivative_is_asked_for_by_name():
+    precoders = random_precoders(PAPER)
+    closed = jax.grad(lambda b: jp.weighted_sum_rate(PAPER, b, derivative="closed_form"))(precoders)
+    np.testing.assert_allclose(np.conj(closed) / 2, jp.kkt_gradient(PAPER, precoders), rtol=1e-9)
+    with pytest.raises(ValueError, match="derivative"):
+        jp.weighted_sum_rate(PAPER, precoders, derivative="kkt")
