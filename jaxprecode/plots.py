@@ -8,22 +8,22 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from jaxprecode.design.ascent import stretched
 from jaxprecode.design.maximize import Maximum
 from jaxprecode.design.optimize import Solution
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.paths import PathLike, replacing, writable
 from jaxprecode.model.checks import checked_choice, checks_arguments
 from jaxprecode.studies.rating import GAUSSIAN_SCHEMES
-from jaxprecode.studies.rows import Row, by_scheme
+from jaxprecode.studies.rows import Row, by_scheme, curves_of
 
 __all__ = ["plot_ber", "plot_convergence", "plot_region", "plot_sweep", "save_figure"]
 
 # Okabe–Ito colours, and markers that tell the curves apart in grey too.
 _STYLES = {
     "fap": ("Finite-alphabet design (FAP)", "#0072B2", "o"),
-    "refined": ("FAP, refined", "#56B4E9", "P"),
+    "refined": ("Design for the true rate", "#56B4E9", "P"),
     "algorithm1": ("Algorithm 1", "#332288", "x"),
     "instantaneous": ("Instantaneous CSI", "#CC79A7", "*"),
     "mercury": ("Mercury/water-filling", "#E69F00", "D"),
@@ -52,7 +52,7 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None, *, asymptotic: boo
     Returns:
         The figure.
     """
-    curves, is_weighted = by_scheme(rows), any(row.get("unequal_weights") for row in rows)
+    curves, is_weighted = curves_of(rows), any(row.get("unequal_weights") for row in rows)
     axes, receiver = axes or _new_axes(), rows[0].get("receiver") if rows else None
     rate, error = (f"{'weighted_' * is_weighted}{name}" for name in ("sum_rate", "standard_error"))
     for (scheme, curve), style in zip(curves.items(), _styles(curves), strict=True):
@@ -66,9 +66,10 @@ def plot_sweep(rows: Sequence[Row], axes: Axes | None = None, *, asymptotic: boo
     finite = [row[rate] for row in rows if row["scheme"] not in GAUSSIAN_SCHEMES]
     axes.set_ylim(0, min(axes.get_ylim()[1], 1.3 * max(finite, default=np.inf) or 1))
     name = f"{'asymptotic ' * (not is_exact)}{'weighted ' * is_weighted}sum rate".capitalize()
-    return _finish(
-        axes, "SNR (dB)", f"{name}{f' behind {receiver.upper()}' if receiver else ''} (bit/s/Hz)", "upper left"
-    )
+    name += f" behind {receiver.upper()}" if receiver else ""
+    source = "between drops" if any((row.get("drops") or 1) > 1 for row in rows) else "of the Monte Carlo"
+    bars = f"Bars: ±2 standard errors {source}" if any(row.get(error) for row in rows) else None
+    return _finish(axes, "SNR (dB)", f"{name} (bit/s/Hz)", "upper left", bars)
 
 
 @checks_arguments
@@ -78,10 +79,10 @@ def plot_convergence(
     *,
     against: Literal["steps", "evaluations"] = "steps",
 ) -> Figure:
-    """The value of each search as it went on. Searches from one start begin at one value.
+    """The value of each search, as it was evaluated.
 
-    `optimize` climbs on other noise nodes than it reports on. Its curve is stretched by that difference, usually under
-    0.02 bit, so that it ends at the reported rate.
+    `optimize` climbs on its own tuning nodes, and L-BFGS takes more of them as it goes on. Its curve can therefore dip,
+    and ends beside the reported rate, which is on other nodes.
 
     Args:
         searches: results of `optimize` or `maximize`, by their labels.
@@ -96,18 +97,17 @@ def plot_convergence(
         if not isinstance(found, Solution | Maximum) or np.ndim(found.history) != 1:
             raise InputError(f"searches: {name!r} must be one result of optimize or maximize, and not a batch")
     axes = axes or _new_axes()
-    for (name, found), (color, marker) in zip(searches.items(), itertools.cycle(_OWN_STYLES)):
+    styles = zip(itertools.cycle(_OWN_STYLES), itertools.cycle(["-", "--", "-.", ":"]))
+    for (name, found), ((color, marker), dashes) in zip(searches.items(), styles, strict=False):
         taken = np.minimum(np.arange(max(int(found.steps), 1) + 1), int(found.steps))
         values = np.array(found.history)[taken]
-        if isinstance(found, Solution):
-            values = np.array(stretched(values, values[0], found.weighted_sum_rate))
-            values[-1] = found.weighted_sum_rate
         work = taken if against == "steps" else np.asarray(found.evaluations)[taken]
         label = _literal(str(name)) + " (not converged)" * (not found.converged)
-        axes.plot(work, values, color=color, marker=marker, markevery=[-1], linewidth=1.3, label=label)
+        axes.plot(work, values, dashes, color=color, marker=marker, markevery=[-1], linewidth=1.3, label=label)
     is_rate = all(isinstance(found, Solution) for found in searches.values())
-    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    value = "Asymptotic weighted sum rate (bit/s/Hz)" if is_rate else "Objective"
+    if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):  # that of a log axis is not
+        locator.set_params(integer=True)
+    value = "Asymptotic WSR on the tuning nodes (bit/s/Hz)" if is_rate else "Objective"
     return _finish(axes, against.capitalize(), value, "lower right")
 
 
@@ -143,7 +143,7 @@ def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         The figure.
     """
     axes = axes or _new_axes()
-    curves = by_scheme(rows)
+    curves = curves_of(rows)
     for curve, style in zip(curves.values(), _styles(curves), strict=True):
         snrs, ber, low, high = (_column(curve, name) for name in ("snr_db", "ber", "ber_low", "ber_high"))
         seen = ber > 0
@@ -156,7 +156,7 @@ def plot_ber(rows: Sequence[Row], axes: Axes | None = None) -> Figure:
         )
     axes.set_yscale("log")
     axes.set_ylim(min([1e-4, *(row["ber"] for row in rows if row["ber"])]) / 5, 1)
-    return _finish(axes, "SNR (dB)", "Bit error rate", "best")
+    return _finish(axes, "SNR (dB)", "Bit error rate", "best", "Bars: 95 % intervals")
 
 
 class _Figure(Figure):
@@ -188,10 +188,10 @@ def _literal(name: str) -> str:
     return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
-def _finish(axes: Axes, xlabel: str, ylabel: str, corner: Any) -> Figure:
+def _finish(axes: Axes, xlabel: str, ylabel: str, corner: Any, bars: str | None = None) -> Figure:
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(color="0.9")
-    axes.legend(loc=corner, fontsize=8, framealpha=1)
+    axes.legend(loc=corner, fontsize=8, framealpha=1, title=bars, title_fontsize=8)
     figure = axes.get_figure(root=True)
     assert figure is not None
     return figure

@@ -21,6 +21,7 @@ from jaxprecode._jax.numerics import (
     as_complex,
     epsilon,
     only_if,
+    replaced,
     safe_sqrt,
     stack,
     take,
@@ -78,7 +79,8 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         scheme: one of those names.
         problem: the users.
         key: draws starts and channels.
-        on: "model" or "samples". The default is the samples, for each user who has any.
+        on: "model" or "samples", for "refined", "mercury" and "gp". By default the first takes all samples, and the
+            other two only a single one, which is a fixed channel.
 
     Returns:
         One (tx, streams) precoder for each user, and whether the design converged.
@@ -90,14 +92,25 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     if scheme == "eigenbeam":
         return Design(_eigenbeams(problem.without_samples()), jnp.array(True))
     if scheme == "gp":
-        return Design(*gaussian_design(problem.without_samples(), key))
+        return Design(*gaussian_design(_known_to_baselines(problem, on), key))
     if scheme == "refined":
         return _refined(design_scheme("fap", problem, key), on_source(problem, on), key)
     if scheme == "mercury":
-        solution = mercury_waterfilling(problem, key)
+        solution = mercury_waterfilling(_known_to_baselines(problem, on), key)
     else:
         solution = optimize(problem, key, method="paper" if scheme == "algorithm1" else "lbfgs")
     return Design(solution.precoders, solution.converged)
+
+
+def _known_to_baselines(problem: Problem, on: Source | None) -> Problem:
+    """A fading fit to one matrix is no model of it, so a fixed channel stays unless the model is asked for."""
+    if on is not None:
+        return on_source(problem, on)
+    pairs = zip(problem.users, problem.without_samples().users, strict=True)
+    users = (
+        user if user.channel.samples is not None and len(user.channel.samples) == 1 else fit for user, fit in pairs
+    )
+    return replaced(problem, users=tuple(users))
 
 
 def transmitted(scheme: str, problem: Problem, precoders: Precoders) -> Precoders:
@@ -110,6 +123,7 @@ def designer(
     keys: Sequence[PRNGKeyArray],
     own: Mapping[str, OwnScheme] | None = None,
     mesh: Mesh | None = None,
+    on: Source | None = None,
 ) -> Callable[[str, Any], list[Design]]:
     """`design_scheme` for each drop at a study's points. Each design is made once, and "refined" goes on from "fap"."""
 
@@ -122,24 +136,31 @@ def designer(
         if scheme == "refined":
             return list(map(_refined, designed("fap", point), drops, keys))
         statistics = [drop.without_samples() for drop in drops]
+        if scheme in ("mercury", "gp"):
+            statistics = [_known_to_baselines(drop, on if drop.has_samples else None) for drop in drops]
         forms = {(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in statistics}
         if mesh is not None and mesh.size > 1 and len(drops) > 1 and len(forms) == 1 and scheme in _SEARCHED:
             batch = jax.device_get(_shared_designs(stack(statistics), jnp.stack(keys), scheme, mesh))
             return [take(batch, drop) for drop in range(len(drops))]
-        return [design_scheme(scheme, drop, key) for drop, key in zip(drops, keys, strict=True)]
+        return [_on_all_of(scheme, drop, key) for drop, key in zip(statistics, keys, strict=True)]
 
     return designed
 
 
+def _on_all_of(scheme: str, problem: Problem, key: PRNGKeyArray) -> Design:
+    return design_scheme(scheme, problem, key, on="samples" if problem.has_samples else None)
+
+
 @compiled("scheme", "mesh")
 def _shared_designs(drops: Problem, keys: PRNGKeyArray, scheme: str, mesh: Mesh) -> Design:
-    return map_batch(lambda member: design_scheme(scheme, *member), (drops, keys), mesh, vectorize=False)
+    return map_batch(lambda member: _on_all_of(scheme, *member), (drops, keys), mesh, vectorize=False)
 
 
 def _checked_design(problem: Problem, found: Any) -> Design:
     """From what a caller's scheme gave: precoders, or a result that has them."""
     precoders = checked_precoders(problem, getattr(found, "precoders", found), refuses_excess=True)
-    return Design(precoders, np.asarray(getattr(found, "converged", True)))  # type: ignore[arg-type]
+    precoders = tuple(map(np.array, precoders))  # type: ignore[arg-type]  # the scheme may write into its arrays again
+    return Design(precoders, np.array(getattr(found, "converged", True)))  # type: ignore[arg-type]
 
 
 def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:
@@ -168,7 +189,7 @@ class _State(NamedTuple):
 
 @compiled()
 def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Bool[Array, ""]]:
-    """Gauss–Seidel over users on a sampled E log det, and whether it converged. `problem` has no samples.
+    """Gauss–Seidel over users on a sampled E log det, and whether it converged. It draws from any samples.
 
     Each update water-fills a quadratic model, so a mode that is not worth using gets exactly no power.
     """

@@ -11,12 +11,15 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from jaxprecode._jax.numerics import without_idle_outputs
 from jaxprecode._jax.parallel import chunk_elements
 from jaxprecode.exact import swarms
-from jaxprecode.model.constellations import alphabet_size
+from jaxprecode.model import limits
+from jaxprecode.model.constellations import alphabet_size, has_fixed_points
 from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, sent_alphabet
 from jaxprecode.sums import joint
 
+QUICK_SUM = 1024  # vectors; above, particles give the gradient sooner
+_QUICK_WORK = 2e4
 _CHUNK_ELEMENTS = 2**18
 
 
@@ -33,6 +36,16 @@ class Estimator(NamedTuple):
         streams = len(problem.alphabet)
         cost = max(alphabet_size(problem.alphabet), problem.rx * streams * min(problem.rx, streams) // 4)
         return cls(2 ** min(max(18 - math.ceil(math.log2(cost)), 5), 10))
+
+    @classmethod
+    def quick(cls, problem: Problem) -> "Estimator":
+        """For one step of a climb. More streams than antennas leave more vectors in doubt, and take more particles."""
+        size, count = alphabet_size(problem.alphabet), min(cls.full_sum(problem).count, 256)
+        if size <= QUICK_SUM and not any(stream.is_gaussian for stream in problem.alphabet):
+            return cls(count, is_differentiated=False)
+        if size <= limits.JOINT_ALPHABET and not has_fixed_points(problem.alphabet):  # which particles would need
+            return cls(count)
+        return cls(128, 16 if len(problem.alphabet) <= problem.rx else 32).within(problem, _QUICK_WORK, fewest=8)
 
     def work(self, problem: Problem) -> float:
         """Of one draw and one prefix, in about microseconds on two cores."""

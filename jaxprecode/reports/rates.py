@@ -15,7 +15,8 @@ from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
-from jaxprecode.studies.evaluation import FEW_SAMPLES, TrueRate, Unavailable, is_far, warn_of_model_rates
+from jaxprecode.studies.evaluation import TrueRate, Unavailable, is_far, warn_of_model_rates
+from jaxprecode.studies.sample_error import FEW_SAMPLES, SampleError
 from jaxprecode.text import Rank, Section, remark, table
 
 _LAST_DIGIT = 5e-4
@@ -149,12 +150,14 @@ def without_true_rate(problem: Problem, fits: Mapping[int, FitQuality], exact: b
     return section
 
 
-def sample_error_section(error: float) -> Section:
-    if error > FEW_SAMPLES:
-        message = f"there are few samples: on others from the same channel, the sum rate would differ by ±{error:.2f}"
+def sample_error_section(error: SampleError) -> Section:
+    size = f"{'roughly ' * error.is_rough}±{error.bits:.3f}"
+    if error.bits > FEW_SAMPLES:
+        message = f"there are few samples: on others from the same channel, the sum rate would differ by {size}"
         warnings.warn(message, stacklevel=1)
-    line = f"The number of samples adds ±{error:.3f} in the sum, if they are independent."
-    return remark(Rank.ADVICE, line, {"sample_error": error}) if error else Section()
+    line = f"The number of samples adds {size} in the sum, if they are independent."
+    summary = {"sample_error": error.bits, "sample_error_is_rough": error.is_rough}
+    return remark(Rank.ADVICE, line, summary) if error.bits else Section()
 
 
 def receiver_column(problem: Problem, found: ReceiverRate, receiver: Receiver) -> Column:

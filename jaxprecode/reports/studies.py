@@ -90,7 +90,8 @@ def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
 
 def _sample_caption(rows: Sequence[Row]) -> list[str]:
     error = max(row.get("sample_error") or 0 for row in rows)
-    return [f"The number of samples adds up to ±{error:.3f} in the sum, if they are independent."] if error else []
+    size = f"{'roughly' if any(row.get('sample_error_is_rough') for row in rows) else 'up to'} ±{error:.3f}"
+    return [f"The number of samples adds {size} in the sum, if they are independent."] if error else []
 
 
 def _joint_caption(rows: Sequence[Row], problem: Problem) -> str:

@@ -81,7 +81,7 @@ def ber_sweep(
     positive_count(max_frames, "max_frames")
     warn_of_levelling([problem], keep_gap)
     design_key, link_key = jax.random.split(key)
-    designed = designer(lambda snr_db: [problem.with_snr(snr_db, keep_gap=keep_gap)], [design_key])
+    designed = designer(lambda snr_db: [problem.with_snr(snr_db, keep_gap=keep_gap)], [design_key], on=on)
 
     def measure(point: Row) -> Row:
         at_snr = problem.with_snr(point["snr_db"], keep_gap=keep_gap)

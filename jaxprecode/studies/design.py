@@ -28,9 +28,9 @@ from jaxprecode.studies.evaluation import (
     budgeted_lmmse_rate,
     budgeted_rates,
     fits_of,
-    sample_error,
     true_rate_method,
 )
+from jaxprecode.studies.sample_error import SampleError, measured_error, rough_error
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
 # From a label and the number of steps: a context that gives a function to advance them.
@@ -74,7 +74,7 @@ class DesignStudy:
     asymptotic: Rates  # of the design alone, on the model
     true: tuple[TrueRate, ...]  # empty if they were left out
     lmmse: tuple[ReceiverRate | Unavailable, ...]
-    sample_error: float  # in the sum
+    sample_error: SampleError  # in the sum
     simulations: dict[str, MultilevelSimulation]  # by scheme
 
 
@@ -95,7 +95,9 @@ def study_design(
 
     def baseline(scheme: str, key: PRNGKeyArray) -> Precoders:
         """As it is sent, and under the design's own limit."""
-        sent = plain_precoders(problem) if scheme == "np" else design_scheme(scheme, problem, key).precoders
+        sent = (
+            plain_precoders(problem) if scheme == "np" else design_scheme(scheme, problem, key, on=request.on).precoders
+        )
         return jax.device_get(tuple(map(per_antenna, sent, problem.powers)) if request.per_antenna else sent)
 
     with progress("Designing"):
@@ -115,7 +117,11 @@ def study_design(
         true = tuple(true_rate(drawn, each, key, mesh=mesh) for each in both) if true_rate else ()
         asymptotic = budgeted_rates(problem.without_samples(), precoders, request.rule, bool(request.exact))
         lmmse, true = tuple(budgeted_lmmse_rate(drawn, each, key, mesh) for each in both), jax.device_get(true)
-        error = sample_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
+        error = (
+            measured_error(drawn, precoders, key)
+            if true and drawn.has_samples
+            else rough_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
+        )
 
     simulations = {}
     if request.simulation:

@@ -16,7 +16,7 @@ from jaxprecode.asymptotic.user_sums import summable_users
 from jaxprecode.errors import InputError, command, option
 from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
 from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, middle_of, needs_bounds
-from jaxprecode.model.channels import Channel, FitQuality, fit_quality, heard_mean
+from jaxprecode.model.channels import FitQuality, fit_quality
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, recorded_together
 from jaxprecode.model.problem import Precoders, Problem
@@ -24,12 +24,11 @@ from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_re
 from jaxprecode.sums.noise import NoiseRule
 
 TrueRate = ExactRate | RateBounds
-FEW_SAMPLES = 0.05  # bit; from this `sample_error` on, reports warn
 LINE_OF_SIGHT = 0.25  # the share of the power in a steady ray, from which the model misleads
 _CHEAP_VECTORS, _CHEAP_ENTRIES = 4096, 1024  # of a full sum, and of its joint channel
 _SPARE_BUDGET = 0.3  # of `rate_bounds`
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
-_SAMPLE_OPERATIONS, _ON_SAMPLES_SECONDS = 2**28, 3
+_ON_SAMPLES_SECONDS = 3
 _FEW_USERS, _USER_RATES_SECONDS = 16, 10  # the rates of so few cost less than their search
 _LMMSE_STREAMS, _LMMSE_DRAWS = 512, 4096
 _LMMSE_OPERATIONS = 2**28  # for draws. Taking every sample leaves no error, and is worth 16 times as many
@@ -157,41 +156,3 @@ def best_sum(problem: Problem, *rates: Any) -> float:
     found = middle_of(found) if isinstance(found, RateBounds) else found
     is_whole = found.user_rates is not None
     return float(np.sum(found.user_rates) if is_whole else found.weighted_sum_rate / np.mean(problem.weights))
-
-
-def sample_error(problem: Problem, precoders: Precoders, sum_rate: float) -> float:
-    """The standard error in a sum rate that comes from the number of samples, if they are independent.
-
-    Each sample's own rate would cost a Monte Carlo. It is taken as (g⁻ᵖ + b⁻ᵖ)^(−1/p), which follows its rate g for
-    Gaussian inputs up to the b bits that are sent, with the p for which the mean is `sum_rate`.
-    """
-    channels = [user.channel for user in problem.users]
-    counts = [len(each.samples) // (each.carriers or 1) for each in channels if each.samples is not None]
-    if sum_rate <= 0 or max(counts, default=1) == 1:  # one sample is a fixed channel
-        return 0.0
-    count, carriers = min(n for n in counts if n > 1), max(each.carriers or 1 for each in channels)
-    side, length = sorted((problem.rx, len(problem.alphabet)))
-    inputs = sum(each.tx for each in channels)
-    taken = min(count, max(_SAMPLE_OPERATIONS // (carriers * max(side**2 * length, problem.rx * inputs * 64)), 16))
-    places = (np.arange(taken)[:, None] * count // taken * carriers + np.arange(carriers)[None]).ravel()
-
-    def heard(channel: Channel, precoder: Any) -> np.ndarray:
-        """A user without samples adds no error, so it stays at one typical draw."""
-        if channel.samples is None:
-            fading = np.exp(2j * np.pi * np.random.default_rng(0).random(channel.coupling.shape))
-            typical = (
-                heard_mean(channel) + channel.u_rx @ (np.sqrt(channel.coupling) * fading) @ np.conj(channel.u_tx).T
-            )
-        samples = np.asarray(typical[None] if channel.samples is None else channel.samples)
-        return samples[places % len(samples)] @ np.asarray(precoder)
-
-    gains = np.linalg.svd(np.concatenate(list(map(heard, channels, precoders)), axis=2), compute_uv=False) ** 2
-    gaussian = np.maximum(np.log1p(gains).sum(axis=1) / np.log(2), 1e-30)
-    bits = sum(sent for sent, precoder in zip(problem.bits_sent, precoders, strict=True) if np.any(precoder))
-    orders = np.geomspace(0.3, 30, 40)[:, None]
-    rates = gaussian[None] * np.exp(-np.logaddexp(0, orders * np.log(gaussian / min(bits, 1e30))[None]) / orders)
-    rates = rates[np.argmin(np.abs(rates.mean(axis=1) - sum_rate))]
-    scatter = sum_rate / rates.mean() * rates.reshape(taken, -1).mean(axis=1).std(ddof=1)
-    # Near saturation the loss comes from the few samples that bring two vectors close, which g does not see.
-    rare = 1.4 * (bits - sum_rate) * (sum_rate / bits) ** 8 / carriers**0.5 if bits < np.inf else 0
-    return float(np.hypot(scatter, rare) / count**0.5)

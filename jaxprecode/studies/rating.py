@@ -26,16 +26,15 @@ from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent, with_channels_of
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, rate_of_senders, receiver_rate, require_receiver
 from jaxprecode.studies.evaluation import (
-    FEW_SAMPLES,
     Unavailable,
     asked_for_true_rate,
     fits_of,
-    sample_error,
     summable_rates,
     true_rate_method,
     warn_of_model_rates,
 )
 from jaxprecode.studies.rows import Row, per_user
+from jaxprecode.studies.sample_error import FEW_SAMPLES, measured_error, rough_error
 from jaxprecode.sums.noise import DEFAULT_RULE
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
@@ -81,6 +80,9 @@ class Rater(NamedTuple):
                 if require := {"instantaneous": require_instantaneous, "refined": require_refinable}.get(scheme):
                     require(problem)
                     exact = exact is None or exact
+        if precision is not None and (receiver or (exact is not None and not exact)):
+            cause = "behind a receiver" if receiver else "on asymptotic rates"
+            warnings.warn(f"a target for the standard error has no effect {cause}", stacklevel=5)
         exact = asked_for_true_rate(exact, on, precision)
         has_truth = all(true_rate_method(drop, exact, or_bounds=drop.has_samples) for drop in drops)
         if not has_truth and not receiver and (sampled := [drop for drop in drops if drop.has_samples]):
@@ -92,7 +94,13 @@ class Rater(NamedTuple):
             )
         if len(drops) > 1 and not any(map(needs_bounds, drops)):  # a mean of n needs each only to √n times its error
             precision = (monte_carlo.PRECISION if precision is None else precision) * len(drops) ** 0.5
-        return cls(has_truth and exact, precision, receiver, mesh, on or "model")
+        return cls(exact if has_truth else False, precision, receiver, mesh, on or "model")
+
+    def study(self, drops: Sequence[Problem], is_mean: bool) -> Row:
+        """What `study_of` gives for every row."""
+        is_exact = self.receiver is not None or self.exact is not False
+        on = "samples" if self.on == "samples" and not is_exact else None
+        return {"drops": len(drops) if is_mean else None, "exact": is_exact, "on": on, "users": len(drops[0].users)}
 
     def columns(self, scheme: str, problem: Problem, design: Design, key: PRNGKeyArray) -> Row:
         problem, precoders = _sending(scheme, problem), design.precoders
@@ -108,7 +116,7 @@ class Rater(NamedTuple):
         if true_rate := true_rate_method(problem, self.exact, self.precision):
             with single_precision_for(problem):
                 true = true_rate(problem, sent, key, mesh=self.mesh)
-                row = _rate_columns(problem, sent, true)
+                row = _rate_columns(problem, sent, true, key)
             row["converged"] |= isinstance(true, RateBounds) and not self.exact  # a short budget has no target
         elif self.on == "samples":
             sampled = jax.device_get(asymptotic_rates(problem, sent, on="samples"))
@@ -158,7 +166,7 @@ def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
 def warn_of_few_samples(rows: Sequence[Row]) -> None:
     if (error := max((row.get("sample_error") or 0 for row in rows), default=0)) > FEW_SAMPLES:
         message = (
-            f"there are few samples: on others from the same channel, a sum rate would differ by up to ±{error:.2f}"
+            f"there are few samples: on others from the same channel, a sum rate would differ by about ±{error:.2f}"
         )
         warnings.warn(message, stacklevel=5)
 
@@ -207,14 +215,21 @@ def _asymptotic_columns(problem: Problem, rates: Rates | Unavailable) -> Row:
     return sums | per_user("rate", rates.user_rates)
 
 
-def _rate_columns(problem: Problem, sent: Precoders, given: ExactRate | RateBounds | ReceiverRate | Plan) -> Row:
+def _rate_columns(
+    problem: Problem,
+    sent: Precoders,
+    given: ExactRate | RateBounds | ReceiverRate | Plan,
+    key: PRNGKeyArray | None = None,
+) -> Row:
+    """A `key` is given with the true rate of joint decoding, whose scatter between samples is then measured."""
     found = middle_of(given) if isinstance(given, RateBounds) else given
     row: Row = {name: float(getattr(found, name)) for name in ("sum_rate", "standard_error", "weighted_sum_rate")}
     heaviest = max(float(user.weight) for user in problem.users)  # a plan has only the error of its plain sum
     row["weighted_standard_error"] = float(getattr(found, "weighted_standard_error", heaviest * found.standard_error))
     row |= per_user("rate", found.user_rates) | per_user("standard_error", getattr(found, "user_standard_errors", []))
     if problem.has_samples:
-        row["sample_error"] = sample_error(problem, sent, row["sum_rate"])
+        error = rough_error(problem, sent, row["sum_rate"]) if key is None else measured_error(problem, sent, key)
+        row |= {"sample_error": error.bits, "sample_error_is_rough": error.is_rough}
     if isinstance(given, RateBounds):
         row[_HALF_GAP] = float(given.upper - given.lower) / 2
     return {"exact": True, **row, "converged": bool(getattr(found, "converged", True))}

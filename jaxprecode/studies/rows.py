@@ -1,6 +1,8 @@
 """What the studies share: one row for each point, kept as soon as it is finished."""
 
+import itertools
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -21,20 +23,41 @@ def collect(
     measure: Callable[[Row], Row],
     done: Sequence[Row],
     on_row: OnRow,
+    expected: Row | None = None,
 ) -> list[Row]:
-    """Complete each point's row by `measure`, unless `done` holds it already."""
-    rows: list[Row] = []
-    for point in points:
-        known = next((row for row in done if point.items() <= row.items()), None)
+    """Complete each point's row by `measure`, unless `done` holds it already, with the `expected` columns."""
+    done = checked_rows(done)
+    known = [next((row for row in done if point.items() <= row.items()), None) for point in points]
+    for row in filter(None, known):
+        _require_same_study(row, expected or {})
+    for place, point in enumerate(points):
         try:
-            rows.append(known or point | measure(point))
+            if known[place] is None:
+                known[place] = row = point | measure(point)
+                if on_row:
+                    on_row(row)
         except BaseException as error:
-            error.rows = rows  # type: ignore[attr-defined]
+            error.rows = rows = list(filter(None, known))  # type: ignore[attr-defined]
             error.add_note(f"The {len(rows)} finished rows are this exception's `rows`. Pass them as `done` to go on.")
             raise
-        if on_row and not known:
-            on_row(rows[-1])
-    return rows
+    return list(filter(None, known))
+
+
+def study_of(row: Row) -> Row:
+    """What a row shows of the study that it is from."""
+    users = sum(bool(re.fullmatch(r"rate_\d+", column)) and row[column] is not None for column in row)
+    columns = {name: row.get(name) for name in ("receiver", "drops", "exact", "on")}
+    return columns | {"users": users, "unequal_weights": bool(row.get("unequal_weights"))}
+
+
+def _require_same_study(row: Row, expected: Row) -> None:
+    found = study_of(row)
+    for name, value in expected.items():
+        if found[name] != value:
+            raise InputError(
+                f"done: the row of {row['scheme']} at {row['snr_db']} dB is from another study: "
+                f"it has {name} = {found[name]}, and this one {value}"
+            )
 
 
 def checked_snrs(snrs_db: Any) -> list[float]:
@@ -80,3 +103,16 @@ def by_scheme(rows: Sequence[Row]) -> dict[str, list[Row]]:
         scheme: sorted((row for row in rows if row["scheme"] == scheme), key=lambda row: row["snr_db"])
         for scheme in schemes
     }
+
+
+def curves_of(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """`by_scheme`, for curves against SNR. Rows of two studies would join into one zig-zag line, and are refused."""
+    curves = by_scheme(rows)
+    for scheme, curve in curves.items():
+        is_twice = any(a["snr_db"] == b["snr_db"] and a != b for a, b in itertools.pairwise(curve))
+        if is_twice or any(study_of(row) != study_of(curve[0]) for row in curve):
+            raise InputError(
+                f"rows: those of the scheme {scheme} are from several studies. "
+                'Give each study\'s another name, as in row | {"scheme": "other"}'
+            )
+    return curves

@@ -30,7 +30,7 @@ from jaxprecode.studies.rating import (
     warn_of_few_samples,
     warn_of_saturation,
 )
-from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, warn_of_levelling
+from jaxprecode.studies.rows import OnRow, Row, checked_schemes, checked_snrs, collect, curves_of, warn_of_levelling
 
 SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
@@ -112,7 +112,7 @@ def sweep(
         true = [truth.with_snr(snr_db, keep_gap=keep_gap) for truth in truths]
         return [each.with_powers([user.power for user in t.users]) for each, t in zip(known, true, strict=True)], true
 
-    designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh)
+    designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
 
     @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
     def planned(snr_db: float, receiver: Receiver) -> list[Plan]:
@@ -141,7 +141,8 @@ def sweep(
     has_unequal_weights = any(len({float(user.weight) for user in drop.users}) > 1 for drop in drops)
     behind = {"receiver": receiver} if receiver else {}
     points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, names)]
-    rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row)
+    study = rater.study(truths, is_mean) | {"unequal_weights": has_unequal_weights}
+    rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row, study)
     warn_of_saturation(rows, truths)
     warn_of_few_samples(rows)
     return rows
@@ -245,7 +246,7 @@ def rate_region(
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
     rater = Rater.checked([problem], schemes, exact, precision, None, mesh, on)
     design_key, rate_key = jax.random.split(key)
-    designed = designer(lambda weights: [problem.with_weights(weights)], [design_key])
+    designed = designer(lambda weights: [problem.with_weights(weights)], [design_key], on=on)
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
@@ -261,7 +262,7 @@ def rate_region(
         for scheme in schemes
         for weighting in region_weightings(points)
     ]
-    rows = collect(rows, measure, done, on_row)
+    rows = collect(rows, measure, done, on_row, rater.study([problem], False))
     warn_of_few_samples(rows)
     return rows
 
@@ -292,7 +293,7 @@ def snr_at_rate(rows: Sequence[Row], target: float, *, weighted: bool = False) -
     finite_array(target, "target", 0, float)
     found: dict[str, float | None] = {}
     rate, error = (f"{'weighted_' * weighted}{name}" for name in ("sum_rate", "standard_error"))
-    for scheme, curve in by_scheme(rows).items():
+    for scheme, curve in curves_of(rows).items():
         found[scheme] = None
         if any(row[rate] > target + 3 * (row.get(error) or 0.002) for row in curve):
             for low, high in itertools.pairwise(curve):

@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import optax
 import pytest
+from matplotlib.figure import Figure
 from references import approx, compilations, complex_normal, model_draws, random_channel, random_precoders
 from scipy import integrate
 
 import jaxprecode as jp
 from jaxprecode import plots
-from jaxprecode.studies.evaluation import sample_error
+from jaxprecode.studies.sample_error import measured_error
 
 pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
@@ -127,19 +128,19 @@ def test_the_command_sweeps_the_weighted_sum_on_a_true_channel(run):
     assert "Weighted sum rates, for the weights 2, 1" in report and "SNR for a weighted sum of 6 bit" in report
 
 
-def test_searches_from_one_start_begin_together_and_end_at_their_rates():
+def test_searches_are_drawn_as_they_were_evaluated():
     problem = PAPER.with_snr(5)
     start = random_precoders(problem)
     methods = {"L-BFGS": "lbfgs", "Adam": optax.adam(0.03)}
     found = {name: jp.optimize(problem, KEY, method=each, initial=start, starts=1) for name, each in methods.items()}
-    for against in ("steps", "evaluations"):
-        for line, solution in zip(
-            plots.plot_convergence(found, against=against).axes[0].lines, found.values(), strict=True
-        ):
+    for against, scale in (("steps", "linear"), ("evaluations", "log")):
+        lines = plots.plot_convergence(found, Figure().add_subplot(xscale=scale), against=against).axes[0].lines
+        for line, solution in zip(lines, found.values(), strict=True):
             work, values = line.get_data()
-            assert values[0] == approx(jp.weighted_sum_rate(problem, start), abs=1e-8)
-            assert values[-1] == solution.weighted_sum_rate
-            assert np.all(np.diff(values[1:]) > -1e-9) and np.all(np.diff(work) > 0)
+            np.testing.assert_array_equal(values, solution.history[: solution.steps + 1])
+            # On the tuning nodes, it is near the reported rate, but not that rate.
+            assert 0 < abs(values[-1] - solution.weighted_sum_rate) < 0.03 and np.all(np.diff(work) > 0)
+        assert lines[0].get_linestyle() != lines[1].get_linestyle()
     assert found["L-BFGS"].evaluations[-1] > found["L-BFGS"].steps and len(found["Adam"]) == 8
 
 
@@ -157,7 +158,7 @@ def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
         few = jp.Problem([jp.User(jp.Channel(np.eye(2), np.eye(2), np.ones((2, 2)), each)) for each in samples])
         few = few.with_powers(problem.powers)
         rates.append(float(jp.exact_rate(few, precoders, KEY).sum_rate))
-        errors.append(sample_error(few, precoders, rates[-1]))
+        errors.append(measured_error(few, precoders, KEY).bits)
     assert 1 / 1.5 < np.sqrt(np.mean(np.square(errors))) / np.std(rates, ddof=1) < 1.5
 
 
@@ -166,6 +167,7 @@ def test_reports_warn_of_few_samples_and_not_of_many(run):
         np.save("h.npy", complex_normal(0, 2, count, 2, 2))
         report = run("rate h.npy --precoders none --exact")
         assert "The number of samples adds ±" in report and ("Warning: there are few samples" in report) == (count < 99)
+    assert "adds roughly ±" in run("rate h.npy --precoders none --no-exact")
     with pytest.warns(UserWarning, match="few samples"):
         (row,) = jp.sweep(jp.Problem.from_samples(complex_normal(0, 2, 30, 2, 2)), [0], KEY, schemes=["np"])
     assert row["sample_error"] > 10 * row["standard_error"]
