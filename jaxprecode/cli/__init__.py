@@ -16,10 +16,11 @@ from jaxprecode import __version__
 from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import lost_results, say
 from jaxprecode.errors import InputError, as_flags
+from jaxprecode.io.formats.paths import protecting_inputs
 
 # Each command's module and summary. Only the command that runs is imported, so the list of them needs no JAX.
 COMMANDS = {
-    "design": ("designs", "Design precoders, and report their rates."),
+    "design": ("designs", "Design precoders for the true rate, and report their rates."),
     "adapt": ("adapt", "Choose streams, modulations, precoders and powers."),
     "rate": ("designs", "Report the rates of given precoders."),
     "fit": ("designs", "Fit channel statistics to samples."),
@@ -69,6 +70,7 @@ def run() -> None:
     """`main` as a process of its own, which need not collect JAX's many objects, nor take them apart at its end."""
     gc.set_threshold(1_000_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and take the cores from XLA's
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX takes 75 % of a GPU's memory at once
     try:
         main()
     except SystemExit as stop:
@@ -83,7 +85,7 @@ def run() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failed check, computation or output, and 130 when interrupted."""
     lost_results.clear()
-    with warnings.catch_warnings(), as_flags():
+    with warnings.catch_warnings(), as_flags(), protecting_inputs():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:

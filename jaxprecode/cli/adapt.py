@@ -72,6 +72,11 @@ def adapt(
     Here --modulation and --streams are limits, like --modulations and --max-streams.
     """
     (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    options.warn_of_idle({"--blocks": blocks is not None and not simulate}, "without --simulate")
+    options.warn_of_idle(
+        {"--mcs-table": mcs_table != 2 and receiver == "multistage" and bool(modulations or given.modulation)},
+        "on a multistage plan with its own modulations",
+    )
     _, alphabets = _one_of({"--modulations": modulations, "--modulation": given.modulation})
     rank_flag, ranks = _one_of({"--max-streams": max_streams, "--streams": given.streams})
     subsets = coherence.replace(",", " ").split()

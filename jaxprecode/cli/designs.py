@@ -20,7 +20,8 @@ from jaxprecode.design.schemes import design_scheme, transmitted
 from jaxprecode.design.starts import random_precoders
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
-from jaxprecode.model.draws import on_source
+from jaxprecode.link.multilevel import FRAMES, USES
+from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.receivers.ergodic import Receiver, rate_of_senders
 from jaxprecode.reports.design import design_section, whole_summary
@@ -43,10 +44,10 @@ from jaxprecode.studies.evaluation import (
     best_sum,
     fits_of,
     rates_on_samples,
-    sample_error,
     summable_rates,
     true_rate_method,
 )
+from jaxprecode.studies.sample_error import measured_error, rough_error
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -70,12 +71,18 @@ def design(
     exact: options.Exact = None,
     on: options.On = None,
     simulate: Annotated[bool, Option("--simulate", help="Send the design through a multilevel coded link.")] = False,
-    frames: Annotated[int, Option(min=1, metavar="N", help="To simulate, for the design and each baseline.")] = 20,
-    uses: Annotated[int, Option(metavar="N", help="Channel uses in a simulated frame, from 1000 to 9000.")] = 8000,
+    frames: Annotated[
+        int | None, Option(min=1, metavar="N", help=f"To simulate for each scheme: {FRAMES} by default.")
+    ] = None,
+    uses: Annotated[
+        int | None, Option(metavar="N", help=f"In a simulated frame, from 1000 to 9000: {USES} by default.")
+    ] = None,
     verbose: options.Verbose = False,
 ) -> None:
     """Design precoders for the true rate, and report their rates."""
     (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    if not simulate:
+        options.warn_of_idle({"--frames": frames is not None, "--uses": uses is not None}, "without --simulate")
     problem = given.read(snr)
     announce_long_work(problem, ratings=bool(exact))
     search = {
@@ -94,7 +101,9 @@ def design(
         details = own | (figures or {}) | settings | {"history": solution.history[: solution.steps + 1]}
         given.save(path, lambda path: jp.save_design(path, problem, precoders, details))
 
-    request = Request(search, refine, exact, on, (frames, uses) if simulate else None)
+    request = Request(
+        search, refine, exact, on, (frames or FRAMES, USES if uses is None else uses) if simulate else None
+    )
     study = study_design(problem, key, request, mesh, progress, keep)
     section = design_section(study, verbose, given.room_for_remarks)
     keep(study.solution, study.precoders, section.summary)
@@ -127,10 +136,11 @@ def rate(
     else:
         problem = given.read_users(snr) if receiver else given.read(snr)
     drawn, exact = on_source(problem, on), asked_for_true_rate(exact, on, standard_error)
+    options.warn_of_idle({"--standard-error": standard_error is not None and not exact}, "with --no-exact")
     if on == "samples" and exact is False and not receiver:
         raise InputError("--on samples and --no-exact exclude each other: the asymptotic column is on the model")
     announce_long_work(problem, designs=scheme_named(precoders) == "mercury", ratings=1)
-    blocks = blocks or _precoders_from(precoders, problem, key)
+    blocks = blocks or _precoders_from(precoders, problem, key, on)
     sent = transmitted(scheme_named(precoders), problem, blocks)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
@@ -141,6 +151,10 @@ def rate(
             problem, sent if receiver else blocks, rule
         )
         sampled = rates_on_samples(drawn, sent, rule, True) if given.as_json else None
+        if true and drawn.has_samples:
+            error = measured_error(drawn, sent, key)
+        else:
+            error = rough_error(problem, sent, best_sum(problem, true, behind, asymptotic))
     fits, asymptotic = fits_of(drawn), jax.device_get(asymptotic)
     notes = as_remarks(misleading(drawn, asymptotic, true)) if true else without_true_rate(drawn, fits, exact)
     columns = [exact_column(drawn, true, bool(exact))] if true else []
@@ -151,7 +165,7 @@ def rate(
         given.note("the precoders are used as they are, and the table has the SNRs of their own powers")
         drawn = drawn.with_powers(used)
     notes += rate_section(drawn, columns) + fit_remarks(fits) + Section(figures_on_samples(drawn, sampled))
-    notes += sample_error_section(sample_error(problem, sent, best_sum(problem, true, behind, asymptotic)))
+    notes += sample_error_section(error)
     given.report(notes.shown(verbose, given.room_for_remarks))
 
 
@@ -195,9 +209,9 @@ def verify(
     raise typer.Exit(0 if found.passed else 1)
 
 
-def _precoders_from(name: str, problem: Problem, key: PRNGKeyArray) -> Precoders:
+def _precoders_from(name: str, problem: Problem, key: PRNGKeyArray, on: Source | None = None) -> Precoders:
     if scheme_named(name):
-        design = design_scheme(scheme_named(name), problem, key)
+        design = design_scheme(scheme_named(name), problem, key, on=on)
         if not design.converged:
             warnings.warn(f"the {name} design did not converge", stacklevel=1)
         return design.precoders

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, wr
 from jaxprecode.io.problems import ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
+from jaxprecode.model.channels import Convention
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_channels_of
 from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
 from jaxprecode.text import MOST_REMARKS, Section
@@ -71,6 +71,9 @@ class Input:
         str | None, Option(metavar="HZ", help="For passband paths, whose phases are in their delays: 3.5GHz.")
     ] = None
     site: Annotated[int | None, Option(min=1, metavar="N", help="Which base station of the file to read.")] = None
+    tx_convention: Annotated[
+        Convention | None, Option(help="Of a scenario's tx_correlation: E[H'H] in sionna, and its conjugate in matlab.")
+    ] = None
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
@@ -100,7 +103,7 @@ class Input:
                 values(snr, "--snr"),
                 self.modulation if len(alphabets) < 2 else alphabets,
                 [weights] if isinstance(weights, float) else weights,
-                ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site),
+                ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site, self.tx_convention),
                 counts(self.streams, "--streams"),
                 self.keep_gap,
                 self.noise_covariance,
@@ -149,15 +152,8 @@ class Input:
             say(note, is_result=not self.as_json)
 
     def output_path(self, name: str | None, suffixes: Sequence[str]) -> Path | None:
-        """A path that can be written, and is no input."""
-        if name is None:
-            return None
-        path = writable(name, suffixes)
-        for source in self.sources:
-            file = split_reference(source)[0]
-            if all(map(os.path.isfile, (path, file))) and os.path.samefile(path, file):  # noqa: PTH121
-                raise InputError(f"{path}: is an input, and would be overwritten; choose another name")
-        return path
+        """A path that can be written. Reading the same file later is refused."""
+        return None if name is None else writable(name, suffixes)
 
     def save(self, path: Path | None, write: Callable[[Path], None]) -> None:
         """Write an output, if it was asked for. A failure waits until `report` has shown the results."""

@@ -6,6 +6,7 @@ import inspect
 import math
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
@@ -81,6 +82,12 @@ def snr_grid(text: str) -> list[float]:
     if steps and count == 1 and start != stop:
         raise InputError(f"--snr {text} has a step beyond its stop: the order is START:STEP:STOP")
     return np.round(start + step * np.arange(count), 9).tolist()
+
+
+def warn_of_idle(flags: dict[str, bool], cause: str) -> None:
+    """For each of these flags that was given, though it does nothing."""
+    for flag in (flag for flag, is_idle in flags.items() if is_idle):
+        warnings.warn(f"{flag} has no effect {cause}", stacklevel=1)
 
 
 def names(text: str, every: tuple[str, ...]) -> list[str]:

@@ -51,6 +51,7 @@ def sweep(
     study = Study("sweep", given, outputs)
     snrs = options.snr_grid(snr)
     names = sweep_schemes(receiver) if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
+    options.warn_of_idle({"--no-asymptotic": not asymptotic and not outputs.plot}, "without --plot")
     if target_rate is not None:
         require_positive(target_rate, "--target-rate")
     if receiver and standard_error is not None:

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxprecode.io.saved import read_saved_problem
 from jaxprecode.io.scenario import Pending, read_array, read_scenario, require_within_limits
 from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
 from jaxprecode.model import limits
-from jaxprecode.model.channels import Channel
+from jaxprecode.model.channels import Channel, Convention
 from jaxprecode.model.constellations import Modulation
 from jaxprecode.model.problem import Problem, User, with_channels_of
 from jaxprecode.model.types import Counts, Matrix, Reals
@@ -39,6 +40,7 @@ def load_problem(
     noise_covariance: PathLike | Matrix | None = None,
     carrier_frequency: float | str | None = None,
     site: int | None = None,
+    tx_convention: Convention | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -58,6 +60,7 @@ def load_problem(
         noise_covariance: as in `Problem.with_noise_covariance`, or as FILE or FILE:VARIABLE.
         carrier_frequency: in Hz, for passband paths, whose phases are in their delays.
         site: which base station of the file to read, from 1.
+        tx_convention: that of a scenario's transmit correlations, as in `Channel.kronecker`.
 
     Returns:
         The users, at unit noise.
@@ -66,7 +69,7 @@ def load_problem(
         >>> jp.load_problem("paper", snr_db=5).rx
         2
     """
-    options = ReadingOptions(axes, bandwidth, carrier_frequency, site)
+    options = ReadingOptions(axes, bandwidth, carrier_frequency, site, tx_convention)
     problem, notes = read_problem(source, snr_db, modulation, weights, options, streams, keep_gap, noise_covariance)
     for note in notes:
         _LOG.log(logging.WARNING if option("keep_gap") in note else logging.INFO, "%s", note)
@@ -91,6 +94,7 @@ def read_problem(
     limits.require_at_most(len(sources), limits.USERS, "files")
     parts = _read_all(sources, options, keep_gap)
     notes = [note for part in parts for note in part.notes]
+    _warn_of_idle_options(sources, parts, options)
     with naming(", ".join(map(str, sources))):
         users = [pair for part in parts for pair in zip(part.problem.users, part.has_open_power, strict=True)]
         unpowered = [user for user, is_open in users if is_open]
@@ -111,6 +115,17 @@ def read_problem(
         notes += path_loss_notes(unpowered) if planned is None else []
         notes += levelling_notes(problem) if snr_db is not None else []
     return result, notes
+
+
+def _warn_of_idle_options(sources: Sequence[PathLike], parts: Sequence["_Part"], options: ReadingOptions) -> None:
+    """A scenario passes them on to its users, and files of samples are those that leave the power open."""
+    if any(split_reference(source)[0].suffix.lower() == ".toml" for source in sources):
+        return
+    reads_samples = any(any(part.has_open_power) for part in parts)
+    for name, value in options._asdict().items():
+        if value is not None and (name == "tx_convention" or not reads_samples):
+            need = "a scenario with a tx_correlation" if name == "tx_convention" else "a file of channel samples"
+            warnings.warn(f"{option(name, None)} has no effect without {need}", stacklevel=4)
 
 
 def _sending(problem: Problem, modulation: Any, streams: Any) -> Problem:

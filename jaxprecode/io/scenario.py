@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -75,6 +76,9 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
             require_within_limits(antennas)
         entries.append((own, channels, "snr_db" in table))
         is_open += [not _chosen(own, _POWER_CHOICES)] * len(channels.antennas)
+    has_correlations = any("tx_correlation" in own for own, _, _ in entries)
+    if not has_correlations and any("tx_convention" in own | overrides for own, _, _ in entries):
+        warnings.warn(f"{path.name}: tx_convention has no effect, as no user has a tx_correlation", stacklevel=1)
     covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
     return Pending(antennas, functools.partial(_problem, entries, covariance, path.parent, keep_gap)), is_open
 
@@ -153,7 +157,9 @@ def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
             return Pending([coupling.shape], lambda: ([Channel(u_rx, u_tx, coupling)], []))
         case "rx_correlation":
             (at_rx, on_rx), (at_tx, on_tx) = (_correlation(table, f"{end}_correlation", folder) for end in ("rx", "tx"))
-            return Pending([(len(at_rx), len(at_tx))], lambda: ([Channel.kronecker(at_rx, at_tx)], on_rx + on_tx))
+            convention = str(table.get("tx_convention", "sionna")).strip().lower()
+            build = functools.partial(Channel.kronecker, at_rx, at_tx, convention)  # type: ignore[arg-type]
+            return Pending([(len(at_rx), len(at_tx))], lambda: ([build()], on_rx + on_tx))
         case "rx_antennas":
             rx, tx = _count(table, "rx_antennas", True), _count(table, "tx_antennas", True)
             return Pending([(rx, tx)], lambda: ([Channel.iid(rx, tx)], []))
@@ -173,7 +179,16 @@ def _correlation(table: Table, key: str, folder: Path) -> tuple[np.ndarray, list
         source = find_source(variables, name or _variable_for(key, variables), Reading((), ()))
         picks = _count(table, "user"), _count(table, "site")
         matrix, note = picked_correlation(source, table.get("axes"), *picks, joins_sites=key == "rx_correlation")
-    return finite_array(matrix, key, 2), [f"{path.name}: {note}"] if note else []
+    matrix = finite_array(matrix, key, 2)
+    is_complex = np.abs(np.imag(matrix)).max() > 1e-6 * np.abs(matrix).max()
+    if key == "tx_correlation" and is_complex and source.cells.arrays[0].is_matlab and "tx_convention" not in table:
+        warnings.warn(
+            f"{path.name}: {source.name} is read as E[Hᴴ H], but MATLAB's transmit correlation is the conjugate of "
+            'that, and the wrong one turns the beams away. Write tx_convention = "matlab" in the scenario, '
+            'or "sionna" if this reading is right',
+            stacklevel=1,
+        )
+    return matrix, [f"{path.name}: {note}"] if note else []
 
 
 def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:

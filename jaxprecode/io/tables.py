@@ -34,9 +34,10 @@ def save_table(
     if target.suffix.lower() == ".json":
         json.dump({**(summary or {}), "rows": list(rows)}, text, indent=1, allow_nan=False)
     else:
-        writer = csv.DictWriter(
-            text, list(dict.fromkeys(column for row in rows for column in row)), lineterminator="\n"
-        )
+        # Before Python 3.13, the writer quotes only the line breaks of its own terminator.
+        has_return = any("\r" in str(cell) for row in rows for cell in (*row, *row.values()))
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        writer = csv.DictWriter(text, columns, lineterminator="\r\n" if has_return else "\n")
         writer.writeheader()
         writer.writerows({column: _inert(value) for column, value in row.items()} for row in rows)
     with replacing(target) as file:
@@ -75,7 +76,9 @@ def _json_rows(text: str) -> list[Row]:
 def _csv_rows(text: str) -> list[Row]:
     """A spreadsheet may have saved it again with semicolons or tabs, and then with decimal commas."""
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    header, *lines = [line for line in csv.reader(io.StringIO(text), delimiter=delimiter, strict=True) if line] or [[]]
+    header, *lines = [
+        line for line in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True) if line
+    ] or [[]]
     for number, line in enumerate(lines, 1):
         if len(line) != len(header):
             raise InputError(f"row {number} has {len(line)} cells, but the header has {len(header)}")

@@ -29,6 +29,7 @@ from jaxprecode.model.types import Matrix, Samples, Scalar
 from jaxprecode.text import summarised
 
 FadingModel = Literal["weichselberger", "kronecker"]
+Convention = Literal["sionna", "matlab"]  # of a transmit correlation
 _PRINTED_ERROR = 1e-3  # what rounding to four digits can leave in a unitary or Hermitian matrix
 _MOST_SAMPLES = 2000
 _RAYS = 4  # a steady ray may be weaker than a few that fade
@@ -92,7 +93,7 @@ class Channel:
         return cls(np.eye(rx), np.eye(tx), np.ones((rx, tx)))
 
     @classmethod
-    def kronecker(cls, rx_correlation: Matrix, tx_correlation: Matrix) -> Self:
+    def kronecker(cls, rx_correlation: Matrix, tx_correlation: Matrix, tx_convention: Convention = "sionna") -> Self:
         """H = R_rx^½ W R_tx^½, so that E[H Hᴴ] ∝ R_rx and E[Hᴴ H] ∝ R_tx.
 
         The gain is the product of their mean diagonals, so only one of them may hold a path loss. If both seem to, as
@@ -101,11 +102,14 @@ class Channel:
         Args:
             rx_correlation: R_rx, of shape (rx, rx).
             tx_correlation: R_tx, of shape (tx, tx).
+            tx_convention: "sionna", as above; or "matlab", where the matrix is the conjugate of that, E[Hᵀ conj(H)].
 
         Returns:
             Its statistics.
         """
         tx_powers, u_tx = _correlation_modes(tx_correlation, "tx_correlation", limits.TX_ANTENNAS)
+        if checked_choice(tx_convention, get_args(Convention), "tx_convention") == "matlab":
+            u_tx = u_tx.conj()
         rx_powers, u_rx = _correlation_modes(rx_correlation, "rx_correlation", limits.RX_ANTENNAS)
         if not is_traced(rx_powers, tx_powers) and _both_hold_the_gain(rx_powers, tx_powers):
             warnings.warn(

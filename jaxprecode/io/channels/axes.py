@@ -148,8 +148,10 @@ def labelled_roles(labels: Sequence[str], shape: tuple[int, ...]) -> Roles:
 
 def _plain_label(label: str) -> str:
     """`numRxAnt` and `rx_antennas` are both "rx antenna"."""
+    if count := re.fullmatch(r"(?i)\W*[nm][\W_]*([rt])\W*|\W*[nm]([rt])x\W*", label):  # N_t, M_r or Ntx, as in papers
+        return f"n{(count[1] or count[2]).lower()}"
     words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", label).lower())
-    words = [re.sub("^ant$", "antenna", re.sub(r"(?<=\w[^\Ws])s$", "", word)) for word in words]
+    words = [re.sub("^(ant|port|element)$", "antenna", re.sub(r"(?<=\w[^\Ws])s$", "", word)) for word in words]
     return " ".join(word for word in words if word not in ("n", "num", "index", "idx", "id", "dim", "size"))
 
 

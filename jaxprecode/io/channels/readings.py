@@ -24,7 +24,7 @@ _COVARIANCES = (
 _COMMON_LAYOUTS = (
     *("rx", "rx tx", "tx rx", "rx user", "user rx", "sample rx", "rx sample"),
     *("sample rx tx", "rx tx sample", "sample tx rx", "tx rx sample", "rx sample tx"),
-    *("user sample rx", "sample user rx"),
+    *("user sample rx", "sample user rx", "sample rx sample", "sample sample rx"),
     *("user sample rx tx", "rx tx sample user", "user sample tx rx", "tx rx sample user"),
     *("sample user rx tx", "user rx tx sample", "sample rx tx user", "sample sample rx tx"),
     *("user sample sample rx tx", "sample user sample rx tx", "sample sample sample rx tx"),
@@ -200,8 +200,9 @@ def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], 
         _REAL + "; an axis of length two may hold both parts" * (2 in shape): signs.is_real and "part" not in roles,
     }
     has_two_signs = bool(users) and any(roles[axis] == "sample" for axis in taps)
-    is_sure = is_one_user or has_two_signs or (bool(taps) and (has_delays or is_named))
-    return [doubt for doubt, holds in found.items() if holds], is_sure
+    doubts = [doubt for doubt, holds in found.items() if holds]
+    has_many = sum(not doubt.startswith(_REAL) for doubt in doubts) >= 3
+    return doubts, is_one_user or has_two_signs or has_many or (bool(taps) and (has_delays or is_named))
 
 
 def _unread_taps(signs: Signs, roles: Roles) -> list[int]:

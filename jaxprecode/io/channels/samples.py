@@ -26,12 +26,13 @@ _NAMED = 8  # zeros in one file; the rest are counted
 
 
 class ReadingOptions(NamedTuple):
-    """How to read channel samples. Flags, `load_problem` and a scenario's keys all give these."""
+    """How to read channels. Flags, `load_problem` and a scenario's keys all give these."""
 
     axes: Axes = None
     bandwidth: float | str | None = None
     carrier_frequency: float | str | None = None
     site: int | None = None
+    tx_convention: str | None = None
 
 
 class Samples(NamedTuple):

@@ -152,7 +152,7 @@ class Signs:
 
 
 def is_usual_array(antennas: int) -> bool:
-    return antennas in (12, 24) or antennas & (antennas - 1) == 0
+    return antennas in (12, 24, 48, 96, 192) or antennas & (antennas - 1) == 0
 
 
 def _likeness(slices: np.ndarray, lag: int = 1) -> float:

@@ -209,8 +209,9 @@ def _unpacked(stored: np.ndarray, dataset: Any) -> np.ndarray:
     """By the CF conventions, which netCDF and xarray follow: stored × scale_factor + add_offset, or NaN if missing."""
     attributes, values = dataset.attrs, stored
     marks = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
-    if "DIMENSION_LIST" in attributes and not dataset.dtype.names and dataset.fillvalue:
-        marks.append(dataset.fillvalue)  # netCDF's own, for what was never written
+    # netCDF's own mark for what was never written. Bytes have too few values to spare one, so theirs is data.
+    if "DIMENSION_LIST" in attributes and not dataset.dtype.names and dataset.dtype.itemsize > 1 and dataset.fillvalue:
+        marks.append(dataset.fillvalue)
     if stored.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
         values = stored.view(stored.dtype.str.replace("i", "u"))
     if "scale_factor" in attributes or "add_offset" in attributes:

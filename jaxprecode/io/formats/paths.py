@@ -7,7 +7,7 @@ import secrets
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from jaxprecode.errors import InputError
 
@@ -16,6 +16,36 @@ PathLike = str | os.PathLike[str]
 
 class HeldOpen(InputError):
     """Windows does not replace a file that another program, such as a spreadsheet, holds open."""
+
+
+class _Run(NamedTuple):
+    """The files of one command, by device and inode, which no other path or link disguises."""
+
+    read: dict[tuple[int, int], Path]
+    written: dict[tuple[int, int], Path]
+
+
+_runs: list[_Run] = []
+
+
+@contextlib.contextmanager
+def protecting_inputs() -> Iterator[None]:
+    """Inside, no file can be both read and replaced. Whichever comes second is refused."""
+    _runs.append(_Run({}, {}))
+    try:
+        yield
+    finally:
+        _runs.pop()
+
+
+def _record(path: Path, is_output: bool) -> None:
+    for run in _runs:
+        with contextlib.suppress(OSError):  # a new file, or one whose fault shows when it is opened
+            status = path.stat()
+            (run.written if is_output else run.read)[identity := (status.st_dev, status.st_ino)] = path
+            if identity in run.read and identity in run.written:
+                output = run.written.pop(identity)
+                raise InputError(f"{output}: is an input, and would be overwritten; choose another name")
 
 
 def expanded(path: PathLike) -> Path:
@@ -36,6 +66,7 @@ def readable(path: PathLike) -> Path:
                 raise InputError("the file is empty")
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
+    _record(path, is_output=False)
     return path
 
 
@@ -53,6 +84,7 @@ def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
     path = expanded(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    _record(path, is_output=True)
     with _explained(path):
         with contextlib.suppress(PermissionError):  # a file that is held open now may be free when it is written
             if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
@@ -66,6 +98,7 @@ def writable(path: PathLike, suffixes: Sequence[str]) -> Path:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole."""
+    _record(path, is_output=True)
     with _explained(path):
         target = path.resolve()
         scratch = _scratch(target)
