@@ -142,10 +142,30 @@ def user_sinrs(channels, precoders, decoding_order=None):
     return [filter_sinrs(links[k], [links[j] for j in left[k] if j != k]) for k in users]
 
 
+def sinrs_along_the_points(problem, precoders, decoding_order):
+    """For alphabets that are not round: each output's real noise covariance, weighed by that of its own points."""
+    links = [user.channel.samples @ np.asarray(block) for user, block in zip(problem.users, precoders, strict=True)]
+    points = [np.array(user.modulation.points) for user in problem.users]
+    found = []
+    for k, own in enumerate(links):
+        left = decoding_order[decoding_order.index(k) :] if decoding_order else range(len(links))
+        owners = [j for j in [k, *(j for j in left if j != k)] for _ in range(links[j].shape[2])]
+        heard = np.concatenate([links[j] for j in dict.fromkeys(owners)], axis=2)
+        filters = np.linalg.solve(np.eye(own.shape[1]) + heard @ heard.conj().mT, own)
+        leaks, noise = filters.conj().mT @ heard, np.sum(abs(filters) ** 2, axis=1)
+        for stream, owner in enumerate(owners):
+            along = (np.multiply.outer(leaks[..., stream], np.outer(points[owner], points[k].conj()))).real
+            noise += 2 * np.mean(along**2, axis=(2, 3)) * (np.arange(own.shape[2]) != stream)
+        found.append(abs(np.diagonal(leaks, axis1=1, axis2=2)) ** 2 / noise)
+    return found
+
+
 def rate_at(sinrs, modulation):
     return bit_curve(jp.constellation(modulation).points)(sinrs).sum(axis=1).mean()
 
 
 def filter_rates(problem, precoders, channels=None, decoding_order=None):
     sinrs = user_sinrs(channels or [user.channel.samples for user in problem.users], precoders, decoding_order)
+    if any(abs(np.sum(np.square(user.modulation.points))) > 1e-9 for user in problem.users):
+        sinrs = sinrs_along_the_points(problem, precoders, decoding_order)
     return np.array([rate_at(own, user.modulation) for own, user in zip(sinrs, problem.users, strict=True)])

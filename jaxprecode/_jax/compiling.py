@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxprecode._jax import loops, programs
 from jaxprecode._jax.numerics import Arguments, Result, full_precision, is_traced
+from jaxprecode._jax.staging import Staged
 
 
 def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -70,7 +71,8 @@ def _on_automatic_axes(function: Callable[..., Result]) -> Callable[..., Result]
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         mesh = jax.sharding.get_abstract_mesh()
-        if not mesh.explicit_axes:
+        is_staged = any(isinstance(each, Staged) for each in (*args, *kwargs.values()))  # and so typed already
+        if not mesh.explicit_axes or is_staged:
             return function(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
 

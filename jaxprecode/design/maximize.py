@@ -44,7 +44,7 @@ _MESSAGES = {
     "try another start, or another optimiser or step size",
     Status.DISCRETE: "not converged: the projection rounds to a discrete set, which small steps cannot leave; "
     "maximize over a continuous set around it, and then round",
-    Status.UNBOUNDED: "not converged: the parameters grew until they overflowed, so the objective has no maximum; "
+    Status.UNBOUNDED: "not converged: the parameters grew all but infinite, so the objective has no maximum; "
     "give a projection that bounds them",
 }
 

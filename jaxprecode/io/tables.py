@@ -59,7 +59,7 @@ def load_table(path: PathLike) -> list[Row]:
         file = readable(path)
         if file.suffix.lower() not in SUFFIXES:
             raise InputError(f"the name must end in {' or '.join(SUFFIXES)}")
-        text = read_text(file)
+        text = read_text(file, keeps_quoted=file.suffix.lower() == ".csv")
         try:
             return _json_rows(text) if file.suffix.lower() == ".json" else _csv_rows(text)
         except (json.JSONDecodeError, csv.Error, RecursionError) as error:

@@ -98,7 +98,8 @@ def test_the_command_saves_before_it_simulates_and_again_after(tmp_path, monkeyp
     path, before = tmp_path / "plan.npz", {}
 
     def simulate(*_, **__):
-        before.update(jp.load_design(path).details)
+        (copy := tmp_path / "copy.npz").write_bytes(path.read_bytes())  # a command may not read its own output
+        before.update(jp.load_design(copy).details)
         return jp.PlanSimulation.counted([1, 2], [0, 5], 10)
 
     monkeypatch.setattr(jp, "simulate_plan", simulate)

@@ -59,11 +59,11 @@ def test_the_rate_is_that_of_the_plain_iteration(snr):
 
 def test_groups_alphabets_and_a_fixed_channel():
     drawn = complex_normal(1, 100, 3, 3) + 1
-    grouped, fixed = jp.User(jp.Channel.fit(drawn), "bpsk", 2, group_size=2), jp.Channel.fit(drawn[:1, :, :2])
+    grouped, fixed = jp.User(jp.Channel.fit(drawn), "qpsk", 2, group_size=2), jp.Channel.fit(drawn[:1, :, :2])
     problem = jp.Problem([grouped, jp.User(fixed, "gaussian", streams=1)])
     precoders = random_precoders(problem)  # which mix the groups
     first, second = links_of(problem, precoders)
-    expected = plain_rate([first[..., :2], first[..., 2:], second.repeat(100, 0)], ["bpsk", "bpsk", "gaussian"])
+    expected = plain_rate([first[..., :2], first[..., 2:], second.repeat(100, 0)], ["qpsk", "qpsk", "gaussian"])
     assert jp.weighted_sum_rate(problem, precoders, on="samples") == approx(expected, abs=0.01)
 
 

@@ -34,7 +34,7 @@ def test_every_reported_rate_is_that_of_the_plain_sum(shape, seed, snr, weights)
         for k, (alphabet, tx, size) in enumerate(SHAPES[shape])
     ]
     problem = jp.Problem(users).with_snr(snr)
-    report = jp.design_report(problem, KEY, exact=False)
+    report = jp.design_report(problem, KEY, exact=False, refine=False)
     whole = jp.Problem([dataclasses.replace(user, group_size=None) for user in problem.users])
     plain, baseline = (jp.asymptotic_rates(whole, each) for each in (report.precoders, jp.no_precoding(problem)))
     assert report.summary["converged"]
@@ -47,7 +47,7 @@ def test_every_reported_rate_is_that_of_the_plain_sum(shape, seed, snr, weights)
 def test_a_user_without_weight_is_rated_by_its_own_complex_precoder():
     users = [jp.User(random_channel(k, 4, 3), SHAPES["axes"][0][0], weight=1 - k) for k in range(2)]
     problem = jp.Problem(users).with_snr(10)
-    report = jp.design_report(problem, KEY, exact=False)
+    report = jp.design_report(problem, KEY, exact=False, refine=False)
     assert abs((users[1].channel.u_tx.conj().T @ report.precoders[1]).imag).max() > 0.1
     assert report.summary["user_rates"][1] == approx(jp.asymptotic_rates(problem, report.precoders)[1][1], abs=0.01)
 

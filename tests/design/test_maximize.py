@@ -283,7 +283,7 @@ def test_an_unbounded_objective_is_not_called_converged(objective):
 def test_it_works_under_an_explicit_mesh():
     with jax.set_mesh(jax.make_mesh((1,), ("batch",))):
         found = jp.maximize(lambda x: -power_of(x - 2), np.zeros(2), lambda x: total_power(x, 2.0))
-    assert found.parameters == approx([1, 1], abs=1e-4)
+    np.testing.assert_allclose(found.parameters, [1, 1], atol=1e-4)
 
 
 def test_the_closed_form_derivative_is_asked_for_by_name():

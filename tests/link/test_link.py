@@ -155,8 +155,8 @@ def test_lmmse_on_one_stream_is_the_exact_posterior(name):
 
 def test_cancellation_matches_the_textbook_filter():
     channel, received, turns = complex_normal(0, 6, 4, 5), complex_normal(1, 6, 4), np.array([2, 1, 1, 0, 2])
-    decided = complex_normal(2, 6, 5) * (turns > 1)
-    found = jax.jit(Successive.of)(received, channel, turns).llrs(decided, 1, 2, jp.constellation("qpsk"))
+    decided, qpsk = complex_normal(2, 6, 5) * (turns > 1), jp.constellation("qpsk")
+    found = jax.jit(Successive.of, static_argnums=3)(received, channel, turns, (qpsk,) * 5).llrs(decided, 1, 2, qpsk)
     for a, y, known, llrs in zip(channel, received, decided, np.asarray(found), strict=True):
         for stream, others in ((1, [2, 3]), (2, [1, 3])):
             noise = np.eye(4) + a[:, others] @ a[:, others].conj().T

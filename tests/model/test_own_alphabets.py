@@ -68,7 +68,7 @@ def test_points_follow_one_rule_whether_traced_or_not():
     points = np.array([0.4, 0.4, 1.1j, -0.6 - 0.9j]) + 0.02  # two labels on one point, and a mean
     traced = jax.jit(lambda own: jp.mutual_information([[2.0]], own))(points)
     for given in (points, jp.Constellation("own", points)):
-        assert jp.mutual_information([[2.0]], given) == pytest.approx(traced, abs=1e-9)
+        assert jp.mutual_information([[2.0]], given) == approx(traced, abs=1e-9)
     assert jp.mutual_information([[100.0]], points) == pytest.approx(1.5, abs=1e-3)
     with pytest.warns(UserWarning, match="mean 0.5.* is subtracted"):
         assert jp.constellation([1, 0]).points == (1, -1)

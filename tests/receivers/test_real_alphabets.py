@@ -59,7 +59,7 @@ def test_linear_receivers_promise_what_their_llrs_carry(phases):
     }
     for receiver, own in llrs.items():
         carried = information_in(np.asarray(own), symbols < 0).mean(axis=0)
-        assert jp.receiver_rate(problem, precoders, KEY, receiver).user_rates == approx(carried, abs=0.015)
+        np.testing.assert_allclose(jp.receiver_rate(problem, precoders, KEY, receiver).user_rates, carried, atol=0.015)
 
 
 def test_adapt_turns_two_bpsk_users_into_quadrature():

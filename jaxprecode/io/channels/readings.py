@@ -187,12 +187,13 @@ def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], 
     is_unlike_antennas = (is_guess or (given.tool, len(shape)) == ("deepmimo", 4)) and any(
         map(signs.has_carriers, antennas)
     )
+    has_few_samples = is_guess and len(shape) < 7 and max(shape) > size["sample"]
     found = {
         users or "so many users are rare, and may be packets or snapshots of one": bool(users) or is_crowd,
         "the power along one axis dies away, as that of paths or taps does, which must be summed": bool(taps),
         "the file has delays for one of its sample axes, so that holds paths": has_delays,
         "its name says that it holds paths, which are no samples": is_named,
-        "the sample axis is not the longest": is_guess and len(shape) < 7 and max(shape) > size["sample"],
+        "the sample axis is not the longest": has_few_samples,
         "neighbouring antennas are as alike as carriers": is_unlike_antennas,
         "its last axis looks more like the antennas than its first": is_guess and signs.may_have_samples_first,
         _DOWNLINK: not given.names and size["tx"] > size["rx"],
@@ -200,6 +201,7 @@ def _doubts(signs: Signs, reading: Reading, given: Reading) -> tuple[list[str], 
         _REAL + "; an axis of length two may hold both parts" * (2 in shape): signs.is_real and "part" not in roles,
     }
     has_two_signs = bool(users) and any(roles[axis] == "sample" for axis in taps)
+    has_two_signs |= is_unlike_antennas and has_few_samples
     doubts = [doubt for doubt, holds in found.items() if holds]
     has_many = sum(not doubt.startswith(_REAL) for doubt in doubts) >= 3
     return doubts, is_one_user or has_two_signs or has_many or (bool(taps) and (has_delays or is_named))

@@ -22,8 +22,8 @@ _BARE_NUMBER = re.compile(
 )
 
 
-def read_text(path: Path) -> str:
-    """In UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
+def read_text(path: Path, keeps_quoted: bool = False) -> str:
+    """In UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends. In CSV, quoted ones are text."""
     limits.require_at_most(readable(path).stat().st_size, limits.TEXT_BYTES, "bytes of text")
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -40,7 +40,8 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r+\n?", "\n", text.translate(_INVISIBLE))
+            pattern = r'\r+\n?|("[^"]*")' if keeps_quoted else r"\r+\n?()"
+            return re.sub(pattern, lambda found: found[1] or "\n", text.translate(_INVISIBLE))
     raise InputError("is not a text file, or is truncated")
 
 
