@@ -156,7 +156,7 @@ def sinrs_along_the_points(problem, precoders, decoding_order):
         for stream, owner in enumerate(owners):
             along = (np.multiply.outer(leaks[..., stream], np.outer(points[owner], points[k].conj()))).real
             noise += 2 * np.mean(along**2, axis=(2, 3)) * (np.arange(own.shape[2]) != stream)
-        found.append(abs(np.diagonal(leaks, axis1=1, axis2=2)) ** 2 / noise)
+        found.append(abs(np.diagonal(leaks, axis1=1, axis2=2)) ** 2 / (noise + 1e-300))
     return found
 
 

@@ -6,24 +6,25 @@ compiles anew for each lambda. Tracing the function on every call is cheap, and 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
+
+if TYPE_CHECKING:  # in JAX 0.12 this import changes the key of every `jit`, which then compiles again
+    from jax.extend.core import Jaxpr
 
 
 class _Operations:
     """A jaxpr that equals any other with the same equations."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
+    def __init__(self, jaxpr: "Jaxpr") -> None:
         numbers: dict[Any, int] = {}
 
         def named(*values: Any) -> tuple[Any, ...]:
             return tuple(
-                (each.aval, np.asarray(each.val).tobytes() if isinstance(each, Literal) else number(each))
-                for each in values
+                (each.aval, np.asarray(each.val).tobytes() if hasattr(each, "val") else number(each)) for each in values
             )
 
         def number(variable: Any) -> int:
