@@ -14,6 +14,7 @@ from .design.maximize import Maximum, maximize
 from .design.optimize import Solution, optimize
 from .design.refine import Refinement, refine
 from .design.schemes import Design, design_scheme
+from .design.shape import ShapedDesign, shape
 from .exact.bounds import RateBounds, rate_bounds
 from .exact.monte_carlo import ExactRate, exact_rate
 from .io.alist import load_code
@@ -29,6 +30,7 @@ from .model.channels import Channel, FitQuality, fit_quality
 from .model.constellations import Constellation, constellation
 from .model.groups import no_precoding
 from .model.problem import Problem, User
+from .model.shaping import maxwell_boltzmann
 from .receivers.detection import detect
 from .receivers.ergodic import ReceiverRate, receiver_rate
 from .reports.design import DesignReport, design_report
@@ -65,6 +67,7 @@ __all__ = [
     "ReceiverRate",
     "Refinement",
     "SavedDesign",
+    "ShapedDesign",
     "SlotPlan",
     "Sobol",
     "Solution",
@@ -93,6 +96,7 @@ __all__ = [
     "load_table",
     "map_batch",
     "maximize",
+    "maxwell_boltzmann",
     "mmse_matrix",
     "mutual_information",
     "no_precoding",
@@ -107,6 +111,7 @@ __all__ = [
     "save_plan",
     "save_problem",
     "save_table",
+    "shape",
     "simulate_link",
     "simulate_multilevel",
     "simulate_plan",

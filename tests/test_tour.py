@@ -69,6 +69,11 @@ def test_an_objective_of_ones_own():
     assert found.value == approx(abs(channel).sum(), abs=1e-5)
 
 
+def test_shaping():
+    assert jp.mutual_information([[10**0.5]], jp.maxwell_boltzmann("16qam", 3.4776)) == approx(3.160, abs=0.005)
+    assert jp.shape(PAPER, KEY).weighted_sum_rate == approx(BEST_RATE, abs=0.01)  # QPSK has nothing to shape
+
+
 def test_designs_on_the_true_rate():
     refined = jp.refine(PAPER, PLAIN, KEY, steps=40, starts=1)
     assert refined.rate_before == approx(PLAIN_TRUE, abs=0.05) and refined.gain > 0.5

@@ -35,6 +35,7 @@ from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user
+from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
 from jaxprecode.nr.mcs import TABLES, choose_mcs, mcs_modulation
@@ -115,6 +116,7 @@ def adapt(
     ):
         raise InputError("coherence, full_power and port_order belong to a codebook: ask for the codebook nr too")
     table = TABLES[checked_choice(mcs_table, tuple(TABLES), "mcs_table")]
+    require_uniform(problem.alphabet, "adapt, which chooses among NR's modulations,")
     alphabets = _alphabets([entry.modulation for entry in table] if modulations is None else modulations, receiver)
     problem = on_source(jax.device_get(problem), on)
     settings = SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)
@@ -326,6 +328,7 @@ def _alphabets(given: Sequence[Modulation], receiver: Receiver) -> list[Constell
     """Distinct, and the smallest first."""
     given = [given] if isinstance(given, str | Constellation) else given
     alphabets = sorted(dict.fromkeys(map(constellation, given)), key=lambda alphabet: alphabet.bits)
+    require_uniform(alphabets, "adapt")
     if not alphabets:
         raise InputError("modulations is empty: name at least one")
     bits_per_use(

@@ -35,11 +35,13 @@ from jaxprecode._jax.numerics import (
     in_chunks,
     inverse_factor,
     safe_sqrt,
+    take,
 )
 from jaxprecode.asymptotic.equations import Equations
 from jaxprecode.asymptotic.system import Kind, Modal, System
 from jaxprecode.asymptotic.user_sums import group_sums
-from jaxprecode.model.constellations import pseudo_variances, stand_in
+from jaxprecode.model.constellations import Symbols, pseudo_variances
+from jaxprecode.model.stand_ins import stand_in
 from jaxprecode.sums.information import batch_width, estimate_widely_linear
 from jaxprecode.sums.noise import NoiseRule
 
@@ -147,22 +149,23 @@ def _sums(system: System, streams: _Streams, root: Square, rule: NoiseRule, for_
     """Σ I and E of z = √T d + v."""
     root = jnp.pad(root, (0, 1))
     information, mmse = jnp.zeros(()), jnp.zeros_like(root)
-    for kind, points, places in zip(system.kinds, system.points, streams.groups, strict=True):
+    for kind, symbols, places in zip(system.kinds, system.symbols, streams.groups, strict=True):
         if not kind.alphabet[0].is_gaussian:
             blocks = places[..., None], places[..., None, :]
             gains = jnp.ones((len(places), places.shape[2]))
-            own, errors = group_sums(kind, points, rule, for_search, root[blocks], gains, False, _information_and_mmse)
+            own, errors = group_sums(kind, symbols, rule, for_search, root[blocks], gains, False, _information_and_mmse)
             information, mmse = information + own.sum(), mmse.at[blocks].set(errors)
     return information, mmse[:-1, :-1]
 
 
-def _points_of(kind: Kind, traced: Array | None) -> Complex[Array, "users size"]:
-    return as_complex([kind.alphabet[0].points or (0,)] * len(kind.users)) if traced is None else traced
+def _symbols_of(kind: Kind, traced: Symbols | None) -> Symbols:
+    return traced or Symbols(as_complex([kind.alphabet[0].points or (0,)] * len(kind.users)))
 
 
 def _spreads(system: System, streams: _Streams, power: float) -> Float[Array, "2*streams 2*streams"]:
     """This power of twice the covariance of all symbols' `real_vectors`. The rate does not depend on that scale."""
-    each = [jnp.mean(_points_of(*own) ** 2, axis=1) for own in zip(system.kinds, system.points, strict=True)]
+    symbols = map(_symbols_of, system.kinds, system.symbols)
+    each = [jnp.average(own.points**2, axis=1, weights=own.probabilities) for own in symbols]
     squares = lax.stop_gradient(system.in_user_order(each))[streams.owners]
     major, minor = (jnp.maximum(1 + sign * jnp.abs(squares), _THINNEST) ** power for sign in (1, -1))
     mean, skew = jnp.diag(major + minor) / 2, jnp.diag((major - minor) * jnp.exp(1j * jnp.angle(squares))) / 2
@@ -175,16 +178,14 @@ def _real_sums(
     """Σ I and the errors' second moments, for a block diagonal channel on `real_vectors`."""
     channel = jnp.pad(channel, (0, 1))
     information, moments = jnp.zeros(()), jnp.zeros_like(channel)
-    for kind, traced, places in zip(system.kinds, system.points, streams.groups, strict=True):
+    for kind, traced, places in zip(system.kinds, system.symbols, streams.groups, strict=True):
         if not kind.alphabet[0].is_gaussian:
-            alphabet, places = (
-                (stand_in(kind.alphabet[0].size),) * len(kind.alphabet),
-                places.reshape(-1, places.shape[2]),
-            )
+            alphabet = (stand_in(kind.alphabet[0].size),) * len(kind.alphabet)
+            places = places.reshape(-1, places.shape[2])
             nodes, blocks = rule.build(alphabet, kind.groups), (places[:, :, None], places[:, None])
             own, errors = bounded_vmap(
-                lambda member, nodes=nodes: estimate_widely_linear(*member, nodes, for_search),  # type: ignore
-                (channel[blocks], jnp.repeat(_points_of(kind, traced), kind.groups, axis=0)),
+                lambda own, form=alphabet, nodes=nodes: estimate_widely_linear(own[0], form, own[1], nodes, for_search),  # type: ignore
+                (channel[blocks], take(_symbols_of(kind, traced), np.arange(len(places)) // kind.groups)),
                 batch_width(alphabet, nodes),
             )
             information, moments = information + own.sum(), moments.at[blocks].set(errors)

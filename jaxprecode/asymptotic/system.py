@@ -12,9 +12,11 @@ from jaxtyping import Complex, Float
 
 from jaxprecode._jax.numerics import Tree, adjoint, as_complex, full_precision, real_vectors, stack
 from jaxprecode.model.channels import centred
-from jaxprecode.model.constellations import Alphabet, alphabet_size, axis_alphabet
+from jaxprecode.model.constellations import Alphabet, Symbols, alphabet_size
 from jaxprecode.model.draws import joint_samples
-from jaxprecode.model.problem import Precoders, Problem, User
+from jaxprecode.model.problem import Precoders, Problem, User, user_symbols
+from jaxprecode.model.qam_axes import axis_alphabet
+from jaxprecode.model.stand_ins import form_of
 
 Modal = Complex[Array, "users tx streams"]  # X = U_Tᴴ B
 PerMode = Float[Array, "users tx"]
@@ -35,7 +37,7 @@ class Kind(NamedTuple):
 
     @classmethod
     def of(cls, user: User) -> "Kind":
-        alphabet, levels = (user.modulation,) * user.streams_per_group, axis_alphabet(user.modulation)
+        alphabet, levels = ((form := form_of(user.modulation)),) * user.streams_per_group, axis_alphabet(form)
         axis = None
         if levels and user.is_grouped and user.group_size is None and levels.size**user.streams <= _MOST_ON_AN_AXIS:
             axis = (levels,) * user.streams
@@ -78,7 +80,7 @@ class System:
     coupling: Float[Array, "users rx tx"]  # G
     weights: Float[Array, " users"]
     powers: Float[Array, " users"]
-    points: tuple[Complex[Array, "own size"] | None, ...]  # for each kind, if they are traced
+    symbols: tuple[Symbols | None, ...]  # of each kind's users, stacked, if they are data
     kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
     samples: Complex[Array, "samples rx users tx"] | None = None  # H U_T. If there are any, rates are on them
 
@@ -91,7 +93,7 @@ class System:
             stack_padded([channel.coupling for channel in channels]).astype(float),
             problem.weights,
             problem.powers,
-            tuple(stack([problem.users[user].points for user in kind.users]) for kind in kinds),
+            tuple(stack([user_symbols(problem.users[user]) for user in kind.users]) for kind in kinds),
             kinds,
         )
 

@@ -18,7 +18,9 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import Tree, abs2, adjoint, as_complex, bounded_vmap, only_if, safe_sqrt
 from jaxprecode.asymptotic.equations import Sums, SumsOf
 from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System, padded
+from jaxprecode.model.constellations import Symbols
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.qam_axes import axis_symbols
 from jaxprecode.sums.information import Estimate, batch_width, estimate, estimate_on_axes, nodes_for
 from jaxprecode.sums.noise import NoiseRule
 
@@ -30,8 +32,8 @@ Axes = Literal["needed", "real", "always"]
 def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search: bool = False) -> SumsOf:
     """The sums as a function of X and t."""
 
-    def of_kind(kind: Kind, points: Array | None, modal: Modal, t: PerMode) -> Sums:
-        summed = functools.partial(_summed, kind, points, rule, for_search, kind.pick(t))
+    def of_kind(kind: Kind, symbols: Symbols | None, modal: Modal, t: PerMode) -> Sums:
+        summed = functools.partial(_summed, kind, symbols, rule, for_search, kind.pick(t))
         own = kind.pick(modal)
         if kind.axis is None or (axes == "needed" and not kind.may_mix):
             return summed(own, on_axes=False)
@@ -47,7 +49,7 @@ def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search
         return jax.tree.map(jnp.add, of_those(by_axis, True), of_those(~by_axis, False))
 
     return lambda modal, t: system.in_user_order(
-        [of_kind(kind, points, modal, t) for kind, points in zip(system.kinds, system.points, strict=True)]
+        [of_kind(kind, symbols, modal, t) for kind, symbols in zip(system.kinds, system.symbols, strict=True)]
     )
 
 
@@ -89,7 +91,7 @@ def _is_negligible(system: System, part: PerMode, modal: Modal) -> Bool[Array, "
 
 
 def _summed(
-    kind: Kind, points: Array | None, rule: NoiseRule, for_search: bool, t: Array, own: Modal, on_axes: bool
+    kind: Kind, symbols: Symbols | None, rule: NoiseRule, for_search: bool, t: Array, own: Modal, on_axes: bool
 ) -> Sums:
     def along_modes(found: Estimate, block: Array) -> Sums:
         turned = block @ found.modes
@@ -98,7 +100,7 @@ def _summed(
         return Sums(found.information, psi, as_complex(shaped @ adjoint(found.modes)))
 
     blocks = _by_group(own, kind.streams, len(kind.summed(on_axes)))
-    found = group_sums(kind, points, rule, for_search, blocks, t, on_axes, along_modes)
+    found = group_sums(kind, symbols, rule, for_search, blocks, t, on_axes, along_modes)
     shaped = jnp.swapaxes(found.shaped_mmse, 1, 2).reshape(*own.shape[:2], -1)
     return Sums(
         found.information.sum(axis=1), found.psi.sum(axis=1), padded(shaped[..., : kind.streams], *own.shape[1:])
@@ -107,7 +109,7 @@ def _summed(
 
 def group_sums(
     kind: Kind,
-    points: Array | None,
+    symbols: Symbols | None,
     rule: NoiseRule,
     for_search: bool,
     blocks: Complex[Array, "users groups rows size"],
@@ -120,12 +122,13 @@ def group_sums(
     nodes = nodes_for(alphabet, rule, groups * (1 + 3 * on_axes))
     width = batch_width(alphabet, nodes)
 
-    def of_group(block: Array, t: Array, phase: Array, points: Array | None) -> Tree:
+    def of_group(block: Array, t: Array, phase: Array, symbols: Symbols | None) -> Tree:
         block = block.real if on_axes else block
         channel = safe_sqrt(t)[:, None] * block
         if on_axes:
-            return wanted(estimate_on_axes(channel, alphabet, nodes, for_search), block)
-        return wanted(estimate(channel, alphabet, nodes, for_search, phase, points=points), block)
+            levels = symbols and axis_symbols(kind.alphabet[0], symbols)
+            return wanted(estimate_on_axes(channel, alphabet, nodes, for_search, levels), block)
+        return wanted(estimate(channel, alphabet, nodes, for_search, phase, symbols=symbols), block)
 
     def of_member(member: tuple[Any, ...]) -> Tree:
         if width > 1:
@@ -137,8 +140,8 @@ def group_sums(
 
     # Golden-angle phases keep the groups' integration errors from adding up.
     phases = as_complex(np.tile(np.exp(1j * math.pi * (3 - 5**0.5) * np.arange(groups)), users))
-    t, points = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), (t, points))
-    found = bounded_vmap(of_member, (blocks.reshape(-1, rows, size), t, phases, points), width)
+    t, symbols = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), (t, symbols))
+    found = bounded_vmap(of_member, (blocks.reshape(-1, rows, size), t, phases, symbols), width)
     return jax.tree.map(lambda leaf: leaf.reshape(users, groups, *leaf.shape[1:]), found)
 
 

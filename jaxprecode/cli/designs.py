@@ -78,11 +78,13 @@ def design(
         int | None, Option(metavar="N", help=f"In a simulated frame, from 1000 to 9000: {USES} by default.")
     ] = None,
     verbose: options.Verbose = False,
+    shape: Annotated[bool, Option("--shape", help="Also choose how often each point of a QAM is sent.")] = False,
 ) -> None:
     """Design precoders for the true rate, and report their rates."""
     (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
     if not simulate:
         options.warn_of_idle({"--frames": frames is not None, "--uses": uses is not None}, "without --simulate")
+    options.warn_of_idle({"--entropy": shape and given.entropy is not None}, "with --shape, which chooses it")
     problem = given.read(snr)
     announce_long_work(problem, ratings=bool(exact))
     search = {
@@ -95,18 +97,17 @@ def design(
     }
     settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details, "input": given.notes}
 
-    def keep(solution: Solution, precoders: Precoders, figures: dict[str, Any] | None = None) -> None:
+    def keep(sent: Problem, solution: Solution, precoders: Precoders, figures: dict[str, Any] | None = None) -> None:
         """Before the report is complete, the search's own figures stand in for it."""
         own = {"converged": solution.converged, "stop_reason": solution.message, "complete": figures is not None}
         details = own | (figures or {}) | settings | {"history": solution.history[: solution.steps + 1]}
-        given.save(path, lambda path: jp.save_design(path, problem, precoders, details))
+        given.save(path, lambda path: jp.save_design(path, sent, precoders, details))
 
-    request = Request(
-        search, refine, exact, on, (frames or FRAMES, USES if uses is None else uses) if simulate else None
-    )
+    simulation = (frames or FRAMES, USES if uses is None else uses) if simulate else None
+    request = Request(search, refine, exact, on, simulation, shape)
     study = study_design(problem, key, request, mesh, progress, keep)
     section = design_section(study, verbose, given.room_for_remarks)
-    keep(study.solution, study.precoders, section.summary)
+    keep(study.problem, study.solution, study.precoders, section.summary)
     if given.as_json:
         section = Section(whole_summary(study, section))
     given.report(section)

@@ -19,7 +19,8 @@ from jaxprecode.io.problems import ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.channels import Convention
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_channels_of
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, for_each_user, with_channels_of
+from jaxprecode.model.shaping import maxwell_boltzmann
 from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
 from jaxprecode.text import MOST_REMARKS, Section
 
@@ -74,6 +75,10 @@ class Input:
     tx_convention: Annotated[
         Convention | None, Option(help="Of a scenario's tx_correlation: E[H'H] in sionna, and its conjugate in matlab.")
     ] = None
+    entropy: Annotated[
+        str | None,
+        Option(metavar="LIST", help="Shape the QAM to so many bits for each symbol: 5, or one for each user."),
+    ] = None
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
@@ -110,7 +115,13 @@ class Input:
                 planned,
             )
         self.note(*notes)
-        return problem
+        if self.entropy is None:
+            return problem
+        alphabets, entropies = [], for_each_user(problem, values(self.entropy, "--entropy"), "--entropy")
+        for number, (user, entropy) in enumerate(zip(problem.users, entropies, strict=True), 1):
+            with naming(f"user {number}"):
+                alphabets.append(maxwell_boltzmann(user.modulation, entropy))
+        return problem.with_modulation(alphabets)
 
     def read_planned(self, snr: str | None, plan: SavedDesign) -> tuple[Problem, Precoders]:
         """These channels, with users who send as the saved design or plan says."""
@@ -132,7 +143,7 @@ class Input:
 
     def read_truth(self, source: str, problem: Problem) -> Problem:
         """The true channels and their powers, read with the same flags, for the users of `problem`."""
-        other = dataclasses.replace(self, sources=[source], modulation=None, streams=None, weights=None)
+        other = dataclasses.replace(self, sources=[source], modulation=None, streams=None, weights=None, entropy=None)
         with naming("--evaluate-on"):
             truth = other.read_users(None)
             truth = with_channels_of(problem, truth).with_powers([user.power for user in truth.users])

@@ -46,17 +46,19 @@ def sweep(
     ] = None,
     asymptotic: Annotated[bool, Option(help="Whether the plot has asymptotic curves beside the exact ones.")] = True,
 ) -> None:
-    """The sum rate against SNR. Further schemes: algorithm1, refined, instantaneous, eigenbeam, adapted."""
+    """The sum rate against SNR. Further schemes: algorithm1, refined, shaped, instantaneous, eigenbeam, adapted."""
     mesh, key = machine.start()
     study = Study("sweep", given, outputs)
     snrs = options.snr_grid(snr)
-    names = sweep_schemes(receiver) if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
+    names = [] if schemes is None else options.names(schemes, sweep_schemes(receiver, every=True))
     options.warn_of_idle({"--no-asymptotic": not asymptotic and not outputs.plot}, "without --plot")
     if target_rate is not None:
         require_positive(target_rate, "--target-rate")
     if receiver and standard_error is not None:
         raise InputError("--standard-error and --receiver exclude each other: a receiver's rate has fixed draws")
     problem = given.read_users(None) if receiver else given.read()
+    if schemes is None or schemes.strip().lower() == "all":
+        names = list(sweep_schemes(receiver, schemes is not None, problem))
     truth = None if evaluate_on is None else given.read_truth(evaluate_on, problem)
     given.note_levelled(truth or problem)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on, "keep_gap": given.keep_gap}

@@ -24,11 +24,12 @@ from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
-from jaxprecode.model.constellations import Constellation, Modulation, alphabet_size, require_fixed_points
+from jaxprecode.model.constellations import Constellation, Modulation, alphabet_size
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
+from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
 from jaxprecode.sums.joint import require_joint_sum
@@ -153,6 +154,7 @@ def instantaneous_rate(
 
 def require_instantaneous(problem: Problem) -> None:
     require_fixed_points(problem.alphabet)
+    require_uniform(problem.alphabet, "an instantaneous design")
     require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
         raise InputError("modulation: instantaneous CSI takes Gaussian inputs for all users or for none")

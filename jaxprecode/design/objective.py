@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax.numerics import abs2, adjoint, epsilon, safe_sqrt, select
 from jaxprecode.asymptotic.equations import Equations
-from jaxprecode.asymptotic.fixed_point import Solver
-from jaxprecode.asymptotic.system import Modal, System
+from jaxprecode.asymptotic.fixed_point import Solver, on_model
+from jaxprecode.asymptotic.system import Modal, PerMode, System
+from jaxprecode.asymptotic.user_sums import Axes, user_sums
 from jaxprecode.design.ascent import Evaluation, Objective
 from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.sums.noise import NoiseRule
 
 _ROUNDING = 0.005  # nats; the width over which the kink between two solutions is rounded
 _SHARPNESS = 32  # of the power mean that stands in for a maximum
@@ -50,6 +52,13 @@ class Spheres(NamedTuple):
     def limited(self, modal: Modal) -> Modal:
         """Within any limit that there is beside the total power."""
         return modal
+
+    def sums(self, rule: NoiseRule, axes: Axes) -> Callable[[Modal, PerMode], Any]:
+        """The costly part of a sweep on the model, which starts can share."""
+        return user_sums(self.system, rule, axes, for_search=True)
+
+    def equations(self, modal: Modal, sums_of: Callable[[Modal, PerMode], Any]) -> Equations:
+        return on_model(self.system, modal, sums_of)
 
     @property
     def _squared_radii(self) -> Float[Array, " users"]:

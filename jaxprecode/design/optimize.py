@@ -35,7 +35,7 @@ from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
 from jaxprecode.text import in_words, summarised
 
-_MESSAGES = {
+MESSAGES = {
     Status.SMALL_GAIN: "converged: the last steps gained less than the tolerance",
     Status.NO_ASCENT: "converged: no step gains more than the noise rule can resolve",
     Status.STEP_LIMIT: "not converged: the rate was still rising at the last step; raise max_steps",
@@ -43,7 +43,7 @@ _MESSAGES = {
     Status.NEVER_MOVED: "not converged: the search never moved up from its start, which is not stationary; "
     "change the optimiser or its step size",
 }
-_MAX_STEPS, _TOLERANCE = 500, 1e-4
+MAX_STEPS, TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
 
@@ -91,7 +91,7 @@ class Solution(_Fields):
 
     @property
     def message(self) -> str:
-        return in_words(self.status, _MESSAGES)
+        return in_words(self.status, MESSAGES)
 
 
 # Callers unpack the tuple, so it cannot gain a field. To JAX, `evaluations` is one all the same.
@@ -118,8 +118,8 @@ def optimize(
     method: MethodChoice = "lbfgs",
     starts: int | None = None,
     initial: Matrices | None = None,
-    max_steps: int = _MAX_STEPS,
-    tolerance: Scalar = _TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    tolerance: Scalar = TOLERANCE,
     rule: NoiseRule = DEFAULT_RULE,
     mesh: Mesh | None = None,
     full_search: bool = False,
@@ -178,10 +178,10 @@ def mercury_waterfilling(problem: Problem, key: PRNGKeyArray) -> Solution:
 
     The rate is that on the problem's samples, if it has any.
     """
-    settings = Settings("lbfgs", _default_starts(problem, "lbfgs"), _MAX_STEPS, DEFAULT_RULE, None, "always")
+    settings = Settings("lbfgs", _default_starts(problem, "lbfgs"), MAX_STEPS, DEFAULT_RULE, None, "always")
     if is_on_samples(problem):
         require_joint_samples(problem)
-    return _optimize(problem, key, None, np.asarray(_TOLERANCE), True, settings)
+    return _optimize(problem, key, None, np.asarray(TOLERANCE), True, settings)
 
 
 def _default_starts(problem: Problem, method: MethodChoice) -> int:
@@ -266,7 +266,10 @@ def _searched(
         starts = given if is_sampled else jnp.concatenate([given, starts[2:]])
     # The model's gradient keeps to a user's groups by itself, but not through a limit on each antenna.
     allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna | is_sampled)
-    found = search(system, allowed, starts, tolerance, ceiling, 0 if initial is None else _HEAD_START, settings)
+    head_start = 0 if initial is None else _HEAD_START
+    found = search(
+        search_space(system, settings.per_antenna), allowed, starts, tolerance, ceiling, head_start, settings
+    )
 
     spheres = search_space(dataclasses.replace(system, u_tx=live.u_tx), settings.per_antenna)
     plain, change = no_precoding(problem), power_change(live.powers)[:, None, None]

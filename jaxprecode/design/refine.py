@@ -153,7 +153,7 @@ def _ceiling(problem: Problem) -> Float[Array, ""]:
     received = jnp.stack([user.power * jnp.sum(centred(user.channel).coupling, axis=0).max() for user in problem.users])
     streams = np.array([user.streams for user in problem.users])
     gaussian = streams * jnp.log2(1 + received / streams)
-    return problem.weights @ jnp.where(np.isfinite(problem.bits_sent), problem.bits_sent, gaussian)
+    return problem.weights @ jnp.where(jnp.isfinite(problem.bits_sent), problem.bits_sent, gaussian)
 
 
 @compiled("steps", "starts", "optimizer", "per_antenna")

@@ -85,6 +85,8 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     Returns:
         One (tx, streams) precoder for each user, and whether the design converged.
     """
+    if scheme == "shaped":
+        raise InputError("the scheme shaped changes the alphabets too, which a Design cannot hold: call shape")
     if scheme not in SCHEMES:
         raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
     if scheme == "np":

@@ -18,9 +18,9 @@ from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import Tree, in_chunks, take
 from jaxprecode._jax.parallel import shared_among
 from jaxprecode.asymptotic.equations import Equations, Sums, SumsOf
-from jaxprecode.asymptotic.fixed_point import equations_of, on_model
+from jaxprecode.asymptotic.on_samples import on_samples
 from jaxprecode.asymptotic.system import Modal, PerMode, System
-from jaxprecode.asymptotic.user_sums import Axes, user_sums
+from jaxprecode.asymptotic.user_sums import Axes
 from jaxprecode.design.algorithm1 import algorithm1
 from jaxprecode.design.ascent import (
     STARTS,
@@ -34,7 +34,7 @@ from jaxprecode.design.ascent import (
     from_vector,
 )
 from jaxprecode.design.lbfgs import LBFGS
-from jaxprecode.design.objective import Spheres, rate_objective, search_space
+from jaxprecode.design.objective import Spheres, rate_objective
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
@@ -75,7 +75,7 @@ class _Stage(NamedTuple):
 
 
 def search(
-    system: System,
+    spheres: Spheres,
     allowed: Bool[Array, "users tx streams"],
     starts: Complex[Array, "starts users tx streams"],
     tolerance: Float[Array, ""],
@@ -87,7 +87,7 @@ def search(
 
     The `ceiling` is the weighted sum of the bits sent.
     """
-    spheres, like, count = search_space(system, settings.per_antenna), starts[0], len(starts)
+    system, like, count = spheres.system, starts[0], len(starts)
     method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
     base = settings.rule if isinstance(settings.rule, Sobol) else DEFAULT_RULE
     nodes, heaviest = Thinned(Sobol(base.nodes, base.seed + 1), 1 / 8, 2048), system.weights.max()
@@ -101,9 +101,11 @@ def search(
 
     def objective_for(finalists: Any, slack: Any) -> Objective:
         def equations_at(modal: Modal) -> Equations:
+            if system.samples is not None:
+                return on_samples(system, modal, nodes, for_search=True)
             if shares == 1:
-                return equations_of(system, modal, nodes, settings.axes, for_search=True)
-            return on_model(system, modal, _pooled_sums(system, nodes, shares, finalists, settings.axes))
+                return spheres.equations(modal, spheres.sums(nodes, settings.axes))
+            return spheres.equations(modal, _pooled_sums(spheres, nodes, shares, finalists, settings.axes))
 
         return rate_objective(spheres, allowed, equations_at, slack * (_SETTLED if method.is_thorough else _LAGGING))
 
@@ -156,14 +158,14 @@ def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
     return algorithm1(owners, 1 / (2 * jnp.where(snrs > 0, snrs, 1)))
 
 
-def _pooled_sums(system: System, nodes: Thinned, shares: int, finalists: Any, axes: Axes) -> SumsOf:
+def _pooled_sums(spheres: Spheres, nodes: Thinned, shares: int, finalists: Any, axes: Axes) -> SumsOf:
     """Start i sums for finalist i mod `finalists`, on a share of the nodes that no other helper of it has."""
 
     def sums_of(modal: Modal, t: PerMode) -> Sums:
         share, finalist = jnp.divmod(lax.axis_index(STARTS), finalists)
-        own = user_sums(system, Share(nodes, shares, share), axes, for_search=True)
+        own = spheres.sums(Share(nodes, shares, share), axes)
         parts = _of_every_start(own(*take(_of_every_start((modal, t)), finalist)))
-        helps = jnp.arange(len(parts.information)) % finalists == finalist
+        helps = jnp.arange(lax.axis_size(STARTS)) % finalists == finalist
         return jax.tree.map(lambda part: jnp.mean(part, 0, where=jnp.expand_dims(helps, range(1, part.ndim))), parts)
 
     return sums_of

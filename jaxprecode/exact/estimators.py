@@ -12,10 +12,11 @@ from jaxprecode._jax.numerics import without_idle_outputs
 from jaxprecode._jax.parallel import chunk_elements
 from jaxprecode.exact import swarms
 from jaxprecode.model import limits
-from jaxprecode.model.constellations import alphabet_size, has_fixed_points
+from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, sent_alphabet
+from jaxprecode.model.stand_ins import has_traced_points
 from jaxprecode.sums import joint
 
 QUICK_SUM = 1024  # vectors; above, particles give the gradient sooner
@@ -43,7 +44,7 @@ class Estimator(NamedTuple):
         size, count = alphabet_size(problem.alphabet), min(cls.full_sum(problem).count, 256)
         if size <= QUICK_SUM and not any(stream.is_gaussian for stream in problem.alphabet):
             return cls(count, is_differentiated=False)
-        if size <= limits.JOINT_ALPHABET and not has_fixed_points(problem.alphabet):  # which particles would need
+        if size <= limits.JOINT_ALPHABET and has_traced_points(problem.alphabet):  # which particles would need
             return cls(count)
         return cls(128, 16 if len(problem.alphabet) <= problem.rx else 32).within(problem, _QUICK_WORK, fewest=8)
 
@@ -76,6 +77,9 @@ class Estimator(NamedTuple):
             nats, errors = swarms.prefix_errors(problem, fixed, draws, members, swarm_key, self.particles)
         else:
             nats, errors = joint.posterior_errors(fixed, alphabet, draws.sent, draws.noise)
+        if any(user.probabilities is not None for user in problem.users):  # which scale the points, as A does
+            spreads = jnp.stack([1.0 if user.probabilities is None else jnp.std(user.points) for user in problem.users])  # type: ignore[arg-type]
+            own *= (spreads / lax.stop_gradient(spreads))[problem.stream_owners][None, None]
         # ∂I/∂conj(A) = E[A e eᴴ], as a term whose value is zero.
         change = 2 * jnp.sum((fixed @ errors).conj() * (own - fixed)).real / len(own)
         return (nats.mean() + change) / math.log(2)

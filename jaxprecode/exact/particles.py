@@ -1,14 +1,15 @@
 """Sequential Monte Carlo for the sum over the joint alphabet, at a cost polynomial in the streams.
 
-With RᴴR = I + AᴴA and z = R⁻ᴴ Aᴴ y, the score of a vector is s(d) = Σ_i (|d_i|² − |z_i − Σ_{j≥i} R_ij d_j|²), and
+With RᴴR = I + AᴴA and z = R⁻ᴴ Aᴴ y, a vector has the score s(d), and
 
-    I = log M + E[s(sent) − log Z],    Z = Σ_d exp s(d)
+    s(d) = log p(d) + Σ_i (|d_i|² − |z_i − Σ_{j≥i} R_ij d_j|²)
+    I = H(d) + E[s(sent) − log Z],    Z = Σ_d exp s(d)
 
 Particles grow from the last stream to the first. `docs/maths.md` says why two runs enclose I.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, complex_moments, real_matrix, real_vectors
-from jaxprecode.model.constellations import Alphabet, Constellation, require_fixed_points, split_axes
+from jaxprecode._jax.numerics import abs2, adjoint, as_complex, complex_moments, is_traced, real_matrix, real_vectors
+from jaxprecode.model.constellations import RAREST
+from jaxprecode.model.problem import Problem, User, user_symbols
+from jaxprecode.model.qam_axes import split_axes
+from jaxprecode.model.stand_ins import form_of, require_fixed_points
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
 _BLOCK = 32  # of a running sum
@@ -28,19 +32,23 @@ class Branches(NamedTuple):
     """The choices at each step of each stream. A large QAM takes two steps, one for each axis."""
 
     points: Complex[np.ndarray, "streams steps choices"]
-    is_point: Bool[np.ndarray, "streams steps choices"]  # false for padding
+    log_prior: Float[np.ndarray, "streams steps choices"]  # up to a constant; −∞ for padding
     axes: Float[np.ndarray, "streams steps 2"]  # whether the step settles the real and the imaginary part
 
     @classmethod
-    def of(cls, alphabet: Alphabet) -> "Branches":
-        require_fixed_points(alphabet)
-        splits = any(stream.size > 4 and split_axes(stream) for stream in alphabet)
-        steps = [_steps(stream, splits) for stream in alphabet]
-        sizes = np.array([[len(points) for points, _ in each] for each in steps])
-        width = 2 ** math.ceil(math.log2(sizes.max()))
-        points = [[np.pad(points, (0, width - len(points))) for points, _ in each] for each in steps]
-        axes = np.array([[axes for _, axes in each] for each in steps], float)
-        return cls(np.array(points, complex), np.arange(width) < sizes[..., None], axes)
+    def of(cls, problem: Problem) -> "Branches":
+        require_fixed_points(problem.alphabet)
+        splits = any(user.modulation.size > 4 and split_axes(form_of(user.modulation)) for user in problem.users)
+        steps = [_steps(user, splits) for user in problem.users]
+        xp: Any = jnp if is_traced(steps) else np
+        width = 2 ** math.ceil(math.log2(max(len(step[0]) for each in steps for step in each)))
+
+        def table(column: int, fill: float) -> Any:
+            rows = [[xp.pad(s[column], (0, width - len(s[0])), constant_values=fill) for s in each] for each in steps]
+            return xp.array(rows)[problem.stream_owners]
+
+        axes = np.array([[step[2] for step in each] for each in steps], float)[problem.stream_owners]
+        return cls(table(0, 0) + 0j, table(1, -np.inf), axes)
 
 
 class Tree(NamedTuple):
@@ -134,7 +142,7 @@ def _grown(tree: Tree, branches: Branches, summed: Array, particles: int, key: P
 
     def grow(turn: Array, swarm: _Swarm) -> _Swarm:
         stream, step = streams - 1 - turn // steps, turn % steps
-        points, is_point, axes = (jnp.asarray(table)[tree.order[stream], step] for table in branches)
+        points, log_prior, axes = (jnp.asarray(table)[tree.order[stream], step] for table in branches)
         diagonal, offset, sent = tree.factor[stream, :, stream].real, tree.offsets[stream], tree.sent[stream]
 
         def settled(values: Array) -> Array:
@@ -145,8 +153,9 @@ def _grown(tree: Tree, branches: Branches, summed: Array, particles: int, key: P
         own = abs2(points) + (abs2(settled(offset)) - abs2(settled(sent)))[:, None]
         residual = jax.vmap(settled)(lax.complex(swarm.residuals[..., stream], swarm.residuals[..., streams + stream]))
         misses = abs2(residual[..., None] + (diagonal[:, None] * changes)[None, :, None])
-        scores = swarm.log_weights[..., None] + jnp.where(is_point, own, -jnp.inf)[None, :, None] - misses
-        right = jnp.argmin(jnp.where(is_point, abs2(changes), jnp.inf), axis=1)
+        right = jnp.argmin(abs2(changes) - RAREST * log_prior, axis=1)  # of points that coincide, the likeliest
+        own += log_prior - jnp.take_along_axis(log_prior, right[:, None], axis=1)
+        scores = swarm.log_weights[..., None] + own[None, :, None] - misses
         sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right[None])
         kept, log_weights, sent_at = _thinned(scores.reshape(runs, count, -1), sent_at, particles, uniform[turn])
         added = _gathered(jnp.stack([changes] * runs), kept % width)[..., None]
@@ -224,7 +233,14 @@ def _running_sum(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return sums.reshape(values.shape)
 
 
-def _steps(stream: Constellation, splits: bool) -> list[tuple[np.ndarray, tuple[int, int]]]:
-    if splits and (axes := split_axes(stream)):
-        return [(np.sort(axes[0].levels), (1, 0)), (1j * np.sort(axes[1].levels), (0, 1))]
-    return [(np.array(stream.points or [0]), (1, 1)), (np.zeros(1), (0, 0))][: 1 + splits]
+def _steps(user: User, splits: bool) -> list[tuple[Any, Any, tuple[int, int]]]:
+    """Each one's choices, their log prior, and the axes that it settles."""
+    own = np.array(user.modulation.points or [0j])
+    symbols: Any = user_symbols(user) or (own, np.ones(len(own)))
+    points, shares = symbols
+    steps = [(points, shares, (1, 1)), (np.zeros(1), np.ones(1), (0, 0))][: 1 + splits]
+    if splits and (axes := split_axes(form_of(user.modulation))):
+        real, imaginary = axes[0].part_of(points.real, shares), axes[1].part_of(1j * points.imag, shares)
+        steps = [(*real, (1, 0)), (*imaginary, (0, 1))]
+    log = jnp.log if is_traced(shares) else np.log
+    return [(choices, log(p + RAREST) * user.modulation.is_shaped, settled) for choices, p, settled in steps]

@@ -16,18 +16,14 @@ from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_types, finite_array, plain
-from jaxprecode.model.constellations import (
-    Constellation,
-    built_in_name,
-    constellation,
-    is_built_in,
-    require_fixed_points,
-)
-from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room
+from jaxprecode.model.constellations import Constellation, built_in_name, constellation, is_built_in
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_room, with_static_shaping
+from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-FORMAT_VERSION = 3  # 2 adds noise_covariance, and 3 means. A file is written in the first format that holds it
+# 2 adds noise_covariance, 3 means, and 4 probabilities. A file is written in the first format that holds it.
+FORMAT_VERSION = 4
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
@@ -142,23 +138,29 @@ def read_saved_problem(variables: Variables) -> Problem:
     count = _whole(variables, "users")
     limits.require_at_most(count, limits.USERS, "users")
     _require_whole_design(variables)
-    users, with_means = [], []
-    if _whole(variables, "format_version") >= 3:  # which lists them, so that a lost one is missed
-        with_means = np.ravel(_read(variables, "users_with_mean")).tolist()
+    users, with_means, shaped = [], _listed(variables, "mean", 3), _listed(variables, "probabilities", 4)
     for k in range(1, count + 1):
         with naming(f"user {k}"):
             channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
             channel = channel.with_mean(_read(variables, f"mean_{k}") if k in with_means else None)
             power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
             streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
-            users.append(User(channel, _constellation(variables, k), power, weight, streams, group_size or None))
+            is_shaped = k in shaped or f"probabilities_{k}" in variables
+            alphabet = (_shaped_constellation if is_shaped else _constellation)(variables, k)
+            users.append(User(channel, alphabet, power, weight, streams, group_size or None))
         require_room(count, channel.rx)
     covariance = _read(variables, "noise_covariance") if "noise_covariance" in variables else None
     return Problem(users).with_noise_covariance(covariance)
 
 
+def _listed(variables: Variables, field: str, since: int) -> list[float]:
+    """The users who have this optional field. From its format on they are listed, so that a lost one is missed."""
+    has_list = _whole(variables, "format_version") >= since
+    return np.ravel(_read(variables, f"users_with_{field}")).tolist() if has_list else []
+
+
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
-    require_fixed_points(problem.alphabet)
+    require_static((problem := with_static_shaping(problem)).alphabet)
     arrays: dict[str, Any] = {"format_version": 1, "users": len(problem.users)}
     covariance = problem.users[0].channel.noise_covariance
     if covariance is not None:
@@ -166,6 +168,13 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     if means := {k: user.channel.mean for k, user in enumerate(problem.users, 1) if user.channel.mean is not None}:
         arrays |= {"format_version": 3, "users_with_mean": np.array(list(means), float)}
         arrays |= {f"mean_{k}": np.asarray(mean) for k, mean in means.items()}
+    if shaped := {k: user.modulation for k, user in enumerate(problem.users, 1) if user.modulation.is_shaped}:
+        listed = {
+            "users_with_mean": np.array(list(means), float),
+            "users_with_probabilities": np.array(list(shaped), float),
+        }
+        arrays |= {"format_version": 4} | listed
+        arrays |= {f"probabilities_{k}": np.array(alphabet.probabilities) for k, alphabet in shaped.items()}
     for k, user in enumerate(problem.without_samples().with_noise_covariance(None).users, 1):
         fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
             "power": float(user.power),
@@ -216,6 +225,11 @@ def _precoders(variables: Variables) -> Precoders:
     limits.require_at_most(count, limits.USERS, "precoders")
     names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
     return tuple(finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
+
+
+def _shaped_constellation(variables: Variables, user: int) -> Constellation:
+    points, probabilities = (np.ravel(_read(variables, f"{field}_{user}")) for field in ("points", "probabilities"))
+    return Constellation(_text(variables, f"modulation_{user}"), tuple(points), probabilities)
 
 
 def _constellation(variables: Variables, user: int) -> Constellation:

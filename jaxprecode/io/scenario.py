@@ -21,7 +21,9 @@ from jaxprecode.io.snr_gaps import at_equal_powers, path_loss_notes
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import finite_array, nonnegative_array, positive_count
+from jaxprecode.model.constellations import Constellation, constellation
 from jaxprecode.model.problem import Problem, User, require_room
+from jaxprecode.model.shaping import maxwell_boltzmann
 
 Table = dict[str, Any]
 Built = TypeVar("Built")
@@ -34,9 +36,10 @@ _CHANNEL_CHOICES = (
 )
 _POWER_CHOICES = (("snr_db",), ("power",), ("power_dbm",))
 _COUPLING_CHOICES = (("coupling",), ("coupling_amplitude",))
+_SHAPING_CHOICES = (("entropy",), ("probabilities",))
 _NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
 _USER_KEYS = (
-    *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES for key in choice),
+    *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES + _SHAPING_CHOICES for key in choice),
     *("mean", "modulation", "weight", "streams", "group_size", "user", *ReadingOptions._fields),
 )
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
@@ -126,7 +129,7 @@ def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:
 
 def _with_defaults(table: Table, defaults: Table) -> Table:
     hidden: set[str] = set()
-    for choices in (_CHANNEL_CHOICES, _POWER_CHOICES, _COUPLING_CHOICES):
+    for choices in (_CHANNEL_CHOICES, _POWER_CHOICES, _COUPLING_CHOICES, _SHAPING_CHOICES):
         if own := _chosen(table, choices):
             hidden.update(key for choice in choices if choice[0] != own for key in choice)
     return {key: value for key, value in defaults.items() if key not in hidden} | table
@@ -229,6 +232,17 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
     if not isinstance(modulation, str) or re.search(r"\.\w", modulation):
         points = np.atleast_1d(np.squeeze(read_array(table, "modulation", folder)))
         modulation = finite_array(points, "modulation", points.ndim)
+    match _chosen(table, _SHAPING_CHOICES):
+        case "entropy":
+            modulation = maxwell_boltzmann(modulation, _real(table, "entropy", 0))
+        case "probabilities":
+            shares = np.atleast_1d(np.squeeze(read_array(table, "probabilities", folder)))
+            given = (
+                constellation(modulation)
+                if isinstance(modulation, str)
+                else Constellation("custom", modulation, shares)
+            )
+            modulation = Constellation(given.name, given.points, shares)
     return User(
         channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
     )

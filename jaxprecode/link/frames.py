@@ -1,18 +1,22 @@
 """A frame: on which channel uses and streams its codewords travel, and how a receiver gets their data back."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int, UInt8
 
 from jaxprecode._jax import loops
+from jaxprecode._jax.numerics import is_traced
 from jaxprecode.errors import naming
 from jaxprecode.link import decoder
+from jaxprecode.link.amplitude_shaping import AmplitudeShaping
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Problem, User, precoding_blocks
@@ -31,13 +35,48 @@ class Frame(NamedTuple):
     code_of: Sequence[int]  # each user's
     words: Int[np.ndarray, " users"]
     interleavers: Sequence[Int[np.ndarray, "uses bits"]]  # which of a user's code bits each of its places carries
+    shapings: Sequence[AmplitudeShaping | None]
 
     @classmethod
     def of(cls, users: Sequence[User], codes: Sequence[LdpcCode], code_of: Sequence[int]) -> Self:
         lengths, rng = [codes[index].length for index in code_of], np.random.default_rng(0)
         uses = uses_per_frame(users, lengths)
         sent = uses * np.array(_bits(users))
-        return cls(uses, codes, code_of, sent // lengths, [rng.permutation(bits).reshape(uses, -1) for bits in sent])
+        shapings = shapings_of(users, [codes[index] for index in code_of])
+        interleavers = [
+            (shaping.interleaver(bits // length, rng) if shaping else rng.permutation(bits)).reshape(uses, -1)
+            for shaping, bits, length in zip(shapings, sent, lengths, strict=True)
+        ]
+        return cls(uses, codes, code_of, sent // lengths, interleavers, shapings)
+
+    @property
+    def data_bits(self) -> Int[np.ndarray, " users"]:
+        pairs = zip(self.shapings, self.code_of, strict=True)
+        return self.words * [(shaping or self.codes[index]).data_length for shaping, index in pairs]
+
+    def matched(self, data: Batches) -> Batches:
+        """The codes' data. A shaped user's own is only the first bits of each row."""
+        batches = list(data)
+        for shaping, index, rows in self._shaped_words():
+            own = jax.vmap(shaping.shaped)(data[index][rows, : shaping.data_length])
+            batches[index] = batches[index].at[rows].set(own)
+        return tuple(batches)
+
+    def errors(self, data: Batches, decided: Batches) -> Int[Array, " users"]:
+        """In the users' own `data`, from the codes' data that was `decided`."""
+        wrong = [jnp.sum(found != own, axis=1) for found, own in zip(decided, data, strict=True)]
+        for shaping, index, rows in self._shaped_words():
+            is_wrong = jax.vmap(shaping.unshaped)(decided[index][rows]) != data[index][rows, : shaping.data_length]
+            wrong[index] = wrong[index].at[rows].set(is_wrong.sum(axis=1))
+        return jax.ops.segment_sum(jnp.concatenate(wrong), np.concatenate(self.owners), len(self.words))
+
+    def _shaped_words(self) -> list[tuple[AmplitudeShaping, int, Int[np.ndarray, " words"]]]:
+        """Each distinct shaping, with its batch and its rows there."""
+        alike: dict[Any, tuple[AmplitudeShaping, list[int]]] = {}
+        for user, (shaping, index) in enumerate(zip(self.shapings, self.code_of, strict=True)):
+            if shaping:
+                alike.setdefault((index, shaping.matcher), (shaping, []))[1].append(user)
+        return [(own, n, np.flatnonzero(np.isin(self.owners[n], users))) for (n, _), (own, users) in alike.items()]
 
     @property
     def owners(self) -> list[Int[np.ndarray, " words"]]:
@@ -50,7 +89,8 @@ class Frame(NamedTuple):
         """Which bit each place carries, of all batches' code bits in a row."""
         sizes, users = np.array([own.size for own in self.interleavers]), np.argsort(self.code_of, stable=True)
         starts = (np.cumsum(sizes[users]) - sizes[users])[np.argsort(users)]
-        return np.concatenate([start + own for start, own in zip(starts, self.interleavers, strict=True)], axis=1)
+        xp: Any = jnp if is_traced(self.interleavers) else np
+        return xp.concatenate([start + own for start, own in zip(starts, self.interleavers, strict=True)], axis=1)
 
     def symbols(self, users: Sequence[User], data: Batches) -> Complex[Array, "uses streams"]:
         """Encode, interleave and map."""
@@ -62,6 +102,15 @@ class Frame(NamedTuple):
 def uses_per_frame(users: Sequence[User], lengths: Sequence[int]) -> int:
     """The fewest channel uses that hold whole codewords of these lengths."""
     return math.lcm(*(length // math.gcd(length, bits) for length, bits in zip(lengths, _bits(users), strict=True)))
+
+
+def shapings_of(users: Sequence[User], codes: Sequence[LdpcCode]) -> list[AmplitudeShaping | None]:
+    """For each user, with its own code."""
+    shapings = []
+    for number, (user, code) in enumerate(zip(users, codes, strict=True), 1):
+        with naming(f"user {number}"):
+            shapings.append(AmplitudeShaping.of(user.modulation, code) if user.modulation.is_shaped else None)
+    return shapings
 
 
 def _bits(users: Sequence[User]) -> list[int]:
@@ -84,7 +133,9 @@ def in_rounds(
 ) -> Batches:
     """Exchange extrinsic LLRs until every word satisfies its checks. The decoders keep their messages."""
     order, batches = frame.order, list(zip(frame.codes, map(len, frame.owners), strict=True))
-    restore = np.split(np.argsort(order.ravel()), np.cumsum([words * code.length for code, words in batches])[:-1])
+    edges = np.cumsum([0, *(words * code.length for code, words in batches)])
+    inverse = order.ravel().argsort()
+    restore = [inverse[start:stop] for start, stop in itertools.pairwise(edges)]
 
     blocks = precoding_blocks(problem)
 
@@ -120,7 +171,7 @@ def successively(
     def decode_one(alike: list[int], number: Array, sent: Array, data: Batches) -> tuple[Array, Batches]:
         user, index, words = problem.users[alike[0]], frame.code_of[alike[0]], int(frame.words[alike[0]])
         code, member = frame.codes[index], jnp.argmax(jnp.array(alike) == number)
-        interleaver = jnp.asarray(np.stack([frame.interleavers[k] for k in alike]))[member]
+        interleaver = jnp.stack([frame.interleavers[k] for k in alike])[member]
         detected = filters.llrs(sent, first_streams[number], user.streams, user.modulation)
         detected = jnp.clip(detected, -LARGEST_LLR, LARGEST_LLR).astype(jnp.float32)
         llrs = jnp.zeros(interleaver.size, jnp.float32).at[interleaver].set(detected, unique_indices=True)

@@ -19,11 +19,11 @@ from jaxprecode._jax.parallel import map_within
 from jaxprecode.errors import InputError
 from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
-from jaxprecode.link.frames import Frame, in_rounds, successively, uses_per_frame
+from jaxprecode.link.frames import Frame, in_rounds, shapings_of, successively, uses_per_frame
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_static_shaping
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
 from jaxprecode.text import summarised
@@ -91,6 +91,8 @@ def simulate_link(
 ) -> FrameErrors:
     """Send independent frames. A frame is the fewest channel uses that hold whole codewords of every user.
 
+    A shaped QAM is sent by amplitude shaping. Its errors are counted after the inverse matcher.
+
     Args:
         problem: the users.
         precoders: B_k, one (tx, streams) array for each user.
@@ -106,7 +108,7 @@ def simulate_link(
     problem, precoders = without_derivative(
         (problem, precoders), "simulate_link counts errors, which have no derivative: use receiver_rate"
     )
-    link = link or Link()
+    link, problem = link or Link(), with_static_shaping(problem)
     check_link(problem, link)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames in one call")
     codes, code_of = _distinct(user_codes(problem, link))
@@ -118,11 +120,21 @@ def check_link(problem: Problem, link: Link) -> None:
     """Refuse a link that cannot be simulated for this problem."""
     uses = uses_per_frame(problem.users, [code.length for code in user_codes(problem, link)])
     link_detector(problem, link)
+    shapings_of(problem.users, user_codes(problem, link))
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     # Cancellation keeps a matrix of streams × streams for each use.
     rows = max(problem.rx, len(problem.alphabet)) if link.detector == "sic" else problem.rx
     advice = "Use a shorter code" if isinstance(link.code, LdpcCode) else "Use lengths that fill the same channel uses"
     limits.require_at_most(16 * uses * rows * inputs, limits.ARRAY_BYTES, "bytes of channels in a frame", advice)
+
+
+def data_rate(problem: Problem, link: Link) -> float:
+    """The bits that all users send in a channel use, after the loss of any matcher."""
+    codes = user_codes(problem, link)
+    each = zip(problem.users, codes, shapings_of(problem.users, codes), strict=True)
+    return sum(
+        user.streams * user.modulation.bits * (own or code).data_length / code.length for user, code, own in each
+    )
 
 
 def user_codes(problem: Problem, link: Link) -> tuple[LdpcCode, ...]:
@@ -180,15 +192,14 @@ def _simulate(
         blocks = joint_channel(draw_channels(problem, channel_key, -(-uses // link.block_length)), precoders)
         channel = jnp.repeat(blocks, min(link.block_length, uses), axis=0)[:uses]
         noise = jax.random.normal(noise_key, (uses, problem.rx), channel.dtype)
-        received = jnp.sum(channel * frame.symbols(problem.users, data)[:, None], axis=2) + noise
+        received = jnp.sum(channel * frame.symbols(problem.users, frame.matched(data))[:, None], axis=2) + noise
         if detector == "sic":
             decided = successively(problem, frame, received, channel, decode)
         else:
             decided = in_rounds(problem, frame, received, channel, decode, detector, link.rounds)
-        wrong = jnp.concatenate([jnp.sum(found != own, axis=1) for found, own in zip(decided, data, strict=True)])
-        return jax.ops.segment_sum(wrong, np.concatenate(owners), len(code_of))
+        return frame.errors(data, decided)
 
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     per_use = 64 * (problem.rx + inputs) * inputs + 32 * detection.elements(problem.alphabet, problem.rx, detector)
     errors = map_within(one_frame, jnp.arange(frames), mesh, uses * per_use + 400 * frame.order.size)
-    return FrameErrors(errors, jnp.asarray(frame.words * [frame.codes[index].data_length for index in code_of]))
+    return FrameErrors(errors, jnp.asarray(frame.data_bits))

@@ -14,51 +14,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 
 from jaxprecode._jax.numerics import abs2, is_traced
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.checks import finite_array, plain
+from jaxprecode.model.checks import finite_array, nonnegative_array, plain
 
+RAREST = 1e-9  # is added to a probability before its logarithm is taken
 _KNOWN = (
     "bpsk, qpsk, 8psk (M-PSK), 4pam (M-PAM), 16qam, 64qam, 256qam, gaussian, or a list of points; "
     "for the labels of 5G NR, add -nr to bpsk, qpsk or a QAM"
 )
 
 
+class _Equal(tuple[float, ...]):
+    """Probabilities that were not given. They pass on to any number of points, as in `dataclasses.replace`."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Constellation:
-    """An alphabet of equally likely points. A point's index is its bit label, most significant bit first.
+    """An alphabet of points with their probabilities. A point's index is its bit label, most significant bit first.
 
-    Gaussian input has no points. `constellation` builds the usual alphabets.
+    Gaussian input has no points. `constellation` builds the usual alphabets, and `maxwell_boltzmann` shapes them.
 
     Attributes:
         name: such as "16qam", or "custom". It is only a caption: every computation goes by the points.
-        points: set to zero mean and unit energy. Several labels may share a point.
+        points: set to zero mean and unit energy under the probabilities. Several labels may share a point.
+        probabilities: one for each point, equal by default. They add up to one, and may be zero or traced.
     """
 
     name: str
     points: tuple[complex, ...]
+    probabilities: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise InputError(f"a constellation's name must be text, not {self.name!r}")
-        if is_traced(self.points):
+        if is_traced(self.points) and not self.is_shaped:
             raise InputError(
                 "a Constellation is static: give traced points to with_modulation or mutual_information themselves"
             )
         is_gaussian = isinstance(self.points, Sized) and getattr(self.points, "ndim", 1) > 0 and not len(self.points)
-        vars(self)["points"] = () if is_gaussian else _at_unit_energy(finite_array(self.points, "modulation", 1))
+        points = np.zeros(0) if is_gaussian else finite_array(self.points, "modulation", 1)
+        limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
+        shares = _checked_probabilities(self.probabilities, len(points)) if self.is_shaped else None
+        if is_traced(points, shares):
+            vars(self).update(
+                points=normalised(points, shares), probabilities=shares, has_traced_points=is_traced(points)
+            )
+        elif shares is None or np.ptp(shares) < 1e-7 * shares.max():
+            equal = _Equal(1 / len(points) for _ in points)
+            vars(self).update(points=() if is_gaussian else _at_unit_energy(points), probabilities=equal)
+        else:
+            vars(self).update(points=_at_unit_energy(points, shares), probabilities=tuple(shares.tolist()))
 
     def __repr__(self) -> str:
         if self.name == built_in_name(self):
             return f"constellation({self.name!r})"
-        return f"Constellation({self.name!r}, {self.points})"
+        return f"Constellation({self.name!r}, {self.points}{f', {self.probabilities}' * self.is_shaped})"
 
     @property
     def is_gaussian(self) -> bool:
         return not self.size
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether its points are not equally likely."""
+        return not (self.probabilities is None or isinstance(self.probabilities, _Equal))
 
     @property
     def size(self) -> int:
@@ -66,8 +89,13 @@ class Constellation:
 
     @property
     def bits(self) -> float:
-        """Bits per symbol."""
+        """The length of a label."""
         return math.inf if self.is_gaussian else math.log2(self.size)
+
+    @property
+    def entropy(self) -> Any:
+        """−Σ p log2 p, the bits that a symbol carries."""
+        return entropy_of(self.probabilities) if self.is_shaped else self.bits
 
 
 class Points(Constellation):
@@ -77,8 +105,32 @@ class Points(Constellation):
         pass
 
 
-class _StandIn(Points):
-    """See `stand_in`."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class StandIn(Points):
+    """The static part of an alphabet whose `Symbols` are data. Its own points have only the structure that holds."""
+
+    has_probabilities: bool = False
+    has_traced_points: bool = True  # or else the probabilities only shift and scale them
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, traced>"
+
+    @property
+    def is_shaped(self) -> bool:
+        return self.has_probabilities
+
+    @property
+    def entropy(self) -> Any:
+        if self.is_shaped:
+            raise InputError("traced probabilities are the user's data: see its probabilities, or problem.bits_sent")
+        return self.bits
+
+
+class Symbols(NamedTuple):
+    """The part of an alphabet that is data."""
+
+    points: Complex[Array, " size"]
+    probabilities: Float[Array, " size"] | None = None
 
 
 Modulation = str | Constellation | ArrayLike | Sequence[complex]
@@ -92,8 +144,22 @@ def alphabet_size(alphabet: Alphabet) -> int:
 
 def pseudo_variances(alphabet: Sequence[Constellation]) -> Complex[np.ndarray, " streams"]:
     """E[d²] of each stream. Its size is one for BPSK and PAM, and zero for a *proper* alphabet, such as QPSK."""
-    squares = np.array([np.mean(np.square(stream.points or 0)) for stream in alphabet], complex)
+    each = (np.average(np.square(stream.points or [0]), weights=stream.probabilities or None) for stream in alphabet)
+    squares = np.array(list(each), complex)
     return np.where(np.abs(squares) > 1e-3, squares, 0)
+
+
+def entropy_of(probabilities: Any) -> Any:
+    """In bits. Its derivative is finite at a probability of zero."""
+    xp: Any = jnp if is_traced(probabilities) else np
+    shares = xp.asarray(probabilities)
+    return -xp.sum(shares * xp.log2(shares + RAREST), axis=-1) + 0.0
+
+
+def normalised(points: Any, probabilities: Any = None) -> Complex[Array, " size"]:
+    """At zero mean and unit energy, for traced values."""
+    points = points - jnp.average(points, weights=probabilities)
+    return points / jnp.sqrt(jnp.average(abs2(points), weights=probabilities))
 
 
 def is_several(modulation: Any) -> bool:
@@ -102,39 +168,6 @@ def is_several(modulation: Any) -> bool:
     return isinstance(modulation, list | tuple) and any(
         isinstance(each, str | Constellation | list | tuple) or np.ndim(each) for each in modulation
     )
-
-
-def stand_in(size: int) -> Constellation:
-    """The static part of traced points. Its own points have no symmetry, and their real parts count from one."""
-    return _StandIn("traced", tuple((1 + 1j) * number for number in range(1, size + 1)))
-
-
-def split_modulation(modulation: Modulation) -> tuple[Constellation, Complex[Array, " size"] | None]:
-    """An alphabet; or for traced points their `stand_in`, and the points at zero mean and unit energy."""
-    if not is_traced(modulation):
-        return constellation(modulation), None
-    points = finite_array(modulation, "modulation", 1)
-    if not 2 <= len(points) <= limits.CONSTELLATION_POINTS:
-        raise InputError(f"modulation needs from 2 to {limits.CONSTELLATION_POINTS} points, not {len(points)}")
-    points -= points.mean()
-    return stand_in(len(points)), points / jnp.sqrt(abs2(points).mean())
-
-
-def with_points(stream: Constellation, points: Any) -> Constellation:
-    """For use inside one traced function, as it cannot be static."""
-    return stream if points is None else Points("custom", points)
-
-
-def has_fixed_points(alphabet: Alphabet) -> bool:
-    return not any(isinstance(stream, _StandIn) for stream in alphabet)
-
-
-def require_fixed_points(alphabet: Alphabet) -> None:
-    if not has_fixed_points(alphabet):
-        raise InputError(
-            "modulation: traced points work in mutual_information, the asymptotic rates, optimize and the full sum of "
-            "exact_rate. Elsewhere, give the points as a NumPy array, outside jit and grad"
-        )
 
 
 def all_vectors(alphabet: Alphabet) -> Complex[np.ndarray, "streams vectors"]:
@@ -177,9 +210,13 @@ def constellation(modulation: Modulation) -> Constellation:
     return alphabet
 
 
-@functools.lru_cache(maxsize=64)
 def built_in_name(alphabet: Constellation) -> str | None:
     """The name under which `constellation` gives these points in this order, whatever the alphabet calls itself."""
+    return None if alphabet.is_shaped else _name_of_points(alphabet)
+
+
+@functools.lru_cache(maxsize=64)
+def _name_of_points(alphabet: Constellation) -> str | None:
     size = alphabet.size
     for name in (alphabet.name, f"{size}qam", f"{size}qam-nr", f"{size}psk", f"{size}pam", "bpsk-nr", "gaussian"):
         known = _named(name) if is_built_in(name) else None
@@ -231,17 +268,29 @@ def _nr_qam(size: int) -> Constellation:
     return _normalised(f"{size}qam-nr", levels[:, 0] + 1j * levels[:, 1])
 
 
-def _at_unit_energy(points: Complex[np.ndarray, " size"]) -> tuple[complex, ...]:
-    limits.require_at_most(len(points), limits.CONSTELLATION_POINTS, "points in modulation")
-    if len(np.unique(points)) < 2:
-        raise InputError("modulation needs at least two points that differ")
-    peak, mean = np.abs(points).max(), points.mean()
-    if abs(mean) > 0.1 * peak:
+def _checked_probabilities(given: Any, size: int) -> Any:
+    if not size:
+        raise InputError("Gaussian input has no points, and so takes no probabilities")
+    shares = nonnegative_array(given, "probabilities", 1)
+    if len(shares) != size:
+        raise InputError(f"probabilities: {len(shares)} values for {size} points")
+    if is_traced(shares):  # which cannot be refused
+        return jnp.where(shares.min() >= 0, shares, jnp.nan) / shares.sum()
+    if abs(shares.sum() - 1) > 0.01:  # less is the rounding of a printed table
+        raise InputError(f"probabilities must add up to one, but their sum is {shares.sum():.6g}")
+    return shares if abs(shares.sum() - 1) < 1e-12 else shares / shares.sum()
+
+
+def _at_unit_energy(points: Complex[np.ndarray, " size"], shares: np.ndarray | None = None) -> tuple[complex, ...]:
+    if len(np.unique(points if shares is None else points[shares > 0])) < 2:
+        raise InputError("modulation needs at least two points that differ" + " and are sent" * (shares is not None))
+    peak, mean = np.abs(points).max(), np.average(points, weights=shares)
+    if shares is None and abs(mean) > 0.1 * peak:
         warnings.warn(f"modulation has the mean {mean:.3g}, which carries no data, and is subtracted", stacklevel=1)
-    if abs(mean) > 1e-3 * peak:  # less is the rounding of a printed table, and moves no rate
+    if abs(mean) > (1e-3 if shares is None else 1e-12) * peak:  # less is the rounding of a table, and moves no rate
         points = points - mean
         peak = np.abs(points).max()
-    amplitude = peak * np.sqrt(np.mean(np.abs(points / peak) ** 2))
+    amplitude = peak * np.sqrt(np.average(np.abs(points / peak) ** 2, weights=shares))
     # Scaling again would move the last digit of points that have unit energy already.
     return tuple(map(complex, points if abs(amplitude - 1) < 1e-12 else points / amplitude))
 
@@ -263,32 +312,3 @@ def _normalised(name: str, points: np.ndarray) -> Constellation:
 def label_bits(bits: int) -> Float[np.ndarray, "2**bits bits"]:
     """The bits of every index, most significant first."""
     return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(float)
-
-
-class Axis(NamedTuple):
-    """The real or the imaginary part of an alphabet."""
-
-    levels: Float[np.ndarray, " levels"]  # in the order of their labels, if they have any
-    bits: Int[np.ndarray, " bits"] | None  # the places in a point's label that pick the level, if some do
-
-
-@functools.lru_cache(maxsize=64)
-def split_axes(alphabet: Constellation) -> tuple[Axis, ...]:
-    """Both axes if the alphabet is their product, as a QAM is; or else none."""
-    points, axes = np.array(alphabet.points, complex), []
-    for part in (points.real, points.imag):
-        _, first, level = np.unique(part.round(9), return_index=True, return_inverse=True)
-        labels = label_bits(alphabet.size.bit_length() - 1 if alphabet.size else 0)
-        own = np.flatnonzero(np.all(labels[first][level] == labels, axis=0)) if len(labels) == len(part) else None
-        axes.append(Axis(part[np.sort(first)], own if own is not None and 2 ** len(own) == len(first) else None))
-    is_product = 0 < alphabet.size == len(np.unique(points.round(9))) == len(axes[0].levels) * len(axes[1].levels)
-    return tuple(axes) if is_product else ()
-
-
-@functools.lru_cache(maxsize=64)
-def axis_alphabet(alphabet: Constellation) -> Constellation | None:
-    """The levels at unit energy, if both axes take the same four or more independently, as in a square QAM."""
-    levels = [np.sort(axis.levels) for axis in split_axes(alphabet)]
-    if not levels or not 4 <= len(levels[0]) == len(levels[1]) or not np.abs(levels[0] - levels[1]).max() < 1e-9:
-        return None
-    return Points("axis", tuple(map(complex, math.sqrt(2) * levels[0])))

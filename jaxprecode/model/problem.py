@@ -20,12 +20,13 @@ from jaxprecode.model.constellations import (
     Alphabet,
     Constellation,
     Modulation,
+    StandIn,
+    Symbols,
     constellation,
+    entropy_of,
     is_several,
-    split_modulation,
-    stand_in,
-    with_points,
 )
+from jaxprecode.model.stand_ins import form_of, split_modulation, symbols_of, with_symbols
 from jaxprecode.model.types import Counts, Matrix, Reals, Samples, Scalar
 from jaxprecode.text import brief, summarised, table
 
@@ -48,8 +49,9 @@ class User:
         streams: the columns of B. The default is one for each antenna.
         group_size: how many streams are precoded together. The default is all of them where their joint
             alphabet allows it, and otherwise four or two.
-        points: if `modulation` was given as traced points, those at zero mean and unit energy. They are data, and
-            `modulation` then holds only their number.
+        points: if the alphabet is traced, its points at zero mean and unit energy. They are data, and `modulation`
+            then only stands in for them.
+        probabilities: likewise, those of a traced alphabet that is shaped. Given ones replace those of `modulation`.
     """
 
     channel: Channel
@@ -59,6 +61,7 @@ class User:
     streams: int = dataclasses.field(metadata=_STATIC)
     group_size: int | None = dataclasses.field(metadata=_STATIC)
     points: Complex[Array, " size"] | None
+    probabilities: Float[Array, " size"] | None = None
 
     def __init__(
         self,
@@ -69,14 +72,21 @@ class User:
         streams: int | None = None,
         group_size: int | None = None,
         points: Complex[Array, " size"] | None = None,
+        probabilities: Reals | None = None,
     ) -> None:
         if not isinstance(channel, Channel):
             raise InputError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
         alphabet, traced = split_modulation(modulation)
+        if traced is None and isinstance(alphabet, StandIn):  # as `dataclasses.replace` passes them on
+            traced = Symbols(points, probabilities)  # type: ignore[arg-type]
+        elif probabilities is not None:
+            given = alphabet.points if traced is None else traced.points
+            alphabet, traced = split_modulation(Constellation(alphabet.name, given, probabilities))  # type: ignore[arg-type]
         vars(self).update(
             channel=channel,
             modulation=alphabet,
-            points=points if traced is None and alphabet == stand_in(alphabet.size) else traced,
+            points=traced and traced.points,
+            probabilities=traced and traced.probabilities,
             power=nonnegative_array(power, "power", 0),
             weight=nonnegative_array(weight, "weight", 0),
             streams=channel.tx if streams is None else positive_count(streams, "streams"),
@@ -103,6 +113,11 @@ class User:
         if size**self.streams <= limits.GROUP_ALPHABET:
             return self.streams
         return 4 if size <= 4 else 2 if size**2 <= limits.GROUP_ALPHABET else 1
+
+    @property
+    def entropy(self) -> Any:
+        """The bits that each symbol carries."""
+        return self.modulation.entropy if self.probabilities is None else entropy_of(self.probabilities)
 
     @property
     def is_grouped(self) -> bool:
@@ -208,8 +223,9 @@ class Problem:
 
     @property
     def bits_sent(self) -> Float[np.ndarray, " users"]:
-        """In each channel use, which bounds each user's rate. It is infinite for Gaussian input."""
-        return np.array([user.streams * user.modulation.bits for user in self.users])
+        """The entropy of each user's symbols in one channel use, which bounds its rate; infinite for Gaussian input."""
+        bits = [user.streams * user.entropy for user in self.users]
+        return (jnp if is_traced(bits) else np).array(bits)  # type: ignore[return-value]
 
     @property
     def stream_owners(self) -> Int[np.ndarray, " streams"]:
@@ -258,7 +274,28 @@ class Problem:
         each: list[Any] = (
             for_each_user(self, modulation, "modulation") if is_several(modulation) else [modulation] * len(self.users)
         )
-        return self._with("modulation", [one if is_traced(one) else constellation(one) for one in each])
+        alphabets = [one if is_traced(one) else constellation(one) for one in each]
+        return self._with("modulation", alphabets, probabilities=None)
+
+    def with_probabilities(self, probabilities: Reals | Sequence[Reals | None] | None) -> Self:
+        """Set how often each point is sent. The points then get zero mean and unit energy again.
+
+        Args:
+            probabilities: one array for all users, or a list with one for each. None makes the points equally likely.
+                Traced ones have derivatives, are divided by their sum, and give NaN if one is negative.
+
+        Returns:
+            A changed copy.
+        """
+        given = plain(probabilities, "probabilities")
+        is_list = isinstance(given, list | tuple) and any(each is None or np.ndim(each) for each in given)
+        is_several = is_list or (not isinstance(given, list | tuple) and np.ndim(given) == 2)
+        each = for_each_user(self, given, "probabilities") if is_several else [given] * len(self.users)
+        alphabets = []
+        for number, (user, own) in enumerate(zip(self.users, each, strict=True), 1):
+            with naming(f"user {number}"):
+                alphabets.append(_reshaped(user, own))
+        return self._with("modulation", alphabets, probabilities=None)
 
     def with_streams(self, streams: Counts) -> Self:
         """Set one number of streams for all, or one for each user."""
@@ -296,12 +333,22 @@ class Problem:
         lines = table(["user", "rx×tx", "streams", "SNR dB", "power", "weight", "samples"], rows)
         return "\n".join([f"Problem of {len(self.users)} user{'s' * (len(rows) > 1)}, in {noise} noise", *lines])
 
-    def _with(self, field: str, values: list[Any]) -> Self:
+    def _with(self, field: str, values: list[Any], **others: Any) -> Self:
         users = []
         for number, (user, value) in enumerate(zip(self.users, values, strict=True), 1):
             with naming(f"user {number}"):
-                users.append(dataclasses.replace(user, **{field: value}))
+                users.append(dataclasses.replace(user, **{field: value}, **others))
         return type(self)(users)
+
+
+def _reshaped(user: User, probabilities: Any) -> Modulation:
+    stream = user.modulation
+    points: Any = stream.points if user.points is None else user.points
+    if probabilities is not None:
+        return Constellation(stream.name, points, probabilities)
+    if is_traced(points) or (user.points is None and not stream.is_shaped):
+        return points if is_traced(points) else stream
+    return Constellation(stream.name, np.subtract(points, np.mean(points)))  # type: ignore[arg-type]
 
 
 def _linear_snrs(problem: Problem, snr_db: Reals) -> list[Any]:
@@ -323,7 +370,15 @@ def _described(user: User) -> list[str]:
     except (AttributeError, TypeError, ValueError, IndexError):
         size = snr = "?"
     samples = "-" if channel.samples is None else str(*getattr(channel.samples, "shape", "")[-3:-2])
-    return [size, f"{user.streams} {user.modulation.name}", snr, brief(user.power), brief(user.weight), samples]
+    return [size, streams_in_words(user), snr, brief(user.power), brief(user.weight), samples]
+
+
+def streams_in_words(user: User) -> str:
+    """As "2 64qam", with the entropy if it is shaped."""
+    shaping = " shaped" * user.modulation.is_shaped
+    if shaping and not isinstance(user.modulation, StandIn):
+        shaping = f" at {user.entropy:.2f} bit"
+    return f"{user.streams} {user.modulation.name}{shaping}"
 
 
 def for_each_user(problem: Problem, values: Any, field: str) -> list[Any]:
@@ -361,8 +416,39 @@ def precoding_blocks(problem: Problem) -> tuple[int, ...]:
 
 
 def sent_alphabet(problem: Problem) -> Alphabet:
-    """`problem.alphabet`, with traced points in place of their stand-ins."""
-    return tuple(with_points(user.modulation, user.points) for user in problem.users for _ in range(user.streams))
+    """`problem.alphabet`, with traced symbols in place of their stand-ins."""
+    return tuple(
+        with_symbols(user.modulation, user_symbols(user)) for user in problem.users for _ in range(user.streams)
+    )
+
+
+def user_symbols(user: User) -> Symbols | None:
+    """What `form_of` its alphabet leaves out."""
+    return symbols_of(user.modulation) if user.points is None else Symbols(user.points, user.probabilities)
+
+
+def sending(user: User, form: Constellation, symbols: Symbols | None) -> User:
+    """With this alphabet, unchecked."""
+    return replaced(
+        user, modulation=form, points=symbols and symbols.points, probabilities=symbols and symbols.probabilities
+    )
+
+
+def with_shaping_as_data(problem: Problem) -> Problem:
+    """So that one program serves all probabilities."""
+    users = (sending(user, form_of(user.modulation), user_symbols(user)) for user in problem.users)
+    return replaced(problem, users=tuple(users))
+
+
+def with_static_shaping(problem: Problem) -> Problem:
+    """The other way round, for known probabilities, such as those that a `jit` has returned."""
+
+    def static(user: User) -> User:
+        if user.probabilities is None or is_traced(user.points, user.probabilities) or user.probabilities.ndim != 1:
+            return user
+        return sending(user, Constellation(user.modulation.name, user.points, user.probabilities), None)  # type: ignore[arg-type]
+
+    return replaced(problem, users=tuple(map(static, problem.users)))
 
 
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:

@@ -68,6 +68,11 @@ def build(
     )
 
 
+def unsent_data(data_length: int, length: int) -> int:
+    """2Z, for the standard's choice of the base graph."""
+    return 2 * _lifting_size(data_length, _checked_base_graph(data_length, length, None))
+
+
 def encode(
     parities: Callable[[Array], Array], matching: RateMatching, data: UInt8[Array, " data"]
 ) -> UInt8[Array, " length"]:

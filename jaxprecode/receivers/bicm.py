@@ -1,5 +1,6 @@
-"""The BICM rate Σ_bits I(bit; y) of an alphabet on a Gaussian channel, as a smooth table.
+"""The BICM rate H(d) − Σ_bits H(bit | y) of an alphabet on a Gaussian channel, as a smooth table.
 
+That is Σ_bits I(bit; y) for equally likely points. With shaping it starts below zero.
 Its argument is x = log(1 + SINR), the capacity in nats. In x, every table starts as a straight line and bends
 gently, and that of Gaussian input stays one.
 """
@@ -8,13 +9,15 @@ import collections
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
-from jaxprecode.model.constellations import Constellation, label_bits, split_axes
+from jaxprecode.model.constellations import Constellation, entropy_of, label_bits
+from jaxprecode.model.qam_axes import split_axes
 
 Tables = Float[Array | np.ndarray, "alphabets cells 4"]  # a cubic for each cell
 _STEP, _CELLS = 1 / 8, 192
@@ -44,7 +47,7 @@ def _table(alphabet: Constellation, by_level: bool) -> Float[np.ndarray, "cells 
     else:
         parts = collections.Counter(_axes(alphabet))  # the two axes of a square QAM are equal
         values, ahead = (
-            np.sum([count * _curve(np.array(part), edges + shift, by_level) for part, count in parts.items()], 0)
+            np.sum([count * _curve(part, edges + shift, by_level) for part, count in parts.items()], 0)
             for shift in (0, 1e-6)
         )
         slopes = (ahead - values) * _STEP / 1e-6
@@ -54,22 +57,23 @@ def _table(alphabet: Constellation, by_level: bool) -> Float[np.ndarray, "cells 
     return pieces
 
 
-def _axes(alphabet: Constellation) -> list[tuple[complex, ...]]:
-    """Points in the order of their labels: a real alphabet for each axis where the bits part that way, as in QAM."""
-    axes = [tuple(axis.levels) for axis in split_axes(alphabet) if axis.bits is not None]
-    return [tuple(alphabet.points)] if len(axes) < 2 else [axis for axis in axes if len(axis) > 1]
+def _axes(alphabet: Constellation) -> list[tuple[tuple[complex, ...], tuple[float, ...]]]:
+    """Points in the order of their labels, with their probabilities: for each axis where the bits part that way."""
+    axes = [(tuple(axis.levels), tuple(axis.probabilities)) for axis in split_axes(alphabet) if axis.bits is not None]
+    return [(alphabet.points, alphabet.probabilities)] if len(axes) < 2 else [axis for axis in axes if len(axis[0]) > 1]
 
 
-def _curve(points: np.ndarray, capacities: np.ndarray, by_level: bool) -> np.ndarray:
-    """The bits, less the mean entropy of each one's posterior, or of the point's."""
+def _curve(part: tuple[Any, Any], capacities: np.ndarray, by_level: bool) -> np.ndarray:
+    """The entropy, less the mean entropy of each bit's posterior, or of the point's."""
+    points, prior = map(np.array, part)
     (noise, weights), labels = _noise_nodes(points), label_bits(int(math.log2(len(points))))
     gaps = points[:, None, None] - points[None, None]
     square, cross = np.abs(gaps) ** 2, 2 * (gaps * noise.conj()[..., None]).real
-    rates = np.full(len(capacities), float(labels.shape[1]))
+    rates = np.full(len(capacities), entropy_of(prior) if np.ptp(prior) else float(labels.shape[1]))
     for index, snr in enumerate(np.expm1(capacities)):
-        mass = np.exp(np.maximum(-snr * square - math.sqrt(snr) * cross, -300))
+        mass = np.exp(np.maximum(-snr * square - math.sqrt(snr) * cross, -300)) * prior
         shares = (mass if by_level else mass @ np.c_[labels, 1 - labels]) / mass.sum(axis=2, keepdims=True)
-        entropy = -(shares * np.log2(shares + 1e-300)).sum(axis=2).mean(axis=0) @ weights
+        entropy = -prior @ (shares * np.log2(shares + 1e-300)).sum(axis=2) @ weights
         if entropy < 1e-9:
             break
         rates[index] -= entropy

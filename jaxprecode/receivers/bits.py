@@ -7,14 +7,15 @@ from jaxtyping import Complex, Float, UInt8
 
 from jaxprecode._jax.numerics import as_complex
 from jaxprecode.errors import InputError
-from jaxprecode.model.constellations import Alphabet, label_bits, require_fixed_points
+from jaxprecode.model.constellations import Alphabet, label_bits
 from jaxprecode.model.problem import User
+from jaxprecode.model.stand_ins import require_static
 
 LARGEST_LLR = 30.0  # priors and results are clipped here, so that no sum that matters underflows
 
 
 def bits_per_use(alphabet: Alphabet) -> int:
-    require_fixed_points(alphabet)
+    require_static(alphabet)
     for stream in alphabet:
         if stream.is_gaussian or stream.size & (stream.size - 1):
             raise InputError(f"modulation: bit labels need 2, 4, 8, … points, which {stream.name} has not")

@@ -13,7 +13,7 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import epsilon, real_matrix, real_vectors
-from jaxprecode.model.constellations import Alphabet, all_vectors, axis_alphabet, label_bits, split_axes
+from jaxprecode.model.constellations import RAREST, Alphabet, all_vectors, label_bits
+from jaxprecode.model.qam_axes import axis_alphabet, split_axes
 from jaxprecode.receivers.bits import bit_llrs, bits_per_use
 
 JOINT_BITS = 12  # up to 4096 joint vectors, one sum over all streams is the default
@@ -38,6 +39,7 @@ class _Part(NamedTuple):
     places: list[int]  # among the real parts of all streams, and then the imaginary parts
     points: Float[np.ndarray, "points places"]
     bits: Sequence[int]  # among the bits of all streams
+    probabilities: Any = None  # if they are not equal
 
 
 class Groups(NamedTuple):
@@ -47,6 +49,7 @@ class Groups(NamedTuple):
     bits: Int[Array, "groups depth"]  # −1 for padding
     vectors: Float[np.ndarray, "groups 2**depth size"]
     positions: Int[np.ndarray, "2 bits"]  # each bit's group, and its place in that group's label
+    shaping: Float[np.ndarray, "groups 2**depth"] | None = None  # the log of the alphabets' own probabilities
 
     @classmethod
     def of(cls, alphabet: Alphabet, blocks: Sequence[int]) -> Self:
@@ -54,12 +57,15 @@ class Groups(NamedTuple):
         starts, count = np.cumsum([0, *(bits_per_use((stream,)) for stream in alphabet)]), len(alphabet)
 
         def whole(index: int) -> _Part:
-            points = np.array(alphabet[index].points)
-            return _Part([index, count + index], np.c_[points.real, points.imag], range(*starts[index : index + 2]))
+            stream, bits = alphabet[index], range(*starts[index : index + 2])
+            points = np.c_[np.real(stream.points), np.imag(stream.points)]
+            return _Part([index, count + index], points, bits, stream.probabilities if stream.is_shaped else None)
 
         def on_axis(index: int, side: int) -> _Part:
-            levels, bits = split_axes(alphabet[index])[side]
-            return _Part([side * count + index], levels[:, None], (starts[index] + np.asarray(bits)).tolist())
+            axis = split_axes(alphabet[index])[side]
+            bits = (starts[index] + np.asarray(axis.bits)).tolist()
+            shares = axis.probabilities if alphabet[index].is_shaped else None
+            return _Part([side * count + index], axis.levels[:, None], bits, shares)
 
         groups: list[list[_Part]] = []
         for block in np.split(np.arange(count), np.cumsum(blocks)[:-1]):
@@ -87,15 +93,19 @@ class Groups(NamedTuple):
         places = [[place for part in group for place in part.places] for group in groups]
         bits = [[bit for part in group for bit in part.bits] for group in groups]
         size, depth = max(map(len, places)), max(map(len, bits))
-        vectors = np.zeros((len(groups), 2**depth, size))
-        for table, group in zip(vectors, groups, strict=True):
+        vectors, shaping = np.zeros((len(groups), 2**depth, size)), np.zeros((len(groups), 2**depth))
+        for table, log_prior, group in zip(vectors, shaping, groups, strict=True):
             own = np.array([np.concatenate(rows) for rows in itertools.product(*(part.points for part in group))])
             table[:, : own.shape[1]] = math.sqrt(2) * np.repeat(own, 2**depth // len(own), axis=0)
+            if group[0].probabilities is not None:
+                logs = functools.reduce(np.add.outer, (np.log(np.add(part.probabilities, RAREST)) for part in group))
+                log_prior[:] = np.repeat(logs.ravel(), 2**depth // len(own))
         return cls(
             jnp.array([own + [idle_place] * (size - len(own)) for own in places]),
             jnp.array([own + [-1] * (depth - len(own)) for own in bits]),
             vectors,
             np.array(sorted((bit, group, n) for group, own in enumerate(bits) for n, bit in enumerate(own))).T[1:],
+            shaping if shaping.any() else None,
         )
 
     @property
@@ -215,6 +225,8 @@ def posterior(
         (sites, llrs), group = state, turn % count
         cavity, bits = sites.cavity(groups, group), groups.bits[group]
         log_prior = groups.log_prior(priors[bits] * (bits >= 0)[:, None])
+        if groups.shaping is not None:
+            log_prior += jnp.asarray(groups.shaping)[group][:, None]
         log_posterior = log_prior + cavity.at(groups.moments(group))
         own = bit_llrs(jnp.stack([1 - groups.labels, groups.labels]).mT @ masses_of(log_posterior)[None])
         spread = _mean_and_covariance(groups, group, log_prior)[1]

@@ -22,7 +22,7 @@ from jaxprecode.model.checks import checked_choice, checks_arguments, positive_c
 from jaxprecode.model.constellations import alphabet_size, pseudo_variances
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_static_shaping
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
@@ -67,7 +67,7 @@ def receiver_rate(
 ) -> ReceiverRate:
     """The BICM rate Σ_bits I(bit; y) of each user, whose one codeword spans its streams and the fading.
 
-    The receiver knows the channel.
+    With shaping it is H(d) − Σ_bits H(bit | y), or zero if that is negative. The receiver knows the channel.
 
     Args:
         problem: the users. Their alphabets have 2, 4, 8, … points, or except for "multistage" are Gaussian.
@@ -90,7 +90,7 @@ def receiver_rate(
         >>> print(f"{jp.receiver_rate(problem, precoders, jax.random.key(0)).sum_rate:.1f}")
         2.8
     """
-    require_receiver(problem, receiver)
+    require_receiver(problem := with_static_shaping(problem), receiver)
     if draws is not None:
         limits.require_at_most(positive_count(draws, "draws"), limits.DRAWS, "draws")
     problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
@@ -169,6 +169,7 @@ def linear_rate(
 
     sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
+    rates = jnp.where(rates < 0, 0, rates)
     return ReceiverRate(
         rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates), jnp.zeros(())
     )

@@ -20,7 +20,8 @@ from jaxprecode._jax.numerics import (
     safe_sqrt,
     triangular_inverse,
 )
-from jaxprecode.model.constellations import Alphabet, Constellation, label_bits, pseudo_variances, split_axes
+from jaxprecode.model.constellations import RAREST, Alphabet, Constellation, label_bits, pseudo_variances
+from jaxprecode.model.qam_axes import split_axes
 from jaxprecode.receivers.bits import bit_llrs, bit_masses
 
 
@@ -156,7 +157,16 @@ def _log_prior(
     stream: Constellation, priors: Float[Array, "streams bits uses"]
 ) -> Float[Array, "streams parts points uses"]:
     bits = _parts(stream)[1]
-    return -jnp.asarray(label_bits(bits.shape[1])) @ priors[:, bits]
+    return -jnp.asarray(label_bits(bits.shape[1])) @ priors[:, bits] + _shaping(stream)
+
+
+def _shaping(stream: Constellation) -> Float[Array, "1 parts points 1"] | float:
+    """The log of the alphabet's own probabilities."""
+    if not stream.is_shaped:
+        return 0.0
+    is_split = len(_parts(stream)[0]) == 2
+    shares = [axis.probabilities for axis in split_axes(stream)] if is_split else [stream.probabilities]
+    return jnp.asarray(np.log(np.array(shares) + RAREST))[None, ..., None]
 
 
 def _soft_symbols(
@@ -175,9 +185,10 @@ def demap(
     matched: Complex[Array, "streams uses"],
     gain: Float[Array, "streams uses"],
     noise: Float[Array, "streams uses"],
-    log_prior: Array | float = 0.0,
+    log_prior: Any = None,
 ) -> Float[Array, "bits uses"]:
     """LLRs of d, where matched = gain × d + Gaussian noise of variance gain × noise."""
+    log_prior = _shaping(stream) if log_prior is None else log_prior
     (levels, bits), wide = _parts(stream), np.s_[:, None, None]
     points, noise = as_complex(levels)[None, ..., None], jnp.maximum(noise, epsilon() ** 2)
     score = (2 * (points.conj() * matched[wide]).real - gain[wide] * abs2(points)) / noise[wide] + log_prior

@@ -19,20 +19,21 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
         received, channel = (project @ received[..., None])[..., 0], project @ channel
     bits = bits_per_use(alphabet[: split_point(alphabet)])
     first, second = (jnp.asarray(label_bits(len(part))) @ part for part in (priors[:bits], priors[bits:]))
-    return bit_llrs(_masses(joint.distances(channel, alphabet, received) + first[:, None] + second[None]))
+    return bit_llrs(_masses(joint.costs(channel, alphabet, received) + first[:, None] + second[None]))
 
 
 def stream_rates(
     channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
 ) -> Float[Array, "count streams"]:
-    """Unbiased estimates of Σ_bits I(bit; y | H), or of I(d_i; y | H) for a Gaussian stream."""
+    """Unbiased estimates of H(d_i) − Σ_bits H(bit | y, H), or of I(d_i; y | H) for a Gaussian stream."""
     rates = jnp.zeros((len(channel), len(alphabet)))
     reduced, finite, _ = joint.finite_part(channel, alphabet)
     if finite:
         received = jnp.sum(reduced * sent[:, None], axis=2) + noise
-        bits = bit_information(_masses(joint.distances(reduced, finite, received)))
+        bits = bit_information(_masses(joint.costs(reduced, finite, received)))
         counts = [0 if stream.is_gaussian else int(stream.bits) for stream in alphabet]
         rates = bits.T @ jnp.asarray(np.repeat(np.eye(len(alphabet)), counts, axis=0))
+        rates -= jnp.array([[stream.bits - stream.entropy if stream.is_shaped else 0.0 for stream in alphabet]])
     if gaussian := [index for index, stream in enumerate(alphabet) if stream.is_gaussian]:
         # I(d_i; y) = I(d; y) − I(d; y | d_i)
         kept = jnp.asarray(np.vstack([np.ones(len(alphabet)), 1 - np.eye(len(alphabet))[gaussian]]))

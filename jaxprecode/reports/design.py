@@ -34,7 +34,7 @@ from jaxprecode.reports.rates import (
     without_true_rate,
 )
 from jaxprecode.reports.simulations import comparison_section
-from jaxprecode.studies.design import DesignStudy, Request, study_design
+from jaxprecode.studies.design import DesignStudy, Request, Shaping, study_design
 from jaxprecode.studies.evaluation import Unavailable, rates_on_samples
 from jaxprecode.sums.noise import NoiseRule
 from jaxprecode.text import MOST_REMARKS, Rank, Section, remark
@@ -77,12 +77,14 @@ class DesignReport:
         solution: what `optimize` gave, from which the design went on.
         summary: the figures, under the names that `--json` gives them.
         text: the report.
+        problem: the users, with any shaping that was chosen. The precoders are for these.
     """
 
     precoders: Precoders
     solution: Solution
     summary: _OnDemand = _OnDemand()
     text: str  # type: ignore[misc]
+    problem: Problem | None = None
 
     def __repr__(self) -> str:
         return self.text
@@ -101,6 +103,7 @@ def design_report(
     frames: int = FRAMES,
     uses: int = USES,
     verbose: bool = False,
+    shape: bool = False,
     **search: Unpack[SearchOptions],
 ) -> DesignReport:
     """Design for the true rate, and compare with no precoding: exactly, asymptotically and behind LMMSE.
@@ -118,16 +121,17 @@ def design_report(
         frames: of that simulation.
         uses: the channel uses of each frame.
         verbose: whether the text has every remark, and not only the five most important.
+        shape: whether to choose Maxwell–Boltzmann shaping too, as `shape` does. It is kept if the true rate gains.
         **search: the settings of `optimize`.
 
     Returns:
         The design with its figures. `print` shows the report.
     """
-    request = Request(dict(search), refine, exact, on, (frames, uses) if simulate else None)
+    request = Request(dict(search), refine, exact, on, (frames, uses) if simulate else None, shape)
     study = study_design(problem, key, request, mesh)
     section = design_section(study, verbose)
     summary = functools.partial(whole_summary, study, section)
-    return DesignReport(study.precoders, study.solution, summary, str(section))
+    return DesignReport(study.precoders, study.solution, summary, str(section), study.problem)
 
 
 def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_REMARKS) -> Section:
@@ -141,18 +145,23 @@ def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_R
         notes = _gain_section(study)
     else:
         notes = without_true_rate(problem, study.fits, request.exact)
+    if study.shaping:
+        uniform = _uniform_rates(study.shaping)
+        columns = [column._replace(uniform=uniform[column.title]) for column in columns]
+        notes += _shaping_section(study, study.shaping)
     notes += _outcome_section(study) + rate_section(problem, columns) + fit_remarks(study.fits)
     notes += sample_error_section(study.sample_error) + _search_section(solution)
     if request.per_antenna:
         line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
         notes += remark(Rank.ADVICE, line)
     has_levels = not isinstance(study.lmmse[0], Unavailable) and np.isfinite(problem.bits_sent).all()
+    has_levels &= not any(stream.is_shaped for stream in problem.alphabet)
     if not study.simulations and has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
         line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
         notes += remark(Rank.DETAIL, line)
     verdict = {
         "per_antenna": request.per_antenna,
-        "converged": bool(solution.converged & rates.converged),
+        "converged": bool((study.shaping.search if study.shaping else solution).converged & rates.converged),
         "no_precoding_rate": plain_rate,
         "gain_over_no_precoding": float(rates.weighted_sum_rate) - plain_rate,
     }
@@ -163,9 +172,8 @@ def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_R
 def whole_summary(study: DesignStudy, section: Section) -> dict[str, Any]:
     """With the asymptotic rates on samples, which take time and which the text does not show."""
     request, problem = study.request, study.problem
-    own, plain = (
-        rates_on_samples(problem, each, request.rule, bool(request.exact)) for each in (study.precoders, study.plain)
-    )
+    pairs = (problem, study.precoders), (study.shaping.uniform.problem if study.shaping else problem, study.plain)
+    own, plain = (rates_on_samples(*each, request.rule, bool(request.exact)) for each in pairs)
     baseline = {"samples_no_precoding_rate": plain.weighted_sum_rate} if plain else {}
     return section.summary | figures_on_samples(problem, own) | baseline
 
@@ -187,11 +195,39 @@ def _gain_section(study: DesignStudy) -> Section:
     return Section(summary) + as_remarks(doubts)
 
 
+def _uniform_rates(shaping: Shaping) -> dict[str, float | None]:
+    """The uniform design's weighted sum in each column."""
+    true = shaping.uniform.true
+    found: dict[str, Any] = {
+        "exact": true and middle_of(true),
+        "asymptotic": shaping.asymptotic,
+        "lmmse": shaping.lmmse,
+    }
+    rates = {name: getattr(own, "weighted_sum_rate", None) for name, own in found.items()}
+    return {name: None if rate is None else float(rate) for name, rate in rates.items()}
+
+
+def _shaping_section(study: DesignStudy, shaping: Shaping) -> Section:
+    if not shaping.search.converged:
+        warnings.warn(f"the search for shaping has {shaping.search.message}", stacklevel=1)
+    is_shaped = any(stream.is_shaped for stream in study.problem.alphabet)
+    entropies = [None if user.modulation.is_gaussian else float(user.entropy) for user in study.problem.users]
+    uniform = _uniform_rates(shaping)
+    summary = {"shaped": is_shaped, "entropies": entropies, "uniform_weighted_sum_rate": uniform["asymptotic"]}
+    summary |= {f"{name}_uniform_weighted_sum_rate": uniform[name] for name in ("exact", "lmmse")}
+    line = "Beside each alphabet is its entropy. The uniform design and no precoding send equally likely points."
+    return remark(
+        Rank.OUTCOME, line if is_shaped else "Shaping shows no gain, so all points stay equally likely.", summary
+    )
+
+
 def _outcome_section(study: DesignStudy) -> Section:
     """Which design this is, and why."""
     problem, found = study.problem, study.found
     climb = found.climb if found and found.has_climbed else None
     is_kept = bool(climb and climb.improved)
+    is_shaped = study.shaping and any(stream.is_shaped for stream in problem.alphabet)
+    design = "the asymptotic design" if is_shaped else "the paper's design"
     summary: dict[str, Any] = {
         "refined": is_kept,
         "refined_from": "np" if found and found.from_plain else "fap",
@@ -203,22 +239,18 @@ def _outcome_section(study: DesignStudy) -> Section:
         summary |= {"designed_on": "samples" if is_kept else "model", "gain_on_unseen_samples": gain}
     if found is None and study.request.refine is None:
         line = (
-            f"This is the paper's design, untested: a climb on the true rate would take about "
+            f"This is {design}, untested: a climb on the true rate would take about "
             f"{climb_seconds(problem) / 60:.0f} minutes. See {option('refine')}."
         )
         return remark(Rank.CAUTION, line, summary)
     if found is None:
         if study.solution.weighted_sum_rate > SATURATED * weighted_bits_sent(problem):
-            line = (
-                "This is the paper's design, whose rate is saturated and tells no precoders apart. Refining may gain."
-            )
+            line = f"This is {design}, whose rate is saturated and tells no precoders apart. Refining may gain."
             return remark(Rank.CAUTION, line, summary)
-        return remark(Rank.OUTCOME, "This is the paper's design, without refinement.", summary)
+        return remark(Rank.OUTCOME, f"This is {design}, without refinement.", summary)
     if climb is None:
-        return remark(
-            Rank.OUTCOME, "This is the paper's design: a test of the true rate shows little to gain.", summary
-        )
-    start = "no precoding, which beats the paper's design" if found.from_plain else "the paper's design"
+        return remark(Rank.OUTCOME, f"This is {design}: a test of the true rate shows little to gain.", summary)
+    start = f"no precoding, which beats {design}" if found.from_plain else design
     unseen = "held-out samples" if holds_out(problem) else "new draws"
     change = f"{climb.gain:+.3f} ± {climb.gain_standard_error:.3f} on {unseen}"
     line = (

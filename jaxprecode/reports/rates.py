@@ -13,7 +13,7 @@ from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, streams_in_words
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
 from jaxprecode.studies.evaluation import TrueRate, Unavailable, is_far, warn_of_model_rates
 from jaxprecode.studies.sample_error import FEW_SAMPLES, SampleError
@@ -29,6 +29,7 @@ class Column(NamedTuple):
     rates: Rates | ExactRate | ReceiverRate | None
     section: Section
     plain: Any = None
+    uniform: Any = None  # the weighted sum of the best design without shaping
 
 
 def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
@@ -37,7 +38,7 @@ def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
         [
             k,
             f"{problem.rx}×{user.channel.tx}",
-            f"{user.streams} {user.modulation.name}",
+            streams_in_words(user),
             f"{user.snr_db:z.1f}",
             f"{user.weight:g}",
         ]
@@ -49,6 +50,9 @@ def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
         cells = _cells(problem, column, compares)
         for row, cell in zip(rows, cells, strict=True):
             row.append(cell)
+    if any(column.uniform is not None for column in columns):
+        uniform = ["n/a" if column.uniform is None else f"{column.uniform:.3f}" for column in columns]
+        rows.insert(len(problem.users) + 2, ["uniform design", "", "", "", "", *uniform])
     if all(user.weight == 1 for user in problem.users):
         del rows[len(problem.users) + 1]
     header = ["user", "rx×tx", "streams", "SNR dB", "weight", *(column.title for column in columns)]

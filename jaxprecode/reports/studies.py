@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxprecode.adaptation.candidates import MOST_BITS
 from jaxprecode.errors import option
-from jaxprecode.link.simulation import Link, link_detector, user_codes
+from jaxprecode.link.simulation import Link, data_rate, link_detector, user_codes
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.ergodic import assumptions
@@ -71,6 +71,8 @@ def link_section(problem: Problem, link: Link, origin: str) -> Section:
     lines = [f"{named}, {detector.upper()} detection", f"Code: {origin}."]
     if detector == "sic":
         lines.append("One pass of LMMSE, which subtracts each user's decisions, right or wrong.")
+    if any(stream.is_shaped for stream in problem.alphabet):
+        lines.append(f"Amplitude shaping sends {data_rate(problem, link):.3f} data bits in a channel use.")
     lengths = {"lengths": [code.length for code in codes], "data_lengths": [code.data_length for code in codes]}
     return Section({"detector": detector, "code": {"origin": origin} | lengths}, lines)
 

@@ -12,10 +12,10 @@ from jaxtyping import Int, PRNGKeyArray
 
 from jaxprecode.design.schemes import SCHEMES, designer, transmitted
 from jaxprecode.link.error_rates import clopper_pearson
-from jaxprecode.link.simulation import Link, check_link, simulate_link
+from jaxprecode.link.simulation import Link, check_link, data_rate, simulate_link
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, with_static_shaping
 from jaxprecode.model.types import Reals
 from jaxprecode.studies.rows import OnRow, Row, by_scheme, checked_schemes, checked_snrs, collect, warn_of_levelling
 
@@ -73,9 +73,10 @@ def ber_sweep(
         keep_gap: whether an SNR is that of the strongest user, and the others stay as far below it.
 
     Returns:
-        One row for each point, with `ber`, `fer` and their 95 % intervals, for all users and for each.
+        One row for each point, with `ber`, `fer` and their 95 % intervals, for all users and for each, and
+        the `data_rate` in bits for each channel use.
     """
-    link, problem = link or Link(), on_source(problem, on)
+    link, problem = link or Link(), with_static_shaping(on_source(problem, on))
     check_link(problem, link)
     positive_count(frame_errors, "frame_errors")
     positive_count(max_frames, "max_frames")
@@ -100,7 +101,7 @@ def ber_sweep(
         row = {"frames": len(errors)} | error_rates(errors.sum(axis=1), int(bits.sum()))
         for user, own in enumerate(errors.T):
             row |= {f"{column}_{user + 1}": value for column, value in error_rates(own, int(bits[user])).items()}
-        return row | {"converged": bool(design.converged)}
+        return row | {"data_rate": data_rate(problem, link), "converged": bool(design.converged)}
 
     grid = itertools.product(checked_schemes(schemes, SCHEMES), checked_snrs(snrs_db))
     return collect([{"snr_db": snr, "scheme": scheme} for scheme, snr in grid], measure, done, on_row)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,15 @@ from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.design.optimize import Solution, optimize
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import design_scheme
-from jaxprecode.design.true_design import TrueDesign, is_affordable, true_design
+from jaxprecode.design.shape import ShapedDesign, shaped_from, without_shaping
+from jaxprecode.design.true_design import TrueDesign
+from jaxprecode.errors import InputError
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.groups import plain_precoders
-from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.problem import Precoders, Problem, with_shaping_as_data
+from jaxprecode.model.shaping import can_be_shaped
 from jaxprecode.projections import per_antenna
 from jaxprecode.receivers.ergodic import ReceiverRate
 from jaxprecode.studies.evaluation import (
@@ -31,6 +35,7 @@ from jaxprecode.studies.evaluation import (
     true_rate_method,
 )
 from jaxprecode.studies.sample_error import SampleError, measured_error, rough_error
+from jaxprecode.studies.shaping import Candidate, Refiner
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
 # From a label and the number of steps: a context that gives a function to advance them.
@@ -45,6 +50,7 @@ class Request(NamedTuple):
     exact: bool | None = None
     on: Source | None = None
     simulation: tuple[int, int] | None = None  # frames, and uses in each
+    shape: bool = False
 
     @property
     def per_antenna(self) -> bool:
@@ -58,6 +64,15 @@ class Request(NamedTuple):
     def wants_true_rate(self) -> bool | None:
         """A climb that is asked for is judged by the true rate, and so asks for that too."""
         return True if self.exact is None and self.refine else self.exact
+
+
+class Shaping(NamedTuple):
+    """The asymptotic search for shaping, and the uniform design that its result is held against."""
+
+    search: ShapedDesign
+    uniform: Candidate
+    asymptotic: Rates
+    lmmse: ReceiverRate | Unavailable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +91,7 @@ class DesignStudy:
     lmmse: tuple[ReceiverRate | Unavailable, ...]
     sample_error: SampleError  # in the sum
     simulations: dict[str, MultilevelSimulation]  # by scheme
+    shaping: Shaping | None = None  # if it was asked for. No precoding is then uniform
 
 
 def study_design(
@@ -84,10 +100,13 @@ def study_design(
     request: Request,
     mesh: Mesh | None = None,
     progress: Progress = lambda *_, **__: contextlib.nullcontext(lambda *_: None),
-    keep: Callable[[Solution, Precoders], None] = lambda *_: None,
+    keep: Callable[[Problem, Solution, Precoders], None] = lambda *_: None,
 ) -> DesignStudy:
     """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are refined."""
+    problem = without_shaping(problem) if request.shape else problem
     drawn = on_source(problem, request.on)
+    if request.shape and request.simulation:
+        raise InputError("the multilevel link cannot take probabilistic shaping: ber sends shaped QAM")
     if request.refine:
         require_refinable(problem)
     if request.simulation:
@@ -102,23 +121,39 @@ def study_design(
 
     with progress("Designing"):
         solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
-    precoders, found = solution.precoders, None
-    keep(solution, precoders)
+    keep(problem, solution, solution.precoders)
 
-    if request.refine or (request.refine is None and is_affordable(drawn)):
-        with progress("Refining on the true rate"):
-            settings = request.per_antenna, bool(request.refine), mesh
-            found = jax.device_get(true_design(drawn, precoders, solution.weighted_sum_rate, key, *settings))
-        keep(solution, precoders := found.precoders)
+    true_rate = true_rate_method(drawn, request.wants_true_rate)
+    refiner = Refiner(key, true_rate, request.refine, request.on, request.per_antenna, mesh)
+    with progress("Refining on the true rate"):
+        best = refiner.refined(problem, solution)
+    keep(problem, solution, best.precoders)
+
+    def other_rates(own: Candidate) -> tuple[Rates, ReceiverRate | Unavailable]:
+        statistics = with_shaping_as_data(own.problem.without_samples())
+        asymptotic = budgeted_rates(statistics, own.precoders, request.rule, bool(request.exact))
+        return asymptotic, budgeted_lmmse_rate(own.problem, own.precoders, key, mesh)
+
+    shaping = None
+    if request.shape:
+        if not any(can_be_shaped(user.modulation) for user in problem.users):
+            warnings.warn("there is nothing to shape: that needs points of several energies, as in 16qam", stacklevel=1)
+        with progress("Shaping"):
+            shaped = shaped_from(problem, solution, key, request.rule, request.per_antenna, mesh)
+            uniform = refiner.rated(best)
+            shaping = Shaping(shaped, uniform, *other_rates(uniform))
+            best = refiner.better_of(shaped, uniform)
+        keep(best.problem, solution, best.precoders)
 
     with progress("Evaluating"):
-        true_rate, both = true_rate_method(drawn, request.wants_true_rate), (precoders, baseline("np", key))
+        precoders, plain = best.precoders, baseline("np", key)
         # Begun first, so that they run while the other programs compile or load.
-        true = tuple(true_rate(drawn, each, key, mesh=mesh) for each in both) if true_rate else ()
-        asymptotic = budgeted_rates(problem.without_samples(), precoders, request.rule, bool(request.exact))
-        lmmse, true = tuple(budgeted_lmmse_rate(drawn, each, key, mesh) for each in both), jax.device_get(true)
+        rated = [refiner.rated(each).true for each in (best, Candidate(drawn, plain, None, None))]
+        asymptotic, behind = other_rates(best)
+        lmmse = behind, budgeted_lmmse_rate(drawn, plain, key, mesh)
+        true = jax.device_get(tuple(each for each in rated if each is not None))
         error = (
-            measured_error(drawn, precoders, key)
+            measured_error(best.problem, precoders, key)
             if true and drawn.has_samples
             else rough_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
         )
@@ -133,6 +168,7 @@ def study_design(
                 simulations[scheme] = simulate_multilevel(
                     drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
                 )
+    rates = asymptotic, true, lmmse, error
     return DesignStudy(
-        request, drawn, fits_of(problem), solution, found, *both, asymptotic, true, lmmse, error, simulations
+        request, best.problem, fits_of(problem), solution, best.found, precoders, plain, *rates, simulations, shaping
     )

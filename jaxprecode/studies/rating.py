@@ -39,6 +39,7 @@ from jaxprecode.sums.noise import DEFAULT_RULE
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
 GAUSSIAN_SCHEMES = {"gp_gaussian": "gp", "np_gaussian": "np"}
+_ON_THE_TRUE_RATE = {"instantaneous": require_instantaneous, "refined": require_refinable, "shaped": require_refinable}
 _HALF_GAP = "half_gap"  # of bounds on the true rate: the part of an error that no mean over drops shrinks
 _NO_ERRORS: Row = {"exact": False, "standard_error": None, "weighted_standard_error": None}
 
@@ -77,7 +78,7 @@ class Rater(NamedTuple):
                 if receiver and scheme not in PLANNED_SCHEMES:
                     with naming(f"scheme {scheme}"):
                         require_receiver(_sending(scheme, problem), receiver)
-                if require := {"instantaneous": require_instantaneous, "refined": require_refinable}.get(scheme):
+                if require := _ON_THE_TRUE_RATE.get(scheme):
                     require(problem)
                     exact = exact is None or exact
         if precision is not None and (receiver or (exact is not None and not exact)):

@@ -14,14 +14,18 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.design.schemes import SCHEMES, OwnScheme, design_scheme, designer
+from jaxprecode.design.schemes import SCHEMES, Design, OwnScheme, design_scheme, designer
+from jaxprecode.design.shape import shape, without_shaping
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source, without_slots
-from jaxprecode.model.problem import Problem, with_channels_of
+from jaxprecode.model.problem import Problem, with_channels_of, with_shaping_as_data
+from jaxprecode.model.shaping import can_be_shaped
+from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.studies.evaluation import true_rate_method
 from jaxprecode.studies.rating import (
     GAUSSIAN_SCHEMES,
     PLANNED_SCHEMES,
@@ -30,9 +34,19 @@ from jaxprecode.studies.rating import (
     warn_of_few_samples,
     warn_of_saturation,
 )
-from jaxprecode.studies.rows import OnRow, Row, checked_schemes, checked_snrs, collect, curves_of, warn_of_levelling
+from jaxprecode.studies.rows import (
+    OnRow,
+    Row,
+    checked_schemes,
+    checked_snrs,
+    collect,
+    curves_of,
+    per_user,
+    warn_of_levelling,
+)
+from jaxprecode.studies.shaping import Refiner
 
-SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "instantaneous", "adapted")
+SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "shaped", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 _DESIGNED_AS = GAUSSIAN_SCHEMES | {"instantaneous": "fap"}
@@ -66,6 +80,7 @@ def sweep(
         snrs_db: the SNRs.
         key: is used at every point, so that curves are smooth and a row depends on no other.
         schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs;
+            "shaped", which is `shape`, refined unless `exact` is False, and gives each user's `entropy`;
             "instantaneous", which designs for each channel draw and takes no receiver; and "adapted", the plan
             of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
             The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
@@ -87,21 +102,24 @@ def sweep(
     Returns:
         One dict for each point, with rates in bit/s/Hz. If one fails, the exception has the others as `rows`.
     """
-    names, own = _named(sweep_schemes(receiver) if schemes is None else schemes)
     snrs, adapt_options, drops = checked_snrs(snrs_db), adapt_options or {}, _drops(problem, "problem")
+    names, own = _named(sweep_schemes(receiver, problem=drops[0]) if schemes is None else schemes)
     if evaluate_on is None:
         known = truths = _on_source(drops, on)
     else:
         truths = _on_source(_truths(drops, _drops(evaluate_on, "evaluate_on")), on)
         known = _on_source(drops * (len(truths) // len(drops)), "model" if on == "model" else None)
     is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
-    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh, on)
+    checked = ["own" if name == "shaped" and name in own else name for name in names]
+    rater = Rater.checked(truths, [*checked, *["np"] * is_mean], exact, precision, receiver, mesh, on)
     if receiver is None and ("adapted" in names or adapt_options):
         raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
     for name in adapt_options:
         checked_choice(
             name, [each for each in inspect.signature(adapt).parameters if each not in _SET], "adapt_options"
         )
+    if receiver and (choosing := [name for name in checked if name in (*PLANNED_SCHEMES, "shaped")]):
+        _require_receivable(drops, choosing, receiver)
     warn_of_levelling(truths, keep_gap)
     keys = [key, *(jax.random.fold_in(key, 2 + drop) for drop in range(1, len(truths)))]
     design_keys, rate_keys = zip(*map(jax.random.split, keys), strict=True)
@@ -119,6 +137,18 @@ def sweep(
         pairs = zip(problems_at(snr_db)[0], keys, strict=True)
         return [adapt(without_slots(each), key, receiver, mesh=mesh, **adapt_options) for each, key in pairs]
 
+    def shaped_row(drop: Problem, truth: Problem, design_key: PRNGKeyArray, rate_key: PRNGKeyArray) -> Row:
+        best: Any = (shaped := shape(drop, design_key))
+        if exact is None or exact:
+            refiner = Refiner(design_key, true_rate_method(drop, True), mesh=mesh)
+            best = refiner.better_of(shaped, refiner.rated(refiner.refined(without_shaping(drop), shaped.uniform)))
+        sent = truth.with_modulation([user.modulation for user in best.problem.users])
+        design = Design(best.precoders, shaped.converged)
+        row = rater.columns("shaped", sent if receiver else with_shaping_as_data(sent), design, rate_key)
+        return row | per_user(
+            "entropy", [None if own.modulation.is_gaussian else float(own.entropy) for own in sent.users]
+        )
+
     @functools.cache
     def rated(scheme: str, snr_db: float) -> list[Row]:
         true = problems_at(snr_db)[1]
@@ -127,6 +157,8 @@ def sweep(
             return list(
                 map(functools.partial(rater.plan_columns, scheme), planned(snr_db, receiver), others, rate_keys)
             )
+        if scheme == "shaped" and scheme not in own:
+            return list(map(shaped_row, problems_at(snr_db)[0], true, design_keys, rate_keys))
         if scheme == "np":  # which knows nothing, and stands in on the true eigenmodes for a grouped user
             designs = [design_scheme("np", truth, key) for truth in true]
         else:
@@ -148,6 +180,15 @@ def sweep(
     return rows
 
 
+def _require_receivable(drops: Sequence[Problem], schemes: Sequence[str], receiver: Receiver) -> None:
+    """For schemes that choose alphabets."""
+    for scheme in schemes:
+        if scheme == "shaped" and receiver == "multistage":
+            raise InputError("scheme shaped: multistage decoding cannot take probabilistic shaping")
+        if scheme != "shaped":
+            require_uniform([stream for drop in drops for stream in drop.alphabet], f"the scheme {scheme}")
+
+
 def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
     """All names in their order, and the functions of the caller's own schemes."""
     names: list[str] = []
@@ -159,7 +200,9 @@ def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
             is_pair = isinstance(scheme, tuple | list) and len(scheme) == 2
             if not (is_pair and isinstance(scheme[0], str) and scheme[0] and callable(scheme[1])):
                 raise InputError(f'schemes: give a name, or a pair such as ("mine", function), not {scheme!r}')
-            if scheme[0] in (*SWEEP_SCHEMES, *own):
+            if scheme[0] in own or (
+                scheme[0] in SWEEP_SCHEMES and scheme[0] != "shaped"
+            ):  # which older scripts may use
                 raise InputError(f"schemes: the name {scheme[0]!r} is taken; give your scheme another")
             own[scheme[0]] = scheme[1]
         names.append(scheme if isinstance(scheme, str) else scheme[0])
@@ -200,12 +243,18 @@ def _on_source(drops: list[Problem], on: Source | None) -> list[Problem]:
     return [on_source(drop, on) for drop in drops]
 
 
-def sweep_schemes(receiver: Receiver | None, every: bool = False) -> tuple[str, ...]:
-    """The default schemes, or `every` one, of those that can be rated behind this receiver."""
+def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Problem | None = None) -> tuple[str, ...]:
+    """The default schemes, or `every` one, of those that can be rated behind this receiver, and for this problem."""
     if receiver is None:
-        return tuple(name for name in SWEEP_SCHEMES if name != "adapted") if every else DEFAULT_SWEEP_SCHEMES
-    usual = (name for name in DEFAULT_SWEEP_SCHEMES if receiver != "multistage" or not name.endswith("_gaussian"))
-    return (*PLANNED_SCHEMES, *usual, *(["refined"] if every else []))
+        names = [name for name in SWEEP_SCHEMES if name != "adapted"] if every else list(DEFAULT_SWEEP_SCHEMES)
+    else:
+        names = [*PLANNED_SCHEMES, *DEFAULT_SWEEP_SCHEMES, *(["refined", "shaped"] if every else [])]
+    unfit = {*GAUSSIAN_SCHEMES, "shaped"} if receiver == "multistage" else set()
+    if problem and any(stream.is_shaped for stream in problem.alphabet):
+        unfit |= set(PLANNED_SCHEMES if receiver else ["instantaneous"])
+    if every and problem and not any(can_be_shaped(stream) for stream in without_shaping(problem).alphabet):
+        unfit.add("shaped")
+    return tuple(name for name in names if name not in unfit)
 
 
 @on_the_host("map optimize and exact_rate over the weights")

@@ -27,20 +27,14 @@ from jaxprecode._jax.numerics import (
     full_precision,
     inverse_factor,
     real_matrix,
-    real_vectors,
     take,
 )
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, finite_array
-from jaxprecode.model.constellations import (
-    Alphabet,
-    Modulation,
-    Points,
-    alphabet_size,
-    split_modulation,
-    with_points,
-)
+from jaxprecode.model.constellations import Alphabet, Modulation, Symbols, alphabet_size
 from jaxprecode.model.precision import sum_dtypes
+from jaxprecode.model.shaping import nats_sent
+from jaxprecode.model.stand_ins import form_of, split_modulation, symbols_of, with_symbols
 from jaxprecode.model.types import Matrix
 from jaxprecode.sums import kernels
 from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
@@ -78,11 +72,11 @@ class Estimate(NamedTuple):
 
 @checks_arguments
 def mutual_information(channel: Matrix, modulation: Modulation, rule: NoiseRule = DEFAULT_RULE) -> Float[Array, ""]:
-    """I(d; z) = log2 M − E[entropy of d given z], for z = A d + v with CN(0, I) noise and M equally likely vectors d.
+    """I(d; z) = H(d) − E[entropy of d given z], for z = A d + v with CN(0, I) noise and independent symbols d.
 
     Args:
         channel: A, of shape (outputs, streams).
-        modulation: the alphabet of every stream. Its points may be traced.
+        modulation: the alphabet of every stream. Its points or probabilities may be traced.
         rule: the nodes of the expectation over symbols and noise.
 
     Returns:
@@ -103,7 +97,7 @@ def mmse_matrix(
 
     Args:
         channel: A, of shape (outputs, streams).
-        modulation: the alphabet of every stream. Its points may be traced.
+        modulation: the alphabet of every stream. Its points or probabilities may be traced.
         rule: the nodes of the expectation over symbols and noise.
 
     Returns:
@@ -119,54 +113,44 @@ def estimate(
     for_search: bool = False,
     phase: Any = 1.0,
     direct_up_to: int = _DIRECT_UP_TO,
-    points: Complex[Array, " size"] | None = None,
+    symbols: Symbols | None = None,
 ) -> Estimate:
-    """I = log M − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
+    """I = H(d) − E[entropy of the posterior], and E. Gaussian input needs no `nodes`.
 
-    The `phase` turns the channel against the noise nodes, which changes only their error. Traced `points` replace those
+    The `phase` turns the channel against the noise nodes, which changes only their error. The `symbols` replace those
     of the alphabet, which is then their stand-in. A sum `for_search` takes the root that needs no solver,
     and may take float32.
     """
     root, modes, remainder = (triangular_root if for_search else hermitian_root)(channel)
     if nodes is None:
         return _gaussian_estimate(root @ modes, modes).with_remainder(remainder)
-    if points is not None:
-        sent = real_vectors(points[nodes.sent[: len(alphabet)].astype(int) - 1])
-        alphabet, nodes = (with_points(alphabet[0], points),) * len(alphabet), nodes._replace(sent=sent)
-    is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
-    entropy, moments = _average(
-        real_matrix(phase * root), alphabet, nodes, real_matrix(adjoint(modes)), is_direct, for_search
-    )
-    return Estimate(math.log(alphabet_size(alphabet)) - entropy, modes, complex_moments(moments)).with_remainder(
-        remainder
-    )
+    channel, readout = real_matrix(phase * root), real_matrix(adjoint(modes))
+    information, moments = _summed(channel, alphabet, symbols, nodes, readout, for_search, direct_up_to)
+    return Estimate(information, modes, complex_moments(moments)).with_remainder(remainder)
 
 
 def estimate_on_axes(
-    channel: Float[Array, "outputs streams"], axis: Alphabet, nodes: Nodes | None, for_search: bool
+    channel: Float[Array, "outputs streams"],
+    axis: Alphabet,
+    nodes: Nodes | None,
+    for_search: bool,
+    symbols: Symbols | None = None,
 ) -> Estimate:
     """As `estimate`, for a real A and the square QAM that has this PAM on each axis, at half of the energy."""
     assert nodes is not None
     root, modes, remainder = (triangular_root if for_search else hermitian_root)(channel)
-    real_parts = nodes._replace(sent=nodes.sent[: len(axis)], noise=nodes.noise[: len(axis)])
-    is_direct = len(axis) == 1 or alphabet_size(axis) <= _DIRECT_UP_TO
-    entropy, moments = _average(root / math.sqrt(2), axis, real_parts, modes.T, is_direct, for_search)
-    return Estimate(2 * (math.log(alphabet_size(axis)) - entropy), modes, moments).with_remainder(remainder)
+    information, moments = _summed(root / math.sqrt(2), axis, symbols, nodes, modes.T, for_search)
+    return Estimate(2 * information, modes, moments).with_remainder(remainder)
 
 
 def estimate_widely_linear(
-    channel: Float[Array, "2*streams 2*streams"], points: Complex[Array, " size"], nodes: Nodes, for_search: bool
+    channel: Float[Array, "2*streams 2*streams"], alphabet: Alphabet, symbols: Symbols, nodes: Nodes, for_search: bool
 ) -> tuple[Float[Array, ""], Float[Array, "2*streams 2*streams"]]:
     """I and the errors' second moments, for any real matrix on the `real_vectors` of d.
 
-    It is blind to no turn of the points, so the `nodes` must be those of their `stand_in`, which has no symmetry.
+    A turn of the points changes them, so the `alphabet` must be a `stand_in`, which has no symmetry.
     """
-    streams = len(channel) // 2
-    alphabet = (Points("custom", points),) * streams  # type: ignore[arg-type]
-    nodes = nodes._replace(sent=real_vectors(points[nodes.sent[:streams].astype(int) - 1]))
-    is_direct = streams == 1 or alphabet_size(alphabet) <= _DIRECT_UP_TO
-    entropy, moments = _average(channel, alphabet, nodes, jnp.eye(len(channel)), is_direct, for_search)
-    return math.log(alphabet_size(alphabet)) - entropy, moments
+    return _summed(channel, alphabet, symbols, nodes, jnp.eye(len(channel)), for_search)
 
 
 def nodes_for(alphabet: Alphabet, rule: NoiseRule, groups: int | None = None) -> Nodes | None:
@@ -178,20 +162,20 @@ def batch_width(alphabet: Alphabet, nodes: Nodes | None) -> int:
     return 64 if nodes is None else max(1, _BATCH_ELEMENTS // (_rows(alphabet) * _chunk_size(alphabet, nodes)))
 
 
-def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Array | None, Alphabet]:
+def _checked(channel: Any, modulation: Modulation) -> tuple[Array, Symbols | None, Alphabet]:
     matrix = finite_array(channel, "channel", 2)
-    stream, points = split_modulation(modulation)
-    alphabet = (stream,) * matrix.shape[1]
+    stream, symbols = split_modulation(modulation)
+    alphabet = (form_of(stream),) * matrix.shape[1]
     what = f"vectors in {len(alphabet)} streams of {alphabet[0].name}"
     limits.require_at_most(alphabet_size(alphabet), limits.GROUP_ALPHABET, what)
-    return matrix, points, alphabet
+    return matrix, symbols or symbols_of(stream), alphabet
 
 
 @compiled("alphabet", "rule")
-def _information_and_mmse(channel: Array, points: Array | None, alphabet: Alphabet, rule: NoiseRule) -> Array:
+def _information_and_mmse(channel: Array, symbols: Symbols | None, alphabet: Alphabet, rule: NoiseRule) -> Array:
     """A row of I above E. As one array, XLA merges a caller's two calls into one pass."""
     found = estimate(
-        as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO, points=points
+        as_complex(channel), alphabet, nodes_for(alphabet, rule), direct_up_to=_DIRECT_ALONE_UP_TO, symbols=symbols
     )
     bits = jnp.full((1, len(alphabet)), jnp.maximum(found.information, 0) / math.log(2))
     return lax.optimization_barrier(jnp.concatenate([bits, found.mmse]))
@@ -213,6 +197,24 @@ def _chunk_size(alphabet: Alphabet, nodes: Nodes) -> int:
     """A power of two."""
     most = max(_CHUNK_ELEMENTS // _rows(alphabet), 4 * _rows(alphabet))  # or reading C would outweigh the products
     return 2 ** min(int(math.log2(most)), math.ceil(math.log2(len(nodes.weights))))
+
+
+def _summed(
+    channel: Array,
+    alphabet: Alphabet,
+    symbols: Symbols | None,
+    nodes: Nodes,
+    readout: Array,
+    for_search: bool,
+    direct_up_to: int = _DIRECT_UP_TO,
+) -> tuple[Array, Array]:
+    """I in nats, and the second moments of readout · (d − d̂). A channel of real parts alone takes only those."""
+    if symbols is not None:
+        nodes, alphabet = nodes.sending(symbols, len(alphabet)), (with_symbols(alphabet[0], symbols),) * len(alphabet)
+    nodes = nodes._replace(sent=nodes.sent[: len(channel)], noise=nodes.noise[: len(channel)])
+    is_direct = len(alphabet) == 1 or alphabet_size(alphabet) <= direct_up_to
+    entropy, moments = _average(channel, alphabet, nodes, readout, is_direct, for_search)
+    return nats_sent(alphabet) - entropy, moments
 
 
 def _average(
@@ -267,7 +269,7 @@ def _in_chunks(nodes: Nodes, size: int) -> Nodes:
     extra = (0, -len(nodes.weights) % size)
     padded = (
         *(part.__array_namespace__().pad(part, ((0, 0), extra), "edge") for part in (nodes.sent, nodes.noise)),
-        np.pad(nodes.weights, extra),
+        nodes.weights.__array_namespace__().pad(nodes.weights, extra),
     )
     return Nodes(*(jnp.asarray(part.reshape(*part.shape[:-1], -1, size).swapaxes(-2, 0)) for part in padded))
 

@@ -24,6 +24,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
 from jaxprecode.model.problem import Problem, sent_alphabet
+from jaxprecode.model.shaping import drawn, log_priors, nats_sent
 from jaxprecode.sums.kernels import split_point
 
 Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # every vector a and b, for d = (a, b)
@@ -46,7 +47,7 @@ def draw(problem: Problem, key: Array, count: int, part: Any = None) -> Draws:
     finite = [stream for stream in sent_alphabet(problem) if not stream.is_gaussian]
     sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
     noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
-    sent = [as_complex(s.points)[(pick * s.size).astype(int)] for s, pick in zip(finite, picks, strict=True)]
+    sent = [drawn(stream, pick) for stream, pick in zip(finite, picks, strict=True)]
     symbols = as_complex(sent).reshape(-1, count).T
     return Draws(channels_from(problem, fading, part), symbols, complex_normal(noise).T)
 
@@ -59,7 +60,7 @@ def information(
     if alphabet:
         received = jnp.sum(channel * sent[:, None], axis=2) + noise
         reference = lax.stop_gradient(jnp.sum(real_vectors(noise.T) ** 2, axis=0))
-        nats += math.log(alphabet_size(alphabet)) - _entropy(channel, _halves(alphabet), received, reference)
+        nats += nats_sent(alphabet) - _entropy(channel, _halves(alphabet), received, reference, log_priors(alphabet))
     return nats / math.log(2)
 
 
@@ -69,37 +70,40 @@ def posterior_errors(
     """For finite alphabets alone: the `information` in nats, and the posterior covariance, whose mean is E[e eᴴ]."""
     channel, vectors = finite_part(channel, alphabet)[0], as_complex(all_vectors(alphabet))
     received = jnp.sum(channel * sent[:, None], axis=2) + noise
-    log_mass = abs2(noise).sum(axis=1)[None] - distances(channel, alphabet, received).reshape(-1, len(channel))
+    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, len(channel))
     mass, streams = jnp.exp(log_mass), len(vectors)
     total = mass.sum(axis=0)
     table = jnp.concatenate([vectors, (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)])
     moments = lax.complex(*jnp.split(real_vectors(table) @ mass / total[None], 2)).T
     mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
     entropy = jnp.log(total) - jnp.sum(mass * log_mass, axis=0) / total
-    return math.log(len(mass)) - entropy, square - mean[:, :, None] * mean.conj()[:, None]
+    return nats_sent(alphabet) - entropy, square - mean[:, :, None] * mean.conj()[:, None]
 
 
 @jax.custom_jvp
-def _entropy(channel: Array, halves: Halves, received: Array, reference: Array) -> Float[Array, " count"]:
+def _entropy(
+    channel: Array, halves: Halves, received: Array, reference: Array, log_prior: Array | None
+) -> Float[Array, " count"]:
     """Of the posterior. The sent vector's distance, as `reference`, keeps the masses in range."""
-    return _entropy_and_slopes(channel, halves, received, reference)[0]
+    return _entropy_and_slopes(channel, halves, received, reference, log_prior)[0]
 
 
 def _entropy_and_slopes(
-    channel: Array, halves: Halves, received: Array, reference: Array
-) -> tuple[Float[Array, " count"], Float[Array, "first second count"]]:
-    log_mass = reference[None, None] - _distances(channel, halves, received)
+    channel: Array, halves: Halves, received: Array, reference: Array, log_prior: Array | None
+) -> tuple[Float[Array, " count"], Float[Array, "first second count"], Float[Array, "first second count"]]:
+    """And the posterior."""
+    log_mass = reference[None, None] - _costs(channel, halves, received, log_prior)
     mass = jnp.exp(log_mass)
     total = mass.sum(axis=(0, 1))
     mean = jnp.sum(mass * log_mass, axis=(0, 1)) / total
-    return jnp.log(total) - mean, mass * (log_mass - mean[None, None]) / total[None, None]
+    return jnp.log(total) - mean, mass * (log_mass - mean[None, None]) / total[None, None], mass / total[None, None]
 
 
 @_entropy.defjvp
 @full_precision
 def _entropy_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Σ g d‖y − A a − A b‖², with g the slope in each distance. Expanded, it needs only a few moments of g."""
-    entropy, slopes = _entropy_and_slopes(*primals)
+    entropy, slopes, masses = _entropy_and_slopes(*primals)
     slopes = lax.optimization_barrier(slopes)
 
     def weighted_distances(channel: Array, halves: Halves, received: Array) -> Array:
@@ -116,7 +120,12 @@ def _entropy_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         products = (jnp.sum(x[:, :, None] * y[:, None] * moment[None], axis=(0, 1, 2)) for x, y, moment in terms)
         return sum(products, jnp.zeros(()))
 
-    return entropy, jax.jvp(weighted_distances, primals[:3], tangents[:3])[1]
+    change = jax.jvp(weighted_distances, primals[:3], tangents[:3])[1]
+    if primals[4] is not None:
+        # The sent vectors follow the prior too. Given y, that adds the entropy times the posterior's mean of d log p.
+        shift = tangents[4] - jax.nn.softmax(primals[4]) @ tangents[4]
+        change += shift @ (masses * entropy[None, None] - slopes).reshape(-1, len(entropy))
+    return entropy, change
 
 
 def finite_part(
@@ -144,11 +153,11 @@ def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, 
     return jnp.linalg.qr(lax.stop_gradient(channel))[0]
 
 
-def distances(
+def costs(
     channel: Complex[Array, "count outputs streams"], alphabet: Alphabet, received: Complex[Array, "count outputs"]
 ) -> Float[Array, "first second count"]:
-    """‖y − A d‖² for every d, in the order of `all_vectors`, with the streams split into two halves."""
-    return _distances(channel, _halves(alphabet), received)
+    """‖y − A d‖² − log p(d), up to a constant, in the order of `all_vectors` with the streams split into two halves."""
+    return _costs(channel, _halves(alphabet), received, log_priors(alphabet))
 
 
 def _halves(alphabet: Alphabet) -> Halves:
@@ -156,7 +165,9 @@ def _halves(alphabet: Alphabet) -> Halves:
     return as_complex(all_vectors(alphabet[:split])), as_complex(all_vectors(alphabet[split:]))
 
 
-def _distances(channel: Array, halves: Halves, received: Array) -> Float[Array, "first second count"]:
+def _costs(
+    channel: Array, halves: Halves, received: Array, log_prior: Array | None
+) -> Float[Array, "first second count"]:
     columns, split = jnp.transpose(channel), len(halves[0])
 
     def signals(own: Array, vectors: Array) -> Complex[Array, "outputs size count"]:
@@ -165,7 +176,8 @@ def _distances(channel: Array, halves: Halves, received: Array) -> Float[Array, 
 
     parts = received.T[:, None] - signals(columns[:split], halves[0]), signals(columns[split:], halves[1])
     left, right = lax.optimization_barrier(tuple(map(real_vectors, parts)))  # or XLA recomputes them for every pair
-    return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), jnp.zeros(()))
+    surprise = jnp.zeros(()) if log_prior is None else -log_prior.reshape(left.shape[1], -1, 1)
+    return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), surprise)
 
 
 def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import anywhere, full_precision, real_vectors
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
+from jaxprecode.model.shaping import log_priors
 
 _NEGLIGIBLE = 14  # nats below the sent vector: a millionth of its mass, far less than any noise rule resolves
 _PARTS, _SORTED_FROM = 8, 64  # vectors in a half; with fewer, sorting the nodes costs more than it saves
@@ -33,6 +34,10 @@ class Half(NamedTuple):
 
     vectors: Float[Array, "2*streams size"]
     signals: Float[Array, "outputs size"]
+    log_prior: Float[Array, " size"] | None = None  # zero for the likeliest, so that no mass grows by it
+
+    def with_prior(self, log_likelihood: Float[Array, "size nodes"]) -> Float[Array, "size nodes"]:
+        return log_likelihood if self.log_prior is None else log_likelihood + self.log_prior[:, None]
 
     def weigh(self, mass: Float[Array, "size nodes"]) -> tuple[Float[Array, " nodes"], Float[Array, "2*streams nodes"]]:
         """Σ p and Σ p d, in one product. As a product and a sum, their derivative crashes jaxlib 0.10 on a CPU."""
@@ -55,7 +60,7 @@ def half(channel: Float[Array, "outputs 2*streams"], alphabet: Alphabet, start: 
     # A channel without columns for imaginary parts belongs to a real alphabet.
     own = all_vectors(alphabet[start:stop])
     vectors = jnp.asarray(real_vectors(own.__array_namespace__().pad(own, padding))[: channel.shape[1]])
-    return Half(vectors, channel @ vectors)
+    return Half(vectors, channel @ vectors, log_priors(alphabet[start:stop]))
 
 
 def direct_kernel(whole: Half) -> Kernel:
@@ -78,6 +83,7 @@ def factorised_kernel(first: Half, second: Half) -> Kernel:
 
     def log_factor(part: Half, received: Array) -> Array:
         exponent = 2 * part.signals.T @ received.astype(cross.dtype) - jnp.sum(part.signals**2, axis=0)[:, None]
+        exponent = part.with_prior(exponent)
         return exponent - lax.stop_gradient(exponent.max(axis=0, keepdims=True))
 
     def kernel(received: Array, noise: Array) -> Posterior:
@@ -143,8 +149,8 @@ class _Sums(NamedTuple):
 
 
 def _moments(part: Half, received: Array, reference: Float[Array, " nodes"]) -> _Sums:
-    """With the sent vector's own distance as `reference`, the total mass lies between 1 and exp ‖v‖²."""
-    log_mass = reference[None] - squared_distances(part.signals, received)
+    """With the sent vector's own distance as `reference`, the total mass lies between its prior and exp ‖v‖²."""
+    log_mass = part.with_prior(reference[None] - squared_distances(part.signals, received))
     mass = jnp.exp(log_mass)
     total, moment = part.weigh(mass)
     terms = mass * log_mass
@@ -180,7 +186,8 @@ class _Candidates(NamedTuple):
     def added(self, sums: _Sums, step: Array) -> _Sums:
         index = jnp.sum((self.rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)
         present, index = index < len(self.rank), jnp.minimum(index, len(self.rank) - 1)
-        mass, exponent, moment = _moments(self.first, self.received - self.second.signals[:, index], self.reference)
+        reference = self.reference if self.second.log_prior is None else self.reference + self.second.log_prior[index]
+        mass, exponent, moment = _moments(self.first, self.received - self.second.signals[:, index], reference)
         terms = _Sums(mass, exponent, moment + self.second.vectors[:, index] * mass[None])
         return jax.tree.map(lambda x, y: x + jnp.where(jnp.broadcast_to(present, y.shape), y, 0), sums, terms)
 

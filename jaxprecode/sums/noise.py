@@ -8,25 +8,64 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxprecode._jax.numerics import real_vectors
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import positive_count
-from jaxprecode.model.constellations import Alphabet, Constellation, Points, all_vectors, alphabet_size, split_axes
+from jaxprecode.model.constellations import (
+    RAREST,
+    Alphabet,
+    Constellation,
+    Points,
+    StandIn,
+    Symbols,
+    all_vectors,
+    alphabet_size,
+)
+from jaxprecode.model.qam_axes import split_axes
+from jaxprecode.model.shaping import picked
 
 _FEWEST_NODES = 128
 _NODES_PER_POINT = 256
 
 
 class Nodes(NamedTuple):
-    """Pairs of a sent vector d and a noise vector v, in real form, with weights that sum to one."""
+    """Pairs of a sent vector d and a noise vector v, in real form, with weights that sum to one.
+
+    For a stand-in, the real parts of `sent` are numbers between 0 and 1, which `sending` turns into symbols.
+    """
 
     sent: Float[np.ndarray | Array, "2*streams nodes"]
     noise: Float[np.ndarray | Array, "2*streams nodes"]
     weights: Float[np.ndarray | Array, " nodes"]
+
+    def sending(self, symbols: Symbols, streams: int) -> "Nodes":
+        """Each point gets about its share of the nodes, and the weights make up the difference.
+
+        A share is rounded to a power of three. So nearby probabilities have the same nodes, and a derivative.
+        """
+        uniform, size = jnp.asarray(self.sent[:streams]), len(symbols.points)
+        if symbols.probabilities is None:
+            index = jnp.minimum((uniform * size).astype(int), size - 1)
+            return self._replace(sent=real_vectors(symbols.points[index]))
+        shares = self._shares(size * lax.stop_gradient(symbols.probabilities) + RAREST)
+        table = jnp.stack([symbols.points.real, symbols.points.imag, symbols.probabilities / shares])
+        real, imaginary, ratios = picked(table, shares, uniform)
+        weights = functools.reduce(jnp.multiply, ratios, self.weights.copy())  # JAX would cache its conversion
+        return self._replace(sent=jnp.concatenate([real, imaginary]), weights=weights / weights.sum())
+
+    def _shares(self, wanted: Float[Array, " size"]) -> Float[Array, " size"]:
+        return 3.0 ** jnp.round(jnp.log(wanted) / math.log(3))
+
+
+class _EveryVector(Nodes):
+    """Nodes that send each vector equally often, whatever its probability."""
+
+    def _shares(self, wanted: Float[Array, " size"]) -> Float[Array, " size"]:
+        return jnp.ones_like(wanted)
 
 
 @jax.tree_util.register_static
@@ -148,7 +187,7 @@ def _sobol_nodes(alphabet: Alphabet, log2_count: int, seed: int) -> Nodes:
         uniform = uniform[np.r_[np.c_[:streams, 2 * streams : 3 * streams].ravel(), streams : 2 * streams]]
     noise = ndtri(uniform[: 2 * streams]) / math.sqrt(2)
     sent = [
-        np.array(stream.points)[(row * stream.size).astype(int)]
+        row + 0j if isinstance(stream, StandIn) else np.array(stream.points)[(row * stream.size).astype(int)]
         for stream, row in zip((_up_to_rotation(alphabet), *alphabet[1:]), uniform[2 * streams :], strict=True)
     ]
     weights = np.full(2**log2_count, 2.0**-log2_count)
@@ -160,10 +199,12 @@ def _gauss_hermite_nodes(alphabet: Alphabet, order: int) -> Nodes:
     points, masses = np.polynomial.hermite.hermgauss(order)
     grid = np.indices((order,) * (2 * len(alphabet))).reshape(2 * len(alphabet), -1)
     grid = grid[:, np.sum(points[grid] ** 2, axis=0) < 36]  # the rest weigh under 1e-11 together
+    if isinstance(alphabet[0], StandIn):
+        alphabet = tuple(StandIn("places", tuple((np.arange(each.size) + 0.5) / each.size)) for each in alphabet)
     sent = real_vectors(all_vectors((_up_to_rotation(alphabet), *alphabet[1:])))
     weights = np.tile(masses[grid].prod(axis=0), sent.shape[1])
     noise = np.tile(points[grid], sent.shape[1])
-    return Nodes(np.repeat(sent, grid.shape[1], axis=1), noise, weights / weights.sum())
+    return _EveryVector(np.repeat(sent, grid.shape[1], axis=1), noise, weights / weights.sum())
 
 
 def _up_to_rotation(alphabet: Alphabet) -> Constellation:
@@ -173,7 +214,7 @@ def _up_to_rotation(alphabet: Alphabet) -> Constellation:
     """
     points = np.array(alphabet[0].points)
     turns = math.gcd(*map(_rotational_order, alphabet))
-    if np.abs(points).min() < 1e-9:  # a point at the origin would be counted too often
+    if np.abs(points).min() < 1e-9 or isinstance(alphabet[0], StandIn):  # the origin would be counted too often
         return alphabet[0]
     sector = (np.angle(points) + 1e-6) % (2 * np.pi) < 2 * np.pi / turns
     return Points(alphabet[0].name, tuple(points[sector]))

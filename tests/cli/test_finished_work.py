@@ -27,7 +27,7 @@ def failing(error):
 
 def test_a_design_is_saved_as_soon_as_the_search_ends(run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxprecode.studies.design.true_design", failing(KeyboardInterrupt))
+        patch.setattr("jaxprecode.studies.shaping.true_design", failing(KeyboardInterrupt))
         run("design paper --snr 5 --out design.npz", status=130)
     problem, precoders, details = jp.load_design("design.npz")
     assert jp.asymptotic_rates(problem, precoders).weighted_sum_rate == pytest.approx(5.617, abs=0.01)

@@ -6,7 +6,7 @@ import pytest
 from references import CLUSTERED, LEVELS, QPSK, approx, by_monte_carlo
 
 import jaxprecode as jp
-from jaxprecode.model.constellations import axis_alphabet
+from jaxprecode.model.qam_axes import axis_alphabet
 from jaxprecode.nr.mcs import mcs_modulation
 
 PAPER = jp.load_problem("paper", 5)
