@@ -5,6 +5,7 @@ validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
   - guide.md
+  - shaping.md
   - multilevel.md
   - adaptation.md
   - slots.md

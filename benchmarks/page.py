@@ -33,6 +33,7 @@ BENCHMARKS = {
     "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
     "climb": Benchmark("time, memory and growth of the climb on the true rate", 8),
+    "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),
     "samples_error": Benchmark("error of the rate on samples against the true one", 1, "results.md"),
