@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 5
     DISCRETE = 6
     UNBOUNDED = 7
+    INFEASIBLE = 8
 
 
 def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:

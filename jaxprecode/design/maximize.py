@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import epsilon, full_precision, is_traced, stack, take
 from jaxprecode._jax.staging import Staged
 from jaxprecode.design.ascent import (
@@ -27,11 +27,12 @@ from jaxprecode.design.ascent import (
     from_vector,
     has_converged,
 )
+from jaxprecode.design.constraints import Round, constrained_search
 from jaxprecode.design.line_search import line_search
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import nonnegative_array, positive_count, real_or_complex
-from jaxprecode.model.types import Scalar
+from jaxprecode.model.types import Reals, Scalar
 from jaxprecode.text import in_words, summarised
 
 _MESSAGES = {
@@ -46,6 +47,7 @@ _MESSAGES = {
     "maximize over a continuous set around it, and then round",
     Status.UNBOUNDED: "not converged: the parameters grew all but infinite, so the objective has no maximum; "
     "give a projection that bounds them",
+    Status.INFEASIBLE: "not converged: no point was found that meets every constraint; there may be none",
 }
 
 
@@ -63,6 +65,8 @@ class Maximum:
             after entry `steps`.
         evaluations: how many the objective had had at each entry of `history`, apart from an Optax line search's.
         status: a `Status` code, which `message` puts into words.
+        constraints: their values at `parameters`, if there are any. A step is then a whole search at fixed multipliers,
+            and `history` has the objective after each, which need not rise.
     """
 
     parameters: PyTree
@@ -71,6 +75,12 @@ class Maximum:
     history: Float[Array, " entries"]
     evaluations: Int[Array, " entries"]
     status: Int[Array, ""]
+    constraints: Float[Array, " constraints"] | None = None
+
+    @property
+    def violation(self) -> Float[Array, ""]:
+        """The largest shortfall of a constraint, or 0."""
+        return jnp.zeros_like(self.value) if self.constraints is None else jnp.maximum(-self.constraints.min(-1), 0)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -78,7 +88,10 @@ class Maximum:
 
     @property
     def message(self) -> str:
-        return in_words(self.status, _MESSAGES)
+        words = in_words(self.status, _MESSAGES)
+        if self.constraints is None or words != _MESSAGES[Status.INFEASIBLE] or np.ndim(self.status):
+            return words
+        return f"{words}. The constraint at index {np.argmin(self.constraints)} is short by {self.violation:.3g}"
 
 
 def maximize(
@@ -89,6 +102,7 @@ def maximize(
     method: Literal["lbfgs"] | Optimizer = "lbfgs",
     max_steps: int = 2000,
     tolerance: Scalar = 1e-6,
+    constraints: Callable[[PyTree], Reals] | None = None,
 ) -> Maximum:
     """Climb to a local maximum of f(x), over the points x that a projection P gives: x ← P(x + step).
 
@@ -106,6 +120,8 @@ def maximize(
             of its own size, and a complex one as its real and imaginary parts, stacked.
         max_steps: the most steps.
         tolerance: stop when steps gain less than this. It is relative to |f| where that is below one.
+        constraints: c, a JAX function from the pytree to real numbers, none of which may be negative. The start need
+            not meet them. The result then has no derivative.
 
     Returns:
         The best point, its value, and whether the search converged.
@@ -117,6 +133,8 @@ def maximize(
     """
     if not callable(objective) or not (projection is None or callable(projection)):
         raise InputError("objective must be a function of the parameters, and projection such a function or None")
+    if not (constraints is None or callable(constraints)):
+        raise InputError("constraints must be one function of the parameters, whose values may not be negative")
     if not isinstance(method, Optimizer) and method != "lbfgs":
         raise InputError(f"method must be 'lbfgs' or an Optax optimiser, not {method!r}")
     limits.require_at_most(positive_count(max_steps, "max_steps"), limits.STEPS, "steps")
@@ -129,8 +147,13 @@ def maximize(
         Staged.of(lambda point: _checked_value(objective(point)), start),
         Staged.of(lambda point: _like(start, projection(point)) if projection else point, start),
     )
-    functions = first_order_only(functions, "maximize has first derivatives only")
-    return _maximize(*functions, start, nonnegative_array(tolerance, "tolerance", 0), method, max_steps)
+    settings = nonnegative_array(tolerance, "tolerance", 0), method, max_steps
+    if constraints is None:
+        functions = first_order_only(functions, "maximize has first derivatives only")
+        return _maximize(functions[0], functions[1], start, *settings)
+    given = *functions, Staged.of(lambda point: _checked_constraints(constraints(point)), start)
+    message = "maximize with constraints has no derivative: differentiate the objective at its parameters"
+    return _maximize_within(*without_derivative(given, message), start, *settings)
 
 
 @compiled("method", "max_steps")
@@ -138,6 +161,44 @@ def _maximize(
     objective: Staged, projection: Staged, start: PyTree, tolerance: Array, method: Any, max_steps: int
 ) -> Maximum:
     function, given, start, tolerance = lax.stop_gradient((objective, projection, start, tolerance))
+    found, outside = _climbed(function, given, start, tolerance, method, max_steps)
+    parameters, value = _with_envelope(objective, projection, outside, found.parameters, found.value)
+    return dataclasses.replace(found, parameters=parameters, value=value)
+
+
+@compiled("method", "max_steps")
+def _maximize_within(
+    objective: Staged,
+    projection: Staged,
+    constraints: Staged,
+    start: PyTree,
+    tolerance: Array,
+    method: Any,
+    max_steps: int,
+) -> Maximum:
+    start, tolerance = lax.stop_gradient((start, tolerance))
+
+    def values_at(point: Vector) -> tuple[Array, Array]:
+        return objective(feasible := projection(from_vector(point, start))), constraints(feasible)
+
+    def search(merit: Callable[[Array, Array], Array], point: Vector) -> Round:
+        settings = projection, from_vector(point, start), tolerance, method, max_steps
+        found = _climbed(lambda own: merit(objective(own), constraints(own)), *settings)[0]
+        # A round may begin at its maximum, where a high penalty leaves a steep slope.
+        status = jnp.where(found.status == int(Status.NEVER_MOVED), int(Status.NO_ASCENT), found.status)
+        is_start = jnp.all(as_vector(found.parameters) == first)
+        return Round(as_vector(found.parameters), found.evaluations[-1], jnp.where(is_start, found.status, status))
+
+    first, count = as_vector(projection(start)), jax.eval_shape(constraints, start).size
+    last = constrained_search(values_at, search, first, Leaves.of(start), count)
+    record = last.rounds, last.history, last.evaluations, last.status, last.constraints
+    return Maximum(from_vector(last.point, start), last.history[-1], *record)
+
+
+def _climbed(
+    function: Callable[[PyTree], Array], given: Staged, start: PyTree, tolerance: Array, method: Any, max_steps: int
+) -> tuple[Maximum, PyTree]:
+    """The maximum under the projection that is `given`, and a point just outside it, along the gradient."""
 
     def project(point: PyTree) -> PyTree:
         """The ascent sees no jumps: its angles run on, and only the objective gets them wrapped."""
@@ -164,9 +225,6 @@ def _maximize(
     ascent = take(ascend(goal, steps, project, begun, start, tolerance, max_steps), 0)
     point, value, gradient, _ = ascent.current
     outside = point + leaves.reaches(point, gradient)[leaves.owners] * gradient
-    parameters, value = _with_envelope(
-        objective, projection, from_vector(outside, start), wrapped(from_vector(point, start)), value
-    )
     status = ascent.verdict(leaves)
     status = jnp.where(status == int(Status.FIXED_POINT_FAILED), int(Status.NOT_FINITE), status)
     is_discrete = _is_discrete(leaves, point, lambda each: as_vector(given(from_vector(each, start))))
@@ -174,7 +232,8 @@ def _maximize(
     largest = float(jnp.finfo(value.dtype).max)
     sizes = jnp.stack([jnp.abs(point).max(), jnp.abs(gradient).max(), jnp.sqrt(jnp.abs(value))])
     status = jnp.where((sizes.max() > largest**0.5 / 1e3) & (value > ascent.history[0]), int(Status.UNBOUNDED), status)
-    return Maximum(parameters, value, ascent.steps, ascent.history, ascent.evaluations, status)
+    record = ascent.steps, ascent.history, ascent.evaluations, status
+    return Maximum(wrapped(from_vector(point, start)), value, *record), from_vector(outside, start)
 
 
 def _with_wraps(projection: Staged, point: PyTree) -> tuple[PyTree, PyTree]:
@@ -258,6 +317,13 @@ def _checked_value(value: Any) -> Array:
             f"objective must return one real number, a scalar, but it returns {value.dtype} with shape {value.shape}"
         )
     return value.astype(float)
+
+
+def _checked_constraints(values: Any) -> Array:
+    parts = [jnp.ravel(jnp.asarray(part)) for part in jax.tree.leaves(values)]
+    if not sum(map(len, parts)) or not all(jnp.issubdtype(part.dtype, jnp.floating) for part in parts):
+        raise InputError("constraints must return real numbers, such as rate - target, and not comparisons")
+    return jnp.concatenate(parts).astype(float)
 
 
 def _like(start: PyTree, projected: PyTree) -> PyTree:
