@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
@@ -28,13 +29,14 @@ from jaxprecode.adaptation.plan import Plan
 from jaxprecode.adaptation.samples import cross_validated
 from jaxprecode.adaptation.search import Choice, Search, Utility, admitted
 from jaxprecode.adaptation.slots import SlotScorer, SlotSettings, slots_of
+from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user
+from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user, require_decoded
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
@@ -116,7 +118,7 @@ def adapt(
     ):
         raise InputError("coherence, full_power and port_order belong to a codebook: ask for the codebook nr too")
     table = TABLES[checked_choice(mcs_table, tuple(TABLES), "mcs_table")]
-    require_uniform(problem.alphabet, "adapt, which chooses among NR's modulations,")
+    require_uniform([user.modulation for user in problem.users if user.decoded], "adapt")
     alphabets = _alphabets([entry.modulation for entry in table] if modulations is None else modulations, receiver)
     problem = on_source(jax.device_get(problem), on)
     settings = SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)
@@ -127,6 +129,13 @@ def adapt(
             f"{option(given[0], None)} belongs to a plan on slots. That needs the receiver lmmse, NR's modulations, "
             f"and every user's samples as slots, as with {option('axes', 'user slot carrier rx tx')}"
         )
+    if is_on_slots or receiver in ("ml", "multistage"):
+        require_decoded(problem, "a plan on slots" if is_on_slots else f"the receiver {receiver}")
+    others = Undecoded.of(problem)
+    if others.users:
+        max_streams = None if max_streams is None else _of_decoded(problem, max_streams, "max_streams")
+        coherence = _of_decoded(problem, coherence, "coherence")
+        problem = Problem(user for user in problem.users if user.decoded)
     free = _handsets(problem, max_streams, per_antenna, MOST_LAYERS if is_on_slots else limits.TX_ANTENNAS)
     weights = effective_weights(problem)
     if not weights.any():
@@ -155,9 +164,9 @@ def adapt(
                 rng = np.random.default_rng(np.asarray(jax.random.key_data(search_key)).tolist())
                 found = Search(on_slots, handsets, eigenbeams_of_samples(on_slots.channels, handsets), rng).run()
             else:
-                found = cross_validated(seen, receiver, alphabets, handsets, utility, search_key)
+                found = cross_validated(seen, receiver, alphabets, handsets, utility, search_key, others)
         with_mcs = [] if receiver == "multistage" else qams
-        rater = _Rater(seen, handsets, alphabets, with_mcs, receiver, objective, mcs_table, rate_key, mesh)
+        rater = _Rater(seen, handsets, alphabets, with_mcs, receiver, objective, mcs_table, rate_key, mesh, others)
         plan = rater.best_plan(found, utility)
         if receiver == "multistage":  # which can do all that sic does
             sic, baselines = planned("sic", has_codebook), plan.baselines
@@ -170,7 +179,7 @@ def adapt(
             )
         return plan
 
-    return planned(receiver, codebook is not None)
+    return others.restored(planned(receiver, codebook is not None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,6 +195,7 @@ class _Rater:
     mcs_table: int
     key: PRNGKeyArray
     mesh: Mesh | None
+    others: Undecoded
     # Baselines often coincide, and a joint receiver's rate takes seconds, so each is rated once.
     known: dict[object, _Rates] = dataclasses.field(default_factory=dict)
 
@@ -267,14 +277,16 @@ class _Rater:
         if self.receiver in ("ml", "multistage"):
             return self._joint_rates(precoders, own)
         # At the padded shapes, one program serves every plan. A linear filter does not depend on the modulations.
-        users = self.problem.users
-        problem = replaced(self.problem, users=tuple(replaced(user, streams=user.channel.tx) for user in users))
+        users, others = (replaced(user, streams=user.channel.tx) for user in self.problem.users), self.others.users
+        problem, theirs = replaced(self.problem, users=(*users, *others)), [user.modulation for user in others]
         padded = tuple(np.pad(block, ((0, 0), (0, len(block) - block.shape[1]))) for block in precoders)
         choices = [own, *([qam] * len(own) for qam in self.qams)]
-        squares = np.stack(list(map(pseudo_variances, choices))) if pseudo_variances(self.alphabets).any() else None
-        sent = np.stack(list(map(tables_of, choices))), squares
-        found = jax.device_get(_linear_rates(problem, padded, sent, self.key, self.receiver == "sic", self.mesh))
-        rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float), 0)
+        squares = np.stack([pseudo_variances([*choice, *theirs]) for choice in choices])
+        tables = np.stack([tables_of([*choice, *[own[0]] * len(others)]) for choice in choices])  # theirs go unused
+        sent = tables, squares if pseudo_variances([*self.alphabets, *theirs]).any() else None
+        settings = self.key, self.receiver == "sic", self.mesh
+        found = jax.device_get(_linear_rates(problem, padded + self.others.precoders, sent, *settings))
+        rates = np.where([block.any() for block in precoders], np.asarray(found.user_rates, float)[:, : len(own)], 0)
         return rates[0], float(found.standard_error[0]), rates[1:].T
 
     def _joint_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
@@ -322,6 +334,10 @@ def _with_codebooks(
         for each in for_each_user(problem, coherence, "coherence")
     ]
     return [handset.with_codebook(subset, full_power, order) for handset, subset in zip(handsets, subsets, strict=True)]
+
+
+def _of_decoded(problem: Problem, values: Any, field: str) -> list[Any]:
+    return list(itertools.compress(for_each_user(problem, values, field), problem.is_decoded))
 
 
 def _alphabets(given: Sequence[Modulation], receiver: Receiver) -> list[Constellation]:

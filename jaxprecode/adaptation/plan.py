@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxprecode.adaptation.candidates import MOST_BITS, ranks
 from jaxprecode.errors import option
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Precoders, Problem, effective_weights
+from jaxprecode.model.problem import Precoders, Problem, distinct_weights, effective_weights, weight_in_words
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS, Dmrs, Ports
 from jaxprecode.nr.mcs import TABLES, Mcs
@@ -163,7 +163,7 @@ def plan_section(plan: Plan) -> Section:
         "user": list(range(1, len(users) + 1)),
         "rx×tx": [f"{plan.problem.rx}×{user.channel.tx}" for user in users],
         "SNR dB": [f"{user.snr_db:z.1f}" for user in users],
-        "weight": [f"{user.weight:g}" for user in users],
+        "weight": list(map(weight_in_words, users)),
         "streams": list(plan.streams),
         "modulation": [mcs.modulation if mcs else name or "silent" for name, mcs in _modulations(plan)],
         "power": [f"{share:.0%}" for share in plan.power_shares],
@@ -250,7 +250,7 @@ def _comparison(plan: Plan) -> list[str]:
     columns = {"throughput" if plan.slots else "sum": [each.merits.sum() for each in plans.values()]}
     if plan.slots:
         columns["Mbit/s"] = [plan.slots.megabits(total) for total in columns["throughput"]]
-    if any(user.weight != 1 for user in plan.problem.users):
+    if distinct_weights(plan.problem) != {1}:
         columns["weighted sum"] = [each.merits @ effective_weights(plan.problem) for each in plans.values()]
     if plan.objective == "fair":
         columns["geometric mean"] = [_merit(each) for each in plans.values()]
@@ -283,7 +283,8 @@ def _notes(plan: Plan) -> list[str]:
         for number, (best, mcs) in enumerate(_modulations(plan), 1)
         if best and mcs and best.removesuffix("-nr") != mcs.modulation
     ]
-    if any(index is None and streams for index, streams in zip(plan.mcs, plan.streams, strict=False)):
+    senders = np.multiply(plan.streams, plan.problem.is_decoded)
+    if any(index is None and streams for index, streams in zip(plan.mcs, senders, strict=False)):
         notes.append("A sender has no MCS if its rate is too low for every entry, or none has an allowed modulation.")
     if plan.receiver == "ml":
         notes.append(

@@ -24,6 +24,7 @@ from jaxprecode.adaptation.linear_scores import (
 )
 from jaxprecode.adaptation.ml_scores import MlScorer
 from jaxprecode.adaptation.search import Choice, Scorer, Search, Utility
+from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.draws import even_channels, held_out, recorded_together, splittable
 from jaxprecode.model.precision import single_precision_for
@@ -40,10 +41,11 @@ def cross_validated(
     handsets: Sequence[Handset],
     utility: Utility,
     key: PRNGKeyArray,
+    others: Undecoded,
 ) -> dict[str, Choice]:
     """What the search finds, by name, each with its optimism. A baseline that the receiver rules out is left out."""
     order = by_falling_weight(np.array([user.weight for user in problem.users]))  # as the scorers need them
-    problem = splittable(replaced(problem, users=tuple(problem.users[user] for user in order)))
+    problem = splittable(replaced(problem, users=(*(problem.users[user] for user in order), *others.users)))
     handsets, utility = [handsets[user] for user in order], utility._replace(weights=utility.weights[order])
     most = 2 ** int(np.clip(16 - 2 * math.log2(len(handsets) * handsets[0].shape[0]), 7, 11))
     seeds, tables = np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist()), tables_of(alphabets)
@@ -61,14 +63,14 @@ def cross_validated(
     with single_precision_for(problem):
         for blocks in _splits(problem):
             parts = zip(held_out(problem, 2, blocks), jax.random.split(key), strict=True)
-            halves = [_channels(part, own_key, most, recorded_together(problem)) for part, own_key in parts]
+            halves = [_channels(part, own_key, most, recorded_together(problem), others) for part, own_key in parts]
             scorers = [scorer_on([half]) for half in halves]
             earlier = [
                 Search(scorer, handsets, eigenbeams_of_samples(half, handsets), np.random.default_rng(seed)).run()
                 for scorer, half, seed in zip(scorers, halves, seeds.spawn(2), strict=True)
             ]
             losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
-        modes = [eigenbeams(user.channel) for user in problem.users]
+        modes = [eigenbeams(user.channel) for user in problem.users if user.decoded]
         found = Search(scorer_on(halves), handsets, modes, np.random.default_rng(seeds), earlier).run()
     # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be the
     # one whose loss happened to be underrated; and the widest search overfits no less than any other.
@@ -96,7 +98,7 @@ def _loss(scorers: Sequence[Scorer], choices: Sequence[Choice]) -> float:
     return 1 - np.trace(rates[::-1]) / np.trace(rates) if np.trace(rates) > 0 else 0
 
 
-def _channels(half: Problem, key: PRNGKeyArray, most: int, together: int | None) -> Channels:
+def _channels(half: Problem, key: PRNGKeyArray, most: int, together: int | None, others: Undecoded) -> Channels:
     """At most so many of one half's channels. Samples that were recorded `together` stay together."""
     if together:
         size = min(most, together // 2)
@@ -104,7 +106,8 @@ def _channels(half: Problem, key: PRNGKeyArray, most: int, together: int | None)
         draws = [np.asarray(user.channel.samples)[picks] for user in half.users]
     else:
         draws = jax.device_get(_drawn(half, key, most))
-    return clipped(joint_channels(half, draws))
+    decoded = replaced(half, users=tuple(user for user in half.users if user.decoded))
+    return clipped(joint_channels(decoded, others.whitened(draws)))
 
 
 _drawn = compiled("count")(even_channels)

@@ -19,6 +19,7 @@ from jaxprecode.link.simulation import Link, simulate_link
 from jaxprecode.link.slots import lost_blocks
 from jaxprecode.model.checks import on_the_host, positive_count
 from jaxprecode.model.constellations import constellation
+from jaxprecode.model.problem import require_decoded
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS
 from jaxprecode.nr.mcs import TABLES, Mcs
 
@@ -40,6 +41,7 @@ def simulate_plan(
     Returns:
         Each user's block error rate, and its throughput in bit/s/Hz.
     """
+    require_decoded(plan.problem, "the coded link")
     blocks = positive_count((FRAMES if plan.receiver == "multistage" else 100) if blocks is None else blocks, "blocks")
     if plan.receiver == "multistage":
         return simulate_multilevel(plan.problem, plan.precoders, key, blocks, mesh=mesh)

@@ -31,6 +31,7 @@ class KKTConditions(NamedTuple):
 
 
 def kkt_conditions(system: System, modal: Modal, gradient: Modal) -> KKTConditions:
+    gradient = gradient * system.is_decoded[:, None, None]  # the others' precoders are given
     used, powers = abs2(modal).sum(axis=(1, 2)), system.powers
     multipliers = jnp.sum(gradient * modal.conj(), axis=(1, 2)).real / jnp.where(used > 0, used, 1)
 
@@ -52,5 +53,6 @@ def per_antenna_residual(system: System, modal: Modal, gradient: Modal) -> Float
 
 
 def _share_of(system: System, gradient: Modal, residual: Modal) -> Float[Array, ""]:
-    whole, part = (jnp.sqrt(abs2(each).sum(axis=(1, 2)) @ system.powers) for each in (gradient, residual))
+    powers = system.powers * system.is_decoded
+    whole, part = (jnp.sqrt(abs2(each).sum(axis=(1, 2)) @ powers) for each in (gradient, residual))
     return part / jnp.maximum(whole, _FLAT * system.weights.max())

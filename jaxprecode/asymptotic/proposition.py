@@ -131,7 +131,7 @@ def _proposition(problem: Problem, precoders: Sequence[Any], rule: NoiseRule, pr
     require_formable(problem, checked_rule(rule))
     given = checked_precoders(problem, precoders)
     users, blocks = problem.users, [np.asarray(block) for block in given]
-    prefixes = Prefixes.of(problem.weights)
+    prefixes = Prefixes.of(problem)
     order = np.argsort(prefixes.places).tolist()
     found = Proposition(tuple(np.zeros_like(block) for block in blocks), {}, {})
     for k in np.flatnonzero(prefixes.steps).tolist():

@@ -202,7 +202,7 @@ def rate_and_gradient(
 
     blank = (jnp.zeros(()), jnp.zeros_like(modal)), (jnp.zeros(()), jnp.array(True))
     every = every_prefix | (_is_differentiated(system.weights) > 0)
-    (rate, gradient), (rates, converged) = Prefixes.of(system.weights).weighted_sum(of_prefix, blank, every=every)
+    (rate, gradient), (rates, converged) = Prefixes.of(system).weighted_sum(of_prefix, blank, every=every)
     in_bits = (nats / math.log(2) for nats in (rate, gradient, rates))
     return RateAndGradient(*in_bits, converged.all() & jnp.isfinite(rate))  # type: ignore[call-arg]
 
@@ -294,7 +294,7 @@ def _evaluated(
 ) -> tuple[Rates, Modal, Bool[Array, " users"]]:
     system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
     # Integration error can carry a rate just past its bounds.
-    user_rates = jnp.clip(Prefixes.of(system.weights).user_rates(found.prefix_rates), 0, problem.bits_sent)
+    user_rates = jnp.clip(Prefixes.of(system).user_rates(found.prefix_rates), 0, problem.bits_sent)
     return Rates(found.rate, user_rates, found.converged & separate.all()), system.u_tx @ found.gradient, separate
 
 

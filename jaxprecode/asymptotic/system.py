@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxprecode._jax.numerics import Tree, adjoint, as_complex, full_precision, real_vectors, stack
 from jaxprecode.model.channels import centred
@@ -33,6 +33,7 @@ class Kind(NamedTuple):
     tx: int
     streams: int
     axis: Alphabet | None  # of one sum on an axis, where a complex X would cost much and gain little
+    decoded: bool = True
     users: tuple[int, ...] = ()
 
     @classmethod
@@ -43,7 +44,7 @@ class Kind(NamedTuple):
             axis = (levels,) * user.streams
         elif levels and alphabet_size(alphabet) > _MOST_COMPLEX:
             axis = (levels,) * len(alphabet)
-        return cls(alphabet, user.channel.tx, user.streams, axis)
+        return cls(alphabet, user.channel.tx, user.streams, axis, user.decoded)
 
     @property
     def groups(self) -> int:
@@ -109,6 +110,10 @@ class System:
 
     def with_samples_of(self, problem: Problem) -> "System":
         return dataclasses.replace(self, samples=jnp.einsum("mrka,kat->mrkt", _stacked_samples(problem), self.u_tx))
+
+    @property
+    def is_decoded(self) -> Bool[np.ndarray, " users"]:
+        return np.array([own for _, own in sorted((k, kind.decoded) for kind in self.kinds for k in kind.users)])
 
     @property
     def free_gains(self) -> PerMode:

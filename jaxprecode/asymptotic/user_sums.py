@@ -37,7 +37,7 @@ def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search
         own = kind.pick(modal)
         if kind.axis is None or (axes == "needed" and not kind.may_mix):
             return summed(own, on_axes=False)
-        if axes == "always":
+        if axes == "always" and kind.decoded:  # the search does not keep the others' X real
             return summed(own, on_axes=True)
 
         def of_those(chosen: Bool[Array, " own"], on_axes: bool) -> Sums:
@@ -45,7 +45,7 @@ def user_sums(system: System, rule: NoiseRule, axes: Axes = "needed", for_search
             found = only_if(chosen.any(), lambda: summed(share, on_axes=on_axes), _silence(own))
             return found._replace(information=found.information * chosen)
 
-        by_axis = kind.pick(is_real(system, modal) if axes == "real" else mixes_groups(system, modal))
+        by_axis = kind.pick(is_real(system, modal) if axes != "needed" else mixes_groups(system, modal))
         return jax.tree.map(jnp.add, of_those(by_axis, True), of_those(~by_axis, False))
 
     return lambda modal, t: system.in_user_order(

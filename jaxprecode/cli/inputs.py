@@ -79,6 +79,9 @@ class Input:
         str | None,
         Option(metavar="LIST", help="Shape the QAM to so many bits for each symbol: 5, or one for each user."),
     ] = None
+    undecoded: Annotated[
+        str | None, Option(metavar="LIST", help="Users who only interfere, as from other cells, counted from 1: 3,4.")
+    ] = None
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
@@ -115,6 +118,8 @@ class Input:
                 planned,
             )
         self.note(*notes)
+        if self.undecoded is not None:
+            problem = _with_undecoded(problem, np.atleast_1d(counts(self.undecoded, "--undecoded")).tolist())
         if self.entropy is None:
             return problem
         alphabets, entropies = [], for_each_user(problem, values(self.entropy, "--entropy"), "--entropy")
@@ -143,7 +148,9 @@ class Input:
 
     def read_truth(self, source: str, problem: Problem) -> Problem:
         """The true channels and their powers, read with the same flags, for the users of `problem`."""
-        other = dataclasses.replace(self, sources=[source], modulation=None, streams=None, weights=None, entropy=None)
+        other = dataclasses.replace(
+            self, sources=[source], modulation=None, streams=None, weights=None, entropy=None, undecoded=None
+        )
         with naming("--evaluate-on"):
             truth = other.read_users(None)
             truth = with_channels_of(problem, truth).with_powers([user.power for user in truth.users])
@@ -195,6 +202,13 @@ def announce_long_work(problem: Problem, designs: int = 1, ratings: int = 0) -> 
             f"This will take minutes: roughly {seconds / 60:.0f} on two CPU cores, for {len(problem.users)} "
             f"user{'s' * (len(problem.users) > 1)} at {problem.rx} receive antennas."
         )
+
+
+def _with_undecoded(problem: Problem, numbers: list[int]) -> Problem:
+    if max(numbers) > len(problem.users):
+        raise InputError(f"--undecoded names user {max(numbers)}, but there are {len(problem.users)}")
+    users = enumerate(problem.users, 1)
+    return Problem(dataclasses.replace(user, decoded=False) if k in numbers else user for k, user in users)
 
 
 def _group_notes(problem: Problem) -> list[str]:

@@ -45,6 +45,7 @@ def sweep(
         str | None, Option(metavar="INPUT", help="Rate the designs on this true channel, whose powers the SNR sets.")
     ] = None,
     asymptotic: Annotated[bool, Option(help="Whether the plot has asymptotic curves beside the exact ones.")] = True,
+    subbands: Annotated[int, Option(min=1, metavar="N", help="Parts of the carriers, each with its own design.")] = 1,
 ) -> None:
     """The sum rate against SNR. Further schemes: algorithm1, refined, shaped, instantaneous, eigenbeam, adapted."""
     mesh, key = machine.start()
@@ -62,6 +63,7 @@ def sweep(
     truth = None if evaluate_on is None else given.read_truth(evaluate_on, problem)
     given.note_levelled(truth or problem)
     settings: dict[str, Any] = {"exact": exact, "precision": standard_error, "on": on, "keep_gap": given.keep_gap}
+    settings |= {"subbands": subbands}
     if receiver:
         is_planned = any(name in PLANNED_SCHEMES for name in names)
         settings |= {"receiver": receiver, "adapt_options": _plan_limits(given, problem) if is_planned else {}}
@@ -69,7 +71,7 @@ def sweep(
     rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed}, truth=truth)
 
     is_weighted = rows[0].get("unequal_weights")
-    sent = float(weighted_bits_sent(problem) if is_weighted else problem.bits_sent.sum())
+    sent = float(weighted_bits_sent(problem) if is_weighted else problem.bits_sent[problem.is_decoded].sum())
     target = target_rate or (sent / 2 if math.isfinite(sent) else len(problem.alphabet))
     study.finish(rows, sweep_section(rows, target, on_source(truth or problem, on)), asymptotic=asymptotic)
 
@@ -102,7 +104,7 @@ def _plan_limits(given: Input, problem: jp.Problem) -> dict[str, Any]:
         limits["max_streams"] = [user.streams for user in problem.users]
         given.note("adapted and eigenbeam send at most the streams of --streams")
     if given.modulation is not None:
-        limits["modulations"] = list(dict.fromkeys(user.modulation.name for user in problem.users))
+        limits["modulations"] = list(dict.fromkeys(user.modulation.name for user in problem.users if user.decoded))
         given.note(f"adapted and eigenbeam keep to --modulation {', '.join(limits['modulations'])}")
     return limits
 

@@ -28,7 +28,7 @@ from jaxprecode.model.constellations import Constellation, Modulation, alphabet_
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_decoded
 from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
@@ -154,6 +154,7 @@ def instantaneous_rate(
 
 def require_instantaneous(problem: Problem) -> None:
     require_fixed_points(problem.alphabet)
+    require_decoded(problem, "an instantaneous design")
     require_uniform(problem.alphabet, "an instantaneous design")
     require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")
     if len({stream.is_gaussian for stream in problem.alphabet}) > 1:
@@ -223,7 +224,7 @@ def _user_rates(
     problem: Problem, channels: Sequence[Array], precoders: Precoders, rule: NoiseRule, phase: Any = 1.0
 ) -> Array:
     _, bits = _prefix_terms(problem, joint_channel(channels, precoders), rule, False, phase, every=True)
-    return Prefixes.of(problem.weights).user_rates(bits)
+    return Prefixes.of(problem).user_rates(bits)
 
 
 def _prefix_terms(
@@ -238,4 +239,4 @@ def _prefix_terms(
         return (bits, shaped / math.log(2)), bits
 
     blank = ((jnp.zeros(()), jnp.zeros_like(channel)), jnp.zeros(()))
-    return Prefixes.of(problem.weights).weighted_sum(of_prefix, blank, every=every)
+    return Prefixes.of(problem).weighted_sum(of_prefix, blank, every=every)

@@ -143,20 +143,21 @@ def rate_objective(
     allowed: Bool[Array, "users tx streams"],
     equations_at: Callable[[Modal], Equations],
     tolerance: Any,
+    held: Modal,
 ) -> Objective:
-    """The WSR on the `Spheres`, and its gradient in the `allowed` entries.
+    """The WSR on the `Spheres`, and its gradient in the `allowed` entries. Undecoded users send what is `held`.
 
     A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. The hint is their solutions.
     """
     tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
-    prefixes = Prefixes.of(spheres.shares)
-    counts = jnp.cumsum(prefixes.steps > 0)
+    prefixes, is_decoded = Prefixes.of(spheres.system, spheres.shares), spheres.system.is_decoded[:, None, None]
+    counts = jnp.cumsum(prefixes.counts)
 
     def evaluate(point: Modal, work: _Work, hint: Array, is_thorough: Array) -> Evaluation:
         prefix = jnp.sum(counts <= work.prefixes_done)
         is_due = jnp.arange(len(counts)) == prefix
-        whole, pull_back = jax.vjp(spheres.modal_at, point)
-        modal = whole * (prefixes.places <= prefix)[:, None, None]
+        whole, pull_back = jax.vjp(lambda point: jnp.where(is_decoded, spheres.modal_at(point), held), point)
+        modal = whole * prefixes.members[prefix][:, None, None]
         solver, is_solved = work.solver.advanced(equations_at(modal), tolerance, warm=(~is_thorough, hint[prefix]))
         rate, gradient = _least_rate(solver)
         step = jnp.sum(prefixes.steps * is_due) / math.log(2)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import abs2, adjoint, is_traced, replaced, select, stack, take
+from jaxprecode._jax.numerics import abs2, adjoint, as_complex, is_traced, replaced, select, stack, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
@@ -29,7 +29,7 @@ from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, require_joint_samples
-from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.groups import no_precoding, with_undecoded_of
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
@@ -139,7 +139,7 @@ def optimize(
             so make it once.
         starts: how many ascents to begin. The default is 4, or for L-BFGS on small problems 16.
         initial: precoders to use as the first start, at full power. The result is no worse than they are. A second
-            ascent begins beside them, so that a silent user or stream can wake.
+            ascent begins beside them, so that a silent user or stream can wake. Undecoded users keep theirs.
         max_steps: the most steps from one start. A step of Algorithm 1 is a sweep over the users.
         tolerance: stop when the last steps gain less than this, in bit/s/Hz of the heaviest user.
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.
@@ -194,10 +194,12 @@ def _default_starts(problem: Problem, method: MethodChoice) -> int:
 def _checked_initial(problem: Problem, initial: Matrices) -> Precoders:
     given = checked_precoders(problem, initial)
     if not is_traced(summable := summable_users(problem.without_samples(), given)) and not np.all(summable):
-        message = (
-            f"user {np.argmin(summable) + 1}: initial mixes groups of streams on one eigenmode, so it is cut to them"
-        )
-        warnings.warn(message, stacklevel=4)
+        fault = "initial mixes groups of streams on one eigenmode"
+        if np.any(is_held := ~np.asarray(summable) & ~problem.is_decoded):
+            raise InputError(
+                f"user {np.argmax(is_held) + 1}: {fault}, which an undecoded user's rate cannot be summed for"
+            )
+        warnings.warn(f"user {np.argmin(summable) + 1}: {fault}, so it is cut to them", stacklevel=4)
     return given
 
 
@@ -249,7 +251,7 @@ def _searched(
 
     The search is not differentiated. By the envelope theorem, its directions may be held fixed.
     """
-    live, is_sampled = System.of(problem), is_on_samples(problem)
+    live, is_sampled, given_live = System.of(problem), is_on_samples(problem), initial
     ceiling, system = weighted_bits_sent(problem), live.with_samples_of(problem) if is_sampled else live
     system, initial, first, tolerance, ceiling = lax.stop_gradient((system, initial, first, tolerance, ceiling))
     on_axes = settings.axes == "always" and not is_sampled
@@ -266,15 +268,17 @@ def _searched(
         starts = given if is_sampled else jnp.concatenate([given, starts[2:]])
     # The model's gradient keeps to a user's groups by itself, but not through a limit on each antenna.
     allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna | is_sampled)
-    head_start = 0 if initial is None else _HEAD_START
-    found = search(
-        search_space(system, settings.per_antenna), allowed, starts, tolerance, ceiling, head_start, settings
-    )
-
     spheres = search_space(dataclasses.replace(system, u_tx=live.u_tx), settings.per_antenna)
-    plain, change = no_precoding(problem), power_change(live.powers)[:, None, None]
+    unlimited, change = no_precoding(problem), power_change(live.powers)[:, None, None]
+    plain = unlimited
     if settings.per_antenna:
         plain = live.from_modal(spheres.limited(live.to_modal(plain) / change) * change)
+    held = unlimited if given_live is None else tuple(map(as_complex, given_live))
+    plain = with_undecoded_of(problem, held, plain)
+
+    space, head_start = search_space(system, settings.per_antenna), 0 if initial is None else _HEAD_START
+    held_modal = system.to_modal(lax.stop_gradient(held))
+    found = search(space, allowed, starts, held_modal, tolerance, ceiling, head_start, settings)
 
     def precoders_of(modal: Modal) -> Precoders:
         """The rate does not depend on a user without weight, who therefore keeps the plain precoder."""

@@ -1,5 +1,6 @@
 """The climb on the true rate, by stochastic gradients, and the test of its result on unseen draws."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Part, Source, on_source, recorded_together
+from jaxprecode.model.groups import with_undecoded_of
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
@@ -137,15 +139,20 @@ class Domain(NamedTuple):
     spheres: Spheres
     start: Modal  # the given ones, at any power
     kept: Callable[[Modal], Modal]  # the part of a point that leaves an asymptotic rate
+    with_undecoded: Callable[[Precoders], Precoders]  # as they are given
 
     @classmethod
     def around(cls, problem: Problem, given: Precoders, per_antenna: bool) -> "Domain":
         system = System.of(problem)
         start = summable(system, system.to_modal(given))
-        return cls(search_space(system, per_antenna), start, summable_part(system, start, may_mix=True))
+        held = functools.partial(with_undecoded_of, problem, tuple(map(as_complex, given)))
+        return cls(search_space(system, per_antenna), start, summable_part(system, start, may_mix=True), held)
+
+    def precoders_of(self, modal: Modal) -> Precoders:
+        return self.with_undecoded(self.spheres.system.from_modal(modal))
 
     def precoders_at(self, point: Modal) -> Precoders:
-        return self.spheres.system.from_modal(self.spheres.limited(self.spheres.modal_at(self.kept(point))))
+        return self.precoders_of(self.spheres.limited(self.spheres.modal_at(self.kept(point))))
 
 
 def _ceiling(problem: Problem) -> Float[Array, ""]:
@@ -201,7 +208,7 @@ def _climbed(
     ends, values = in_chunks(train, jax.vmap(domain.kept)(points), at_once)
     best = domain.precoders_at(from_vector(ends[jnp.nanargmax(values)], domain.start))
     # The rate does not depend on a user without weight, who therefore stays where it began.
-    unmoved = system.from_modal(spheres.limited(domain.start))
+    unmoved = domain.precoders_of(spheres.limited(domain.start))
     return tuple(map(select, system.weights > 0, best, unmoved))
 
 

@@ -38,7 +38,7 @@ from jaxprecode.errors import InputError, naming
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, even_channels, on_source
-from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes
+from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes, with_undecoded_of
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.sums.noise import DEFAULT_RULE
@@ -92,7 +92,8 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
     if scheme == "np":
         return Design(no_precoding(problem), jnp.array(True))
     if scheme == "eigenbeam":
-        return Design(_eigenbeams(problem.without_samples()), jnp.array(True))
+        beams = _eigenbeams(problem.without_samples())
+        return Design(with_undecoded_of(problem, no_precoding(problem), beams), jnp.array(True))
     if scheme == "gp":
         return Design(*gaussian_design(_known_to_baselines(problem, on), key))
     if scheme == "refined":
@@ -195,8 +196,12 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
 
     Each update water-fills a quadratic model, so a mode that is not worth using gets exactly no power.
     """
-    live, problem = System.of(problem), jax.lax.stop_gradient(problem)  # derivatives hold the shares fixed
-    system, prefixes = System.of(problem), Prefixes.of(problem.weights)
+    live, plain, problem = (
+        System.of(problem),
+        no_precoding(problem),
+        jax.lax.stop_gradient(problem),
+    )  # derivatives hold the shares fixed
+    system, prefixes = System.of(problem), Prefixes.of(problem)
     modes = allowed_entries(system, diagonal=True)
     modes &= jnp.cumsum(modes, axis=2) == 1
     usable = modes.any(axis=2)
@@ -212,24 +217,31 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
         return shares.at[user].set(jnp.where(curvature.max() > 0, filled, shares[user]))
 
     def sweep(state: _State) -> _State:
-        shares = loops.fori_loop(0, len(state.shares), update_user, state.shares)
+        decoded = jnp.asarray(np.flatnonzero(system.is_decoded))
+        shares = loops.fori_loop(0, len(decoded), lambda turn, shares: update_user(decoded[turn], shares), state.shares)
         change = jnp.abs(shares - state.shares) / jnp.maximum(shares + state.shares, 1e-30)
         return _State(shares, change.max(), state.sweeps + 1)
 
     tolerance = max(1e-4, epsilon() ** 0.4)
-    first = _State(usable / usable.sum(axis=1, keepdims=True, dtype=float), jnp.array(jnp.inf, float), jnp.array(0))
+    even = jnp.where(system.is_decoded[:, None], usable / usable.sum(axis=1, keepdims=True, dtype=float), 1)
+    first = _State(even, jnp.array(jnp.inf, float), jnp.array(0))
     last = loops.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
     amplitudes = jnp.sqrt(last.shares * system.powers[:, None]) * power_change(live.powers)[:, None]
-    return live.from_modal(amplitudes[..., None] * modes), last.change <= tolerance
+    return with_undecoded_of(problem, plain, live.from_modal(amplitudes[..., None] * modes)), last.change <= tolerance
 
 
 def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Complex[Array, "count outputs users tx"]:
-    """√P H U_T, with no more outputs than inputs."""
+    """√P H U_T, with no more outputs than inputs. For an undecoded user it is H (B Bᴴ)^½."""
     users, rx, tx = system.coupling.shape
     count = 2 ** int(np.clip(20 - math.log2(rx * users * tx), 5, 12))
     draws = even_channels(problem, key, count)
     stacked = stack_padded([draw.reshape(count * rx, -1) for draw in draws])
-    modal = jnp.sqrt(system.powers)[:, None, None] * (stacked @ system.u_tx)
+    modes = jnp.sqrt(system.powers)[:, None, None] * system.u_tx
+    if not system.is_decoded.all():
+        plain = stack_padded(no_precoding(problem))
+        powers, directions = jnp.linalg.eigh(plain @ adjoint(plain))
+        modes = jnp.where(system.is_decoded[:, None, None], modes, directions * safe_sqrt(powers)[:, None])
+    modal = stacked @ modes
     joint = jnp.swapaxes(modal, 0, 1).reshape(count, rx, users * tx)
     return without_idle_outputs(joint).reshape(count, -1, users, tx)
 

@@ -78,6 +78,7 @@ def search(
     spheres: Spheres,
     allowed: Bool[Array, "users tx streams"],
     starts: Complex[Array, "starts users tx streams"],
+    held: Modal,
     tolerance: Float[Array, ""],
     ceiling: Float[Array, ""],
     head_start: float,
@@ -85,7 +86,7 @@ def search(
 ) -> Found:
     """Ascend from all `starts`, at any power. Another must beat the first by its `head_start`.
 
-    The `ceiling` is the weighted sum of the bits sent.
+    The `ceiling` is the weighted sum of the bits sent. Undecoded users send what is `held`.
     """
     system, like, count = spheres.system, starts[0], len(starts)
     method, at_once = _method(settings.method, system, like), min(count, _AT_ONCE)
@@ -95,7 +96,7 @@ def search(
     shares, stages = (
         (at_once, _stages(count)) if method is LBFGS and system.samples is None else (1, [_Stage(count, np.inf)])
     )
-    prefixes = jnp.sum(Prefixes.of(system.weights).steps > 0)
+    prefixes = jnp.sum(Prefixes.of(system).counts)
     if settings.method == "paper":  # it judges by one step, where the others wait for several
         tolerance /= 10
 
@@ -107,7 +108,8 @@ def search(
                 return spheres.equations(modal, spheres.sums(nodes, settings.axes))
             return spheres.equations(modal, _pooled_sums(spheres, nodes, shares, finalists, settings.axes))
 
-        return rate_objective(spheres, allowed, equations_at, slack * (_SETTLED if method.is_thorough else _LAGGING))
+        lag = slack * (_SETTLED if method.is_thorough else _LAGGING)
+        return rate_objective(spheres, allowed, equations_at, lag, held)
 
     def run(ascents: Ascent, stage: _Stage) -> Ascent:
         is_last = stage.turns == np.inf

@@ -94,9 +94,19 @@ def shape(
     return shaped_from(problem, uniform, key, rule, bool(per_antenna), mesh)
 
 
+def has_points_to_shape(problem: Problem) -> bool:
+    return any(user.decoded and can_be_shaped(user.modulation) for user in without_shaping(problem).users)
+
+
+def is_shaped(problem: Problem) -> bool:
+    """Whether a decoded user is."""
+    return any(user.decoded and user.modulation.is_shaped for user in problem.users)
+
+
 def without_shaping(problem: Problem) -> Problem:
+    """Undecoded users keep theirs."""
     users = with_static_shaping(problem).users
-    return replaced(problem, users=tuple(sending(user, unshaped(user.modulation), None) for user in users))
+    return replaced(problem, users=tuple(sending(u, unshaped(u.modulation), None) if u.decoded else u for u in users))
 
 
 def shaped_from(
@@ -108,7 +118,7 @@ def shaped_from(
     mesh: Mesh | None = None,
 ) -> ShapedDesign:
     """`shape`, from the design for these uniform alphabets."""
-    if not any(can_be_shaped(user.modulation) for user in problem.users):
+    if not has_points_to_shape(problem):
         bits = jnp.array([user.entropy for user in problem.users])
         return ShapedDesign(problem, uniform.precoders, uniform.weighted_sum_rate, bits, uniform, uniform.status)
     statistics = first_order_only(problem.without_samples(), "shape has first derivatives only")
@@ -149,7 +159,10 @@ class _Shaping(Spheres):
         def with_slopes(modal: Modal, t: PerMode) -> tuple[Sums, Array]:
             def at(nus: Array) -> Sums:
                 own = zip(self.system.kinds, self.system.symbols, strict=True)
-                symbols = tuple(each and jax.vmap(boltzmann_symbols)(each.points, kind.pick(nus)) for kind, each in own)
+                symbols = tuple(
+                    jax.vmap(boltzmann_symbols)(each.points, kind.pick(nus)) if each and kind.decoded else each
+                    for kind, each in own
+                )
                 return Spheres(dataclasses.replace(self.system, symbols=symbols)).sums(rule, axes)(modal[..., :-1], t)
 
             found, change = jax.jvp(at, (_nus(modal),), (jnp.ones(len(modal)),))
@@ -179,7 +192,7 @@ def _at(problem: Problem, nus: Float[Array, " users"]) -> Problem:
     """With the probabilities as data."""
     users = (
         sending(user, boltzmann_form(base), boltzmann_symbols(as_complex(base.points), nu))
-        if can_be_shaped(base := user.modulation)
+        if user.decoded and can_be_shaped(base := user.modulation)
         else user
         for user, nu in zip(problem.users, nus, strict=True)
     )
@@ -200,7 +213,8 @@ def _searched(
     is_free = system.by_user(lambda kind: kind.alphabet[0].is_shaped) & (system.weights > 0) & (system.powers > 0)
     starts = jnp.stack([_joined(given * entries, 0.0 * is_free), _joined(drawn * entries, _FIRST_NU * is_free)])
     allowed = _joined(entries | (not settings.per_antenna), 1.0 * is_free) != 0
-    found = search(_Shaping.around(space), allowed, starts, jnp.asarray(TOLERANCE), ceiling, 0, settings)
+    held = _joined(system.to_modal(uniform), jnp.zeros(users))
+    found = search(_Shaping.around(space), allowed, starts, held, jnp.asarray(TOLERANCE), ceiling, 0, settings)
 
     modal = space.limited(space.modal_at(space.project(found.point[..., :-1])))
     precoders = live.from_modal(modal * power_change(live.powers)[:, None, None])

@@ -111,7 +111,9 @@ def _inspected(
     both = jnp.stack([domain.start, plain])
 
     def rate(modal: Modal, batch: Array) -> Array:
-        return estimator.rates(problem, system.from_modal(modal), jax.random.fold_in(key, 2**30 + batch))[0] / heaviest
+        return (
+            estimator.rates(problem, domain.precoders_of(modal), jax.random.fold_in(key, 2**30 + batch))[0] / heaviest
+        )
 
     def of_batch(index: Array) -> tuple[Array, Modal]:
         """No precoding takes the first batches once more."""
@@ -121,7 +123,7 @@ def _inspected(
     own, gradients = rates[:_BATCHES], jax.vmap(domain.kept)(gradients[:_BATCHES].conj())
     lead = own[:_PLAIN_BATCHES] - rates[_BATCHES:]
     is_ahead = lead.mean() > 4 * lead.std() / _PLAIN_BATCHES**0.5
-    is_plain = abs2(both[0] - both[1]).sum() <= 1e-8 * problem.powers.sum()
+    is_plain = abs2(both[0] - both[1])[problem.is_decoded].sum() <= 1e-8 * problem.powers.sum()
 
     # The slope along each user's sphere. Its mean's own scatter is taken off its square.
     radial = at_full_power(domain.start, jnp.ones(len(paper)))[None]
@@ -134,4 +136,4 @@ def _inspected(
     has_room = (own.mean() < ceiling / heaviest - LEAST_ROOM) & (rates.max() > LEAST_ROOM)
     # The slope says nothing at a saddle point, which no precoding can be, at a local maximum, or at an antenna's limit.
     is_blind = (asymptotic_rate > _NEARLY_SATURATED * ceiling) | is_plain | is_fixed(problem) | per_antenna
-    return system.from_modal(plain), ~is_ahead & ~is_plain, has_room & (is_steep | is_blind)
+    return domain.precoders_of(plain), ~is_ahead & ~is_plain, has_room & (is_steep | is_blind)

@@ -144,7 +144,7 @@ def _rate_bounds(
     most: int,
     mesh: Mesh | None,
 ) -> RateBounds:
-    prefixes, users, size = Prefixes.of(problem.weights), len(problem.users), _batch_size(problem)
+    prefixes, users, size = Prefixes.of(problem), len(problem.users), _batch_size(problem)
     swarms = sorted({min(_FEWEST_PARTICLES * 4**level, most) for level in range(8)})
     streams = prefixes.members @ jnp.array([user.streams for user in problem.users], float)
     targets = precision * jnp.stack([1, problem.weights.max()])
@@ -164,7 +164,7 @@ def _rate_bounds(
         """More particles mean a fresh start, which pays only if the budget `left` can show a narrower interval."""
         gaps, errors = _Columns.of(total.mean).gaps, _Columns.of(total.standard_error)
         doubt = jnp.where(reached(total)[0], 0, errors.gaps / 2)
-        is_wide = gaps - doubt > jnp.where(prefixes.steps > 0, 0.9, 3) * precision
+        is_wide = gaps - doubt > jnp.where(prefixes.counts, 0.9, 3) * precision
         wanted = jnp.minimum(levels + is_wide, len(swarms) - 1)
         done, fresh = total.batches / _BATCHES, left / cost(wanted)  # in rounds
         scatter = errors.sides[0, 0] * jnp.sqrt(done)
@@ -179,7 +179,7 @@ def _rate_bounds(
         batches = map_evenly(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh)
         bounds, control = batches[..., :2], batches[..., 2:]
         lower, upper = jnp.moveaxis(bounds - state.slopes[None, :, None] * control, 2, 0)
-        columns = [_side(prefixes, lower, upper), _side(prefixes, upper, lower), upper - lower]
+        columns = [jax.vmap(prefixes.totals)(lower, upper), jax.vmap(prefixes.totals)(upper, lower), upper - lower]
         total, spent = state.total.with_batches(jnp.concatenate(columns, axis=1)), state.spent + cost(state.levels)
         levels = next_levels(total, state.levels, jnp.maximum(budget - spent, 0))
         # The first round only fits the slopes, so that they are independent of the draws that they correct.
@@ -201,18 +201,12 @@ def _rate_bounds(
 
 
 def _result(problem: Problem, total: Average, draws: Array, particles: Array, converged: Array) -> RateBounds:
-    bits = jnp.asarray(problem.bits_sent, float)
+    bits = jnp.where(problem.is_decoded, problem.bits_sent, 0)
     ceiling = jnp.concatenate([jnp.stack([bits.sum(), weighted_bits_sent(problem)]), bits])
     lower, upper = jnp.sort(jnp.clip(_Columns.of(total.mean).sides, 0, ceiling[None]), axis=0)
     error = _Columns.of(total.standard_error).sides.max(axis=0)
     summed, weighted, by_user = ((lower[part], upper[part], error[part]) for part in (0, 1, slice(2, None)))
     return RateBounds(*summed, *weighted, *by_user, draws, particles, converged)
-
-
-def _side(prefixes: Prefixes, own: Float[Array, "batches prefixes"], other: Float[Array, "batches prefixes"]) -> Array:
-    """One side's sum, weighted sum and users. A user's rate is a difference, and so takes one bound of each side."""
-    users = (own - jnp.pad(other[:, :-1], ((0, 0), (1, 0))))[:, prefixes.places]
-    return jnp.concatenate([own[:, -1:], (own @ prefixes.steps)[:, None], users], axis=1)
 
 
 def _slopes(values: Float[Array, "batches prefixes"], control: Float[Array, "batches prefixes"]) -> Array:
@@ -241,4 +235,4 @@ def bounds_of_batch(
     def of_prefix(prefix: tuple[Array, Array]) -> Array:
         return prefix_bounds(problem, channel, draws, prefix[0], swarm_key, swarms, prefix[1])
 
-    return lax.map(of_prefix, (Prefixes.of(problem.weights).members, levels))
+    return lax.map(of_prefix, (Prefixes.of(problem).members, levels))

@@ -94,7 +94,7 @@ class Estimator(NamedTuple):
         def of_prefix(members: Array) -> tuple[Array, Array]:
             return (rate := self.prefix_rate(problem, channel, draws, members, key)), rate
 
-        return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
+        return Prefixes.of(problem).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
 
     def bounds(self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any) -> Float[Array, " 2"]:
         """Below and above the weighted sum rate, on average. The full sum leaves no gap."""
@@ -106,7 +106,7 @@ class Estimator(NamedTuple):
         def of_prefix(members: Array) -> tuple[Array, None]:
             return swarms.prefix_bounds(problem, channel, draws, members, jax.random.fold_in(key, 1), sizes)[:2], None
 
-        return Prefixes.of(problem.weights).weighted_sum(of_prefix, (jnp.zeros(2), None))[0]
+        return Prefixes.of(problem).weighted_sum(of_prefix, (jnp.zeros(2), None))[0]
 
 
 def _by_full_sum(problem: Problem, channel: Array, draws: joint.Draws, members: Array) -> Float[Array, ""]:

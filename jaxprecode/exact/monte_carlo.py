@@ -147,12 +147,6 @@ def _exact_rate(
     )
 
 
-def _columns(weights: Float[Array, " users"], rates: Float[Array, " prefixes"]) -> Float[Array, " 2+users"]:
-    """The sum, the weighted sum and each user's rate."""
-    prefixes = Prefixes.of(weights)
-    return jnp.concatenate([jnp.stack([rates[-1], rates @ prefixes.steps]), prefixes.user_rates(rates)])
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _averaged(
     mesh: Mesh | None, given: tuple[Problem, Precoders], key: PRNGKeyArray, targets: Array, most: Any
@@ -160,7 +154,7 @@ def _averaged(
     problem, precoders = given
 
     def of_batch(key: PRNGKeyArray) -> Array:
-        return _columns(problem.weights, Estimator.full_sum(problem).rates(problem, precoders, key, every=True)[1])
+        return Prefixes.of(problem).totals(Estimator.full_sum(problem).rates(problem, precoders, key, every=True)[1])
 
     return average(of_batch, key, targets, most, mesh)
 
@@ -170,7 +164,11 @@ def _averaged_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[A
     given, key, targets, most = primals
     estimator = Estimator.full_sum(given[0])
     found, rates, changes = _prefix_tangents(estimator, given, tangents[0], key, targets, most, mesh)
-    change = jax.jvp(_columns, (given[0].weights, rates), (_reweighted(tangents[0][0]), changes))[1]
+
+    def totals(weights: Array, rates: Array) -> Array:
+        return Prefixes.of(given[0], weights).totals(rates)
+
+    change = jax.jvp(totals, (given[0].weights, rates), (_reweighted(tangents[0][0]), changes))[1]
     return found, Average(np.zeros((), jax.dtypes.float0), change, jnp.zeros_like(found.spread))  # type: ignore[arg-type]
 
 
@@ -199,7 +197,8 @@ def _particles_tangent(mesh: Mesh | None, primals: Any, tangents: Any) -> tuple[
     estimator = Estimator(256, _PARTICLES).within(problem, _BATCH_WORK / users)
     paid = min(_DERIVATIVE_WORK / (users * estimator.work(problem)), _DERIVATIVE_DRAWS)
     most, targets = jnp.clip(paid, found.draws, max_draws) / estimator.count, jnp.full(users + 2, -1.0)
-    columns = _columns(problem.weights, _prefix_tangents(estimator, given, tangents[0], key, targets, most, mesh)[2])
+    changes = _prefix_tangents(estimator, given, tangents[0], key, targets, most, mesh)[2]
+    columns = Prefixes.of(problem).totals(changes)
     weighted = columns[1] + found.user_rates @ _reweighted(tangents[0][0])
     still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.typeof(leaf).to_tangent_aval().dtype), found)
     return found, still._replace(sum_rate=columns[0], weighted_sum_rate=weighted, user_rates=columns[2:])
@@ -217,13 +216,13 @@ def _prefix_tangents(
     most: Any,
     mesh: Mesh | None,
 ) -> tuple[Average, Float[Array, " prefixes"], Float[Array, " prefixes"]]:
-    """The average of `_columns`, each prefix's rate, and its change along the `tangents` of what is `given`.
+    """The average of the totals, each prefix's rate, and its change along the `tangents` of what is `given`.
 
     The loop has no reverse mode, so it averages each prefix's gradient beside its rate, in constant memory.
     """
     (leaves, structure), changes = jax.tree.flatten(given), jax.tree.leaves(tangents, is_leaf=_is_fixed)
     moved = {place: change for place, change in enumerate(changes) if not _is_fixed(change)}
-    weights, users = given[0].weights, len(given[1])
+    prefixes, users = Prefixes.of(given[0]), len(given[1])
 
     def as_reals(arrays: dict[int, Array]) -> Array:
         return jnp.concatenate([jnp.zeros(0), *(real_vectors(array.ravel()) for array in arrays.values())])
@@ -240,8 +239,8 @@ def _prefix_tangents(
             rate, slopes = jax.value_and_grad(estimator.prefix_rate, (0, 1, 2))(*shared, members, key)
             return rate, as_reals(jax.tree.map(jnp.conj, *pull_back(slopes)))
 
-        rates, gradients = lax.map(of_prefix, Prefixes.of(weights).members)
-        return jnp.concatenate([_columns(weights, rates), rates, gradients.ravel()])
+        rates, gradients = lax.map(of_prefix, prefixes.members)
+        return jnp.concatenate([prefixes.totals(rates), rates, gradients.ravel()])
 
     extra = users * (1 + len(as_reals({n: leaves[n] for n in moved})))
     batches, mean, spread = average(of_batch, key, jnp.pad(targets, (0, extra), constant_values=jnp.inf), most, mesh)

@@ -22,7 +22,7 @@ from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-# 2 adds noise_covariance, 3 means, and 4 probabilities. A file is written in the first format that holds it.
+# 2 adds noise_covariance, 3 means, and 4 probabilities and undecoded users. A file has the first that holds it.
 FORMAT_VERSION = 4
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
@@ -138,7 +138,12 @@ def read_saved_problem(variables: Variables) -> Problem:
     count = _whole(variables, "users")
     limits.require_at_most(count, limits.USERS, "users")
     _require_whole_design(variables)
-    users, with_means, shaped = [], _listed(variables, "mean", 3), _listed(variables, "probabilities", 4)
+    users, with_means, shaped = (
+        [],
+        _listed(variables, "users_with_mean", 3),
+        _listed(variables, "users_with_probabilities", 4),
+    )
+    undecoded = _listed(variables, "undecoded_users", 4)
     for k in range(1, count + 1):
         with naming(f"user {k}"):
             channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
@@ -147,16 +152,18 @@ def read_saved_problem(variables: Variables) -> Problem:
             streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
             is_shaped = k in shaped or f"probabilities_{k}" in variables
             alphabet = (_shaped_constellation if is_shaped else _constellation)(variables, k)
-            users.append(User(channel, alphabet, power, weight, streams, group_size or None))
+            users.append(
+                User(channel, alphabet, power, weight, streams, group_size or None, decoded=k not in undecoded)
+            )
         require_room(count, channel.rx)
     covariance = _read(variables, "noise_covariance") if "noise_covariance" in variables else None
     return Problem(users).with_noise_covariance(covariance)
 
 
-def _listed(variables: Variables, field: str, since: int) -> list[float]:
-    """The users who have this optional field. From its format on they are listed, so that a lost one is missed."""
+def _listed(variables: Variables, name: str, since: int) -> list[float]:
+    """The users who have an optional property. From its format on they are listed, so that a lost one is missed."""
     has_list = _whole(variables, "format_version") >= since
-    return np.ravel(_read(variables, f"users_with_{field}")).tolist() if has_list else []
+    return np.ravel(_read(variables, name)).tolist() if has_list else []
 
 
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
@@ -168,12 +175,11 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     if means := {k: user.channel.mean for k, user in enumerate(problem.users, 1) if user.channel.mean is not None}:
         arrays |= {"format_version": 3, "users_with_mean": np.array(list(means), float)}
         arrays |= {f"mean_{k}": np.asarray(mean) for k, mean in means.items()}
-    if shaped := {k: user.modulation for k, user in enumerate(problem.users, 1) if user.modulation.is_shaped}:
-        listed = {
-            "users_with_mean": np.array(list(means), float),
-            "users_with_probabilities": np.array(list(shaped), float),
-        }
-        arrays |= {"format_version": 4} | listed
+    shaped = {k: user.modulation for k, user in enumerate(problem.users, 1) if user.modulation.is_shaped}
+    undecoded = [k for k, user in enumerate(problem.users, 1) if not user.decoded]
+    if shaped or undecoded:
+        lists = {"users_with_mean": [*means], "users_with_probabilities": [*shaped], "undecoded_users": undecoded}
+        arrays |= {"format_version": 4} | {name: np.array(own, float) for name, own in lists.items()}
         arrays |= {f"probabilities_{k}": np.array(alphabet.probabilities) for k, alphabet in shaped.items()}
     for k, user in enumerate(problem.without_samples().with_noise_covariance(None).users, 1):
         fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {

@@ -40,7 +40,7 @@ _SHAPING_CHOICES = (("entropy",), ("probabilities",))
 _NOISE_CHOICES = (("noise_power",), ("noise_power_dbm",))
 _USER_KEYS = (
     *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES + _SHAPING_CHOICES for key in choice),
-    *("mean", "modulation", "weight", "streams", "group_size", "user", *ReadingOptions._fields),
+    *("mean", "modulation", "weight", "decoded", "streams", "group_size", "user", *ReadingOptions._fields),
 )
 _TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
 
@@ -243,9 +243,8 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
                 else Constellation("custom", modulation, shares)
             )
             modulation = Constellation(given.name, given.points, shares)
-    return User(
-        channel, modulation, power, _real(table, "weight", 1), _count(table, "streams"), _count(table, "group_size")
-    )
+    counts = _count(table, "streams"), _count(table, "group_size")
+    return User(channel, modulation, power, _real(table, "weight", 1), *counts, decoded=_truth(table, "decoded"))
 
 
 def read_array(table: Table, key: str, folder: Path) -> np.ndarray:
@@ -275,6 +274,13 @@ def _variable_for(key: str, variables: Variables) -> str:
 
 def _real(table: Table, key: str, default: float) -> float:
     return float(finite_array(number(table.get(key, default), key), key, 0, float))
+
+
+def _truth(table: Table, key: str) -> bool:
+    word = str(table.get(key, True)).strip().lower()
+    if word not in ("true", "false"):
+        raise InputError(f"{key} must be true or false, not {table[key]!r}")
+    return word == "true"
 
 
 def _linear(table: Table, key: str) -> float:

@@ -163,7 +163,7 @@ def successively(
     decode: Decode,
 ) -> Batches:
     """Filter and decode one user, and subtract what its decided data would have sent, right or wrong."""
-    places, streams = Prefixes.of(problem.weights).places, np.array([user.streams for user in problem.users])
+    places, streams = Prefixes.of(problem).places, np.array([user.streams for user in problem.users])
     filters = lmmse.Successive.of(received, channel, places[problem.stream_owners], problem.alphabet)
     first_streams = jnp.asarray(np.cumsum(streams) - streams)
     first_words = jnp.array([np.searchsorted(frame.owners[index], k) for k, index in enumerate(frame.code_of)])

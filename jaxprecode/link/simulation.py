@@ -23,7 +23,7 @@ from jaxprecode.link.frames import Frame, in_rounds, shapings_of, successively, 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_static_shaping
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
 from jaxprecode.text import summarised
@@ -118,6 +118,7 @@ def simulate_link(
 
 def check_link(problem: Problem, link: Link) -> None:
     """Refuse a link that cannot be simulated for this problem."""
+    require_decoded(problem, "the coded link")
     uses = uses_per_frame(problem.users, [code.length for code in user_codes(problem, link)])
     link_detector(problem, link)
     shapings_of(problem.users, user_codes(problem, link))

@@ -47,6 +47,11 @@ def no_precoding(problem: Problem) -> Precoders:
     return _no_precoding(problem.without_samples())
 
 
+def with_undecoded_of(problem: Problem, held: Precoders, designed: Precoders) -> Precoders:
+    """The `designed` precoders, but the `held` ones of the users that are not decoded."""
+    return tuple(new if user.decoded else own for user, own, new in zip(problem.users, held, designed, strict=True))
+
+
 def plain_precoders(problem: Problem) -> Precoders:
     """B = √(P / streams) I for every user, grouped or not: what a handset sends when it does not precode."""
     return _plain_precoders(problem.without_samples())

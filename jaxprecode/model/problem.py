@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, Inexact, Int
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxprecode._jax.numerics import abs2, checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
@@ -27,6 +27,7 @@ from jaxprecode.model.constellations import (
     is_several,
 )
 from jaxprecode.model.stand_ins import form_of, split_modulation, symbols_of, with_symbols
+from jaxprecode.model.subbands import carriers_of_subbands, on_carriers
 from jaxprecode.model.types import Counts, Matrix, Reals, Samples, Scalar
 from jaxprecode.text import brief, summarised, table
 
@@ -52,6 +53,8 @@ class User:
         points: if the alphabet is traced, its points at zero mean and unit energy. They are data, and `modulation`
             then only stands in for them.
         probabilities: likewise, those of a traced alphabet that is shaped. Given ones replace those of `modulation`.
+        decoded: False for a user who only interferes, as from another cell. The receiver knows its channel. Its weight
+            and its rate are zero, and designs leave its precoder alone.
     """
 
     channel: Channel
@@ -62,6 +65,7 @@ class User:
     group_size: int | None = dataclasses.field(metadata=_STATIC)
     points: Complex[Array, " size"] | None
     probabilities: Float[Array, " size"] | None = None
+    decoded: bool = dataclasses.field(default=True, metadata=_STATIC)
 
     def __init__(
         self,
@@ -73,9 +77,12 @@ class User:
         group_size: int | None = None,
         points: Complex[Array, " size"] | None = None,
         probabilities: Reals | None = None,
+        decoded: bool = True,
     ) -> None:
         if not isinstance(channel, Channel):
             raise InputError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
+        if not isinstance(decoded, bool | np.bool_):
+            raise InputError(f"decoded must be True or False, not {decoded!r}")
         alphabet, traced = split_modulation(modulation)
         if traced is None and isinstance(alphabet, StandIn):  # as `dataclasses.replace` passes them on
             traced = Symbols(points, probabilities)  # type: ignore[arg-type]
@@ -88,7 +95,8 @@ class User:
             points=traced and traced.points,
             probabilities=traced and traced.probabilities,
             power=nonnegative_array(power, "power", 0),
-            weight=nonnegative_array(weight, "weight", 0),
+            weight=nonnegative_array(weight if decoded else 0.0, "weight", 0),
+            decoded=bool(decoded),
             streams=channel.tx if streams is None else positive_count(streams, "streams"),
             group_size=None if group_size is None else positive_count(group_size, "group_size"),
         )
@@ -159,6 +167,8 @@ class Problem:
         noises = [user.channel.noise_covariance for user in users]
         if not is_traced(noises) and not all(np.array_equal(noise, noises[0]) for noise in noises):  # type: ignore[arg-type]
             raise InputError("the users' channels have different noise covariances: set one with with_noise_covariance")
+        if not any(user.decoded for user in users):
+            raise InputError("every user is undecoded; at least one must be decoded")
         weights = [user.weight for user in users]
         if not is_traced(weights) and not any(weights):
             raise InputError("every user's weight is zero; at least one must be positive")
@@ -211,6 +221,10 @@ class Problem:
     @property
     def weights(self) -> Float[Array, " users"]:
         return jnp.asarray([user.weight for user in self.users], float)
+
+    @property
+    def is_decoded(self) -> Bool[np.ndarray, " users"]:
+        return np.array([user.decoded for user in self.users])
 
     @property
     def powers(self) -> Float[Array, " users"]:
@@ -314,6 +328,23 @@ class Problem:
         matrix = None if noise_covariance is None else checked_covariance(noise_covariance, self.rx)
         return self._with("channel", [with_noise(user.channel, matrix) for user in self.users])
 
+    def subbands(self, count: int) -> list[Self]:
+        """Cut the carriers into neighbouring parts, as equal as they can be, and fit each.
+
+        Args:
+            count: how many. The samples must be slots, with the axes (slot, carrier, rx, tx).
+
+        Returns:
+            One problem for each part, with the powers of the whole band: a faded subband stays weak. A user who has
+            only statistics, or one fixed channel, is the same in all.
+        """
+        parts: list[Self] = []
+        channels = [user.channel for user in self.users]
+        for carriers in carriers_of_subbands(channels, positive_count(count, "subbands")):
+            with naming(f"subband {len(parts) + 1}"):
+                parts.append(self._with("channel", [on_carriers(channel, carriers) for channel in channels]))
+        return parts
+
     def without_samples(self) -> Self:
         """The statistics alone. Compiled code then neither copies the samples nor depends on their number."""
         if not self.has_samples:
@@ -370,7 +401,14 @@ def _described(user: User) -> list[str]:
     except (AttributeError, TypeError, ValueError, IndexError):
         size = snr = "?"
     samples = "-" if channel.samples is None else str(*getattr(channel.samples, "shape", "")[-3:-2])
-    return [size, streams_in_words(user), snr, brief(user.power), brief(user.weight), samples]
+    return [
+        size,
+        streams_in_words(user),
+        snr,
+        brief(user.power),
+        brief(user.weight) if user.decoded else "undecoded",
+        samples,
+    ]
 
 
 def streams_in_words(user: User) -> str:
@@ -449,6 +487,22 @@ def with_static_shaping(problem: Problem) -> Problem:
         return sending(user, Constellation(user.modulation.name, user.points, user.probabilities), None)  # type: ignore[arg-type]
 
     return replaced(problem, users=tuple(map(static, problem.users)))
+
+
+def distinct_weights(problem: Problem) -> set[float]:
+    """Of the decoded users, on the host."""
+    return {float(user.weight) for user in problem.users if user.decoded}
+
+
+def weight_in_words(user: User) -> str:
+    return f"{user.weight:g}" if user.decoded else "undecoded"
+
+
+def require_decoded(problem: Problem, what: str) -> None:
+    if not problem.is_decoded.all():
+        raise InputError(
+            f"user {np.argmin(problem.is_decoded) + 1} is not decoded, and {what} cannot take undecoded users"
+        )
 
 
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:

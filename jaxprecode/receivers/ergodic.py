@@ -19,10 +19,11 @@ from jaxprecode._jax.parallel import map_evenly
 from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
-from jaxprecode.model.constellations import alphabet_size, pseudo_variances
+from jaxprecode.model.constellations import alphabet_size, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_static_shaping
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
+from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
@@ -98,8 +99,9 @@ def receiver_rate(
         return _ml_rate(problem, blocks, key, draws, mesh)
     if receiver == "multistage":
         return multistage_rate(problem, blocks, key, draws, mesh)[0]
-    alphabets = [user.modulation for user in problem.users]
-    squares = pseudo_variances(alphabets)
+    require_static(problem.alphabet)
+    squares = pseudo_variances([user.modulation for user in problem.users])
+    alphabets = [user.modulation if user.decoded else constellation("gaussian") for user in problem.users]
     return linear_rate(
         problem, blocks, tables_of(alphabets), squares if squares.any() else None, key, receiver == "sic", draws, mesh
     )
@@ -123,10 +125,11 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
     if receiver == "multistage":
         multistage.require_multistage(problem)
     for number, user in enumerate(problem.users, 1):
-        if not user.modulation.is_gaussian:
+        if user.decoded and not user.modulation.is_gaussian:
             with naming(f"user {number}"):
                 bits_per_use((user.modulation,))
     if receiver == "ml":
+        require_decoded(problem, "the receiver ml")
         joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
 
 
@@ -143,12 +146,13 @@ def linear_rate(
 ) -> ReceiverRate:
     """With each user's table and any E[d²] as data, so that other alphabets need no new program."""
     owners, streams = problem.stream_owners, len(problem.alphabet)
-    turns = Prefixes.of(problem.weights).places[owners] if cancels else None
+    turns = Prefixes.of(problem).places[owners] if cancels else None
     elements = (problem.rx + streams) * max(streams, sum(user.channel.tx for user in problem.users))
 
     def stream_rates(channels: Sequence[Array]) -> Float[Array, "count streams"]:
         by_stream = None if squares is None else as_complex(squares)[owners]
-        return bit_rate(tables, owners[None], lmmse.capacities(joint_channel(channels, precoders), turns, by_stream))
+        capacities = lmmse.capacities(joint_channel(channels, precoders), turns, by_stream)
+        return bit_rate(tables, owners[None], capacities) * problem.is_decoded[owners][None]
 
     count = recorded_together(problem)
     if count is None or draws is not None:

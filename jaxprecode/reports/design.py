@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.design.optimize import Solution
 from jaxprecode.design.search import MethodChoice
+from jaxprecode.design.shape import is_shaped
 from jaxprecode.design.true_design import SATURATED, climb_seconds
 from jaxprecode.errors import option
 from jaxprecode.exact.monte_carlo import middle_of
@@ -155,7 +156,7 @@ def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_R
         line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
         notes += remark(Rank.ADVICE, line)
     has_levels = not isinstance(study.lmmse[0], Unavailable) and np.isfinite(problem.bits_sent).all()
-    has_levels &= not any(stream.is_shaped for stream in problem.alphabet)
+    has_levels &= problem.is_decoded.all() and not any(stream.is_shaped for stream in problem.alphabet)
     if not study.simulations and has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
         line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
         notes += remark(Rank.DETAIL, line)
@@ -210,14 +211,14 @@ def _uniform_rates(shaping: Shaping) -> dict[str, float | None]:
 def _shaping_section(study: DesignStudy, shaping: Shaping) -> Section:
     if not shaping.search.converged:
         warnings.warn(f"the search for shaping has {shaping.search.message}", stacklevel=1)
-    is_shaped = any(stream.is_shaped for stream in study.problem.alphabet)
+    is_kept = is_shaped(study.problem)
     entropies = [None if user.modulation.is_gaussian else float(user.entropy) for user in study.problem.users]
     uniform = _uniform_rates(shaping)
-    summary = {"shaped": is_shaped, "entropies": entropies, "uniform_weighted_sum_rate": uniform["asymptotic"]}
+    summary = {"shaped": is_kept, "entropies": entropies, "uniform_weighted_sum_rate": uniform["asymptotic"]}
     summary |= {f"{name}_uniform_weighted_sum_rate": uniform[name] for name in ("exact", "lmmse")}
     line = "Beside each alphabet is its entropy. The uniform design and no precoding send equally likely points."
     return remark(
-        Rank.OUTCOME, line if is_shaped else "Shaping shows no gain, so all points stay equally likely.", summary
+        Rank.OUTCOME, line if is_kept else "Shaping shows no gain, so all points stay equally likely.", summary
     )
 
 
@@ -226,8 +227,7 @@ def _outcome_section(study: DesignStudy) -> Section:
     problem, found = study.problem, study.found
     climb = found.climb if found and found.has_climbed else None
     is_kept = bool(climb and climb.improved)
-    is_shaped = study.shaping and any(stream.is_shaped for stream in problem.alphabet)
-    design = "the asymptotic design" if is_shaped else "the paper's design"
+    design = "the asymptotic design" if study.shaping and is_shaped(problem) else "the paper's design"
     summary: dict[str, Any] = {
         "refined": is_kept,
         "refined_from": "np" if found and found.from_plain else "fap",

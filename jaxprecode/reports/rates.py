@@ -13,7 +13,7 @@ from jaxprecode.exact.bounds import RateBounds
 from jaxprecode.exact.monte_carlo import ExactRate, middle_of
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Problem, streams_in_words
+from jaxprecode.model.problem import Problem, distinct_weights, streams_in_words, weight_in_words
 from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
 from jaxprecode.studies.evaluation import TrueRate, Unavailable, is_far, warn_of_model_rates
 from jaxprecode.studies.sample_error import FEW_SAMPLES, SampleError
@@ -40,7 +40,7 @@ def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
             f"{problem.rx}×{user.channel.tx}",
             streams_in_words(user),
             f"{user.snr_db:z.1f}",
-            f"{user.weight:g}",
+            weight_in_words(user),
         ]
         for k, user in enumerate(problem.users, 1)
     ]
@@ -53,7 +53,7 @@ def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
     if any(column.uniform is not None for column in columns):
         uniform = ["n/a" if column.uniform is None else f"{column.uniform:.3f}" for column in columns]
         rows.insert(len(problem.users) + 2, ["uniform design", "", "", "", "", *uniform])
-    if all(user.weight == 1 for user in problem.users):
+    if distinct_weights(problem) == {1}:
         del rows[len(problem.users) + 1]
     header = ["user", "rx×tx", "streams", "SNR dB", "weight", *(column.title for column in columns)]
     return sum((column.section for column in columns), Section({}, ["", *table(header, rows)]))
@@ -75,7 +75,7 @@ def _sum_of(problem: Problem, rates: Rates | ExactRate | ReceiverRate) -> float 
     """Equal weights give the sum without the users' own rates."""
     if rates.user_rates is not None:
         return float(np.sum(rates.user_rates))
-    weight, *others = {float(user.weight) for user in problem.users}
+    weight, *others = distinct_weights(problem)
     return None if others else float(rates.weighted_sum_rate) / weight
 
 

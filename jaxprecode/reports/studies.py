@@ -7,7 +7,7 @@ from jaxprecode.adaptation.candidates import MOST_BITS
 from jaxprecode.errors import option
 from jaxprecode.link.simulation import Link, data_rate, link_detector, user_codes
 from jaxprecode.model.draws import source_name
-from jaxprecode.model.problem import Problem
+from jaxprecode.model.problem import Problem, weight_in_words
 from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.studies.ber import snr_at_ber
 from jaxprecode.studies.rating import PLANNED_SCHEMES
@@ -21,8 +21,10 @@ def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Secti
     is_weighted = bool(rows[0].get("unequal_weights"))
     rate = "weighted_sum_rate" if is_weighted else "sum_rate"
     lines = [*_by_snr(rows, lambda row: f"{row[rate]:.3f}"), *_sweep_caption(rows, problem), *_sample_caption(rows), ""]
+    if parts := rows[0].get("subbands"):
+        lines.insert(-1, f"Each of {parts} subbands has its own precoders. Rates are means over the band.")
     if is_weighted:
-        weights = ", ".join(f"{user.weight:g}" for user in problem.users)
+        weights = ", ".join(map(weight_in_words, problem.users))
         error = max(row["weighted_standard_error"] or 0 for row in rows)
         lines.insert(0, f"Weighted sum rates, for the weights {weights}{f' (±{error:.3f})' * bool(error)}:")
     goal = f"{'a weighted sum of ' * is_weighted}{target:g} bit/s/Hz"

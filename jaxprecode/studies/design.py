@@ -14,15 +14,14 @@ from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.design.optimize import Solution, optimize
 from jaxprecode.design.refine import require_refinable
 from jaxprecode.design.schemes import design_scheme
-from jaxprecode.design.shape import ShapedDesign, shaped_from, without_shaping
+from jaxprecode.design.shape import ShapedDesign, has_points_to_shape, shaped_from, without_shaping
 from jaxprecode.design.true_design import TrueDesign
 from jaxprecode.errors import InputError
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import plain_precoders
+from jaxprecode.model.groups import plain_precoders, with_undecoded_of
 from jaxprecode.model.problem import Precoders, Problem, with_shaping_as_data
-from jaxprecode.model.shaping import can_be_shaped
 from jaxprecode.projections import per_antenna
 from jaxprecode.receivers.ergodic import ReceiverRate
 from jaxprecode.studies.evaluation import (
@@ -117,7 +116,8 @@ def study_design(
         sent = (
             plain_precoders(problem) if scheme == "np" else design_scheme(scheme, problem, key, on=request.on).precoders
         )
-        return jax.device_get(tuple(map(per_antenna, sent, problem.powers)) if request.per_antenna else sent)
+        sent = tuple(map(per_antenna, sent, problem.powers)) if request.per_antenna else sent
+        return jax.device_get(with_undecoded_of(problem, solution.precoders, sent))
 
     with progress("Designing"):
         solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
@@ -136,7 +136,7 @@ def study_design(
 
     shaping = None
     if request.shape:
-        if not any(can_be_shaped(user.modulation) for user in problem.users):
+        if not has_points_to_shape(problem):
             warnings.warn("there is nothing to shape: that needs points of several energies, as in 16qam", stacklevel=1)
         with progress("Shaping"):
             shaped = shaped_from(problem, solution, key, request.rule, request.per_antenna, mesh)

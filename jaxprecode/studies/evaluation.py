@@ -19,7 +19,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, midd
 from jaxprecode.model.channels import FitQuality, fit_quality
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, recorded_together
-from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.problem import Precoders, Problem, distinct_weights
 from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
 from jaxprecode.sums.noise import NoiseRule
 
@@ -155,4 +155,6 @@ def best_sum(problem: Problem, *rates: Any) -> float:
     found = next(each for each in rates if each and not isinstance(each, Unavailable))
     found = middle_of(found) if isinstance(found, RateBounds) else found
     is_whole = found.user_rates is not None
-    return float(np.sum(found.user_rates) if is_whole else found.weighted_sum_rate / np.mean(problem.weights))
+    return float(
+        np.sum(found.user_rates) if is_whole else found.weighted_sum_rate / np.mean(list(distinct_weights(problem)))
+    )

@@ -164,6 +164,24 @@ def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
     return row | {"drops": len(drops), "gain": float(np.mean(gains)), "gain_standard_error": error}
 
 
+def mean_over_band(parts: Sequence[Row], widths: np.ndarray) -> Row:
+    """The row of one drop, from its subbands. They are not random, so their scatter is no error."""
+    if len(parts) == 1:
+        return parts[0]
+    shares, row = np.divide(widths, np.sum(widths)), {}
+    gap = float(shares @ [part.get(_HALF_GAP, 0) for part in parts])
+    for name in parts[0]:
+        values = [part.get(name) for part in parts]
+        if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+            row[name] = any(values) if name == "sample_error_is_rough" else _merged(name, values)
+        elif "standard_error" in name:  # each part has its own draws, but they share their slots and any bounds' bias
+            own = np.maximum(np.subtract(values, [part.get(_HALF_GAP, 0) for part in parts]), 0)  # type: ignore[arg-type]
+            row[name] = float(np.linalg.norm(shares * own)) + gap
+        else:
+            row[name] = float(shares @ values)
+    return row | {"subbands": len(parts)}
+
+
 def warn_of_few_samples(rows: Sequence[Row]) -> None:
     if (error := max((row.get("sample_error") or 0 for row in rows), default=0)) > FEW_SAMPLES:
         message = (
@@ -206,7 +224,9 @@ def _error(values: Sequence[float], own_errors: Sequence[float | None], gap: flo
 
 
 def _sending(scheme: str, problem: Problem) -> Problem:
-    return problem.with_modulation("gaussian") if scheme in GAUSSIAN_SCHEMES else problem
+    if scheme not in GAUSSIAN_SCHEMES:
+        return problem
+    return problem.with_modulation(["gaussian" if user.decoded else user.modulation for user in problem.users])
 
 
 def _asymptotic_columns(problem: Problem, rates: Rates | Unavailable) -> Row:

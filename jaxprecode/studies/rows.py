@@ -47,7 +47,11 @@ def study_of(row: Row) -> Row:
     """What a row shows of the study that it is from."""
     users = sum(bool(re.fullmatch(r"rate_\d+", column)) and row[column] is not None for column in row)
     columns = {name: row.get(name) for name in ("receiver", "drops", "exact", "on")}
-    return columns | {"users": users, "unequal_weights": bool(row.get("unequal_weights"))}
+    return columns | {
+        "subbands": row.get("subbands") or 1,
+        "users": users,
+        "unequal_weights": bool(row.get("unequal_weights")),
+    }
 
 
 def _require_same_study(row: Row, expected: Row) -> None:

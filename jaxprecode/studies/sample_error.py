@@ -13,6 +13,7 @@ from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.exact.estimators import Estimator
 from jaxprecode.model.channels import Channel, heard_mean
 from jaxprecode.model.draws import joint_channel
+from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User
 
 FEW_SAMPLES = 0.05  # bit; from this error on, reports warn
@@ -43,8 +44,9 @@ def _rates_by_sample(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, estimator: Estimator, taken: int, repeats: int
 ) -> Float[Array, "taken 2"]:
     """Of evenly spaced samples, or slots. All have the same draws."""
-    count, everyone = _independent_samples(problem), jnp.ones(len(problem.users), bool)
-
+    count, alike = _independent_samples(problem), Prefixes.of(problem, jnp.ones(len(problem.users)))
+    ends = np.array([alike.undecoded - 1] * bool(alike.undecoded) + [-1])  # all that the plain sum needs
+    sets, steps = alike.members[ends], alike.steps[ends]
     places = np.arange(taken) * count // taken
 
     def narrowed(user: User, place: Array) -> User:
@@ -57,7 +59,8 @@ def _rates_by_sample(
         sample, batch = jnp.divmod(index, 2 * repeats)
         one = replaced(problem, users=tuple(narrowed(user, jnp.asarray(places)[sample]) for user in problem.users))
         draws = estimator.draw(one, own_key := jax.random.fold_in(key, batch))
-        return estimator.prefix_rate(one, joint_channel(draws.channels, precoders), draws, everyone, own_key)
+        channel = joint_channel(draws.channels, precoders)
+        return lax.map(lambda members: estimator.prefix_rate(one, channel, draws, members, own_key), sets) @ steps
 
     return lax.map(rate, jnp.arange(taken * 2 * repeats)).reshape(taken, 2, repeats).mean(axis=2)
 

@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.design.shape import ShapedDesign
+from jaxprecode.design.shape import ShapedDesign, is_shaped
 from jaxprecode.design.true_design import TrueDesign, is_affordable, true_design
 from jaxprecode.exact.monte_carlo import middle_of
 from jaxprecode.model.draws import Source, on_source
@@ -50,7 +50,7 @@ class Refiner(NamedTuple):
 
     def better_of(self, shaped: ShapedDesign, uniform: Candidate) -> Candidate:
         """The `uniform` one, which is rated, stays where the asymptotic rate promised a gain that is not there."""
-        if not any(stream.is_shaped for stream in shaped.problem.alphabet):
+        if not is_shaped(shaped.problem):
             return uniform
         own = self.rated(self.refined(shaped.problem, shaped))
         if own.true is None or uniform.true is None:

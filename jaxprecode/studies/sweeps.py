@@ -15,13 +15,12 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.design.schemes import SCHEMES, Design, OwnScheme, design_scheme, designer
-from jaxprecode.design.shape import shape, without_shaping
+from jaxprecode.design.shape import has_points_to_shape, is_shaped, shape, without_shaping
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source, without_slots
-from jaxprecode.model.problem import Problem, with_channels_of, with_shaping_as_data
-from jaxprecode.model.shaping import can_be_shaped
+from jaxprecode.model.problem import Problem, distinct_weights, require_decoded, with_channels_of, with_shaping_as_data
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
@@ -31,6 +30,7 @@ from jaxprecode.studies.rating import (
     PLANNED_SCHEMES,
     Rater,
     mean_of,
+    mean_over_band,
     warn_of_few_samples,
     warn_of_saturation,
 )
@@ -71,6 +71,7 @@ def sweep(
     keep_gap: bool = False,
     adapt_options: Mapping[str, Any] | None = None,
     evaluate_on: Problem | Sequence[Problem] | None = None,
+    subbands: int = 1,
 ) -> list[Row]:
     """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
 
@@ -98,6 +99,8 @@ def sweep(
         adapt_options: further keyword arguments for `adapt`, such as `max_streams` and `modulations`.
         evaluate_on: the true channels, on which the designs for `problem` are rated; one, or one for each drop.
             The SNR then sets their powers, and the design has the same. All else about the users is from `problem`.
+        subbands: how many parts of the carriers have precoders of their own. The rates are then means over the band,
+            and each SNR is that of the whole band.
 
     Returns:
         One dict for each point, with rates in bit/s/Hz. If one fails, the exception has the others as `rows`.
@@ -105,10 +108,14 @@ def sweep(
     snrs, adapt_options, drops = checked_snrs(snrs_db), adapt_options or {}, _drops(problem, "problem")
     names, own = _named(sweep_schemes(receiver, problem=drops[0]) if schemes is None else schemes)
     if evaluate_on is None:
-        known = truths = _on_source(drops, on)
+        bands, known = drops, _on_source(parts := _subbands(drops, subbands), on)
+        truths = known
     else:
-        truths = _on_source(_truths(drops, _drops(evaluate_on, "evaluate_on")), on)
-        known = _on_source(drops * (len(truths) // len(drops)), "model" if on == "model" else None)
+        bands = _truths(drops, _drops(evaluate_on, "evaluate_on"))
+        with naming("evaluate_on"):
+            truths = _on_source(parts := _subbands(bands, subbands), on)
+        known = _on_source(_subbands(drops, subbands) * (len(bands) // len(drops)), "model" if on == "model" else None)
+    widths = np.reshape([max(user.channel.carriers or 1 for user in part.users) for part in parts], (len(bands), -1))
     is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
     checked = ["own" if name == "shaped" and name in own else name for name in names]
     rater = Rater.checked(truths, [*checked, *["np"] * is_mean], exact, precision, receiver, mesh, on)
@@ -120,15 +127,18 @@ def sweep(
         )
     if receiver and (choosing := [name for name in checked if name in (*PLANNED_SCHEMES, "shaped")]):
         _require_receivable(drops, choosing, receiver)
-    warn_of_levelling(truths, keep_gap)
+    warn_of_levelling(bands, keep_gap)
     keys = [key, *(jax.random.fold_in(key, 2 + drop) for drop in range(1, len(truths)))]
     design_keys, rate_keys = zip(*map(jax.random.split, keys), strict=True)
 
     @functools.lru_cache(maxsize=1)
     def problems_at(snr_db: float) -> tuple[list[Problem], list[Problem]]:
         """What the schemes know, and the truth."""
-        true = [truth.with_snr(snr_db, keep_gap=keep_gap) for truth in truths]
-        return [each.with_powers([user.power for user in t.users]) for each, t in zip(known, true, strict=True)], true
+        powers = [[user.power for user in band.with_snr(snr_db, keep_gap=keep_gap).users] for band in bands]
+        seen, true = (
+            [part.with_powers(powers[n // subbands]) for n, part in enumerate(own)] for own in (known, truths)
+        )
+        return seen, true
 
     designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
 
@@ -151,6 +161,11 @@ def sweep(
 
     @functools.cache
     def rated(scheme: str, snr_db: float) -> list[Row]:
+        """For each drop."""
+        rows = rated_parts(scheme, snr_db)
+        return [mean_over_band(rows[n * subbands : (n + 1) * subbands], own) for n, own in enumerate(widths)]
+
+    def rated_parts(scheme: str, snr_db: float) -> list[Row]:
         true = problems_at(snr_db)[1]
         if receiver and scheme in PLANNED_SCHEMES:
             others = [None] * len(true) if evaluate_on is None else true
@@ -170,10 +185,10 @@ def sweep(
             row = mean_of(rated(point["scheme"], point["snr_db"]), rated("np", point["snr_db"]) if is_mean else None)
         return row | {"unequal_weights": True} if has_unequal_weights else row
 
-    has_unequal_weights = any(len({float(user.weight) for user in drop.users}) > 1 for drop in drops)
+    has_unequal_weights = any(len(distinct_weights(drop)) > 1 for drop in drops)
     behind = {"receiver": receiver} if receiver else {}
     points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, names)]
-    study = rater.study(truths, is_mean) | {"unequal_weights": has_unequal_weights}
+    study = rater.study(bands, is_mean) | {"unequal_weights": has_unequal_weights, "subbands": subbands}
     rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row, study)
     warn_of_saturation(rows, truths)
     warn_of_few_samples(rows)
@@ -186,7 +201,9 @@ def _require_receivable(drops: Sequence[Problem], schemes: Sequence[str], receiv
         if scheme == "shaped" and receiver == "multistage":
             raise InputError("scheme shaped: multistage decoding cannot take probabilistic shaping")
         if scheme != "shaped":
-            require_uniform([stream for drop in drops for stream in drop.alphabet], f"the scheme {scheme}")
+            require_uniform(
+                [user.modulation for drop in drops for user in drop.users if user.decoded], f"the scheme {scheme}"
+            )
 
 
 def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
@@ -239,6 +256,10 @@ def _truths(drops: list[Problem], truths: list[Problem]) -> list[Problem]:
     return found
 
 
+def _subbands(drops: list[Problem], count: int) -> list[Problem]:
+    return [part for drop in drops for part in drop.subbands(count)]
+
+
 def _on_source(drops: list[Problem], on: Source | None) -> list[Problem]:
     return [on_source(drop, on) for drop in drops]
 
@@ -250,9 +271,11 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Probl
     else:
         names = [*PLANNED_SCHEMES, *DEFAULT_SWEEP_SCHEMES, *(["refined", "shaped"] if every else [])]
     unfit = {*GAUSSIAN_SCHEMES, "shaped"} if receiver == "multistage" else set()
-    if problem and any(stream.is_shaped for stream in problem.alphabet):
-        unfit |= set(PLANNED_SCHEMES if receiver else ["instantaneous"])
-    if every and problem and not any(can_be_shaped(stream) for stream in without_shaping(problem).alphabet):
+    if problem and receiver and is_shaped(problem):
+        unfit |= set(PLANNED_SCHEMES)
+    if problem and (is_shaped(problem) or not problem.is_decoded.all()):
+        unfit.add("instantaneous")
+    if every and problem and not has_points_to_shape(problem):
         unfit.add("shaped")
     return tuple(name for name in names if name not in unfit)
 
@@ -292,6 +315,7 @@ def rate_region(
     """
     if len(problem.users) != 2:
         raise InputError(f"a rate region needs two users, but there are {len(problem.users)}")
+    require_decoded(problem, "a rate region")
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
     rater = Rater.checked([problem], schemes, exact, precision, None, mesh, on)
     design_key, rate_key = jax.random.split(key)
