@@ -270,9 +270,10 @@ def _notes(plan: Plan) -> list[str]:
         notes.append(
             f"The MCS is from table {plan.mcs_table} of TS 38.214, for at most 10 % BLER. That holds only for a "
             "codeword that spans the fading.\nAn NR transport block sees one slot and an estimated channel, and fails "
-            f"far more often. To plan for it behind lmmse, name the slots: "
-            f"{option('axes', 'user slot carrier rx tx')}."
+            "far more often."
         )
+        if plan.problem.is_decoded.all():
+            notes[-1] += f" To plan for it behind lmmse, name the slots: {option('axes', 'user slot carrier rx tx')}."
     if plan.switched_off:
         notes.append(
             f"Users who could carry no MCS are off: {', '.join(str(user + 1) for user in plan.switched_off)}. "
