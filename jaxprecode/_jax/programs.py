@@ -5,6 +5,8 @@ all that it depends on. Where some of that cannot be put into words, it is not s
 """
 
 import contextlib
+import copy
+import copyreg
 import dataclasses
 import functools
 import hashlib
@@ -124,11 +126,23 @@ def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]
         jax.config.update(_LEAST_SECONDS, least)
     if _sources_are_loaded():  # tracing may have imported more
         with contextlib.suppress(Exception):  # a full disk, or a JAX that cannot serialise this, only costs time
+            _keep_default_layout()
             packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as scratch:
                 scratch.write(packed)
             Path(scratch.name).replace(path)
     return program
+
+
+def _default_layout() -> Any:
+    return getattr(jax.typeof(0), "layout", None)
+
+
+@functools.cache
+def _keep_default_layout() -> None:
+    """JAX 0.12 knows it by identity. A copy in a loaded program's results would make `grad` refuse their type."""
+    if (layout := _default_layout()) != copy.copy(layout):
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
 
 
 @functools.cache

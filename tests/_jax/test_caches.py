@@ -173,6 +173,14 @@ def test_an_array_that_a_callers_jit_holds_serves_the_other_precision_too():
     assert np.array_equal(doubled(values), np.full(3, 2 / 3))
 
 
+def test_a_loaded_programs_result_has_the_type_of_a_fresh_one(monkeypatch):
+    problem = jp.load_problem("paper")
+    jp.no_precoding(problem)
+    monkeypatch.setattr("jaxprecode._jax.programs._loaded", {})
+    monkeypatch.setattr("jaxprecode._jax.programs._write", None)
+    assert jax.typeof(jp.no_precoding(problem)[0]) == jax.typeof(jax.numpy.ones((2, 2), complex))
+
+
 def test_no_name_of_ours_makes_a_callers_function_compile_again():
     code = (
         "import jax, jaxprecode as jp; traces = []; f = jax.jit(lambda x: traces.append(x) or x + 1); f(1.0); "
