@@ -43,6 +43,12 @@ def test_a_public_function_types_and_explains_every_argument(name):
     assert ("Returns:" in function.__doc__) == (signature.return_annotation is not None)
 
 
+@pytest.mark.parametrize("name", [name for name in jp.__all__ if inspect.isclass(getattr(jp, name))])
+def test_tools_can_list_a_public_classes_members(name):
+    cls = getattr(jp, name)
+    assert [member for member in vars(cls) if not member.startswith("_") and not hasattr(cls, member)] == []
+
+
 def code_of(page):
     return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text()))
 

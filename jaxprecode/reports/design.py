@@ -55,15 +55,15 @@ class SearchOptions(TypedDict, total=False):
 class _OnDemand:
     """A field that takes a function in place of its value, and calls it when it is first read."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
 
     def __set__(self, record: Any, value: dict[str, Any] | Callable[[], dict[str, Any]]) -> None:
         vars(record)[self.name] = value
 
-    def __get__(self, record: Any, owner: type) -> dict[str, Any]:
-        if record is None:  # so that the field has no default
-            raise AttributeError(self.name)
+    def __get__(self, record: Any, owner: type) -> Any:
+        if record is None:
+            return self
         if callable(value := vars(record)[self.name]):
             vars(record)[self.name] = value()
         return vars(record)[self.name]
@@ -83,12 +83,15 @@ class DesignReport:
 
     precoders: Precoders
     solution: Solution
-    summary: _OnDemand = _OnDemand()
-    text: str  # type: ignore[misc]
+    summary: dict[str, Any]
+    text: str
     problem: Problem | None = None
 
     def __repr__(self) -> str:
         return self.text
+
+
+DesignReport.summary = _OnDemand("summary")  # type: ignore[assignment,misc]  # in the class, it would be a default
 
 
 @on_the_host("optimize and exact_rate can")
@@ -131,7 +134,7 @@ def design_report(
     request = Request(dict(search), refine, exact, on, (frames, uses) if simulate else None, shape)
     study = study_design(problem, key, request, mesh)
     section = design_section(study, verbose)
-    summary = functools.partial(whole_summary, study, section)
+    summary: Any = functools.partial(whole_summary, study, section)
     return DesignReport(study.precoders, study.solution, summary, str(section), study.problem)
 
 
