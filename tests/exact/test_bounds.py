@@ -119,7 +119,7 @@ def test_each_bound_fails_if_built_the_other_way_round():
     @jax.jit
     def both_runs(links, sent, noise):
         tree = triangular(links, sent, noise, np.ones(4, bool))
-        return log_sums(tree, Branches.of(qpsk(0).alphabet), 4, 2, KEY)
+        return log_sums(tree, Branches.of(qpsk(0)), 4, 2, KEY)
 
     forced, free = np.asarray(both_runs(links, sent, noise))
     misses = links @ (sent[..., None] - np.array(list(itertools.product(points, repeat=4))).T) + noise[..., None]
