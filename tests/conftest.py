@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import jaxprecode as jp
+from jaxprecode._jax import programs
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -42,6 +43,15 @@ def shared_cache(tmp_path_factory):
         jp.enable_cache()
         patch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.values["jax_compilation_cache_dir"])
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each loaded kernel maps memory. Linux gives a process 65,530 maps, and XLA crashes where they run out."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
+        programs._loaded.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
