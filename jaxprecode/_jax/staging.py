@@ -5,6 +5,7 @@ compiles anew for each lambda. Tracing the function on every call is cheap, and 
 """
 
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -15,30 +16,85 @@ from jaxtyping import PyTree
 if TYPE_CHECKING:  # in JAX 0.12 this import changes the key of every `jit`, which then compiles again
     from jax.extend.core import Jaxpr
 
+# The content of inner jaxprs, which JAX's own caches keep the same from one trace to the next.
+_KNOWN: weakref.WeakKeyDictionary[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
+
 
 class _Operations:
-    """A jaxpr that equals any other with the same equations."""
+    """A jaxpr that equals any other with the same equations, and with the same derivative.
 
-    def __init__(self, jaxpr: "Jaxpr") -> None:
-        numbers: dict[Any, int] = {}
+    JAX makes a custom rule anew in each trace, so such rules can only be compared by what they give.
+    """
 
-        def named(*values: Any) -> tuple[Any, ...]:
-            return tuple(
-                (each.aval, np.asarray(each.val).tobytes() if hasattr(each, "val") else number(each)) for each in values
-            )
-
-        def number(variable: Any) -> int:
-            return numbers.setdefault(variable, len(numbers))
-
-        inputs = named(*jaxpr.constvars, *jaxpr.invars)
-        steps = [(each.primitive, *each.params.items(), named(*each.invars, *each.outvars)) for each in jaxpr.eqns]
-        self.jaxpr, self._content = jaxpr, (inputs, *steps, named(*jaxpr.outvars))
+    def __init__(self, jaxpr: "Jaxpr", constants: list[Any]) -> None:
+        rules: list[Any] = []
+        self.jaxpr, self._content = jaxpr, _content(jaxpr, rules, whole=False)
+        if rules:
+            self._content = self._content, _derivative(jaxpr, constants)
 
     def __hash__(self) -> int:
-        return len(self._content)
+        return len(self.jaxpr.eqns)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Operations) and self._content == other._content
+
+
+def _content(value: Any, rules: list[Any], whole: bool = True) -> Any:
+    """A jaxpr or one of its parameters, in a form that `==` compares. Custom rules are left out, and go to `rules`."""
+    if isinstance(value, jax.core.Tracer):
+        return object()  # which equals nothing
+    if isinstance(value, np.ndarray | jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return jax.typeof(value), np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    if isinstance(value, tuple | list):
+        return type(value), *(_content(each, rules) for each in value)
+    if not hasattr(value, "eqns"):
+        return value
+    if whole and (known := _KNOWN.get(value)):
+        rules += known[1]
+        return known[0]
+    numbers: dict[Any, int] = {}
+    own: list[Any] = []
+
+    def named(variable: Any) -> Any:
+        is_literal = hasattr(variable, "val")
+        return variable.aval, np.asarray(variable.val).tobytes() if is_literal else numbers.setdefault(
+            variable, len(numbers)
+        )
+
+    def settings(equation: Any) -> Any:
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            own.append(equation.primitive)
+            return equation.params["num_consts"], _content(equation.params["call_jaxpr"], own)
+        return [(name, _content(each, own)) for name, each in equation.params.items()]
+
+    inputs = list(map(named, (*value.constvars, *value.invars)))
+    steps = [(each.primitive, settings(each), *map(named, (*each.invars, *each.outvars))) for each in value.eqns]
+    held = _content(list(getattr(value, "consts", ())), own) if whole else None
+    content = inputs, steps, list(map(named, value.outvars)), held
+    if whole:
+        _KNOWN[value] = content, own[:1]
+    rules += own[:1]
+    return content
+
+
+def _derivative(jaxpr: "Jaxpr", constants: list[Any]) -> Any:
+    """The content of the reverse derivative in the arguments, and in the constants that a caller may differentiate."""
+    given = [*constants, *(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.invars)]
+    is_varied = [place >= len(constants) or isinstance(each, jax.core.Tracer) for place, each in enumerate(given)]
+
+    def pulled_back(values: list[Any]) -> Any:
+        def run(varied: dict[int, Any]) -> Any:
+            every = [varied.get(place, each) for place, each in enumerate(values)]
+            return jax.core.eval_jaxpr(jaxpr, every[: len(constants)], *every[len(constants) :])
+
+        results, pull_back = jax.vjp(run, {place: each for place, each in enumerate(values) if is_varied[place]})
+        return pull_back(results)
+
+    try:
+        return _content(jax.make_jaxpr(pulled_back)(given), [])
+    except Exception:  # without a derivative it compiles anew, and any fault shows where one is needed
+        return object()
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +109,7 @@ class Staged:
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], like: PyTree) -> "Staged":
         traced, shapes = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(like)  # never JAX's cached one
-        return cls(list(traced.consts), _Operations(traced.jaxpr), jax.tree.structure(shapes))
+        return cls(list(traced.consts), _Operations(traced.jaxpr, traced.consts), jax.tree.structure(shapes))
 
     def __call__(self, tree: PyTree) -> PyTree:
         leaves = jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *jax.tree.leaves(tree))
