@@ -41,7 +41,7 @@ from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
-_PRUNED_FROM = 128  # vectors; below this the direct sum is the quicker safe form
+_PRUNED_FROM = 512  # vectors; below this the direct sum is as quick a safe form, and has no loop to compile or wait for
 _CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**14, 2**18  # in each array of one sum's kernel, and of a vmap over such sums
 _WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
 

@@ -28,6 +28,7 @@ from jaxprecode.model.shaping import drawn, log_priors, nats_sent
 from jaxprecode.sums.kernels import split_point
 
 Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # every vector a and b, for d = (a, b)
+_FEW_OUTPUTS = 4  # for which a call of LAPACK costs far more than its arithmetic
 
 
 class Draws(NamedTuple):
@@ -168,14 +169,16 @@ def _halves(alphabet: Alphabet) -> Halves:
 def _costs(
     channel: Array, halves: Halves, received: Array, log_prior: Array | None
 ) -> Float[Array, "first second count"]:
-    columns, split = jnp.transpose(channel), len(halves[0])
+    # Real arrays with the draws last, since XLA vectorises neither complex products nor strided reads.
+    parts = jnp.split(jnp.moveaxis(channel, 0, 2), [len(halves[0])], axis=1)
+    early, late, heard = lax.optimization_barrier((*map(real_matrix, parts), real_vectors(received.T)))
 
-    def signals(own: Array, vectors: Array) -> Complex[Array, "outputs size count"]:
-        terms = zip(own, vectors, strict=True)
-        return sum((column[:, None] * row[None, :, None] for column, row in terms), 0 * columns[0][:, None])
+    def signals(own: Array, vectors: Array) -> Float[Array, "2*outputs size count"]:
+        terms = zip(jnp.unstack(own, axis=1), real_vectors(vectors), strict=True)
+        return sum((column[:, None] * row[None, :, None] for column, row in terms), 0 * heard[:, None])
 
-    parts = received.T[:, None] - signals(columns[:split], halves[0]), signals(columns[split:], halves[1])
-    left, right = lax.optimization_barrier(tuple(map(real_vectors, parts)))  # or XLA recomputes them for every pair
+    sides = heard[:, None] - signals(early, halves[0]), signals(late, halves[1])
+    left, right = lax.optimization_barrier(sides)  # or XLA recomputes them for every pair
     surprise = jnp.zeros(()) if log_prior is None else -log_prior.reshape(left.shape[1], -1, 1)
     return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), surprise)
 
@@ -184,7 +187,25 @@ def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
     """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ)."""
     if channel.shape[2] == 0 and interference.shape[2] < interference.shape[1]:
         interference = adjoint(interference)  # the determinant is the same, and smaller
+    if channel.shape[2] == 0 and interference.shape[1] <= _FEW_OUTPUTS:
+        return channel, _log_det(interference)
     factor = matrix_by_matrix(regularised_factor, adjoint(interference))
     if channel.shape[2]:
         channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
     return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)
+
+
+def _log_det(matrices: Complex[Array, "count m n"]) -> Float[Array, " count"]:
+    """log det(I + N Nᴴ), by Gram–Schmidt on the rows of [N I], which keeps its digits at any SNR."""
+    count, size, _ = matrices.shape
+    rows = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), (count, size, size))], axis=2).transpose(1, 2, 0)
+    real, imaginary = lax.optimization_barrier((rows.real, rows.imag))
+    total = jnp.zeros(count)
+    for _ in range(size):
+        x, y, real, imaginary = real[:1], imaginary[:1], real[1:], imaginary[1:]
+        square = jnp.sum(x**2 + y**2, axis=1, keepdims=True)
+        along = jnp.sum(real * x + imaginary * y, axis=1, keepdims=True) / square
+        across = jnp.sum(imaginary * x - real * y, axis=1, keepdims=True) / square
+        real, imaginary = real - along * x + across * y, imaginary - along * y - across * x
+        total += jnp.log(square[0, 0])
+    return total

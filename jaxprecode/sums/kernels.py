@@ -183,6 +183,14 @@ class _Candidates(NamedTuple):
     def nothing(self) -> _Sums:
         return _Sums(0 * self.reference, 0 * self.reference, jnp.zeros((len(self.first.vectors), len(self.reference))))
 
+    def until_done(self) -> _Sums:
+        first = self.nothing(), jnp.zeros((), jnp.float32)
+        return loops.while_loop(lambda at: self.remain(at[1]), lambda at: (self.added(*at), at[1] + 1), first)[0]
+
+    def in_every_step(self) -> _Sums:
+        steps = jnp.arange(len(self.rank), dtype=jnp.float32)
+        return loops.scan(lambda sums, step: (self.added(sums, step), None), self.nothing(), steps)[0]
+
     def added(self, sums: _Sums, step: Array) -> _Sums:
         index = jnp.sum((self.rank <= step).astype(jnp.float32), axis=0).astype(jnp.int32)
         present, index = index < len(self.rank), jnp.minimum(index, len(self.rank) - 1)
@@ -194,11 +202,8 @@ class _Candidates(NamedTuple):
 
 @jax.custom_jvp
 def _candidate_sums(candidates: _Candidates) -> _Sums:
-    return loops.while_loop(
-        lambda state: candidates.remain(state[1]),
-        lambda state: (candidates.added(*state), state[1] + 1),
-        (candidates.nothing(), jnp.zeros((), jnp.float32)),
-    )[0]
+    """A CPU stops after the last candidate. A GPU would wait for the host at each such test, so it takes all steps."""
+    return lax.platform_dependent(candidates, cpu=_Candidates.until_done, default=_Candidates.in_every_step)
 
 
 @_candidate_sums.defjvp

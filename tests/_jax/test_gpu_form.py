@@ -28,7 +28,7 @@ def test_the_count_of_a_known_program():
     assert waits_and_solver_calls(program, 0.0) == (2 * (6 + 5), 2 * 3)
 
 
-@pytest.mark.parametrize("rx, users, tx, snr, most", [(2, 2, 2, 5, (300, 100)), (64, 4, 4, -8, (300, 400))])
+@pytest.mark.parametrize("rx, users, tx, snr, most", [(2, 2, 2, 5, (300, 100)), (64, 4, 4, 6, (300, 400))])
 def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
     problem = jp.Problem([jp.User(random_channel(k, rx, tx)) for k in range(users)]).with_snr(snr)
     assert np.all(np.array(waits_and_solver_calls(jp.optimize, problem, KEY)) <= most)
