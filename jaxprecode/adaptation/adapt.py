@@ -27,7 +27,7 @@ from jaxprecode.adaptation.candidates import (
 )
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.adaptation.samples import cross_validated
-from jaxprecode.adaptation.search import Choice, Search, Utility, admitted
+from jaxprecode.adaptation.search import Choice, Utility, admitted, searches
 from jaxprecode.adaptation.slots import SlotScorer, SlotSettings, slots_of
 from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.errors import InputError, option
@@ -36,6 +36,7 @@ from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user, require_decoded
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Counts
@@ -85,8 +86,8 @@ def adapt(
         key: draws channels and starts.
         receiver: as in `receiver_rate`. For "ml", all users together send at most 12 bits in a channel use. A plan
             for "multistage" has no MCS, as each of its levels has a code of its own.
-        codebook: "nr" keeps to the uplink codebook of TS 38.211, for one, two or four ports. Free precoders are
-            then searched for too, as a baseline.
+        codebook: "nr" keeps to the uplink codebook of TS 38.211, for one, two or four ports. A short search for
+            free precoders then goes on from its best, as a baseline.
         objective: "sum" is Σ μ R. "fair" is proportional fairness, Σ μ log R, which leaves nobody silent.
         modulations: those to choose from. The default is those of the MCS table.
         max_streams: one limit for all, or one for each user.
@@ -149,7 +150,7 @@ def adapt(
             streams, limits.MULTISTAGE_STREAMS, "streams for the receiver multistage", "Lower max_streams"
         )
 
-    limited = _with_codebooks(problem, free, coherence, full_power, port_order) if codebook else free
+    families = [_with_codebooks(problem, free, coherence, full_power, port_order), free] if codebook else [free]
 
     search_key, rate_key = jax.random.split(key)
     utility = Utility(weights / weights.sum(), is_fair)
@@ -157,14 +158,17 @@ def adapt(
     seen = on_slots.problem if on_slots else problem
 
     @functools.cache
-    def planned(receiver: Receiver, has_codebook: bool) -> Plan:
-        handsets = limited if has_codebook else free
+    def searched(receiver: Receiver) -> list[dict[str, Choice]]:
         with single_threaded_blas():
-            if on_slots:
-                rng = np.random.default_rng(np.asarray(jax.random.key_data(search_key)).tolist())
-                found = Search(on_slots, handsets, eigenbeams_of_samples(on_slots.channels, handsets), rng).run()
-            else:
-                found = cross_validated(seen, receiver, alphabets, handsets, utility, search_key, others)
+            if not on_slots:
+                return cross_validated(seen, receiver, alphabets, families, utility, search_key, others)
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(search_key)).tolist())
+            return searches(on_slots, families, eigenbeams_of_samples(on_slots.channels, free), rng)
+
+    @functools.cache
+    def planned(receiver: Receiver, has_codebook: bool) -> Plan:
+        place = 0 if has_codebook else -1
+        handsets, found = families[place], searched(receiver)[place]
         with_mcs = [] if receiver == "multistage" else qams
         rater = _Rater(seen, handsets, alphabets, with_mcs, receiver, objective, mcs_table, rate_key, mesh, others)
         plan = rater.best_plan(found, utility)
@@ -302,6 +306,7 @@ class _Rater:
         return np.asarray(found.user_rates), float(found.standard_error), by_qam
 
 
+@padding_samples
 @compiled("cancels", "mesh")
 def _linear_rates(
     problem: Problem,

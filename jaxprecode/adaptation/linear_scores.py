@@ -28,6 +28,7 @@ from jaxprecode._jax.numerics import (
 from jaxprecode.adaptation.candidates import Blocks, Candidates, Padded, ranks, with_block
 from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation, pseudo_variances
+from jaxprecode.model.padded_samples import power_of_two_from
 from jaxprecode.model.problem import Problem
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 from jaxprecode.receivers.lmmse import errors_on_axis, pseudo_interference
@@ -46,15 +47,20 @@ _ENTRIES = 8  # candidates in one call
 class LinearScorer(Scorer):
     """A linear filter does not depend on the modulations, so each user's best is one look-up.
 
-    The channels come in parts of one size, so that the halves of the samples and their whole share programs.
+    The channels come in parts of one size, so that the halves of the samples and their whole share programs. Zero
+    channels fill each part to a power of two. They have no rate, and the tables are scaled to leave them out of a mean.
     """
 
     most_responses = 64
+    pads = True
     by_stream = False  # whether a user's own streams are cancelled too
     squares: Complex[np.ndarray, " modulations"] | None = None  # E[d²], unless all are zero
 
     def __init__(self, parts: Sequence[Channels], tables: Tables, utility: Utility, cancels: bool) -> None:
-        self.grams, self.tables = list(map(gram_of, parts)), jax.device_put(tables)
+        count = len(parts[0])
+        room = power_of_two_from(count) if self.pads else count
+        self.grams = [gram_of(np.pad(part, [(0, room - count)] + [(0, 0)] * 3)) for part in parts]
+        self.tables = jax.device_put(tables * (room / count))
         self.utility, self.cancels = utility, cancels
 
     def rates(self, choice: Choice) -> Float[np.ndarray, " users"]:
@@ -90,10 +96,8 @@ class LinearScorer(Scorer):
     def _of_entries(
         self, views: list[SchurComplement], user: int, candidates: Candidates
     ) -> Float[np.ndarray, "entries users modulations"]:
-        def of_group(group: Candidates) -> np.ndarray:
-            return np.mean([rates_of_entries(view, user, group, self.tables) for view in views], axis=0)
-
-        return in_groups(of_group, candidates, _ENTRIES)
+        rated = (functools.partial(rates_of_entries, view, user, tables=self.tables) for view in views)
+        return np.mean([in_groups(own, candidates, _ENTRIES) for own in rated], axis=0)
 
     def _every_rate(self, blocks: Blocks) -> Rates:
         return np.mean([self._evaluated(blocks, gram)[1] for gram in self.grams], axis=0)

@@ -6,6 +6,7 @@ are also the starts of the last search, on both halves.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,10 +24,11 @@ from jaxprecode.adaptation.linear_scores import (
     joint_channels,
 )
 from jaxprecode.adaptation.ml_scores import MlScorer
-from jaxprecode.adaptation.search import Choice, Scorer, Search, Utility
+from jaxprecode.adaptation.search import Choice, Scorer, Utility, searches
 from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.draws import even_channels, held_out, recorded_together, splittable
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.prefixes import by_falling_weight
 from jaxprecode.model.problem import Problem
@@ -38,16 +40,20 @@ def cross_validated(
     problem: Problem,
     receiver: Receiver,
     alphabets: Sequence[Constellation],
-    handsets: Sequence[Handset],
+    families: Sequence[Sequence[Handset]],
     utility: Utility,
     key: PRNGKeyArray,
     others: Undecoded,
-) -> dict[str, Choice]:
-    """What the search finds, by name, each with its optimism. A baseline that the receiver rules out is left out."""
+) -> list[dict[str, Choice]]:
+    """What the search finds, by name, each with its optimism. A baseline that the receiver rules out is left out.
+
+    Each family of handsets has a search. A second one goes on from what the first found on the same channels.
+    """
     order = by_falling_weight(np.array([user.weight for user in problem.users]))  # as the scorers need them
     problem = splittable(replaced(problem, users=(*(problem.users[user] for user in order), *others.users)))
-    handsets, utility = [handsets[user] for user in order], utility._replace(weights=utility.weights[order])
-    most = 2 ** int(np.clip(16 - 2 * math.log2(len(handsets) * handsets[0].shape[0]), 7, 11))
+    families = [[handsets[user] for user in order] for handsets in families]
+    utility = utility._replace(weights=utility.weights[order])
+    most = 2 ** int(np.clip(16 - 2 * math.log2(len(order) * families[0][0].shape[0]), 7, 11))
     seeds, tables = np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist()), tables_of(alphabets)
 
     def scorer_on(parts: Sequence[Channels]) -> Scorer:
@@ -65,18 +71,24 @@ def cross_validated(
             parts = zip(held_out(problem, 2, blocks), jax.random.split(key), strict=True)
             halves = [_channels(part, own_key, most, recorded_together(problem), others) for part, own_key in parts]
             scorers = [scorer_on([half]) for half in halves]
-            earlier = [
-                Search(scorer, handsets, eigenbeams_of_samples(half, handsets), np.random.default_rng(seed)).run()
+            by_half = (
+                searches(scorer, families, eigenbeams_of_samples(half, families[0]), np.random.default_rng(seed))
                 for scorer, half, seed in zip(scorers, halves, seeds.spawn(2), strict=True)
-            ]
-            losses.append({name: _loss(scorers, [each[name] for each in earlier]) for name in earlier[0]})
+            )
+            earlier = list(zip(*by_half, strict=True))  # by family
+            losses.append([{name: _loss(scorers, [each[name] for each in own]) for name in own[0]} for own in earlier])
         modes = [eigenbeams(user.channel) for user in problem.users if user.decoded]
-        found = Search(scorer_on(halves), handsets, modes, np.random.default_rng(seeds), earlier).run()
+        found = searches(scorer_on(halves), families, modes, np.random.default_rng(seeds), earlier)
+    by_family = zip(found, zip(*losses, strict=True), strict=True)
+    return [_with_optimism(own, splits * problem.has_samples, np.argsort(order)) for own, splits in by_family]
+
+
+def _with_optimism(found: dict[str, Choice], losses: Sequence[dict[str, float]], places: Any) -> dict[str, Choice]:
+    """From the `losses` of each split, and with the users back in their own `places`."""
     # Twice the samples leave between 1/2 and 1/√2 of a loss. The largest counts, or the plan that wins would be the
     # one whose loss happened to be underrated; and the widest search overfits no less than any other.
-    optimism = {name: problem.has_samples * max(0, *(split[name] for split in losses)) / math.sqrt(2) for name in found}
+    optimism = {name: max([0, *(split[name] for split in losses)]) / math.sqrt(2) for name in found}
     optimism["adapted"] = max(optimism.values())
-    places = np.argsort(order)
     return {
         name: each._replace(blocks=each.blocks[places], modulations=each.modulations[places], optimism=optimism[name])
         for name, each in found.items()
@@ -110,4 +122,4 @@ def _channels(half: Problem, key: PRNGKeyArray, most: int, together: int | None,
     return clipped(joint_channels(decoded, others.whitened(draws)))
 
 
-_drawn = compiled("count")(even_channels)
+_drawn = padding_samples(compiled("count")(even_channels))

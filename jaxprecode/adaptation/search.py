@@ -24,6 +24,7 @@ _MANY_MAXIMA = 0.002  # where starts end this share of the rate apart, there are
 _FEW_USERS = 8  # among more, one user's maximum is too small a share of the sum to repay a wider search
 _MOST_ROUNDS = 12
 _LOOKS = 5
+_GUIDED_TOLERANCE = 5e-4  # of a step's share of the rate
 _RADIUS = 4.0  # L-BFGS-B's first step has length one, which suits variables of this size
 _FEW_RESPONSES = 9  # trying every combination with so many takes no longer than best responses do
 # By plan: the restarts, and the finalists.
@@ -95,6 +96,7 @@ class Search:
     modes: Sequence[Modes]
     rng: np.random.Generator
     earlier: Sequence[dict[str, Choice]] = ()  # results on parts of these channels, to start from
+    guide: Choice | None = None  # the best of a codebook. Free precoders are then a baseline, and need less effort
 
     def run(self) -> dict[str, Choice]:
         """The baselines by name, from the simplest up, and last the plan "adapted"."""
@@ -126,7 +128,7 @@ class Search:
         """The best combination of candidates: by trying all if they are few, or else by best responses."""
         scorer, starts = self.scorer, self._starts(offered, name, alone)
         if scorer.dmrs_lengths:
-            return self._within_the_ports(starts, offered, *_EFFORT_ON_SLOTS[name])
+            return self._within_the_ports(starts, offered, *(0, 1) if self.guide else _EFFORT_ON_SLOTS[name])
         few = scorer.most_responses if alone and self.earlier else _FEW_RESPONSES
         if math.prod(map(len, offered[1:])) <= few:
             others = (np.stack([offered[0][0], *blocks]) for blocks in itertools.product(*offered[1:]))
@@ -141,7 +143,11 @@ class Search:
 
     def _starts(self, offered: Sequence[Candidates], name: str, alone: Choice | None) -> list[Choice]:
         """For a codebook, each user's pick `alone` is a good start, unless layers compete for ports."""
-        scorer = self.scorer
+        scorer, guide = self.scorer, self.guide
+        if guide and not self.earlier:
+            blocks = np.stack(list(map(_nearest, guide.blocks, offered)))
+            length = guide.slots and guide.slots.dmrs.length
+            return [Choice(blocks, guide.modulations, dmrs_length=length) if length else scorer.scored(blocks)]
         if scorer.dmrs_lengths:
             starts = [_silence(len(offered), offered[0])]
             for length in scorer.dmrs_lengths:
@@ -149,8 +155,8 @@ class Search:
             return starts[1:]
         distinct = {each[name].blocks.tobytes(): each[name] for each in self.earlier}.values()
         starts = [scorer.scored(np.stack(list(map(_nearest, each.blocks, offered))), each) for each in distinct]
-        if alone:
-            return [best_of([alone, *starts])]
+        if alone or guide:
+            return [best_of([*[alone] * bool(alone), *starts])]
         lowest_and_highest = (np.stack([candidates[place] for candidates in offered]) for place in (1, -1))
         return starts or list(map(scorer.scored, lowest_and_highest))
 
@@ -197,6 +203,8 @@ class Search:
     def _free(self, baselines: dict[str, Choice]) -> Choice:
         """Free precoders: ascents from the eigenbeams, and from random beams, which may avoid the other users."""
         scorer, simple = self.scorer, best_of(baselines.values())
+        if self.guide:
+            return self._guided(self.guide, baselines)
         if scorer.dmrs_lengths:  # the throughput is a staircase of MCSs, on which finer moves gain little
             starts = [baselines["eigenbeams"], self._among(self._random_beams(3), "random_beams")]
             return best_of(ascend(scorer, start, self.handsets, 30, 1e-5) for start in starts)
@@ -211,27 +219,39 @@ class Search:
             starts += [self._ascended(self._settled(start, self._random_beams(5))) for start in further]
         return best_of(map(self._polished, _best_distinct([*starts, simple], finalists, ranks)))
 
+    def _guided(self, guide: Choice, baselines: dict[str, Choice]) -> Choice:
+        """Short ascents from the codebook's best, whose search has already chosen among the local maxima."""
+        scorer, handsets = self.scorer, self.handsets
+        if scorer.dmrs_lengths:
+            starts = [guide, *[baselines["eigenbeams"]] * bool(baselines["eigenbeams"].score > guide.score)]
+            return best_of(ascend(scorer, start, handsets, 30, 1e-4) for start in starts)
+        if self.earlier:
+            starts = [scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
+            return ascend(scorer, best_of([guide, *starts, *baselines.values()]), handsets, 200, _GUIDED_TOLERANCE)
+        starts = (guide, False), (baselines["eigenbeams"], True)
+        ascended = best_of(self._ascended(start, widen, _GUIDED_TOLERANCE) for start, widen in starts)
+        return best_responses(scorer, ascended, self._neighbours, range(len(handsets)))[-1]
+
+    def _neighbours(self, user: int, now: Choice) -> Candidates:
+        return self.handsets[user].neighbours(now.blocks[user], self.modes[user])
+
     def _random_beams(self, each: int) -> list[Candidates]:
         return [own.random_beams(modes, self.rng, each) for own, modes in zip(self.handsets, self.modes, strict=True)]
 
-    def _ascended(self, choice: Choice, widen: bool = False) -> Choice:
+    def _ascended(self, choice: Choice, widen: bool = False, tolerance: float = 1e-5) -> Choice:
         """A short ascent from nearby. To `widen` gives each user one more stream, which the ascent can thin out."""
         blocks = [
             handset.perturbed(handset.widened(block, modes, 0.8) if widen else block, self.rng)
             for handset, block, modes in zip(self.handsets, choice.blocks, self.modes, strict=True)
         ]
         start = self.scorer.scored(np.stack(blocks), None if widen else choice)
-        return ascend(self.scorer, start, self.handsets, 20, 1e-5)
+        return ascend(self.scorer, start, self.handsets, 20, tolerance)
 
     def _polished(self, choice: Choice) -> Choice:
         """Ascend, and change ranks, in turn. It has converged if both came to rest."""
-
-        def neighbours(user: int, now: Choice) -> Candidates:
-            return self.handsets[user].neighbours(now.blocks[user], self.modes[user])
-
         for _ in range(_MOST_ROUNDS):
             ascended = ascend(self.scorer, choice, self.handsets, *((200, 3e-6) if self.earlier else (20, 3e-5)))
-            choice = best_responses(self.scorer, ascended, neighbours)[-1]
+            choice = best_responses(self.scorer, ascended, self._neighbours)[-1]
             if choice is ascended and not self.earlier and len(self.handsets) <= _FEW_USERS:
                 choice = self._looked_ahead(choice)
             if choice is ascended:
@@ -250,6 +270,20 @@ class Search:
             if (ahead := ascend(self.scorer, change, self.handsets, 10, 1e-5)).score > now.score + 1e-4:
                 return ahead
         return now
+
+
+def searches(
+    scorer: Scorer,
+    families: Sequence[Sequence[Handset]],
+    modes: Sequence[Modes],
+    rng: np.random.Generator,
+    earlier: Sequence[Sequence[dict[str, Choice]]] = (),
+) -> list[dict[str, Choice]]:
+    """For each family of handsets, with its `earlier` results. The first guides the second."""
+    found: list[dict[str, Choice]] = []
+    for handsets, own in itertools.zip_longest(families, earlier, fillvalue=()):
+        found.append(Search(scorer, handsets, modes, rng, own, found[0]["adapted"] if found else None).run())
+    return found
 
 
 def best_responses(scorer: Scorer, start: Choice, offer: Offer, turns: Sequence[int] = ()) -> list[Choice]:

@@ -75,6 +75,7 @@ class SlotScorer(LinearScorer):
     """A response takes a quick model, and `scored` the real estimator. The slope is that of the mean rate."""
 
     dmrs_lengths = (1, 2)
+    pads = False  # a block error rate is no mean of rates
     alone = Scorer.alone  # by the throughput, not by the rate
 
     def __init__(

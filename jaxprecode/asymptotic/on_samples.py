@@ -81,7 +81,7 @@ class _Streams(NamedTuple):
 def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool = False) -> Equations:
     """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR."""
     samples: Any = system.samples
-    sent = _Streams.of(system.kinds)
+    sent, count = _Streams.of(system.kinds), len(samples) if system.count is None else system.count
     joint = jnp.einsum("mrkt,kts->mrks", samples, modal)[:, :, sent.owners, sent.columns]
     is_proper = not pseudo_variances([kind.alphabet[0] for kind in system.kinds]).any()  # traced points are not
     streams, share = (sent, 1.0) if is_proper else (sent.doubled(), 0.5)
@@ -91,9 +91,8 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         joint = jnp.concatenate([joint, 1j * joint], axis=2) @ spread
     grams = adjoint(joint) @ joint
     grams = grams if is_proper else as_complex(grams.real)
-    strength = (
-        jax.ops.segment_sum(abs2(lax.stop_gradient(joint)).sum(axis=1).mean(axis=0), streams.owners, len(modal)) * share
-    )
+    powers = abs2(lax.stop_gradient(joint)).sum(axis=(0, 1)) / count
+    strength = jax.ops.segment_sum(powers, streams.owners, len(modal)) * share
     gains = (1 + strength[streams.owners])[:, None]
     gaussian = system.by_user(lambda kind: kind.alphabet[0].is_gaussian)[streams.owners][:, None]
 
@@ -110,7 +109,7 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
     def sweep(unknown: Array) -> tuple[Array, Array, Modal]:
         s, root_s = covariance_at(unknown)
         shrunk, log_dets = _shrunk(grams, s)
-        q = shrunk.mean(axis=0) * streams.together
+        q = shrunk.sum(axis=0) / count * streams.together
         t = _resolved(q, root_s, function_of)
         root_t = function_of(t / gains, safe_sqrt) * jnp.sqrt(gains) * ~gaussian  # a Gaussian input's terms cancel
         if is_proper:
@@ -118,7 +117,7 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         else:
             information, moments = _real_sums(system, streams, root_t.real @ unspread, rule, for_search)
             mmse = as_complex(2 * unspread @ moments @ unspread)
-        rate = information + share * (log_dets.mean() - inverse_factor(identity + root_t @ s @ root_t)[1])
+        rate = information + share * (log_dets.sum() / count - inverse_factor(identity + root_t @ s @ root_t)[1])
         following = function_of(_resolved(mmse, root_t, function_of), lambda values: jnp.clip(values, 0, 1))
         following = function_of(
             jnp.where(gaussian, identity, following) * gains, lambda x: jnp.log1p(jnp.maximum(x, 0))
@@ -129,11 +128,11 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
             along, across = jnp.split(by_stream @ spread, 2, axis=2)
             by_stream = (along - 1j * across) / 2
         slopes = slopes.at[:, :, sent.owners, sent.columns].set(by_stream)
-        gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / len(joint)  # Hᴴ A S (I + AᴴA S)⁻¹
+        gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / count  # Hᴴ A S (I + AᴴA S)⁻¹
         return (following.real + following.imag)[entries], rate, gradient
 
     def direct_rate(unknown: Array) -> Array:
-        return share * _shrunk(grams, covariance_at(unknown)[0])[1].mean()
+        return share * _shrunk(grams, covariance_at(unknown)[0])[1].sum() / count
 
     deaf = (jnp.log1p(gains) * identity)[entries]
     return Equations(sweep, strength, streams.owners[entries[0]], deaf, -np.inf, direct_rate)

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Complex, Float
 from jaxprecode._jax.numerics import Tree, adjoint, as_complex, full_precision, real_vectors, stack
 from jaxprecode.model.channels import centred
 from jaxprecode.model.constellations import Alphabet, Symbols, alphabet_size
-from jaxprecode.model.draws import joint_samples
+from jaxprecode.model.draws import joint_samples, recorded_together
+from jaxprecode.model.padded_samples import PaddedSamples
 from jaxprecode.model.problem import Precoders, Problem, User, user_symbols
 from jaxprecode.model.qam_axes import axis_alphabet
 from jaxprecode.model.stand_ins import form_of
@@ -84,6 +85,7 @@ class System:
     symbols: tuple[Symbols | None, ...]  # of each kind's users, stacked, if they are data
     kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
     samples: Complex[Array, "samples rx users tx"] | None = None  # H U_T. If there are any, rates are on them
+    count: Any = None  # of the samples, where zeros may follow them
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
@@ -105,8 +107,9 @@ class System:
         if not is_on_samples(problem):
             return system
         u_tx = jnp.broadcast_to(jnp.eye(system.u_tx.shape[1], dtype=system.u_tx.dtype), system.u_tx.shape)
+        count = recorded_together(problem) if isinstance(problem.users[0].channel.samples, PaddedSamples) else None
         unused: Any = {"rx_modes": jnp.zeros((0, 0)), "coupling": jnp.zeros((len(u_tx), 0, u_tx.shape[1]))}
-        return dataclasses.replace(system, u_tx=u_tx, samples=_stacked_samples(problem), **unused)
+        return dataclasses.replace(system, u_tx=u_tx, samples=_stacked_samples(problem), count=count, **unused)
 
     def with_samples_of(self, problem: Problem) -> "System":
         return dataclasses.replace(self, samples=jnp.einsum("mrka,kat->mrkt", _stacked_samples(problem), self.u_tx))

@@ -25,8 +25,9 @@ from jaxprecode.model import limits
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
-from jaxprecode.model.draws import Part, Source, on_source, recorded_together
+from jaxprecode.model.draws import Part, Source, is_fixed, on_source
 from jaxprecode.model.groups import with_undecoded_of
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
@@ -129,10 +130,6 @@ def default_starts(problem: Problem) -> int:
     return 8 if is_small else 4 if is_fixed(problem) and not needs_bounds(problem) else 1
 
 
-def is_fixed(problem: Problem) -> bool:
-    return recorded_together(problem) == 1
-
-
 class Domain(NamedTuple):
     """The precoders that a climb may reach from given ones."""
 
@@ -163,6 +160,7 @@ def _ceiling(problem: Problem) -> Float[Array, ""]:
     return problem.weights @ jnp.where(jnp.isfinite(problem.bits_sent), problem.bits_sent, gaussian)
 
 
+@padding_samples
 @compiled("steps", "starts", "optimizer", "per_antenna")
 def _climbed(
     problem: Problem,
@@ -212,6 +210,7 @@ def _climbed(
     return tuple(map(select, system.weights > 0, best, unmoved))
 
 
+@padding_samples
 @compiled("mesh")
 def better_of(
     problem: Problem, given: Precoders, rival: Precoders, key: PRNGKeyArray, part: int, errors: float, mesh: Mesh | None

@@ -39,6 +39,7 @@ from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, even_channels, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes, with_undecoded_of
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.sums.noise import DEFAULT_RULE
@@ -190,6 +191,7 @@ class _State(NamedTuple):
     sweeps: Array
 
 
+@padding_samples
 @compiled()
 def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Bool[Array, ""]]:
     """Gauss–Seidel over users on a sampled E log det, and whether it converged. It draws from any samples.

@@ -21,14 +21,14 @@ from jaxprecode.design.refine import (
     Refinement,
     better_of,
     default_starts,
-    is_fixed,
     refinement,
     step_work,
 )
 from jaxprecode.exact.estimators import Estimator
 from jaxprecode.model import limits
-from jaxprecode.model.draws import Part
+from jaxprecode.model.draws import Part, is_fixed
 from jaxprecode.model.groups import no_precoding
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent
 
 Result = TypeVar("Result")
@@ -36,6 +36,7 @@ SATURATED = 0.995  # of the bits sent, from which the asymptotic rate no longer 
 _NEARLY_SATURATED = 0.95  # from here the slope comes from rare draws, and a short test can miss it
 LEAST_ROOM = 0.005  # bit of the heaviest user, between the true rate and the bits sent
 _STEEP = 0.005  # a squared slope, in bits for each radian. `docs/maths.md` relates it to the gain
+_MANY_STREAMS, _STEEP_AMONG_MANY = 16, 0.08  # which have a higher curvature, each in proportion to its weight
 _CHANCE = 0.4  # of the noise in that square, by which it scatters
 _BATCHES, _PLAIN_BATCHES = 64, 16
 _MOST_SECONDS = 120
@@ -100,6 +101,7 @@ def _when(condition: Any, compute: Callable[[], Result], otherwise: Result) -> R
     return compute() if condition else otherwise
 
 
+@padding_samples
 @compiled("per_antenna")
 def _inspected(
     problem: Problem, paper: Precoders, asymptotic_rate: Float[Array, ""], key: PRNGKeyArray, per_antenna: bool
@@ -130,7 +132,10 @@ def _inspected(
     slopes = gradients - radial * jnp.sum(radial.conj() * gradients, axis=(2, 3), keepdims=True).real
     slopes *= jnp.sqrt(problem.powers)[None, :, None, None]
     noise = slopes.var(axis=0).sum() / (_BATCHES - 1)
-    is_steep = abs2(slopes.mean(axis=0)).sum() - noise > _STEEP + _CHANCE * noise
+    has_many = sum(user.streams for user in problem.users if user.decoded) >= _MANY_STREAMS
+    lightest = jnp.where(problem.weights > 0, problem.weights / heaviest, 1).min()
+    least = jnp.maximum(_STEEP, has_many * _STEEP_AMONG_MANY * lightest)
+    is_steep = abs2(slopes.mean(axis=0)).sum() - noise > least + _CHANCE * noise
 
     ceiling = weighted_bits_sent(problem)
     has_room = (own.mean() < ceiling / heaviest - LEAST_ROOM) & (rates.max() > LEAST_ROOM)

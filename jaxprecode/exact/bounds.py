@@ -22,6 +22,7 @@ from jaxprecode.exact.swarms import draw, prefix_bounds, work
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.types import Matrices, Scalar
@@ -133,6 +134,7 @@ class _State(NamedTuple):
     spent: Float[Array, ""]
 
 
+@padding_samples
 @compiled("most", "mesh")
 def _rate_bounds(
     problem: Problem,

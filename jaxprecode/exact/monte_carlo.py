@@ -22,6 +22,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices, Scalar
@@ -134,6 +135,7 @@ def middle_of(bounds: RateBounds | ExactRate) -> ExactRate:
     )
 
 
+@padding_samples
 @compiled("mesh")
 def _exact_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, precision: Array, max_draws: int, mesh: Mesh | None

@@ -15,12 +15,20 @@ from jaxtyping import Complex, Float, Int, PRNGKeyArray, UInt32
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
+from jaxprecode.model.padded_samples import (
+    HELD_EVERY,
+    PaddedSamples,
+    count_of,
+    held_first,
+    power_of_two_from,
+    recording_of,
+    values_of,
+)
 from jaxprecode.model.problem import Problem
 
 Source = Literal["model", "samples"]
 _MOST_SOBOL_DIMENSIONS = 256
 _MODEL_DRAWS = 1024
-_HELD_EVERY = 4
 
 
 class Part(enum.IntEnum):
@@ -47,7 +55,7 @@ def source_name(problem: Problem) -> str:
 def channel_dimensions(problem: Problem) -> int:
     """How many uniform numbers `channels_from` needs for one draw."""
     modelled = [user.channel for user in problem.users if user.channel.samples is None]
-    return len(_sample_counts(problem)) + sum(2 * channel.rx * channel.tx for channel in modelled)
+    return len(_recordings(problem)) + sum(2 * channel.rx * channel.tx for channel in modelled)
 
 
 def channels_from(
@@ -57,8 +65,8 @@ def channels_from(
 
     Users with equally many samples are drawn at the same indices, as they were recorded together.
     """
-    counts = _sample_counts(problem)
-    draws, used = [], len(counts)
+    recordings = _recordings(problem)
+    draws, used = [], len(recordings)
     for user in problem.users:
         channel = user.channel
         if channel.samples is None:
@@ -66,27 +74,24 @@ def channels_from(
             draws.append(channel.shape_fading(complex_normal(uniform[used:end]).T.reshape(-1, channel.rx, channel.tx)))
             used = end
         else:
-            count = len(channel.samples)
-            draws.append(as_complex(channel.samples)[_picked(uniform[counts.index(count)], count, part)])
+            own = uniform[recordings.index(recording_of(channel.samples))]
+            draws.append(as_complex(values_of(channel.samples))[_picked(own, channel.samples, part)])
     return tuple(draws)
 
 
 def holds_out(problem: Problem) -> bool:
     """Whether `Part.HELD_OUT` has samples of its own."""
-    return max(_sample_counts(problem), default=0) >= _HELD_EVERY
+    return max(_recordings(problem), default=0) >= HELD_EVERY
 
 
-def _picked(uniform: Float[Array, " draws"], count: int, part: Any) -> Int[Array, " draws"]:
-    if part is None or count < _HELD_EVERY:
+def _picked(uniform: Float[Array, " draws"], samples: Any, part: Any) -> Int[Array, " draws"]:
+    count = count_of(samples)
+    if part is None or recording_of(samples) < HELD_EVERY:
         return jnp.minimum((uniform * count).astype(int), count - 1)
-    held = count // _HELD_EVERY
+    held = count // HELD_EVERY
     first, size = jnp.array([[0, count], [held, count - held], [0, held]])[part]
-    return jnp.asarray(_held_first(count, _HELD_EVERY))[first + jnp.minimum((uniform * size).astype(int), size - 1)]
-
-
-def _held_first(count: int, every: int, blocks: int = 16) -> Int[np.ndarray, " count"]:
-    block = np.arange(count) * min(blocks, count) // count
-    return np.argsort(block % every != every // 2, kind="stable")
+    order = samples.held_first if isinstance(samples, PaddedSamples) else held_first(count, HELD_EVERY)
+    return jnp.asarray(order)[first + jnp.minimum((uniform * size).astype(int), size - 1)]
 
 
 def draw_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
@@ -99,26 +104,36 @@ def even_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Comp
     return channels_from(problem, even_uniform(key, channel_dimensions(problem), count))
 
 
-def recorded_together(problem: Problem) -> int | None:
-    """The number of samples, if every user has that many."""
-    counts = _sample_counts(problem)
-    return counts[0] if len(counts) == 1 and all(user.channel.samples is not None for user in problem.users) else None
+def recorded_together(problem: Problem) -> Any:
+    """The number of samples if every user has that many, and otherwise None. Of padded ones, it is data."""
+    if len(_recordings(problem)) > 1 or any(user.channel.samples is None for user in problem.users):
+        return None
+    return count_of(problem.users[0].channel.samples)
+
+
+def is_fixed(problem: Problem) -> bool:
+    """Whether every user has one matrix."""
+    return _recordings(problem) == [1] and recorded_together(problem) is not None
 
 
 def joint_samples(problem: Problem) -> tuple[Complex[Array, "samples rx tx"], ...]:
-    """Equally many channels of each user: its samples, its one fixed channel, or the same draws from its model."""
-    count = max([1, *_sample_counts(problem)])
+    """Equally many channels of each user: its samples, its one fixed channel, or the same draws from its model.
+
+    Samples may be padded only if all were `recorded_together`.
+    """
+    given = [values_of(user.channel.samples) for user in problem.users]
+    count = max([1, *(len(each) for each in given if each is not None)])
     modelled = tuple(user for user in problem.users if user.channel.samples is None)
     drawn: Any = ()
     if modelled:
         count = count if count > 1 else _MODEL_DRAWS
-        drawn = iter(even_channels(replaced(problem, users=modelled), jax.random.key(0), 1 << (count - 1).bit_length()))
-    own = (next(drawn)[:count] if user.channel.samples is None else user.channel.samples for user in problem.users)
+        drawn = iter(even_channels(replaced(problem, users=modelled), jax.random.key(0), power_of_two_from(count)))
+    own = (next(drawn)[:count] if each is None else each for each in given)
     return tuple(jnp.broadcast_to(as_complex(each), (count, *each.shape[1:])) for each in own)
 
 
 def require_joint_samples(problem: Problem) -> None:
-    counts = [count for count in _sample_counts(problem) if count > 1]
+    counts = [count for count in _recordings(problem) if count > 1]
     if len(counts) > 1:
         raise InputError(
             f"the rate on samples takes all users' samples together, but they have {' or '.join(map(str, counts))}: "
@@ -163,8 +178,9 @@ def _sobol_bits(dimensions: int, count: int) -> UInt32[np.ndarray, "dimensions c
     return (points.T * 2.0**32).astype(np.uint32)
 
 
-def _sample_counts(problem: Problem) -> list[int]:
-    return sorted({len(user.channel.samples) for user in problem.users if user.channel.samples is not None})
+def _recordings(problem: Problem) -> list[int]:
+    """The distinct numbers of samples, unless those are padded."""
+    return sorted({recording_of(user.channel.samples) for user in problem.users if user.channel.samples is not None})
 
 
 def splittable(problem: Problem) -> Problem:
@@ -190,7 +206,7 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
         for user in problem.users:
             samples = user.channel.samples
             if samples is not None:
-                order = _held_first(len(samples), every, blocks)
+                order = held_first(len(samples), every, blocks)
                 samples = samples[np.split(order, [len(samples) // every])[not is_held]]
             users.append(replaced(user, channel=replaced(user.channel, samples=samples)))
         return replaced(problem, users=tuple(users))

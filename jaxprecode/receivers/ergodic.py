@@ -14,13 +14,14 @@ from jax.sharding import Mesh
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import as_complex, replaced
+from jaxprecode._jax.numerics import as_complex, only_if, replaced
 from jaxprecode._jax.parallel import map_evenly
 from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
+from jaxprecode.model.padded_samples import padding_samples, values_of
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
 from jaxprecode.model.stand_ins import require_static
@@ -133,6 +134,7 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
         joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
 
 
+@padding_samples
 @compiled("cancels", "draws", "mesh")
 def linear_rate(
     problem: Problem,
@@ -163,13 +165,17 @@ def linear_rate(
             owners,
         )
 
-    chunks = -(-count // max(_CHUNK_ELEMENTS // elements, 1))
-    size = -(-count // chunks)
+    samples = [as_complex(values_of(user.channel.samples)) for user in problem.users]
+    chunks = -(-len(samples[0]) // max(_CHUNK_ELEMENTS // elements, 1))
+    size = -(-len(samples[0]) // chunks)
 
     @jax.checkpoint
     def of_chunk(indices: Int[Array, " size"]) -> Array:
-        rates = stream_rates([as_complex(user.channel.samples)[indices % count] for user in problem.users])
-        return jnp.sum(rates * (indices < count)[:, None], axis=0) / count
+        def summed() -> Array:
+            rates = stream_rates([own[indices % count] for own in samples])
+            return jnp.sum(rates * (indices < count)[:, None], axis=0) / count
+
+        return summed() if isinstance(count, int) else only_if(indices[0] < count, summed, jnp.zeros(streams))
 
     sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
@@ -179,6 +185,7 @@ def linear_rate(
     )
 
 
+@padding_samples
 @compiled("draws", "mesh")
 def _ml_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
@@ -192,6 +199,7 @@ def _ml_rate(
     return _averaged(problem, batches, problem.stream_owners)
 
 
+@padding_samples
 @compiled("draws", "mesh")
 def multistage_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None

@@ -19,6 +19,7 @@ from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, midd
 from jaxprecode.model.channels import FitQuality, fit_quality
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, recorded_together
+from jaxprecode.model.padded_samples import with_padded_samples
 from jaxprecode.model.problem import Precoders, Problem, distinct_weights
 from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
 from jaxprecode.sums.noise import NoiseRule
@@ -110,7 +111,7 @@ def rates_on_samples(problem: Problem, precoders: Precoders, rule: NoiseRule, is
     count, streams = recorded_together(problem), len(problem.alphabet)
     if not count or _sums_seconds(problem, on_axes=False) + 4e-8 * count * streams**3 > _ON_SAMPLES_SECONDS:
         return None
-    return budgeted_rates(problem, precoders, rule, is_asked)
+    return budgeted_rates(with_padded_samples(problem, least=1), precoders, rule, is_asked)
 
 
 def budgeted_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates:

@@ -133,10 +133,9 @@ class Rater(NamedTuple):
     def plan_columns(self, scheme: str, plan: Plan, truth: Problem | None, key: PRNGKeyArray) -> Row:
         """With the plan's own rates, unless there is a `truth` to rate it on."""
         if scheme == "eigenbeam":
-            baselines = plan.baselines.get("free", plan).baselines  # a codebook has no beams
-            if "eigenbeams" not in baselines:
+            if "eigenbeams" not in plan.baselines:
                 raise InputError("scheme eigenbeam: no choice of eigenbeams meets the objective")
-            plan = baselines["eigenbeams"]
+            plan = plan.baselines["eigenbeams"]
         problem = plan.problem if truth is None else with_channels_of(plan.problem, truth)
         found = plan if truth is None else rate_of_senders(problem, plan.precoders, key, plan.receiver, self.mesh)
         choices = per_user("streams", plan.streams) | per_user("modulation", [n or "silent" for n in plan.modulations])

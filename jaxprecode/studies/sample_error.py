@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.exact.estimators import Estimator
 from jaxprecode.model.channels import Channel, heard_mean
 from jaxprecode.model.draws import joint_channel
+from jaxprecode.model.padded_samples import count_of, padding_samples, values_of
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User
 
@@ -34,35 +36,46 @@ def measured_error(problem: Problem, precoders: Precoders, key: PRNGKeyArray) ->
     estimator = estimator._replace(count=min(estimator.count, _DRAWS))
     batches = int(np.clip(_WORK / (2 * estimator.count * estimator.work(problem)), 16, _MOST_SLOTS))
     taken = min(count, batches)
-    rates = np.asarray(_rates_by_sample(problem, precoders, key, estimator, taken, batches // taken))
+    repeats = batches // taken
+    places = np.resize(np.arange(taken) * count // taken, batches)  # of evenly spaced samples, or slots
+    rates = np.asarray(_rates_by_sample(problem, precoders, key, estimator, places, taken, repeats))
+    rates = rates[: taken * 2 * repeats].reshape(taken, 2, repeats).mean(axis=2)
     # The two estimates of each rate are independent, so their covariance holds none of the Monte Carlo's noise.
     return SampleError(float(np.sqrt(max(np.cov(rates.T)[0, 1], 0) / count)))
 
 
-@compiled("estimator", "taken", "repeats")
+@padding_samples
+@compiled("estimator")
 def _rates_by_sample(
-    problem: Problem, precoders: Precoders, key: PRNGKeyArray, estimator: Estimator, taken: int, repeats: int
-) -> Float[Array, "taken 2"]:
-    """Of evenly spaced samples, or slots. All have the same draws."""
-    count, alike = _independent_samples(problem), Prefixes.of(problem, jnp.ones(len(problem.users)))
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    estimator: Estimator,
+    places: Int[Any, " batches"],
+    taken: int,
+    repeats: int,
+) -> Float[Array, " 2*batches"]:
+    """Twice `repeats` rates at each of the first `taken` places, and then zeros. All places have the same draws."""
+    alike = Prefixes.of(problem, jnp.ones(len(problem.users)))
     ends = np.array([alike.undecoded - 1] * bool(alike.undecoded) + [-1])  # all that the plain sum needs
     sets, steps = alike.members[ends], alike.steps[ends]
-    places = np.arange(taken) * count // taken
 
     def narrowed(user: User, place: Array) -> User:
         if (samples := user.channel.samples) is None:
             return user
-        slots = as_complex(samples).reshape(-1, user.channel.carriers or 1, *samples.shape[1:])
-        return replaced(user, channel=replaced(user.channel, samples=slots[place % len(slots)]))
+        carriers = user.channel.carriers or 1
+        slots = as_complex(values_of(samples)).reshape(-1, carriers, user.channel.rx, user.channel.tx)
+        return replaced(user, channel=replaced(user.channel, samples=slots[place % (count_of(samples) // carriers)]))
 
     def rate(index: Array) -> Array:
         sample, batch = jnp.divmod(index, 2 * repeats)
-        one = replaced(problem, users=tuple(narrowed(user, jnp.asarray(places)[sample]) for user in problem.users))
+        one = replaced(problem, users=tuple(narrowed(user, places[sample]) for user in problem.users))
         draws = estimator.draw(one, own_key := jax.random.fold_in(key, batch))
         channel = joint_channel(draws.channels, precoders)
         return lax.map(lambda members: estimator.prefix_rate(one, channel, draws, members, own_key), sets) @ steps
 
-    return lax.map(rate, jnp.arange(taken * 2 * repeats)).reshape(taken, 2, repeats).mean(axis=2)
+    rates = jnp.zeros(2 * len(places))
+    return loops.fori_loop(0, taken * 2 * repeats, lambda index, rates: rates.at[index].set(rate(index)), rates)
 
 
 def rough_error(problem: Problem, precoders: Precoders, sum_rate: float) -> SampleError:

@@ -51,6 +51,7 @@ DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
 _DESIGNED_AS = GAUSSIAN_SCHEMES | {"instantaneous": "fap"}
 _SET = ("problem", "key", "receiver", "mesh")  # the arguments of `adapt` that a sweep gives itself
+_OF_A_CODEBOOK = ("codebook", "coherence", "full_power", "port_order")
 _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 
 
@@ -142,10 +143,11 @@ def sweep(
 
     designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
 
-    @functools.lru_cache(maxsize=1)  # one search serves both planned schemes
-    def planned(snr_db: float, receiver: Receiver) -> list[Plan]:
+    @functools.lru_cache(maxsize=1)  # one search serves both planned schemes, unless one has a codebook
+    def planned(snr_db: float, receiver: Receiver, left_out: tuple[str, ...]) -> list[Plan]:
+        options = {name: value for name, value in adapt_options.items() if name not in left_out}
         pairs = zip(problems_at(snr_db)[0], keys, strict=True)
-        return [adapt(without_slots(each), key, receiver, mesh=mesh, **adapt_options) for each, key in pairs]
+        return [adapt(without_slots(each), key, receiver, mesh=mesh, **options) for each, key in pairs]
 
     def shaped_row(drop: Problem, truth: Problem, design_key: PRNGKeyArray, rate_key: PRNGKeyArray) -> Row:
         best: Any = (shaped := shape(drop, design_key))
@@ -169,9 +171,9 @@ def sweep(
         true = problems_at(snr_db)[1]
         if receiver and scheme in PLANNED_SCHEMES:
             others = [None] * len(true) if evaluate_on is None else true
-            return list(
-                map(functools.partial(rater.plan_columns, scheme), planned(snr_db, receiver), others, rate_keys)
-            )
+            left_out = _OF_A_CODEBOOK if scheme == "eigenbeam" and adapt_options.get("codebook") else ()
+            plans = planned(snr_db, receiver, left_out)
+            return list(map(functools.partial(rater.plan_columns, scheme), plans, others, rate_keys))
         if scheme == "shaped" and scheme not in own:
             return list(map(shaped_row, problems_at(snr_db)[0], true, design_keys, rate_keys))
         if scheme == "np":  # which knows nothing, and stands in on the true eigenmodes for a grouped user

@@ -270,3 +270,10 @@ def test_the_codebook_refuses_other_sizes_and_stray_options():
         jp.adapt(sampled(), KEY, codebook="nr")
     with pytest.raises(ValueError, match="belong to a codebook"):
         jp.adapt(PAPER, KEY, full_power=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coherence", ["full", "non"])
+def test_the_free_baseline_of_a_codebook_is_within_a_percent_of_a_whole_search(coherence):
+    plan = jp.adapt(PAPER, KEY, codebook="nr", modulations=MODULATIONS, coherence=coherence)
+    assert plan.baselines["free"].sum_rate >= 0.99 * jp.adapt(PAPER, KEY, modulations=MODULATIONS).sum_rate
