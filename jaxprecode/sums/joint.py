@@ -169,18 +169,16 @@ def _halves(alphabet: Alphabet) -> Halves:
 def _costs(
     channel: Array, halves: Halves, received: Array, log_prior: Array | None
 ) -> Float[Array, "first second count"]:
-    # Real arrays with the draws last, since XLA vectorises neither complex products nor strided reads.
-    parts = jnp.split(jnp.moveaxis(channel, 0, 2), [len(halves[0])], axis=1)
-    early, late, heard = lax.optimization_barrier((*map(real_matrix, parts), real_vectors(received.T)))
+    def signals(columns: Array, vectors: Array) -> Float[Array, "size 2*outputs count"]:
+        """As one real product, which XLA cannot fuse into the pairs and so compute again for each."""
+        return jnp.einsum("sv,osc->voc", real_vectors(vectors), real_matrix(columns))
 
-    def signals(own: Array, vectors: Array) -> Float[Array, "2*outputs size count"]:
-        terms = zip(jnp.unstack(own, axis=1), real_vectors(vectors), strict=True)
-        return sum((column[:, None] * row[None, :, None] for column, row in terms), 0 * heard[:, None])
-
-    sides = heard[:, None] - signals(early, halves[0]), signals(late, halves[1])
-    left, right = lax.optimization_barrier(sides)  # or XLA recomputes them for every pair
-    surprise = jnp.zeros(()) if log_prior is None else -log_prior.reshape(left.shape[1], -1, 1)
-    return sum(((a[:, None] - b[None]) ** 2 for a, b in zip(left, right, strict=True)), surprise)
+    early, late = jnp.split(jnp.moveaxis(channel, 0, 2), [len(halves[0])], axis=1)
+    with_ones = jnp.pad(halves[0], ((1, 0), (0, 0)), constant_values=1)
+    left, right = signals(jnp.concatenate([received.T[:, None], -early], axis=1), with_ones), signals(late, halves[1])
+    surprise = jnp.zeros(()) if log_prior is None else -log_prior.reshape(len(left), -1, 1)
+    pairs = zip(jnp.unstack(left, axis=1), jnp.unstack(right, axis=1), strict=True)
+    return sum(((a[:, None] - b[None]) ** 2 for a, b in pairs), surprise)
 
 
 def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
