@@ -41,7 +41,7 @@ class Equations(NamedTuple):
     sweep: Callable[[Array], tuple[Array, Array, Modal]]  # from x: g(x), f and ∂f/∂conj(X)
     strength: Float[Array, " users"]  # the power that arrives
     owners: Int[np.ndarray, " n"]  # the user of each entry of x
-    deaf: Float[Array, " n"]  # the x at which no symbol is known
+    full_error: Float[Array, " n"]  # the x at which no symbol is known
     floor: float  # of x
     direct_rate: Any = None  # from x: the part of f that, x being stationary, has all its derivative in the channel
 

@@ -23,7 +23,7 @@ from jaxprecode.sums.noise import NoiseRule
 Losses = Float[Array, " n"]
 MAX_ITERATIONS = 500
 _MIXED_STARTS = 7
-_DEAF = 60.0  # a loss at which nothing is known of the symbols: ψ = diag(X Xᴴ)
+_FULL_ERROR = 60.0  # a loss at which nothing is known of the symbols: ψ = diag(X Xᴴ)
 _SAME = 0.05  # solutions nearer than this are one
 
 
@@ -45,7 +45,7 @@ class Solver(NamedTuple):
     starts_done: Int[Array, ""]
     iteration: anderson.Iteration
     best: Branch
-    rival: Branch  # the solution with the next smallest f
+    second: Branch  # the solution with the next smallest f
     converged: Bool[Array, ""]
 
     @classmethod
@@ -55,8 +55,10 @@ class Solver(NamedTuple):
 
     @property
     def solutions(self) -> Float[Array, "2 n"]:
-        """The best and its rival, or else the best twice."""
-        return jnp.stack([self.best.losses, jnp.where(self.rival.rate < jnp.inf, self.rival.losses, self.best.losses)])
+        """The best and the second best, or else the best twice."""
+        return jnp.stack(
+            [self.best.losses, jnp.where(self.second.rate < jnp.inf, self.second.losses, self.best.losses)]
+        )
 
     def advanced(
         self,
@@ -82,9 +84,9 @@ class Solver(NamedTuple):
         is_over = has_settled | iteration.has_failed(max_iterations)
         is_new, leader = is_over & ~is_known, self.best._replace(rate=jnp.where(is_first, jnp.inf, self.best.rate))
         is_best = is_new & ~(reached.rate >= leader.rate)
-        rival = select(is_best, leader, select(is_new & (reached.rate < self.rival.rate), reached, self.rival))
+        second = select(is_best, leader, select(is_new & (reached.rate < self.second.rate), reached, self.second))
 
-        starts = jnp.where(rival.rate < jnp.inf, 2 + mixed_starts, 2)
+        starts = jnp.where(second.rate < jnp.inf, 2 + mixed_starts, 2)
         if warm is not None:
             starts = jnp.where(warm[0], 1 + jnp.any(warm[1][0] != warm[1][1]), starts)
         is_done = is_over & (index + 1 >= starts)
@@ -92,7 +94,7 @@ class Solver(NamedTuple):
             jnp.where(is_done, 0, index + is_over),
             iteration._replace(turns=jnp.where(is_over, 0, iteration.turns)),
             select(is_best, reached, self.best),
-            rival,
+            second,
             (is_first | self.converged) & (has_settled | ~is_over),
         ), is_done
 
@@ -113,7 +115,7 @@ def on_model(system: System, modal: Modal, sums_of: SumsOf) -> Equations:
 
     owners = np.repeat(np.arange(len(modal)), modal.shape[1])
     strength = jnp.sum(system.free_gains * abs2(modal).sum(axis=2), axis=1)
-    return Equations(swept, strength, owners, jnp.full(len(owners), _DEAF), 0)
+    return Equations(swept, strength, owners, jnp.full(len(owners), _FULL_ERROR), 0)
 
 
 def solve(equations: Equations, modal: Modal, max_iterations: Any = MAX_ITERATIONS) -> tuple[Losses, Bool[Array, ""]]:
@@ -156,4 +158,4 @@ def _cold_start(equations: Equations, index: Int[Array, ""]) -> tuple[Losses, In
     active = jnp.sum(strength > 0)
     mixes = jnp.clip(active - 1, 0, _MIXED_STARTS)
     decoded = jnp.where(index == 0, users, (index - 1) * active // (mixes + 1))
-    return jnp.where((is_ahead.sum(axis=1) < decoded)[equations.owners], 0, equations.deaf), mixes
+    return jnp.where((is_ahead.sum(axis=1) < decoded)[equations.owners], 0, equations.full_error), mixes

@@ -134,8 +134,8 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
     def direct_rate(unknown: Array) -> Array:
         return share * _shrunk(grams, covariance_at(unknown)[0])[1].sum() / count
 
-    deaf = (jnp.log1p(gains) * identity)[entries]
-    return Equations(sweep, strength, streams.owners[entries[0]], deaf, -np.inf, direct_rate)
+    full_error = (jnp.log1p(gains) * identity)[entries]
+    return Equations(sweep, strength, streams.owners[entries[0]], full_error, -np.inf, direct_rate)
 
 
 def _resolved(matrix: Square, root: Square, function_of: Callable[..., Square]) -> Square:

@@ -36,4 +36,4 @@ def algorithm1(owners: Int[Array, " n"], scales: Float[Array, " users"]) -> Meth
         proposal = jnp.where(accepts, trial.point, current.point) + change
         return Move(_State(gradient, user, size), proposal, accepts, next_pass, patience=1)  # line 14
 
-    return Method(lambda point: _State(0 * point, jnp.zeros((), int), jnp.ones(())), step, is_thorough=True)
+    return Method(lambda point: _State(0 * point, jnp.zeros((), int), jnp.ones(())), step, starts_cold=True)

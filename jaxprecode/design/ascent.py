@@ -20,7 +20,7 @@ from jaxprecode._jax.numerics import epsilon, select
 
 Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
 STARTS = "starts"  # the name of their axis
-_MISLED = 1e-3  # a thorough value this far below a quick one, and ten tolerances, shows that quick ones were wrong
+_OVERRATED = 1e-3  # a cold value this far below a warm one, and ten tolerances, shows that warm ones were wrong
 _BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)
 
 
@@ -76,15 +76,15 @@ class Evaluation(NamedTuple):
     gradient: PyTree  # the steepest ascent, which is conj(g) for the g of `jax.grad`
     is_ready: Bool[Array, ""] | bool = True  # if not, the next turn goes on with the same point
     work: Any = None  # for the next turn
-    hint: Any = None  # for points nearby, if the ascent moves here
+    warm_start: Any = None  # for points nearby, if the ascent moves here
 
 
 class Objective(NamedTuple):
-    """`evaluate(point, work, hint, is_thorough)`, with the first `work` and `hint`. A thorough one trusts no hint."""
+    """`evaluate(point, work, warm_start, is_cold)`, with the first `work` and `warm_start`. A cold one ignores it."""
 
     evaluate: Callable[[PyTree, Any, Any, Bool[Array, ""]], Evaluation]
     work: Any = None
-    hint: Any = None
+    warm_start: Any = None
 
 
 class Probe(NamedTuple):
@@ -122,7 +122,7 @@ class Move(NamedTuple):
 class Method(NamedTuple):
     begin: Callable[[Vector], Any]
     step: Callable[[Any, Turn], Move]
-    is_thorough: bool = False  # whether every evaluation is, so that no value is ever taken back
+    starts_cold: bool = False  # in every evaluation, so that no value is ever taken back
     searches_lines: bool = False  # whether a step calls `value_at`, which is too costly for turns that are discarded
     turns: int = 4  # between two tests for the end
 
@@ -150,10 +150,10 @@ class Ascent(NamedTuple):
     trial: Vector
     state: Any
     work: Any
-    hint: Any
+    warm_start: Any
     mark: Float[Array, ""]  # the value after the last gain that counted
     idle_steps: Int[Array, ""]  # since then
-    misleadings: Int[Array, ""]
+    restarts: Int[Array, ""]
     origin: Int[Array, ""]  # the number of its start
 
     @classmethod
@@ -163,9 +163,9 @@ class Ascent(NamedTuple):
         def of_start(start: PyTree, origin: Array) -> Ascent:
             point, lowest, zero = as_vector(start), jnp.full((), -jnp.inf, float), jnp.zeros((), int)
             current, history = Probe(point, lowest, 0 * point, 0 * point), jnp.zeros(max_steps + 1)
-            state, (_, work, hint) = method.begin(point), objective
+            state, (_, work, warm_start) = method.begin(point), objective
             record = history, history.astype(int), zero, zero
-            return cls(current, *record, zero + _BEGINNING, point, state, work, hint, lowest, zero, zero, origin)
+            return cls(current, *record, zero + _BEGINNING, point, state, work, warm_start, lowest, zero, zero, origin)
 
         return jax.vmap(of_start)(starts, jnp.arange(len(jax.tree.leaves(starts)[0])))
 
@@ -173,7 +173,7 @@ class Ascent(NamedTuple):
         """For another objective much like the last. The others rest."""
         work = jax.vmap(lambda _: objective.work)(goes_on)
         return self._replace(
-            phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, misleadings=0 * self.steps
+            phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, restarts=0 * self.steps
         )
 
     def verdict(self, leaves: Leaves | None = None) -> Int[Array, ""]:
@@ -199,63 +199,35 @@ def ascend(
 ) -> Ascent:
     """Go on until every start has converged, has `limit` steps in all, or has passed the `deadline` in turns.
 
-    Points have the structure of `like`. Hints can lead an objective astray, so each maximum is confirmed by a thorough
-    evaluation. If that is lower, the ascent resumes from there, and after a second such time it takes no more hints.
+    Points have the structure of `like`. Warm starts can lead an objective astray, so each maximum is confirmed from
+    a cold one. If that value is lower, the ascent restarts there, and after a second restart it always starts cold.
     """
 
     def project(point: Vector) -> Vector:
         return as_vector(projection(from_vector(point, like)))
 
     def turn(ascent: Ascent, is_late: Array) -> Ascent:
-        phase, current = ascent.phase, ascent.current
-        has_hint = (current.value > -jnp.inf) & (ascent.misleadings < 2) & (not method.is_thorough)
-        arguments = ascent.work, ascent.hint, ~has_hint | (phase == _CONFIRMING)
-        evaluate = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
-        found = evaluate(from_vector(ascent.trial, like), *arguments)
+        """Evaluate the trial, let the method judge it, and move if the evaluation was ready."""
+        is_confirming = ascent.phase == _CONFIRMING
+        is_warm = (ascent.current.value > -jnp.inf) & (ascent.restarts < 2) & (not method.starts_cold)
+        in_turns = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
+
+        def evaluate(point: Vector) -> Evaluation:
+            return in_turns(from_vector(point, like), ascent.work, ascent.warm_start, ~is_warm | is_confirming)
+
+        found = evaluate(ascent.trial)
         trial = _probe(ascent.trial, found, project, Leaves.of(like))
+        restarts = is_confirming & (trial.value < ascent.current.value - jnp.maximum(_OVERRATED, 10 * tolerance))
+        is_first = (ascent.phase == _BEGINNING) | restarts
+        least = _least_gain_of(ascent, trial, is_first, tolerance)
+        seen = Turn(ascent.current, trial, is_first, least, project, _as_function(evaluate, project))
+        move = method.step(ascent.state, seen)
 
-        is_misled = (phase == _CONFIRMING) & (trial.value < current.value - jnp.maximum(_MISLED, 10 * tolerance))
-        is_first = (phase == _BEGINNING) | is_misled
-        value = jnp.where(jnp.isnan(trial.value), current.value, trial.value)
-        # A maximum of zero has no relative tolerance, so the climb so far sets a floor.
-        climb = jnp.where(is_first, 0, current.value - ascent.history[0])
-        least = least_gain(jnp.maximum(jnp.abs(value), tolerance * climb), tolerance)
-        value_at = _as_function(lambda point: evaluate(from_vector(point, like), *arguments), project)
-        move = method.step(ascent.state, Turn(current, trial, is_first, least, project, value_at))
-        accepts, is_step = is_first | move.accepts, ~is_first & move.is_step
-        current, hint = select(accepts, (trial, found.hint), (current, ascent.hint))
-
-        steps, has_gained = ascent.steps + is_step, is_first | (current.value > ascent.mark + least)
-        idle_steps = jnp.where(has_gained, 0, ascent.idle_steps + is_step)
-        has_failed = jnp.isnan(current.value) | move.has_failed
-        status, stops = _first_of(
-            (Status.FIXED_POINT_FAILED, has_failed),
-            (Status.SMALL_GAIN, idle_steps >= move.patience),
-            (Status.NO_ASCENT, move.is_stuck),
-            (Status.STEP_LIMIT, (steps >= limit) | is_late),
-        )
-        needs_confirming = has_hint & ~has_failed & (found.hint is not None)
-        # A point that is evaluated anew, as on other nodes, has its new value in place of its old one.
-        history = ascent.history
-        is_open = np.arange(len(history)) >= steps + ~(is_step | (stops & accepts) | (is_first & (steps == 0)))
-        moved = Ascent(
-            current,
-            jnp.where(is_open | (is_first & (np.arange(len(history)) == steps)), current.value, history),
-            jnp.where(is_open, ascent.evaluations[-1] + 1, ascent.evaluations),
-            steps,
-            status,
-            jnp.where(stops, jnp.where(needs_confirming, _CONFIRMING, _ENDED), _CLIMBING),
-            jnp.where(stops, current.point, project(move.proposal)),
-            move.state,
-            ascent.work,
-            hint,
-            jnp.where(has_gained, current.value, ascent.mark),
-            idle_steps,
-            ascent.misleadings + is_misled,
-            ascent.origin,
-        )
-        is_confirmed = found.is_ready & (phase == _CONFIRMING) & ~is_misled
-        moved = select(found.is_ready & (phase != _ENDED) & ~is_confirmed, moved, ascent)
+        moved = _moved(ascent._replace(restarts=ascent.restarts + restarts), seen, move, found.warm_start)
+        moved = _stopped_if_due(moved, move, (moved.steps >= limit) | is_late, is_warm & (found.warm_start is not None))
+        moved = _recorded(moved, ascent, is_first, is_first | move.accepts)
+        is_confirmed = found.is_ready & is_confirming & ~restarts
+        moved = select(found.is_ready & (ascent.phase != _ENDED) & ~is_confirmed, moved, ascent)
         return moved._replace(phase=jnp.where(is_confirmed, _ENDED, moved.phase), work=found.work)
 
     def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
@@ -265,6 +237,53 @@ def ascend(
 
     first = ascents, jnp.zeros((), int)
     return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
+
+
+def _least_gain_of(ascent: Ascent, trial: Probe, is_first: Array, tolerance: Any) -> Float[Array, ""]:
+    """A maximum of zero has no relative tolerance, so the climb so far sets a floor."""
+    value = jnp.where(jnp.isnan(trial.value), ascent.current.value, trial.value)
+    climb = jnp.where(is_first, 0, ascent.current.value - ascent.history[0])
+    return least_gain(jnp.maximum(jnp.abs(value), tolerance * climb), tolerance)
+
+
+def _moved(ascent: Ascent, turn: Turn, move: Move, warm_start: Any) -> Ascent:
+    """At the trial if that is accepted, with the next trial, and with the steps counted."""
+    accepts, is_step = turn.is_first | move.accepts, ~turn.is_first & move.is_step
+    current, warm_start = select(accepts, (turn.trial, warm_start), (ascent.current, ascent.warm_start))
+    has_gained = turn.is_first | (current.value > ascent.mark + turn.least_gain)
+    return ascent._replace(
+        current=current,
+        warm_start=warm_start,
+        trial=turn.project(move.proposal),
+        state=move.state,
+        steps=ascent.steps + is_step,
+        mark=jnp.where(has_gained, current.value, ascent.mark),
+        idle_steps=jnp.where(has_gained, 0, ascent.idle_steps + is_step),
+    )
+
+
+def _stopped_if_due(ascent: Ascent, move: Move, is_at_limit: Array, needs_confirming: Array) -> Ascent:
+    """With its status and its next phase. One that stops tries its own point next."""
+    has_failed = jnp.isnan(ascent.current.value) | move.has_failed
+    status, stops = _first_of(
+        (Status.FIXED_POINT_FAILED, has_failed),
+        (Status.SMALL_GAIN, ascent.idle_steps >= move.patience),
+        (Status.NO_ASCENT, move.is_stuck),
+        (Status.STEP_LIMIT, is_at_limit),
+    )
+    phase = jnp.where(stops, jnp.where(needs_confirming & ~has_failed, _CONFIRMING, _ENDED), _CLIMBING)
+    return ascent._replace(status=status, phase=phase, trial=jnp.where(stops, ascent.current.point, ascent.trial))
+
+
+def _recorded(ascent: Ascent, before: Ascent, is_first: Array, accepts: Array) -> Ascent:
+    """With the turn in its history. A point that is evaluated anew, as on other nodes, has its value replaced."""
+    steps, entries = ascent.steps, np.arange(len(ascent.history))
+    is_new = (steps > before.steps) | ((ascent.phase != _CLIMBING) & accepts) | (is_first & (steps == 0))
+    is_open = entries >= steps + ~is_new
+    return ascent._replace(
+        history=jnp.where(is_open | (is_first & (entries == steps)), ascent.current.value, ascent.history),
+        evaluations=jnp.where(is_open, ascent.evaluations[-1] + 1, ascent.evaluations),
+    )
 
 
 def probing() -> float:
@@ -318,10 +337,10 @@ def _first_of(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array,
 
 
 def _to_the_end(evaluate: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
-    def complete(point: PyTree, work: Any, hint: Any, is_thorough: Array) -> Evaluation:
-        unready = Evaluation(jnp.zeros(()), jax.tree.map(jnp.zeros_like, point), jnp.array(False), work, hint)
+    def complete(point: PyTree, work: Any, warm_start: Any, is_cold: Array) -> Evaluation:
+        unready = Evaluation(jnp.zeros(()), jax.tree.map(jnp.zeros_like, point), jnp.array(False), work, warm_start)
         return loops.while_loop(
-            lambda found: ~found.is_ready, lambda found: evaluate(point, found.work, hint, is_thorough), unready
+            lambda found: ~found.is_ready, lambda found: evaluate(point, found.work, warm_start, is_cold), unready
         )
 
     return complete

@@ -111,7 +111,7 @@ def line_search(leaves: Leaves) -> Method:
             has_failed=~turn.is_first & is_blocked & is_idle,
         )
 
-    return Method(begin, step, is_thorough=True, turns=1)
+    return Method(begin, step, starts_cold=True, turns=1)
 
 
 def _rescaled(leaves: Leaves, metric: Float[Array, " leaves"], curvature: Curvature) -> Float[Array, " leaves"]:

@@ -147,18 +147,18 @@ def rate_objective(
 ) -> Objective:
     """The WSR on the `Spheres`, and its gradient in the `allowed` entries. Undecoded users send what is `held`.
 
-    A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. The hint is their solutions.
+    A turn is one sweep of one prefix's fixed point, and prefixes with Δ = 0 take none. Their solutions start the next.
     """
     tolerance = jnp.maximum(tolerance, epsilon() ** 0.5)
     prefixes, is_decoded = Prefixes.of(spheres.system, spheres.shares), spheres.system.is_decoded[:, None, None]
     counts = jnp.cumsum(prefixes.counts)
 
-    def evaluate(point: Modal, work: _Work, hint: Array, is_thorough: Array) -> Evaluation:
+    def evaluate(point: Modal, work: _Work, warm_start: Array, is_cold: Array) -> Evaluation:
         prefix = jnp.sum(counts <= work.prefixes_done)
         is_due = jnp.arange(len(counts)) == prefix
         whole, pull_back = jax.vjp(lambda point: jnp.where(is_decoded, spheres.modal_at(point), held), point)
         modal = whole * prefixes.members[prefix][:, None, None]
-        solver, is_solved = work.solver.advanced(equations_at(modal), tolerance, warm=(~is_thorough, hint[prefix]))
+        solver, is_solved = work.solver.advanced(equations_at(modal), tolerance, warm=(~is_cold, warm_start[prefix]))
         rate, gradient = _least_rate(solver)
         step = jnp.sum(prefixes.steps * is_due) / math.log(2)
         rate = jnp.where(is_solved, work.rate + step * rate, work.rate)
@@ -179,7 +179,7 @@ def rate_objective(
 
 def _least_rate(solver: Solver) -> tuple[Float[Array, ""], Modal]:
     """The smaller f of two solutions. An optimum can lie where they cross, so that kink is rounded."""
-    best, rival = solver.best, solver.rival
-    share = jnp.maximum(1 - (rival.rate - best.rate) / _ROUNDING, 0) / 2
+    best, second = solver.best, solver.second
+    share = jnp.maximum(1 - (second.rate - best.rate) / _ROUNDING, 0) / 2
     rate = jnp.where(solver.converged, best.rate - _ROUNDING * share**2, jnp.nan)
-    return rate, best.gradient + jnp.where(share > 0, share * (rival.gradient - best.gradient), 0)
+    return rate, best.gradient + jnp.where(share > 0, share * (second.gradient - best.gradient), 0)

@@ -47,7 +47,7 @@ def best_of(optimizer: Optimizer, size: int) -> Method:
         following = _State(iterate, target, value, rest, stride, jnp.minimum(state.damping * change, 1))
         return Move(following, iterate.point, value > turn.current.value, True, patience, has_failed=jnp.isnan(value))
 
-    return Method(begin, step, is_thorough=True, searches_lines=_searches_lines(optimizer, size))
+    return Method(begin, step, starts_cold=True, searches_lines=_searches_lines(optimizer, size))
 
 
 def last_of(optimizer: Optimizer, ceiling: Float[Array, ""]) -> Method:
@@ -57,7 +57,7 @@ def last_of(optimizer: Optimizer, ceiling: Float[Array, ""]) -> Method:
         iterate, _ = iterate.stepped(optimizer, turn, ceiling)
         return Move(iterate, iterate.point, True, True, jnp.inf)
 
-    return Method(lambda point: _Iterate.begin(optimizer, point), step, is_thorough=True)
+    return Method(lambda point: _Iterate.begin(optimizer, point), step, starts_cold=True)
 
 
 def on_leaves(optimizer: Optimizer, like: PyTree, units: Vector) -> Optimizer:

@@ -213,10 +213,16 @@ def _climbed(
 @padding_samples
 @compiled("mesh")
 def better_of(
-    problem: Problem, given: Precoders, rival: Precoders, key: PRNGKeyArray, part: int, errors: float, mesh: Mesh | None
+    problem: Problem,
+    given: Precoders,
+    candidate: Precoders,
+    key: PRNGKeyArray,
+    part: int,
+    errors: float,
+    mesh: Mesh | None,
 ) -> Refinement:
-    """The `rival`, if it gains by so many standard `errors`, on common draws from this `Part` of the samples."""
-    pair = tuple(jnp.stack([as_complex(own), as_complex(other)]) for own, other in zip(given, rival, strict=True))
+    """The `candidate`, if it gains by so many standard `errors`, on common draws from this `Part` of the samples."""
+    pair = tuple(jnp.stack([as_complex(own), as_complex(other)]) for own, other in zip(given, candidate, strict=True))
     estimator = Estimator.full_sum(problem)
     if needs_bounds(problem):
         estimator = Estimator(64, 32 if len(problem.alphabet) <= problem.rx else 128).within(problem, _BATCH_WORK)
@@ -225,7 +231,7 @@ def better_of(
         before, after = lax.map(lambda precoders: estimator.bounds(problem, precoders, key, part), pair)
         return jnp.stack([before.mean(), (after - before).mean(), jnp.diff(after - before)[0] / 2])
 
-    # It stops early only at a gain that is far beyond chance, so looking after each round does not favour the rival.
+    # It stops early only at a gain that is far beyond chance, so looking after each round favours nobody.
     targets = jnp.array([jnp.inf, 0.002 * problem.weights.max(), jnp.inf])
     most = min(_COMPARISON_WORK / (estimator.count * estimator.work(problem)), 256)
     total = average(of_batch, jax.random.split(key, 4)[3], targets, most, mesh, share=0.2)

@@ -108,7 +108,7 @@ def search(
                 return spheres.equations(modal, spheres.sums(nodes, settings.axes))
             return spheres.equations(modal, _pooled_sums(spheres, nodes, shares, finalists, settings.axes))
 
-        lag = slack * (_SETTLED if method.is_thorough else _LAGGING)
+        lag = slack * (_SETTLED if method.starts_cold else _LAGGING)
         return rate_objective(spheres, allowed, equations_at, lag, held)
 
     def run(ascents: Ascent, stage: _Stage) -> Ascent:

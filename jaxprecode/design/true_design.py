@@ -67,11 +67,11 @@ def true_design(
     problem, paper, asymptotic_rate = without_derivative(
         (problem, paper, asymptotic_rate), "a refined design has no derivative: differentiate exact_rate at it"
     )
-    plain, is_rival, promises = _inspected(problem, paper, asymptotic_rate, key, per_antenna)
+    plain, may_be_better, promises = _inspected(problem, paper, asymptotic_rate, key, per_antenna)
     if not is_traced(promises):
-        is_rival, promises = jax.device_get((is_rival, promises))
+        may_be_better, promises = jax.device_get((may_be_better, promises))
     unchanged = Refinement(paper, np.False_, *np.zeros(3, paper[0].real.dtype))  # type: ignore[arg-type]
-    base = _when(is_rival, lambda: better_of(problem, paper, plain, key, int(Part.ALL), 1.0, mesh), unchanged)
+    base = _when(may_be_better, lambda: better_of(problem, paper, plain, key, int(Part.ALL), 1.0, mesh), unchanged)
     climbs = promises | base.improved | insists
 
     def climb() -> Refinement:

@@ -29,11 +29,11 @@ def comparison_section(problem: Problem, found: Mapping[str, MultilevelSimulatio
     return multilevel_section(problem, labelled) + Section(summary, verdicts)
 
 
-def _verdict(design: MultilevelSimulation, rival: MultilevelSimulation, name: str) -> str:
+def _verdict(design: MultilevelSimulation, baseline: MultilevelSimulation, name: str) -> str:
     """Two throughputs are ranked only if their intervals lie apart."""
-    (low, high), (rival_low, rival_high) = design.throughput_interval, rival.throughput_interval
-    if low > rival_high or high < rival_low:
-        return f"The design delivers {'more' if low > rival_high else 'less'} than {name}."
+    (low, high), (baseline_low, baseline_high) = design.throughput_interval, baseline.throughput_interval
+    if low > baseline_high or high < baseline_low:
+        return f"The design delivers {'more' if low > baseline_high else 'less'} than {name}."
     return f"This run cannot tell the design from {name}: their intervals overlap. More frames narrow them."
 
 

@@ -55,12 +55,12 @@ def test_any_pytree_climbs_under_any_projection(optimizer):
     assert np.all(np.diff(history) >= 0)
 
 
-def test_a_maximum_that_only_hints_show_is_not_confirmed():
-    """Quick values peak at 3 and thorough ones at 1. Each takes three turns."""
+def test_a_maximum_that_only_warm_starts_show_is_not_confirmed():
+    """Warm values peak at 3 and cold ones at 1. Each takes three turns."""
 
-    def evaluate(x, turns, hint, is_thorough):
-        peak, height = jnp.where(is_thorough, 1, 3), jnp.where(is_thorough, 5, 20)
-        return Evaluation(height - (x - peak) ** 2, 2 * (peak - x), turns == 2, (turns + 1) % 3, hint)
+    def evaluate(x, turns, warm_start, is_cold):
+        peak, height = jnp.where(is_cold, 1, 3), jnp.where(is_cold, 5, 20)
+        return Evaluation(height - (x - peak) ** 2, 2 * (peak - x), turns == 2, (turns + 1) % 3, warm_start)
 
     point, value, status, _ = climbed(Objective(evaluate, jnp.array(0), 0.0), LBFGS, lambda x: x, np.array(0.5))
     assert (point, value) == (pytest.approx(1, abs=0.01), pytest.approx(5, abs=1e-3))

@@ -13,9 +13,9 @@ from jaxtyping import Inexact
 from jaxprecode._jax.numerics import replaced
 from jaxprecode.errors import InputError, naming, option
 from jaxprecode.io.channels.axes import Axes, Reading, arranged, padded, parse_axes, summary
+from jaxprecode.io.channels.evidence import AxisEvidence
 from jaxprecode.io.channels.multipath import Band, summed
 from jaxprecode.io.channels.readings import settle
-from jaxprecode.io.channels.signs import Signs
 from jaxprecode.io.channels.sources import Source, find_source
 from jaxprecode.io.formats.variables import Variables
 from jaxprecode.model.channels import Channel
@@ -66,7 +66,7 @@ def read_samples(variables: Variables, name: str | None, options: ReadingOptions
 
 def _read(source: Source, given: Reading, band: Band, site: int | None) -> Samples:
     cells, arrays = source.cells, source.read()
-    reading, doubts = settle(Signs(source, arrays), given)
+    reading, doubts = settle(AxisEvidence(source, arrays), given)
     doubts += [f"{cells.empty} of its cells are empty, and are left out"] * (cells.empty > 0)
     arrays = [array.reshape(padded(array.shape, len(reading.names))) for array in arrays]
     shown = str(reading)

@@ -15,7 +15,7 @@ MANY_USERS = 16
 _FEW_FADES = 48  # roughly, the independent channels among a user's samples
 
 
-class Signs:
+class AxisEvidence:
     """Judged on a corner of the arrays, which are stacked along a first axis. An `axis` is one of each array."""
 
     def __init__(self, source: Source, arrays: list[np.ndarray]) -> None:
