@@ -99,23 +99,15 @@ def _on_every_device(values: Any) -> Any:
     return jax.reshard(values, (sharding if is_traced(values) else values.sharding).update(spec=PartitionSpec()))
 
 
-def map_within(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, member_bytes: int) -> PyTree:
-    """For members with loops of their own: as many at a time as fit in 1 GiB, or on a CPU one, so that none waits."""
-    return _map_bounded(function, batch, mesh, _by_device(1, _BATCH_BYTES // member_bytes))
-
-
-def map_evenly(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None) -> PyTree:
-    """For members that each fill a CPU's cache."""
-    return _map_bounded(function, batch, mesh, _by_device(1, 16))
+def map_members(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, member_bytes: int = 2**26) -> PyTree:
+    """As many at a time as fit in 1 GiB. A CPU takes one, which fills its cache and waits for no other's loops."""
+    most = _by_device(1, _BATCH_BYTES // member_bytes)
+    return shared_among(lambda share: bounded_vmap(function, share, most), batch, mesh)
 
 
 def chunk_elements(in_cache: int) -> int:
     """The size of a chunk of sampled work, from what a CPU's cache holds."""
     return _by_device(in_cache, 64 * in_cache)
-
-
-def _map_bounded(function: Callable[[Any], Any], batch: PyTree, mesh: Mesh | None, most: int) -> PyTree:
-    return shared_among(lambda share: bounded_vmap(function, share, most), batch, mesh)
 
 
 def _by_device(on_cpu: int, elsewhere: int) -> int:

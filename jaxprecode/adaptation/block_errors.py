@@ -2,6 +2,9 @@
 
 A code block's *quality* is the rate per code bit that its LLRs carry, taken at their word as the decoder takes them.
 It fails when that is below its code rate plus a gap, and a transport block fails with any of its code blocks.
+
+The filter is rated near the start, the middle and the end of the slot, as an estimate is worst where it is
+extrapolated. The demapper does not know the estimate's errors, so some LLRs are too sure, and others too timid.
 """
 
 import functools
@@ -22,20 +25,12 @@ from jaxprecode.link.slots import nearest_carriers
 from jaxprecode.model.constellations import constellation, label_bits
 from jaxprecode.nr.dmrs import SUBCARRIERS, SYMBOLS, Dmrs
 from jaxprecode.nr.mcs import Mcs, TransportBlock
+from jaxprecode.nr.waterfalls import slot_waterfall
 from jaxprecode.receivers.bicm import bit_rate, tables_of
 from jaxprecode.receivers.estimation import Estimation, Pilots, equaliser, least_squares, symbol_times
 
 Outputs = Float[Array, "times picks layers"]
 _BITS = np.array([2, 4, 6, 8])
-# From `python -m benchmarks.slot_waterfalls`, by bits per symbol and code rate: the excess of quality at which half of
-# the code blocks fail. Long blocks on a flat channel need the most, so they count where they were measured.
-_GAPS = {
-    2: {0.03: 0.01, 0.12: 0.036, 0.3: 0.057, 0.6: 0.063, 0.93: 0.04},
-    4: {0.3: 0.051, 0.42: 0.054, 0.48: 0.059, 0.54: 0.055, 0.64: 0.052},
-    6: {0.3: 0.051, 0.6: 0.048, 0.93: 0.025},
-    8: {0.6: 0.048, 0.93: 0.025},
-}
-_WIDTHS = {0.03: 0.52, 0.12: 0.72, 0.3: 0.84, 0.6: 0.68, 0.93: 0.3}  # of that step, times the root of their length
 _MODEL_ERROR = 0.004  # in quality
 _FORGIVEN = 0.6  # of the LLRs' common excess of size, in dB: fitted to the link, with 16 antennas at a low SNR
 _FEWEST_PICKS, _MOST_PICKS = 24, 192  # subcarriers that are equalised in each slot
@@ -57,10 +52,9 @@ class Entries(NamedTuple):
         def figures(mcs: Mcs, rank: int) -> tuple[float, ...]:
             block = TransportBlock.of(mcs, max(rank, 1), prbs, Dmrs(1, length))
             rate = block.data_length / block.length
-            gap, width = (float(np.interp(rate, [*own], [*own.values()])) for own in (_GAPS[mcs.bits], _WIDTHS))
-            gap, width = gap * max(3456 / block.length, 1) ** 0.15, math.hypot(width / block.length**0.5, _MODEL_ERROR)
+            gap, width = slot_waterfall(mcs.bits, rate, block.length)
             bits = block.size * (rank > 0 and rate <= 0.95) / (SYMBOLS * SUBCARRIERS * prbs)
-            return bits, rate + gap, width, block.code_blocks
+            return bits, rate + gap, math.hypot(width, _MODEL_ERROR), block.code_blocks
 
         columns = np.array([[figures(mcs, rank) for mcs in schemes] for rank in range(MOST_LAYERS + 1)])
         return cls(np.searchsorted(_BITS, [mcs.bits for mcs in schemes]), *np.moveaxis(columns, 2, 0))

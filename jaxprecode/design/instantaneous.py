@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
-from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.parallel import map_members
 from jaxprecode.asymptotic.system import Modal, System, stack_padded
 from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
 from jaxprecode.design.lbfgs import LBFGS
@@ -184,7 +184,7 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
         before, after = lax.map(lambda each: _user_rates(problem, channels, each, _SCORING_RULE, phase), pair)
         return after - before, converged
 
-    return map_within(
+    return map_members(
         of_draw, jnp.arange(draws), mesh, 2**20 * max(math.isqrt(alphabet_size(problem.alphabet)) // 2, 8)
     )
 

@@ -136,10 +136,13 @@ def optimize(
         problem: the users.
         key: draws the random starts.
         method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser. Each new optimiser object compiles anew,
-            so make it once.
+            so make it once. It may be wrapped in `MultiSteps`, or outermost in `lookahead`. Its steps are shortened
+            while they find no better point, so it needs no schedule. A loss that it reads is the rate's shortfall from
+            a running guess at the maximum, so leave any lower bound on that at 0.
         starts: how many ascents to begin. The default is 4, or for L-BFGS on small problems 16.
         initial: precoders to use as the first start, at full power. The result is no worse than they are. A second
             ascent begins beside them, so that a silent user or stream can wake. Undecoded users keep theirs.
+            Entries that mix a user's groups in a way that cannot be rated are dropped, with a warning.
         max_steps: the most steps from one start. A step of Algorithm 1 is a sweep over the users.
         tolerance: stop when the last steps gain less than this, in bit/s/Hz of the heaviest user.
         rule: the noise rule of the reported rate. The tuning nodes follow its size, with another seed.

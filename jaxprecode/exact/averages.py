@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.parallel import map_evenly
+from jaxprecode._jax.parallel import map_members
 
 _BATCHES_PER_ROUND = 32
 
@@ -49,7 +49,7 @@ def average(
 
     def add_round(total: Average) -> Average:
         indices = total.batches + jnp.arange(_BATCHES_PER_ROUND)
-        values = map_evenly(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh)
+        values = map_members(lambda index: of_batch(jax.random.fold_in(key, index)), indices, mesh)
         return total.with_batches(values)
 
     def unfinished(total: Average) -> Array:

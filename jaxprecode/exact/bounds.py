@@ -16,7 +16,7 @@ from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import select, without_idle_outputs
-from jaxprecode._jax.parallel import map_evenly
+from jaxprecode._jax.parallel import map_members
 from jaxprecode.exact.averages import Average
 from jaxprecode.exact.swarms import draw, prefix_bounds, work
 from jaxprecode.model import limits
@@ -178,7 +178,7 @@ def _rate_bounds(
         def of_batch(index: Array) -> Array:
             return bounds_of_batch(problem, precoders, jax.random.fold_in(key, index), size, swarms, state.levels)
 
-        batches = map_evenly(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh)
+        batches = map_members(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh)
         bounds, control = batches[..., :2], batches[..., 2:]
         lower, upper = jnp.moveaxis(bounds - state.slopes[None, :, None] * control, 2, 0)
         columns = [jax.vmap(prefixes.totals)(lower, upper), jax.vmap(prefixes.totals)(upper, lower), upper - lower]

@@ -1,4 +1,4 @@
-"""Saved designs and statistics, in `.npz` or `.mat`. `docs/files.md` gives the format."""
+"""Saved designs and statistics, in `.npz` or `.mat`. `docs/formats.md` gives the format."""
 
 import contextlib
 import json

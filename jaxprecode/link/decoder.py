@@ -17,7 +17,7 @@ from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced
-from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.parallel import map_members
 from jaxprecode.errors import InputError
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.model.checks import checks_arguments, positive_count
@@ -123,7 +123,7 @@ def propagate(
         sent = posterior if code.rate_matching is None else posterior[code.rate_matching.sent_places]
         return Decoded((posterior[code.data_places] < 0).astype(jnp.uint8), sent, _is_codeword(last)), last.messages
 
-    return map_within(decode_word, (llrs, messages), None, 64 * sum(group[0].size for group in messages))
+    return map_members(decode_word, (llrs, messages), None, 64 * sum(group[0].size for group in messages))
 
 
 class _State(NamedTuple):

@@ -27,6 +27,7 @@ from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.nr import ldpc
+from jaxprecode.nr.waterfalls import level_waterfall
 from jaxprecode.receivers import multistage
 from jaxprecode.receivers.bits import LARGEST_LLR
 from jaxprecode.receivers.ep import Likelihood
@@ -38,15 +39,6 @@ _ATTEMPTS = 4  # at one level in a frame
 _CHUNK = 128  # channel uses, whose detector state then stays in the cache
 _SHORTEST, _LONGEST = 1000, 9000  # channel uses; at the highest rate, the longest fills one code block
 _FRAME_ERRORS = 0.005  # are aimed for, at the levels' first attempts
-# Smoothed from `python -m benchmarks.waterfalls`, at 8000 bits: the code rate; the excess of information at which half
-# of the words fail; and the width of that step.
-_WATERFALLS = np.array(
-    [
-        [0.02, 0.1, 0.33, 0.5, 0.65, 0.8, 0.925],
-        [0.007, 0.019, 0.023, 0.029, 0.029, 0.02, 0.014],
-        [0.003, 0.007, 0.01, 0.011, 0.01, 0.009, 0.005],
-    ]
-)
 CODE_RATES = np.arange(2, 186) / 200  # up to that of NR's highest MCS
 
 
@@ -150,9 +142,8 @@ def chosen_lengths(
     from scipy.special import ndtri
 
     lengths, sigmas = data_lengths(uses), -ndtri(_FRAME_ERRORS / len(rates))
-    gap, width = (np.interp(lengths / uses, _WATERFALLS[0], row) for row in _WATERFALLS[1:])
-    shortness = math.sqrt(USES / uses)
-    needed = lengths / uses + gap * shortness**0.3 + sigmas * np.hypot(width * shortness, errors[:, None])
+    gap, width = level_waterfall(lengths / uses, uses)
+    needed = lengths / uses + gap + sigmas * np.hypot(width, errors[:, None])
     return np.max(lengths * (needed <= rates[:, None]), axis=1)
 
 

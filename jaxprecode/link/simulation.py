@@ -15,7 +15,7 @@ from jaxtyping import Int, PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import is_traced, replaced
-from jaxprecode._jax.parallel import map_within
+from jaxprecode._jax.parallel import map_members
 from jaxprecode.errors import InputError
 from jaxprecode.link import decoder
 from jaxprecode.link.codes import LdpcCode
@@ -202,5 +202,5 @@ def _simulate(
 
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     per_use = 64 * (problem.rx + inputs) * inputs + 32 * detection.elements(problem.alphabet, problem.rx, detector)
-    errors = map_within(one_frame, jnp.arange(frames), mesh, uses * per_use + 400 * frame.order.size)
+    errors = map_members(one_frame, jnp.arange(frames), mesh, uses * per_use + 400 * frame.order.size)
     return FrameErrors(errors, jnp.asarray(frame.data_bits))

@@ -5,12 +5,11 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxprecode.model.checks import checked_choice
 from jaxprecode.model.constellations import Constellation, built_in_name
 from jaxprecode.nr.dmrs import SUBCARRIERS, Dmrs
 from jaxprecode.nr.ldpc import MOST_DATA
+from jaxprecode.nr.waterfalls import mcs_margin
 
 # Tables 5.1.3.1-1 to 5.1.3.1-3: code rates × 1024, by bits per symbol.
 _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
@@ -36,14 +35,6 @@ _CODE_RATES: dict[int, dict[int, tuple[float, ...]]] = {
 FRAME_USES = 2016
 _CODEWORDS = {2: 1, 4: 1, 6: 2, 8: 2}
 
-# By bits per symbol and code rate × 1024: how far the rate per code bit must exceed the code rate.
-# `python -m benchmarks.mcs_margins` measures them, for the lengths above.
-_MARGINS: dict[int, dict[float, float]] = {
-    2: {120: 0.051, 251: 0.066, 449: 0.081, 679: 0.078},
-    4: {340: 0.069, 490: 0.066, 658: 0.069},
-    6: {438: 0.081, 616: 0.072, 772: 0.060, 948: 0.033},
-    8: {682.5: 0.063, 797: 0.051, 948: 0.030},
-}
 _GUARD = 0.005  # for the entries between those measured, and for blocks of many codewords
 _SIZES = (  # Table 5.1.3.2-1
     *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32), 808, 848, 888, 928, 984, 1032,
@@ -81,9 +72,7 @@ class Mcs:
     @property
     def needed_rate(self) -> float:
         """The least bit-wise rate of a stream at which this entry is chosen."""
-        measured = _MARGINS[self.bits]
-        margin = np.interp(1024 * self.code_rate, list(measured), list(measured.values()))
-        return self.bits * (self.code_rate + float(margin) + _GUARD)
+        return self.bits * (self.code_rate + mcs_margin(self.bits, self.code_rate) + _GUARD)
 
 
 def _entries(code_rates: Mapping[int, tuple[float, ...]]) -> tuple[Mcs, ...]:

@@ -2,6 +2,9 @@
 
 To the others, each group is a Gaussian N(m, V): its *site*. With G = AᵀA, the state is W = (I + G V)⁻¹ G and
 r = (I + G V)⁻¹ (Aᵀy − G m). A new site changes both by a term of low rank. Known bits make V singular.
+A group is the streams that a user precodes together. One of over 256 vectors (4096 for a PSK) is cut into smaller ones,
+and a large QAM first into its real and imaginary parts, which the design does not mix. The multistage receiver matches
+each group once at the start, and again when one of its levels is decoded. `detect` makes three passes.
 Vectors are real, and scaled so that the noise is N(0, I).
 
 The channel uses are the last axis of every array. The matrices are so small that a call of LAPACK for each costs far

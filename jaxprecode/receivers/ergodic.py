@@ -15,7 +15,7 @@ from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, only_if, replaced
-from jaxprecode._jax.parallel import map_evenly
+from jaxprecode._jax.parallel import map_members
 from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
@@ -177,7 +177,7 @@ def linear_rate(
 
         return summed() if isinstance(count, int) else only_if(indices[0] < count, summed, jnp.zeros(streams))
 
-    sums = map_evenly(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
+    sums = map_members(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
     rates = jnp.where(rates < 0, 0, rates)
     return ReceiverRate(
@@ -226,7 +226,7 @@ def _batches(
     """The means of a fixed number of batches, as a loop that ran to a target would have no reverse mode."""
     size = 2 ** int(math.log2(max(min(draws // _LEAST_BATCHES, max(_CHUNK_ELEMENTS // elements, 8)), 1)))
     of_batch = jax.checkpoint(lambda index: rates_of(jax.random.fold_in(key, index), size).mean(axis=0))
-    return map_evenly(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
+    return map_members(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
 
 
 def _averaged(

@@ -74,7 +74,7 @@ def sweep(
     evaluate_on: Problem | Sequence[Problem] | None = None,
     subbands: int = 1,
 ) -> list[Row]:
-    """Design and evaluate each scheme at each SNR: one row for each. `docs/studies.md` gives the columns.
+    """Design and evaluate each scheme at each SNR: one row for each. `docs/formats.md` gives the columns.
 
     Args:
         problem: the users, or a list of drops with equally many. Each SNR sets all their powers. For a list, the
