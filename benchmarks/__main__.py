@@ -8,8 +8,9 @@ import argparse
 import subprocess
 import sys
 
+from benchmarks import GROUPS, ROOT
 from benchmarks.page import BENCHMARKS
-from benchmarks.runner import ROOT, add_options
+from benchmarks.runner import add_options
 
 _OF_THE_MANUAL = [name for name, benchmark in BENCHMARKS.items() if benchmark.is_in_manual]
 _QUICK = [name for name, benchmark in BENCHMARKS.items() if benchmark.quick]
@@ -21,15 +22,17 @@ def listing() -> str:
         minutes = f"{'' if benchmark.timed else '~'}{benchmark.minutes}"
         return f"  {name:<18}{minutes:>3} min  {benchmark.measures}"
 
+    def section(group: str) -> str:
+        names = [name for name in BENCHMARKS if (ROOT / "benchmarks" / group / f"{name}.py").exists()]
+        return "\n".join([f"\n{group.capitalize()}:", *map(line, names)])
+
     total = sum(BENCHMARKS[name].minutes for name in _OF_THE_MANUAL)
     return "\n".join(
         [
             "Times are for two cores, and ~ marks an estimate.",
-            f"\nThe manual's tables and figures, which run by default (~{total} min):",
-            *map(line, _OF_THE_MANUAL),
-            "\nThese run only when named:",
-            *(line(name) for name in BENCHMARKS if name not in _OF_THE_MANUAL),
-            f"\nThese have a quick form: {', '.join(_QUICK)}.",
+            *map(section, GROUPS),
+            f"\nWithout names, all run (~{total} min) but {', '.join(sorted(BENCHMARKS.keys() - _OF_THE_MANUAL))}.",
+            f"These have a quick form: {', '.join(_QUICK)}.",
         ]
     )
 

@@ -7,9 +7,9 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from benchmarks import ROOT
 from benchmarks.page import BENCHMARKS, with_table
 
-ROOT = Path(__file__).parent.parent
 DOCS, FIGURES = ROOT / "docs", ROOT / "build" / "figures"
 
 

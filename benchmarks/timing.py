@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from benchmarks.runner import ROOT
+from benchmarks import ROOT
 
 jax.config.update("jax_enable_x64", True)
 

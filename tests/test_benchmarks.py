@@ -20,14 +20,14 @@ def command(monkeypatch, module, *arguments):
     """Its exit code. It runs in this process, which has JAX already."""
     monkeypatch.setattr(sys, "argv", [module, *arguments])
     with mock.patch.dict(os.environ), pytest.raises(SystemExit) as stop:
-        runpy.run_path(str(FOLDER / f"{module}.py"), run_name="__main__")
+        runpy.run_path(str(*FOLDER.rglob(f"{module}.py")), run_name="__main__")
     return stop.value.code
 
 
 def test_the_help_lists_every_benchmark_with_its_time_and_imports_no_jax():
     arguments = [sys.executable, "-X", "importtime", "-m", "benchmarks", "--help"]
     found = subprocess.run(arguments, cwd=runner.ROOT, capture_output=True, text=True, check=True)
-    modules = {path.stem for path in FOLDER.glob("*.py") if "\ndef rows(" in path.read_text("utf-8")}
+    modules = {path.stem for path in FOLDER.rglob("*.py") if "\ndef rows(" in path.read_text("utf-8")}
     assert set(re.findall(r"(?m)^  (\w+) +~?\d+ min  \w", found.stdout)) == modules | {"gpu"}
     imported = re.findall(r"(?m)\| +([\w.]+)$", found.stderr)
     assert "benchmarks.page" in imported

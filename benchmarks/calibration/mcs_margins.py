@@ -1,4 +1,4 @@
-"""For jaxprecode/nr/mcs.py, from the package's own coded link.
+"""For jaxprecode/nr/waterfalls.py, from the package's own coded link.
 
 One stream goes over a Gaussian and a Rayleigh channel. Its bit-wise rate per code bit is raised above the code
 rate in small steps, until at most 1 % of the codewords are lost. The worse channel gives the margin.

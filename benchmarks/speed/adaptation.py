@@ -20,7 +20,7 @@ def rows() -> Rows:
         f"{taken / one:.1f} units, and {(first - taken) / one:.0f} to compile; {rates}",
     )
     chosen = seconds(lambda: jp.adapt(small, KEY, codebook="nr"))
-    yield "the same with the NR codebook, with its search for free precoders", f"{chosen / unit():.1f} units"
+    yield "the same with the NR codebook, with its short search for free precoders", f"{chosen / unit():.1f} units"
     more = sampled(4, 16, 4, 0, 5000)
     longer = seconds(lambda: jp.adapt(more, KEY), 3)
     yield "5000 samples against 500, with free precoders", f"{longer / taken:.1f}× the time"

@@ -1,4 +1,4 @@
-"""The waterfalls of the codes in jaxprecode/link/multilevel.py.
+"""The waterfalls of the codes in jaxprecode/nr/waterfalls.py.
 
 BPSK goes over fast fading with four branches, at information rates around each code's threshold. A probit fit gives
 the gap at which half of the words fail, and the width of the step.
