@@ -80,7 +80,8 @@ def _content(value: Any, rules: list[Any], whole: bool = True) -> Any:
 
 def _derivative(jaxpr: "Jaxpr", constants: list[Any]) -> Any:
     """The content of the reverse derivative in the arguments, and in the constants that a caller may differentiate."""
-    given = [*constants, *(jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.invars)]
+    types: list[Any] = [each.aval for each in jaxpr.invars]
+    given = [*constants, *(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types)]
     is_varied = [place >= len(constants) or isinstance(each, jax.core.Tracer) for place, each in enumerate(given)]
 
     def pulled_back(values: list[Any]) -> Any:

@@ -156,7 +156,7 @@ class Search:
         distinct = {each[name].blocks.tobytes(): each[name] for each in self.earlier}.values()
         starts = [scorer.scored(np.stack(list(map(_nearest, each.blocks, offered))), each) for each in distinct]
         if alone or guide:
-            return [best_of([*[alone] * bool(alone), *starts])]
+            return [best_of([alone, *starts] if alone else starts)]
         lowest_and_highest = (np.stack([candidates[place] for candidates in offered]) for place in (1, -1))
         return starts or list(map(scorer.scored, lowest_and_highest))
 
@@ -223,13 +223,13 @@ class Search:
         """Short ascents from the codebook's best, whose search has already chosen among the local maxima."""
         scorer, handsets = self.scorer, self.handsets
         if scorer.dmrs_lengths:
-            starts = [guide, *[baselines["eigenbeams"]] * bool(baselines["eigenbeams"].score > guide.score)]
+            starts = [guide, beams] if (beams := baselines["eigenbeams"]).score > guide.score else [guide]
             return best_of(ascend(scorer, start, handsets, 30, 1e-4) for start in starts)
         if self.earlier:
             starts = [scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
             return ascend(scorer, best_of([guide, *starts, *baselines.values()]), handsets, 200, _GUIDED_TOLERANCE)
-        starts = (guide, False), (baselines["eigenbeams"], True)
-        ascended = best_of(self._ascended(start, widen, _GUIDED_TOLERANCE) for start, widen in starts)
+        nearby = (guide, False), (baselines["eigenbeams"], True)
+        ascended = best_of(self._ascended(start, widen, _GUIDED_TOLERANCE) for start, widen in nearby)
         return best_responses(scorer, ascended, self._neighbours, range(len(handsets)))[-1]
 
     def _neighbours(self, user: int, now: Choice) -> Candidates:
