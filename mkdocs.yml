@@ -4,20 +4,11 @@ theme: readthedocs
 validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
-  - guide.md
-  - shaping.md
-  - multilevel.md
-  - adaptation.md
-  - slots.md
-  - files.md
-  - studies.md
-  - maths.md
-  - results.md
-  - benchmarks.md
-  - reference.md
-  - api.md
-  - glossary.md
-  - architecture.md
+  - tutorial.md
+  - How to:
+      [guide.md, files.md, adaptation.md, slots.md, shaping.md, studies.md, links.md, objectives.md, scaling.md]
+  - Explanations: [method.md, maths.md, accuracy.md, receivers.md, results.md, benchmarks.md]
+  - Reference: [reference.md, formats.md, api.md, glossary.md, architecture.md]
 plugins:
   - search
   - mkdocstrings:

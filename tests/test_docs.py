@@ -16,12 +16,13 @@ import pytest
 import typer
 
 import jaxprecode as jp
+import jaxprecode.plots
 from benchmarks.page import NAMES, page_of, with_table
 from jaxprecode import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
+QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.mark.slow
@@ -33,9 +34,16 @@ def test_docstring_examples_hold():
     assert not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("name", [name for name in jp.__all__ if inspect.isfunction(getattr(jp, name))])
-def test_a_public_function_types_and_explains_every_argument(name):
-    function = getattr(jp, name)
+FUNCTIONS = [getattr(jp, name) for name in jp.__all__ if inspect.isfunction(getattr(jp, name))] + [
+    function
+    for module in (jaxprecode.plots, jp.projections)
+    for name, function in inspect.getmembers(module, inspect.isfunction)
+    if function.__module__ == module.__name__ and not name.startswith("_")
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
+def test_a_public_function_types_and_explains_every_argument(function):
     signature = inspect.signature(function)
     for argument, parameter in signature.parameters.items():
         assert f"{argument}: " in function.__doc__
@@ -50,21 +58,23 @@ def test_tools_can_list_a_public_classes_members(name):
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text()))
+    text = page.read_text()
+    if page.stem == "tutorial":
+        text = re.sub(r"```sh\njaxprecode (.*)", r"```python\nrun('\1')", text)
+    return "\n".join(re.findall(r"(?s)```python\n(.*?)```", text))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    """A page without imports of its own goes on from the paper's example."""
-    monkeypatch.chdir(tmp_path)
+def test_the_code_of_a_page_runs(page, run):
+    """A page without imports of its own goes on from the paper's example. The tutorial's commands run too."""
     names = {"jax": jax, "jp": jp, "problem": jp.load_problem("paper", 5), "key": jax.random.key(0)}
     code, printed = code_of(page), {}
 
     def record(*values, **_):
         printed.setdefault(sys._getframe(1).f_lineno, " ".join(map(str, values)))
 
-    exec(code, {"print": record} | ({} if "import jaxprecode" in code else names))
+    exec(code, {"print": record, "run": run} | ({} if "import jaxprecode" in code else names))
     for number, line in enumerate(code.splitlines(), 1):
         if stated := re.search(r"print\(.*\)  # (\W*\d.*)", line):
             expected = numbers_in(stated[1])
@@ -83,6 +93,11 @@ def test_the_commands_of_a_page_have_only_flags_that_exist(page):
             commands[found[1]].make_context(found[1], shlex.split(found[2]))
 
 
+def test_the_manual_is_short_up_to_its_explanations():
+    pages = re.findall(r"\w+\.md", (ROOT / "mkdocs.yml").read_text().partition("Explanations")[0])
+    assert 5000 < sum(len((ROOT / "docs" / page).read_text().split()) for page in pages) < 10_000
+
+
 def test_the_reference_names_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in jp.__all__ if f"`{name}" not in text] == []
@@ -93,7 +108,9 @@ def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists()
-        if anchor:
+        if name == "api.md" and anchor:
+            assert anchor.removeprefix("jaxprecode.") in jp.__all__
+        elif anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 

@@ -76,7 +76,7 @@ CALLS = {
         for name in ("verify", "proposition2", "proposition2_as_printed")
     },
 }
-GUIDE = (Path(__file__).parent.parent / "docs" / "guide.md").read_text()
+GUIDE = (Path(__file__).parent.parent / "docs" / "objectives.md").read_text()
 TABLE = {
     name: [cell == "yes" for cell in cells]
     for names, *cells in re.findall(r"(?m)^\| (`.*`)" + r" \| (yes|no)" * 4, GUIDE)
