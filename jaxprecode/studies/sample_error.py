@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.exact.estimators import Estimator
@@ -38,7 +37,7 @@ def measured_error(problem: Problem, precoders: Precoders, key: PRNGKeyArray) ->
     taken = min(count, batches)
     repeats = batches // taken
     places = np.resize(np.arange(taken) * count // taken, batches)  # of evenly spaced samples, or slots
-    rates = np.asarray(_rates_by_sample(problem, precoders, key, estimator, places, taken, repeats))
+    rates = np.asarray(_rates_by_sample(problem, precoders, key, estimator, places, repeats))
     rates = rates[: taken * 2 * repeats].reshape(taken, 2, repeats).mean(axis=2)
     # The two estimates of each rate are independent, so their covariance holds none of the Monte Carlo's noise.
     return SampleError(float(np.sqrt(max(np.cov(rates.T)[0, 1], 0) / count)))
@@ -52,10 +51,9 @@ def _rates_by_sample(
     key: PRNGKeyArray,
     estimator: Estimator,
     places: Int[Any, " batches"],
-    taken: int,
     repeats: int,
 ) -> Float[Array, " 2*batches"]:
-    """Twice `repeats` rates at each of the first `taken` places, and then zeros. All places have the same draws."""
+    """Twice `repeats` rates at one place after another, as many as fit. All places have the same draws."""
     alike = Prefixes.of(problem, jnp.ones(len(problem.users)))
     ends = np.array([alike.undecoded - 1] * bool(alike.undecoded) + [-1])  # all that the plain sum needs
     sets, steps = alike.members[ends], alike.steps[ends]
@@ -74,8 +72,7 @@ def _rates_by_sample(
         channel = joint_channel(draws.channels, precoders)
         return lax.map(lambda members: estimator.prefix_rate(one, channel, draws, members, own_key), sets) @ steps
 
-    rates = jnp.zeros(2 * len(places))
-    return loops.fori_loop(0, taken * 2 * repeats, lambda index, rates: rates.at[index].set(rate(index)), rates)
+    return lax.map(rate, jnp.arange(2 * len(places)))
 
 
 def rough_error(problem: Problem, precoders: Precoders, sum_rate: float) -> SampleError:
