@@ -167,6 +167,8 @@ def linear_rate(
 
     samples = [as_complex(values_of(user.channel.samples)) for user in problem.users]
     chunks = -(-len(samples[0]) // max(_CHUNK_ELEMENTS // elements, 1))
+    if not isinstance(count, int):  # so that most of the padding is skipped
+        chunks = max(chunks, min(len(samples[0]) // 32, 32))
     size = -(-len(samples[0]) // chunks)
 
     @jax.checkpoint

@@ -41,7 +41,8 @@ from jaxprecode.sums.noise import DEFAULT_RULE, Nodes, NoiseRule, checked_rule
 
 # Vectors. The matrix products win from 16, but there by too little to repay compiling them into a loop.
 _DIRECT_UP_TO, _DIRECT_ALONE_UP_TO = 16, 8
-_PRUNED_FROM = 512  # vectors; below this the direct sum is as quick a safe form, and has no loop to compile or wait for
+# Vectors; below these the direct sum is the quicker safe form. A search's starts would all wait for their slowest.
+_PRUNED_FROM, _PRUNED_IN_A_SEARCH_FROM = 128, 512
 _CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**14, 2**18  # in each array of one sum's kernel, and of a vmap over such sums
 _WEAK = 0.05  # the sum of two modes' amplitudes, in units of the noise
 
@@ -258,7 +259,8 @@ def _average(
         too_wide = anywhere(~kernels.factorises_safely(*halves))
         return loops.cond(too_wide, otherwise, lambda: average_with(kernels.factorised_kernel(*halves)))
 
-    summed: Callable[[], tuple[Array, Array]] = direct if alphabet_size(alphabet) < _PRUNED_FROM else pruned
+    is_pruned = alphabet_size(alphabet) >= (_PRUNED_IN_A_SEARCH_FROM if for_search else _PRUNED_FROM)
+    summed: Callable[[], tuple[Array, Array]] = pruned if is_pruned else direct
     for dtype in reversed(sum_dtypes(alphabet, for_search)):
         summed = functools.partial(factorised, dtype, summed)
     return summed()
