@@ -6,13 +6,13 @@ It also goes over 52 of a flat channel, where the long blocks of base graph 1 ca
 
 import jax
 import numpy as np
-from benchmarks.waterfalls import probit
 from scipy.optimize import brentq
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
 from benchmarks.runner import run
 from benchmarks.timing import Rows
+from benchmarks.waterfalls import probit
 from jaxprecode.link.slots import lost_blocks
 from jaxprecode.nr.dmrs import Dmrs
 from jaxprecode.nr.mcs import Mcs, TransportBlock

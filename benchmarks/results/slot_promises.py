@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from benchmarks.slots import drop
 
 import jaxprecode as jp
 from benchmarks.runner import run
+from benchmarks.slots import drop
 from benchmarks.timing import Rows, sionna_release
 from jaxprecode.nr.mcs import TABLES
 
