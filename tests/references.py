@@ -55,7 +55,8 @@ def complex_normal(seed, *shape):
 
 
 def random_channel(seed, rx, tx):
-    bases = [np.linalg.qr(complex_normal([seed, size, side], size, size))[0] for side, size in enumerate((rx, tx))]
+    seeds = np.ravel(seed).tolist()  # the newest NumPy takes no nested ones
+    bases = [np.linalg.qr(complex_normal([*seeds, size, side], size, size))[0] for side, size in enumerate((rx, tx))]
     return jp.Channel(*bases, np.random.default_rng(seed).exponential(size=(rx, tx)))
 
 
