@@ -17,7 +17,8 @@ from jaxprecode._jax import loops
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
-_UNROLLED_UP_TO, _ELIMINATED_UP_TO = 8, 64  # rows
+FEW_ROWS = 4  # for which a loop or a call of LAPACK costs far more than the arithmetic
+_ELIMINATED_UP_TO = 64  # rows
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -80,6 +81,13 @@ def adjoint(matrix: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"
     return jnp.swapaxes(matrix, -1, -2).conj()
 
 
+def batched_product(a: Inexact[Array, "count m k"], b: Inexact[Array, "count k n"]) -> Inexact[Array, "count m n"]:
+    """`a @ b`. For tiny matrices a sum of outer products fuses, where a CPU would call a library for each."""
+    if a.shape[2] > FEW_ROWS:
+        return a @ b
+    return functools.reduce(jnp.add, (a[:, :, k, None] * b[:, None, k] for k in range(a.shape[2])))
+
+
 def abs2(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|x|², with a finite derivative at zero."""
     return values.real**2 + values.imag**2
@@ -134,6 +142,28 @@ def regularised_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
     return triangular_factor(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]))
 
 
+def regularised_inverses(
+    matrices: Complex[Array, "count m n"],
+) -> tuple[Complex[Array, "count n n"], Float[Array, " count"]]:
+    """R⁻¹ for each `regularised_factor`, and log det(I + AᴴA). It is unrolled, and so only for few columns.
+
+    Gram–Schmidt turns [A; I] into [A R⁻¹; R⁻¹], and keeps its digits at any SNR.
+    """
+    count, _, size = matrices.shape
+    columns = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), (count, size, size))], axis=1).T
+    real, imaginary = jax.lax.optimization_barrier((columns.real, columns.imag))
+    log_det, inverse = jnp.zeros(count), []
+    for _ in range(size):
+        x, y, real, imaginary = real[:1], imaginary[:1], real[1:], imaginary[1:]
+        square = jnp.sum(x**2 + y**2, axis=1, keepdims=True)
+        along = jnp.sum(real * x + imaginary * y, axis=1, keepdims=True) / square
+        across = jnp.sum(imaginary * x - real * y, axis=1, keepdims=True) / square
+        real, imaginary = real - along * x + across * y, imaginary - along * y - across * x
+        log_det += jnp.log(square[0, 0])
+        inverse.append(jax.lax.complex(*(part[:, -size:] * jax.lax.rsqrt(square) for part in (x, y))))
+    return jnp.concatenate(inverse).T, log_det
+
+
 def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Array, "n n"]:
     return jax.lax.linalg.triangular_solve(
         factor, jnp.eye(len(factor), dtype=factor.dtype), left_side=True, lower=lower
@@ -160,7 +190,7 @@ def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"]
         cleared = jnp.where((places == index)[None] & (places >= index)[:, None], 0, rows)
         return cleared - multiples[:, None] * jnp.where(places == index, 1, row)[None], pivot
 
-    rows, pivots = jax.lax.scan(eliminate, matrix, jnp.arange(size), unroll=size <= _UNROLLED_UP_TO)
+    rows, pivots = jax.lax.scan(eliminate, matrix, jnp.arange(size), unroll=size <= FEW_ROWS)
     return (jnp.tril(rows, -1) + jnp.eye(size)) * jax.lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum()
 
 

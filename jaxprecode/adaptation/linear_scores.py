@@ -16,10 +16,13 @@ from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import (
+    FEW_ROWS,
     abs2,
     adjoint,
+    batched_product,
     epsilon,
     full_precision,
+    inverse_factor,
     matrix_by_matrix,
     real_matrix,
     real_vectors,
@@ -220,7 +223,7 @@ def _rates_on_axes(
     inverse, cut = _inverse_factors((precision + adjoint(precision)) / 2, turns)
     errors = abs2(cut).sum(axis=1)
     chosen = jax.ops.segment_sum(_mean_rates(tables, errors.T[:, None]), owners, users).argmax(axis=1)
-    pseudo = pseudo_interference(adjoint(cut) @ inverse, squares[chosen[owners]][None])
+    pseudo = pseudo_interference(batched_product(adjoint(cut), inverse), squares[chosen[owners]][None])
     capacities = -jnp.log(errors_on_axis(errors[..., None], pseudo[..., None], squares[None, None]))
     return bit_rate(tables, np.arange(len(squares))[None, None], capacities).mean(axis=0)
 
@@ -249,7 +252,10 @@ def _precision(half: Array, blocks: Blocks, places: Places) -> Complex[Array, "c
 def _inverse_factors(precision: Array, turns: Int[Array, " size"] | None) -> tuple[Array, Array]:
     """L⁻¹ for L Lᴴ = I + AᴴA; and the same with each column cut off after the streams of its own turn."""
     cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-    inverse = matrix_by_matrix(lambda matrix: triangular_inverse(cholesky(matrix), lower=True), precision)
+    if precision.shape[1] <= FEW_ROWS:
+        inverse = jax.vmap(inverse_factor)(precision)[0]
+    else:
+        inverse = matrix_by_matrix(lambda matrix: triangular_inverse(cholesky(matrix), lower=True), precision)
     return inverse, inverse if turns is None else inverse * (turns[None, :, None] <= turns[None, None])
 
 
@@ -264,8 +270,8 @@ def _errors(precision: Array, turns: Int[Array, " size"] | None) -> Float[Array,
 def _errors_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """−vᴴ dM v, for the stream's column v of the inverse: two products, where autodiff takes four solves more."""
     inverse, cut = _inverse_factors(*primals)
-    columns = adjoint(inverse) @ cut
-    return abs2(cut).sum(axis=1), -jnp.sum(columns.conj() * (tangents[0] @ columns), axis=1).real
+    columns = batched_product(adjoint(inverse), cut)
+    return abs2(cut).sum(axis=1), -jnp.sum(columns.conj() * batched_product(tangents[0], columns), axis=1).real
 
 
 def _mean_rates(tables: Tables, errors: Float[Array, "*users streams count"]) -> Float[Array, "*users modulations"]:

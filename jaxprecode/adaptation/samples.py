@@ -79,8 +79,8 @@ def cross_validated(
             losses.append([{name: _loss(scorers, [each[name] for each in own]) for name in own[0]} for own in earlier])
         modes = [eigenbeams(user.channel) for user in problem.users if user.decoded]
         found = searches(scorer_on(halves), families, modes, np.random.default_rng(seeds), earlier)
-    by_family = zip(found, zip(*losses, strict=True), strict=True)
-    return [_with_optimism(own, splits * problem.has_samples, np.argsort(order)) for own, splits in by_family]
+    by_family, places = zip(found, zip(*losses, strict=True), strict=True), np.argsort(order)
+    return [_with_optimism(own, splits if problem.has_samples else (), places) for own, splits in by_family]
 
 
 def _with_optimism(found: dict[str, Choice], losses: Sequence[dict[str, float]], places: Any) -> dict[str, Choice]:

@@ -209,8 +209,7 @@ class Search:
             starts = [baselines["eigenbeams"], self._among(self._random_beams(3), "random_beams")]
             return best_of(ascend(scorer, start, self.handsets, 30, 1e-5) for start in starts)
         if self.earlier:
-            starts = [scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
-            return self._polished(best_of([*starts, simple]))
+            return self._polished(best_of([*self._earlier_plans(), simple]))
         starts, finalists = [self._ascended(baselines["eigenbeams"], widen=True)], 1
         starts.append(self._ascended(avoiding := self._settled(simple, self._random_beams(5))))
         if avoiding.score > simple.score + _MANY_MAXIMA and len(self.handsets) <= _FEW_USERS:
@@ -226,11 +225,14 @@ class Search:
             starts = [guide, beams] if (beams := baselines["eigenbeams"]).score > guide.score else [guide]
             return best_of(ascend(scorer, start, handsets, 30, 1e-4) for start in starts)
         if self.earlier:
-            starts = [scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
-            return ascend(scorer, best_of([guide, *starts, *baselines.values()]), handsets, 200, _GUIDED_TOLERANCE)
+            start = best_of([guide, *self._earlier_plans(), *baselines.values()])
+            return ascend(scorer, start, handsets, 200, _GUIDED_TOLERANCE)
         nearby = (guide, False), (baselines["eigenbeams"], True)
         ascended = best_of(self._ascended(start, widen, _GUIDED_TOLERANCE) for start, widen in nearby)
         return best_responses(scorer, ascended, self._neighbours, range(len(handsets)))[-1]
+
+    def _earlier_plans(self) -> list[Choice]:
+        return [self.scorer.scored(each["adapted"].blocks, each["adapted"]) for each in self.earlier]
 
     def _neighbours(self, user: int, now: Choice) -> Candidates:
         return self.handsets[user].neighbours(now.blocks[user], self.modes[user])

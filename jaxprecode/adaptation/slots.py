@@ -33,6 +33,7 @@ from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count
 from jaxprecode.model.constellations import Constellation, constellation
+from jaxprecode.model.precision import single_precision_for
 from jaxprecode.model.problem import Problem
 from jaxprecode.nr.dmrs import CONFIGURATIONS, SUBCARRIERS, Dmrs, Ports, assign_ports
 from jaxprecode.nr.mcs import Mcs, TransportBlock, mcs_modulation
@@ -42,7 +43,7 @@ from jaxprecode.receivers.estimation import Estimation
 Slots = Complex[np.ndarray, "slots carriers rx tx"]
 _SIGMAS = 0.5  # standard errors of a block error rate are kept below its target
 _SEARCH_SLOTS, _SEARCH_CARRIERS = 128, 8
-_ENTRIES = 16  # candidates in one call
+_ENTRIES = 8  # candidates in one call
 _SMOOTHING = 0.65  # the share of the estimates' noise that interpolation leaves
 _LEAST_FILLED = 0.75  # of a band, by its resource blocks. NR's widest guard bands leave 0.79
 _FAST_CHANGE = 0.1  # (2π Δf τ)², for subcarriers of 30 kHz and delays τ of 1.7 µs
@@ -103,6 +104,7 @@ class SlotScorer(LinearScorer):
         self.entries = {length: Entries.of(self.schemes, self.prbs, length) for length in self.dmrs_lengths}
         self.channels, self.key = joint_channels(self.problem, slots), key
         self.predictions: dict[tuple[bytes, int | None], tuple[Choice, int | None]] = {}
+        self.responses: dict[tuple[bytes, int, int], dict[bytes, float]] = {}
         most = max(min(_SEARCH_CARRIERS, 2**21 // (_SEARCH_SLOTS * math.prod(self.channels.shape[3:]) ** 2)), 1)
         searched = self.channels[np.ix_(_spread(count, _SEARCH_SLOTS), _spread(carriers, most))]
         self.searched_slots = len(searched)
@@ -118,12 +120,27 @@ class SlotScorer(LinearScorer):
 
     @jax.enable_x64(False)
     def respond(self, choice: Choice, user: int, candidates: Candidates) -> Choice:
-        """Estimation errors count as noise here. Ranks without ports have no score."""
+        """Ranks without ports have no score. Scores are kept, as a search often comes back to a choice."""
         others, length = with_block(choice.blocks, user, 0 * candidates[0]), choice.dmrs_length or 1
+        known = self.responses.setdefault((others.tobytes(), user, length), {})
+        names = [block.tobytes() for block in candidates]
+        if new := [place for place, name in enumerate(names) if name not in known]:
+            found = self._quick_scores(others, user, candidates[new], length)
+            known.update(zip((names[place] for place in new), found, strict=True))
+        scores = np.array([known[name] for name in names])
+        if scores.max() == -np.inf:
+            return choice._replace(score=-np.inf)
+        return choice._replace(blocks=with_block(others, user, candidates[scores.argmax()]), score=scores.max())
+
+    def _quick_scores(
+        self, others: Blocks, user: int, candidates: Candidates, length: int
+    ) -> Float[np.ndarray, " entries"]:
+        """Estimation errors count as noise here."""
         layers = np.where(np.arange(len(others)) == user, ranks(candidates)[:, None], ranks(others))
         fits = np.flatnonzero([self.has_ports_for(own, length) for own in layers])
+        scores = np.full(len(candidates), -np.inf)
         if not len(fits):
-            return choice._replace(score=-np.inf)
+            return scores
         ports = Dmrs(2, length).ports
         error = _SMOOTHING / ports * (self.estimation == "ls")
         noise = 1 + error * (ranks(others).sum() + 1)
@@ -133,8 +150,8 @@ class SlotScorer(LinearScorer):
         def of_group(group: Int[np.ndarray, " entries"]) -> Float[Array, "entries users"]:
             return _quick_throughputs(view, user, candidates[group] / noise**0.5, layers[group], *link)
 
-        scores = self.utility.score(in_groups(of_group, fits, _ENTRIES), layers[fits].sum(axis=1))
-        return choice._replace(blocks=with_block(others, user, candidates[fits[scores.argmax()]]), score=scores.max())
+        scores[fits] = self.utility.score(in_groups(of_group, fits, _ENTRIES), layers[fits].sum(axis=1))
+        return scores
 
     def scored(self, blocks: Blocks, like: Choice | None = None) -> Choice:
         """Users who can carry no MCS go off, the weakest first."""
@@ -192,7 +209,8 @@ class SlotScorer(LinearScorer):
         precoder = np.zeros((users, tx, width), complex)
         precoder[owners, :, np.arange(len(owners))] = blocks[owners, :, columns]
         sent = (self.channels.reshape(-1, users * tx) @ precoder.reshape(-1, width)).reshape(slots, carriers, rx, width)
-        qualities = layer_qualities(sent, dmrs, sum(ports, ()), self.prbs, self.estimation, self.key)
+        with single_precision_for(self.problem):
+            qualities = layer_qualities(sent, dmrs, sum(ports, ()), self.prbs, self.estimation, self.key)
         shares = (np.arange(users)[:, None] == owners[None]) / np.maximum(ranks(blocks), 1)[:, None]
         return np.tensordot(shares, qualities, 1)
 

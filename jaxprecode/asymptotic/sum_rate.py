@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
-from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode.asymptotic import fixed_point
@@ -87,11 +87,14 @@ def weighted_sum_rate(
         4.39
     """
     is_closed = checked_choice(derivative, get_args(Derivative), "derivative") == "closed_form"
-    rate = _closed_form_rate if is_closed else _weighted_sum_rate
     if is_closed:
         message = 'derivative="closed_form" is of the first order only: leave it out for second derivatives'
         problem, precoders = first_order_only((problem, precoders), message)
-    return _trusted(*rate(*_checked(problem, precoders, rule, max_iterations, on)))
+    checked = _checked(problem, precoders, rule, max_iterations, on)
+    if is_tracing(checked[:2]):  # the rate alone, so that nothing else is differentiated
+        return _trusted(*(_closed_form_rate if is_closed else _weighted_sum_rate)(*checked))
+    rates, _, separate = _evaluated(*checked, False, "needed")
+    return _trusted(rates.weighted_sum_rate, rates.converged, separate)
 
 
 @checks_arguments
@@ -153,7 +156,10 @@ def kkt_gradient(
         >>> print(abs(jp.kkt_gradient(problem, precoders)[0] - autodiff[0].conj() / 2).max() < 0.01)
         True
     """
-    return _trusted(*_kkt_gradient(*_checked(problem, precoders, rule, max_iterations, on)))
+    checked = _checked(problem, precoders, rule, max_iterations, on)
+    rates, gradient, separate = _evaluated(*checked, False, "needed")
+    shapes = tuple(block.shape for block in checked[1])
+    return _trusted(_by_user(gradient, rates.converged, shapes), rates.converged, separate)
 
 
 class RateAndGradient(NamedTuple):
@@ -245,7 +251,7 @@ def _solved(
 @compiled("rule", "max_iterations")
 def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     _, found, separate = _solved(problem, precoders, rule, max_iterations)
-    return found.rate * _one_or_nan(found, separate), found.converged, separate
+    return found.rate * _one_or_nan(found.converged & separate.all()), found.converged, separate
 
 
 @compiled("rule", "max_iterations")
@@ -253,7 +259,7 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
     """The same rate. In the precoders and the samples, its derivative is the closed form, at a quarter of the cost."""
     if is_on_samples(problem) and all(user.points is None for user in problem.users):
         _, found, separate = _solved(problem, precoders, rule, max_iterations, holds_solution=True)
-        return found.rate * _one_or_nan(found, separate), found.converged, separate
+        return found.rate * _one_or_nan(found.converged & separate.all()), found.converged, separate
 
     @jax.custom_jvp
     def rate(problem: Problem, precoders: Precoders) -> Any:
@@ -265,7 +271,7 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
         if not all(is_fixed):
             return jax.jvp(rate.fun, primals, tangents)
         system, found, separate = _solved(*primals, rule, max_iterations)
-        trust, flags = _one_or_nan(found, separate), (found.converged, separate)
+        trust, flags = _one_or_nan(found.converged & separate.all()), (found.converged, separate)
         change = 2 * jnp.sum((trust * found.gradient).conj() * system.to_modal(tangents[1])).real
         return (trust * found.rate, *flags), (change, *(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags))
 
@@ -273,10 +279,10 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
     return rate(problem, precoders)
 
 
-@compiled("rule", "max_iterations")
-def _kkt_gradient(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
-    system, found, separate = _solved(problem, precoders, rule, max_iterations)
-    return system.from_modal(found.gradient * _one_or_nan(found, separate)), found.converged, separate
+@compiled("shapes")
+def _by_user(gradient: Modal, is_trusted: Array, shapes: tuple[tuple[int, int], ...]) -> Precoders:
+    gradient *= _one_or_nan(is_trusted)
+    return tuple(gradient[user, :tx, :streams] for user, (tx, streams) in enumerate(shapes))
 
 
 def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rates, Modal]:
@@ -292,15 +298,16 @@ def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_
 def _evaluated(
     problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
 ) -> tuple[Rates, Modal, Bool[Array, " users"]]:
+    """One program serves a design, its report, and the direct calls of all three public functions."""
     system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system).user_rates(found.prefix_rates), 0, problem.bits_sent)
     return Rates(found.rate, user_rates, found.converged & separate.all()), system.u_tx @ found.gradient, separate
 
 
-def _one_or_nan(found: RateAndGradient, separate: Array) -> Array:
+def _one_or_nan(is_trusted: Array) -> Array:
     """A factor, so that the derivatives of an untrustworthy result are NaN too."""
-    return jnp.where(found.converged & separate.all(), 1, jnp.nan)
+    return jnp.where(is_trusted, 1, jnp.nan)
 
 
 def _trusted(result: Any, converged: Array, separate: Array) -> Any:

@@ -180,7 +180,7 @@ def _climbed(
     optimizer = optimizer or cosine_adam(_STEP / domain.start[0].size ** 0.5, steps)
 
     def slopes(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> tuple[Array, Precoders]:
-        return jax.value_and_grad(lambda each: estimator.rates(problem, each, key, int(Part.SEEN))[0])(precoders)
+        return jax.value_and_grad(lambda each: estimator.rate(problem, each, key, int(Part.SEEN)))(precoders)
 
     # Under `vmap`, the particles' loop would copy its whole state in each turn.
     slopes_of_start = jax.custom_batching.sequential_vmap(slopes) if estimator.particles else slopes

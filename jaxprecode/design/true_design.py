@@ -113,9 +113,7 @@ def _inspected(
     both = jnp.stack([domain.start, plain])
 
     def rate(modal: Modal, batch: Array) -> Array:
-        return (
-            estimator.rates(problem, domain.precoders_of(modal), jax.random.fold_in(key, 2**30 + batch))[0] / heaviest
-        )
+        return estimator.rate(problem, domain.precoders_of(modal), jax.random.fold_in(key, 2**30 + batch)) / heaviest
 
     def of_batch(index: Array) -> tuple[Array, Modal]:
         """No precoding takes the first batches once more."""

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxprecode._jax.numerics import without_idle_outputs
+from jaxprecode._jax.numerics import batched_product, without_idle_outputs
 from jaxprecode._jax.parallel import chunk_elements
 from jaxprecode.exact import swarms
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, sent_alphabet
+from jaxprecode.model.problem import Precoders, Problem, sent_alphabet, user_symbols
 from jaxprecode.model.stand_ins import has_traced_points
 from jaxprecode.sums import joint
 
 QUICK_SUM = 1024  # vectors; above, particles give the gradient sooner
+_SKIPPING_FROM = 256  # vectors; below, a shorter sum for the first prefixes would not repay its compiling
 _QUICK_WORK = 2e4
 _CHUNK_ELEMENTS = 2**18
 
@@ -81,25 +82,23 @@ class Estimator(NamedTuple):
             spreads = jnp.stack([1.0 if user.probabilities is None else jnp.std(user.points) for user in problem.users])  # type: ignore[arg-type]
             own *= (spreads / lax.stop_gradient(spreads))[problem.stream_owners][None, None]
         # ∂I/∂conj(A) = E[A e eᴴ], as a term whose value is zero.
-        change = 2 * jnp.sum((fixed @ errors).conj() * (own - fixed)).real / len(own)
+        change = 2 * jnp.sum(batched_product(fixed, errors).conj() * (own - fixed)).real / len(own)
         return (nats.mean() + change) / math.log(2)
 
-    def rates(
-        self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any = None, every: bool = False
-    ) -> tuple[Float[Array, ""], Float[Array, " prefixes"]]:
-        """The weighted sum rate, and that of each prefix that it needs, or of `every` one."""
+    def rate(self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any = None) -> Float[Array, ""]:
+        """The weighted sum rate."""
         draws = self.draw(problem, key, part)
         channel = joint_channel(draws.channels, precoders)
 
-        def of_prefix(members: Array) -> tuple[Array, Array]:
-            return (rate := self.prefix_rate(problem, channel, draws, members, key)), rate
+        def of_prefix(members: Array) -> tuple[Array, None]:
+            return self.prefix_rate(problem, channel, draws, members, key), None
 
-        return Prefixes.of(problem).weighted_sum(of_prefix, (jnp.zeros(()), jnp.zeros(())), every=every)
+        return Prefixes.of(problem).weighted_sum(of_prefix, (jnp.zeros(()), None))[0]
 
     def bounds(self, problem: Problem, precoders: Precoders, key: PRNGKeyArray, part: Any) -> Float[Array, " 2"]:
         """Below and above the weighted sum rate, on average. The full sum leaves no gap."""
         if not self.particles:
-            return jnp.tile(self.rates(problem, precoders, key, part)[0], 2)
+            return jnp.tile(self.rate(problem, precoders, key, part), 2)
         draws, sizes = self.draw(problem, key, part), [self.particles]
         channel = without_idle_outputs(joint_channel(draws.channels, precoders))
 
@@ -109,13 +108,24 @@ class Estimator(NamedTuple):
         return Prefixes.of(problem).weighted_sum(of_prefix, (jnp.zeros(2), None))[0]
 
 
-def _by_full_sum(problem: Problem, channel: Array, draws: joint.Draws, members: Array) -> Float[Array, ""]:
-    alphabet, count = sent_alphabet(problem), len(channel)
+def every_prefix_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> Float[Array, " prefixes"]:
+    """By the full sum, on one batch."""
+    draws = Estimator.full_sum(problem).draw(problem, key)
+    channel = joint_channel(draws.channels, precoders)
+    is_alike = all(user_symbols(user) is None for user in problem.users) and len(set(problem.alphabet)) == 1
+    skips = is_alike and len(problem.users) > 1 and alphabet_size(problem.alphabet) >= _SKIPPING_FROM
+    return lax.map(lambda members: _by_full_sum(problem, channel, draws, members, skips), Prefixes.of(problem).members)
+
+
+def _by_full_sum(
+    problem: Problem, channel: Array, draws: joint.Draws, members: Array, skips_silent: bool = False
+) -> Float[Array, ""]:
+    alphabet, count, is_heard = sent_alphabet(problem), len(channel), members[problem.stream_owners]
     chunks = max(count // 2 ** int(math.log2(max(chunk_elements(_CHUNK_ELEMENTS) // alphabet_size(alphabet), 16))), 1)
-    parts = (channel * members[problem.stream_owners][None, None], draws.sent, draws.noise)
+    parts = (channel * is_heard[None, None], draws.sent, draws.noise)
 
     def estimate(part: tuple[Array, Array, Array]) -> Array:
-        return joint.information(part[0], alphabet, *part[1:]).mean()
+        return joint.information(part[0], alphabet, *part[1:], is_heard if skips_silent else None).mean()
 
     if chunks == 1:
         return estimate(parts)

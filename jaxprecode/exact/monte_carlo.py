@@ -17,7 +17,7 @@ from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import full_precision, is_traced, real_vectors
 from jaxprecode.exact.averages import Average, average
 from jaxprecode.exact.bounds import RateBounds, rate_bounds
-from jaxprecode.exact.estimators import Estimator
+from jaxprecode.exact.estimators import Estimator, every_prefix_rate
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
 from jaxprecode.model.constellations import alphabet_size
@@ -156,7 +156,7 @@ def _averaged(
     problem, precoders = given
 
     def of_batch(key: PRNGKeyArray) -> Array:
-        return Prefixes.of(problem).totals(Estimator.full_sum(problem).rates(problem, precoders, key, every=True)[1])
+        return Prefixes.of(problem).totals(every_prefix_rate(problem, precoders, key))
 
     return average(of_batch, key, targets, most, mesh)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax.numerics import (
+    FEW_ROWS,
     abs2,
     adjoint,
     as_complex,
@@ -17,6 +18,7 @@ from jaxprecode._jax.numerics import (
     matrix_by_matrix,
     orthonormal_factor,
     regularised_factor,
+    regularised_inverses,
     safe_sqrt,
     triangular_inverse,
 )
@@ -36,7 +38,11 @@ def capacities(
     are a leading block, so that one triangular factor serves them all.
     """
     order: Any = slice(None) if turns is None else jnp.argsort(turns, stable=True)
-    inverse = matrix_by_matrix(lambda a: triangular_inverse(regularised_factor(a), lower=False), channel[..., order])
+    channel = channel[..., order]
+    if channel.shape[2] <= FEW_ROWS:
+        inverse = regularised_inverses(channel)[0]
+    else:
+        inverse = matrix_by_matrix(lambda a: triangular_inverse(regularised_factor(a), lower=False), channel)
     met = inverse if turns is None else inverse * (turns[order][None, None] <= turns[order][None, :, None])
     errors = abs2(met).sum(axis=2)
     if squares is not None:

@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
+from jaxprecode._jax import loops
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import (
+    FEW_ROWS,
     abs2,
     adjoint,
+    anywhere,
     as_complex,
     full_precision,
     matrix_by_matrix,
     real_matrix,
     real_vectors,
     regularised_factor,
+    regularised_inverses,
 )
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
@@ -28,7 +32,6 @@ from jaxprecode.model.shaping import drawn, log_priors, nats_sent
 from jaxprecode.sums.kernels import split_point
 
 Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # every vector a and b, for d = (a, b)
-_FEW_OUTPUTS = 4  # for which a call of LAPACK costs far more than its arithmetic
 
 
 class Draws(NamedTuple):
@@ -54,15 +57,32 @@ def draw(problem: Problem, key: Array, count: int, part: Any = None) -> Draws:
 
 
 def information(
-    channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
+    channel: Complex[Array, "count rx streams"],
+    alphabet: Alphabet,
+    sent: Array,
+    noise: Array,
+    is_heard: Bool[Array, " streams"] | None = None,
 ) -> Float[Array, " count"]:
-    """An unbiased estimate of I(d; A d + v) in bits, from each draw."""
+    """An unbiased estimate of I(d; A d + v) in bits, from each draw.
+
+    Where all streams have one alphabet, `is_heard` may mark the columns that are not zero. If those are half at most,
+    the sum takes only the root of the number of vectors.
+    """
     channel, alphabet, nats = finite_part(channel, alphabet)
-    if alphabet:
-        received = jnp.sum(channel * sent[:, None], axis=2) + noise
-        reference = lax.stop_gradient(jnp.sum(real_vectors(noise.T) ** 2, axis=0))
-        nats += nats_sent(alphabet) - _entropy(channel, _halves(alphabet), received, reference, log_priors(alphabet))
-    return nats / math.log(2)
+    if not alphabet:
+        return nats / math.log(2)
+    received = jnp.sum(channel * sent[:, None], axis=2) + noise
+    reference = lax.stop_gradient(jnp.sum(real_vectors(noise.T) ** 2, axis=0))
+
+    def summed(columns: Array) -> Float[Array, " count"]:
+        own = alphabet[: columns.shape[2]]
+        return nats + nats_sent(own) - _entropy(columns, _halves(own), received, reference, log_priors(own))
+
+    if is_heard is None:
+        return summed(channel) / math.log(2)
+    half = len(alphabet) // 2
+    heard, are_many = jnp.argsort(~is_heard)[:half], anywhere(is_heard.sum() > half)
+    return loops.cond(are_many, lambda: summed(channel), lambda: summed(channel[..., heard])) / math.log(2)
 
 
 def posterior_errors(
@@ -185,25 +205,9 @@ def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
     """(I + N Nᴴ)^(−½) A and log det(I + N Nᴴ)."""
     if channel.shape[2] == 0 and interference.shape[2] < interference.shape[1]:
         interference = adjoint(interference)  # the determinant is the same, and smaller
-    if channel.shape[2] == 0 and interference.shape[1] <= _FEW_OUTPUTS:
-        return channel, _log_det(interference)
+    if channel.shape[2] == 0 and interference.shape[1] <= FEW_ROWS:
+        return channel, regularised_inverses(adjoint(interference))[1]
     factor = matrix_by_matrix(regularised_factor, adjoint(interference))
     if channel.shape[2]:
         channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
     return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)
-
-
-def _log_det(matrices: Complex[Array, "count m n"]) -> Float[Array, " count"]:
-    """log det(I + N Nᴴ), by Gram–Schmidt on the rows of [N I], which keeps its digits at any SNR."""
-    count, size, _ = matrices.shape
-    rows = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), (count, size, size))], axis=2).transpose(1, 2, 0)
-    real, imaginary = lax.optimization_barrier((rows.real, rows.imag))
-    total = jnp.zeros(count)
-    for _ in range(size):
-        x, y, real, imaginary = real[:1], imaginary[:1], real[1:], imaginary[1:]
-        square = jnp.sum(x**2 + y**2, axis=1, keepdims=True)
-        along = jnp.sum(real * x + imaginary * y, axis=1, keepdims=True) / square
-        across = jnp.sum(imaginary * x - real * y, axis=1, keepdims=True) / square
-        real, imaginary = real - along * x + across * y, imaginary - along * y - across * x
-        total += jnp.log(square[0, 0])
-    return total

@@ -21,7 +21,7 @@ def gradient(estimator, problem, precoders, seed):
 
     @jax.jit
     def batches(problem, precoders, keys):
-        return jax.lax.map(lambda key: jax.grad(lambda b: estimator.rates(problem, b, key)[0])(precoders), keys)
+        return jax.lax.map(lambda key: jax.grad(lambda b: estimator.rate(problem, b, key))(precoders), keys)
 
     found = batches(problem, tuple(precoders), jax.random.split(jax.random.key(seed), BATCHES))
     found = np.concatenate([np.reshape(each, (BATCHES, -1)) for each in found], axis=1)
