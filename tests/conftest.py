@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jaxlib
 import pytest
+import quick_compiling
 from hypothesis import settings
 
 import jaxprecode as jp
@@ -13,8 +14,7 @@ from jaxprecode._jax import programs
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Direct calls of the package set their own compiler options, and so are the programs that users run. A test's own
-# `jit` runs a few times on small input, and compiles in half the time with these. `cli/test_commands.py` has none.
+# For a test's own `jit`. Direct calls of the package set their own options, which `quick_compiling` changes.
 QUICK = "--xla_backend_optimization_level=0"
 if jaxlib.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -25,6 +25,9 @@ if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_
     # With cores of its own, a worker's XLA starts no threads that would only wait for the other workers'.
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: workers])
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only a profiler reads them
+jax.config.update("jax_traceback_in_locations_limit", 0)
+quick_compiling.install()
 gc.set_threshold(100_000)  # JAX's caches hold millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

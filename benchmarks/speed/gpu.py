@@ -72,6 +72,7 @@ def main() -> int:
     parser = parser_of("gpu", __doc__)
     parser.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
     parser.add_argument("--small", action="store_true", help="one tiny problem, and a vmap of two")
+    parser.add_argument("--precision", choices=list(_ALLOWED), help="only this one")
     settings = parser.parse_args()
     if settings.second_cpu:
         jax.config.update("jax_num_cpu_devices", 2)
@@ -86,7 +87,7 @@ def main() -> int:
     print(f"{card} against the CPU; JAX {jax.__version__}; {' '.join(devices[0].client.platform_version.split())}\n")
     print(f"| precision | what | difference | seconds on {card} | on the CPU |\n|---|---|---|---|---|")
     verdicts = []
-    for precision in _ALLOWED:
+    for precision in [settings.precision] if settings.precision else _ALLOWED:
         with jax.enable_x64(precision == "float64"):
             verdicts.append(compared(devices, precision, problems, 2 if settings.small else 256))
     return 0 if all(verdicts) else 1

@@ -126,6 +126,8 @@ def study_design(
     true_rate = true_rate_method(drawn, request.wants_true_rate)
     refiner = Refiner(key, true_rate, request.refine, request.on, request.per_antenna, mesh)
     with progress("Refining on the true rate"):
+        # True rates are begun early, so that they run while the other programs compile or load.
+        plain = refiner.rated(Candidate(drawn, baseline("np", key), None, None))
         best = refiner.refined(problem, solution)
     keep(problem, solution, best.precoders)
 
@@ -146,16 +148,14 @@ def study_design(
         keep(best.problem, solution, best.precoders)
 
     with progress("Evaluating"):
-        precoders, plain = best.precoders, baseline("np", key)
-        # Begun first, so that they run while the other programs compile or load.
-        rated = [refiner.rated(each).true for each in (best, Candidate(drawn, plain, None, None))]
+        precoders, rated = best.precoders, (refiner.rated(best).true, plain.true)
         asymptotic, behind = other_rates(best)
-        lmmse = behind, budgeted_lmmse_rate(drawn, plain, key, mesh)
-        true = jax.device_get(tuple(each for each in rated if each is not None))
+        lmmse = behind, budgeted_lmmse_rate(drawn, plain.precoders, key, mesh)
+        true = tuple(each for each in rated if each is not None)
         error = (
             measured_error(best.problem, precoders, key)
             if true and drawn.has_samples
-            else rough_error(problem, precoders, best_sum(problem, *true[:1], asymptotic))
+            else rough_error(problem, precoders, best_sum(problem, *jax.device_get(true[:1]), asymptotic))
         )
 
     simulations = {}
@@ -168,7 +168,7 @@ def study_design(
                 simulations[scheme] = simulate_multilevel(
                     drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
                 )
-    rates = asymptotic, true, lmmse, error
+    rates = plain.precoders, asymptotic, jax.device_get(true), lmmse, error
     return DesignStudy(
-        request, best.problem, fits_of(problem), solution, best.found, precoders, plain, *rates, simulations, shaping
+        request, best.problem, fits_of(problem), solution, best.found, precoders, *rates, simulations, shaping
     )

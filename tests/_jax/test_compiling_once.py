@@ -35,6 +35,15 @@ def test_fewer_samples_and_another_snr_compile_nothing():
     assert not seen
 
 
+def test_rates_and_gradients_take_the_program_of_a_design():
+    problem = jp.load_problem("paper", 5)
+    precoders = jp.optimize(problem, KEY).precoders
+    with compilations() as seen:
+        for function in (jp.weighted_sum_rate, jp.asymptotic_rates, jp.kkt_gradient):
+            function(problem, precoders)
+    assert {each["fun_name"] for each in seen} <= {"jit(by_user)"}  # which only cuts the gradient into blocks
+
+
 @pytest.mark.parametrize("part", [None, *Part])
 @pytest.mark.parametrize("counts", [(43, 43, 43), (50, 1, 33), (64, 37, 64)])
 @pytest.mark.filterwarnings("ignore:only 1 samples")

@@ -37,6 +37,7 @@ def test_sharded_results_equal_those_of_one_device(on_one_device, hosts):
         port = probe.getsockname()[1]
     arguments = [[3]] if hosts == 1 else [[1, port, rank] for rank in range(2)]
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     commands = [[sys.executable, sharded_work.__file__, *map(str, each)] for each in arguments]
     processes = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) for command in commands]
     try:

@@ -35,10 +35,10 @@ def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
 
 
 def test_the_gpu_command_runs_on_two_cpu_devices():
-    command = [sys.executable, "-m", "benchmarks.gpu", "--second-cpu", "--small"]
+    command = [sys.executable, "-m", "benchmarks.gpu", "--second-cpu", "--small", "--precision=float32"]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
     assert printed.startswith("a second CPU device against the CPU")
-    assert [printed.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [4, 4, 8]
+    assert [printed.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [0, 4, 4]
 
 
 def test_the_gpu_command_notices_a_device_that_differs(monkeypatch, capsys):

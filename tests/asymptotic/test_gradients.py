@@ -10,10 +10,11 @@ pytestmark = pytest.mark.slow
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
 RULE = jp.GaussHermite(9)  # as in the notebook, so that both share their programs
-THREE = jp.Problem([jp.User(random_channel(k, 2, 2), "bpsk") for k in range(3)]).with_weights([1, 3, 2]).with_snr(-6)
+THREE = jp.Problem(jp.User(random_channel(k, 2, 2), "bpsk", streams=1) for k in range(3))
+THREE = THREE.with_weights([1, 3, 2]).with_snr(-6)
 
 
-@pytest.mark.parametrize("problem, rule", [(PAPER, RULE), (THREE, jp.GaussHermite(15))], ids=["paper", "three users"])
+@pytest.mark.parametrize("problem, rule", [(PAPER, RULE), (THREE, jp.GaussHermite(30))], ids=["paper", "three users"])
 def test_four_gradients_agree(problem, rule):
     found = jp.verify(problem, random_precoders(problem), rule)
     assert found.passed

@@ -1,10 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from references import EXPECTED, approx, bpsk_by_quadrature, load_case
+from references import EXPECTED, approx, bpsk_by_quadrature, load_case, random_channel, random_precoders
 from scipy import special
 
 import jaxprecode as jp
+from jaxprecode.exact.estimators import Estimator, every_prefix_rate
+from jaxprecode.model.draws import joint_channel
+from jaxprecode.model.prefixes import Prefixes
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -54,3 +57,20 @@ def test_a_large_joint_alphabet_gets_the_middle_of_the_bounds():
     found = jp.exact_rate(jp.Problem(users), [np.sqrt([[2.0]])] * 9, KEY)
     assert found.standard_error < 0.04
     assert found.sum_rate == approx(18 * bpsk_by_quadrature(1)[0], abs=4 * found.standard_error)
+
+
+@pytest.mark.parametrize(("rx", "streams"), [(2, (2, 2)), (6, (1, 3, 1))])
+def test_a_prefix_of_few_streams_has_the_rate_of_the_whole_sum(rx, streams):
+    @jax.jit
+    def both(problem, precoders):
+        estimator = Estimator.full_sum(problem)
+        draws = estimator.draw(problem, KEY)
+        channel, sets = joint_channel(draws.channels, precoders), Prefixes.of(problem).members
+        whole = jax.lax.map(lambda members: estimator.prefix_rate(problem, channel, draws, members, KEY), sets)
+        return every_prefix_rate(problem, precoders, KEY), whole
+
+    for seed, snr_db in enumerate((-20, 0, 10, 20, 70)):
+        weights = np.roll(np.arange(1.0, len(streams) + 1), seed)
+        problem = jp.Problem(jp.User(random_channel([seed, k], rx, own)) for k, own in enumerate(streams))
+        problem = problem.with_weights(weights).with_snr(snr_db)
+        np.testing.assert_allclose(*both(problem, random_precoders(problem, seed)), atol=1e-9)

@@ -74,7 +74,9 @@ def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
     np.testing.assert_allclose(slopes, differences, atol=0.04 * abs(differences).max())
 
 
-def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only():
+def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only(monkeypatch):
+    monkeypatch.setattr("jaxprecode.exact.monte_carlo._PARTICLES", 8)  # the identity below holds for any number
+    monkeypatch.setattr("jaxprecode.exact.monte_carlo._BATCH_WORK", 2e3)
     problem = LARGE.without_samples()
     precoders = tuple(map(jnp.asarray, random_precoders(problem)))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import QPSK, bits_of, complex_normal, information_in, random_channel, random_precoders
+from references import QPSK, bits_of, complex_normal, information_in, model_draws, random_channel, random_precoders
 
 import jaxprecode as jp
 from jaxprecode.link import multilevel
@@ -159,9 +159,11 @@ def test_a_silent_user_sends_nothing(report):
 
 
 def test_a_plan_for_multistage_is_never_below_that_for_sic():
-    plan = jp.adapt(PAPER, KEY, "multistage", modulations=("bpsk", "qpsk"))
-    assert plan.sum_rate >= jp.adapt(PAPER, KEY, "sic", modulations=("bpsk", "qpsk")).sum_rate
-    assert plan.sum_rate == pytest.approx(float(jp.exact_rate(plan.problem, plan.precoders, KEY).sum_rate), abs=0.03)
+    cell = jp.Problem.from_samples([model_draws(user.channel, 256, k) for k, user in enumerate(PAPER.users)], snr_db=5)
+    plan = jp.adapt(cell, KEY, "multistage", modulations=("bpsk", "qpsk"))
+    assert plan.sum_rate >= jp.adapt(cell, KEY, "sic", modulations=("bpsk", "qpsk")).sum_rate
+    true = jp.exact_rate(plan.problem, plan.precoders, KEY).sum_rate
+    assert plan.sum_rate + plan.optimism == pytest.approx(float(true), abs=0.03)
     assert "multistage decoding" in str(plan)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick_compiling import OPTIMISED
 from references import approx, compilations, complex_normal, model_draws, random_precoders, relative_error
 from scipy import linalg, special
 
@@ -198,7 +199,7 @@ def test_the_true_rate_has_its_derivative_in_the_probabilities_at_any_size():
             shaped = problem.with_probabilities(jax.nn.softmax(logits))
             return jp.exact_rate(shaped, [np.eye(1)] * users, KEY, precision=0.002 if users == 1 else None).sum_rate
 
-        return jax.jit(jax.grad(rate))(logits) / users
+        return jax.jit(jax.grad(rate), compiler_options=OPTIMISED if users > 1 else None)(logits) / users
 
     points = jp.constellation("4pam").points
     expected = jax.grad(

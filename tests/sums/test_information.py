@@ -6,7 +6,7 @@ import pytest
 from references import QPSK, approx, bpsk_by_quadrature, by_monte_carlo, complex_normal
 
 import jaxprecode as jp
-from jaxprecode._jax.numerics import inverse_factor
+from jaxprecode._jax.numerics import inverse_factor, regularised_inverses
 from jaxprecode.sums.information import estimate, triangular_root
 
 pytestmark = pytest.mark.slow
@@ -116,3 +116,18 @@ def test_nodes_that_a_callers_jit_holds_serve_the_other_precision_too():
             found.append(information(np.ones((1, 1))))
     assert [each.dtype for each in found] == [np.float64, np.float32]
     assert float(found[1]) == approx(found[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("snr_db", [-20, 20, 80])
+def test_few_columns_keep_their_digits_in_float32(snr_db):
+    """Of full rank, of rank one, and with a silent stream; against the SVD in float64."""
+    full, beam = complex_normal(0, 50, 3, 4), complex_normal(1, 50, 3, 1) @ complex_normal(2, 50, 1, 4)
+    channels = (10 ** (snr_db / 20) * np.concatenate([full, beam, full * [1, 1e-3, 1, 0]])).astype(np.complex64)
+    _, gains, modes = np.linalg.svd(channels.astype(complex))
+    variances = 1 / (1 + np.pad(gains, ((0, 0), (0, 1))) ** 2)
+    with jax.enable_x64(False):
+        inverses, log_det = map(np.asarray, jax.jit(regularised_inverses)(channels))
+    np.testing.assert_allclose(inverses @ inverses.conj().mT, modes.conj().mT * variances[:, None] @ modes, atol=1e-3)
+    errors = np.einsum("ck,cki->ci", variances, abs(modes) ** 2)
+    np.testing.assert_allclose(np.sum(abs(inverses) ** 2, axis=2), errors, rtol=1e-3)
+    np.testing.assert_allclose(log_det, -np.log(variances).sum(axis=1), atol=1e-3)
