@@ -280,7 +280,7 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
 
 
 @compiled("shapes")
-def _by_user(gradient: Modal, is_trusted: Array, shapes: tuple[tuple[int, int], ...]) -> Precoders:
+def _by_user(gradient: Modal, is_trusted: Array, shapes: tuple[tuple[int, ...], ...]) -> Precoders:
     gradient *= _one_or_nan(is_trusted)
     return tuple(gradient[user, :tx, :streams] for user, (tx, streams) in enumerate(shapes))
 
@@ -318,8 +318,8 @@ def _trusted(result: Any, converged: Array, separate: Array) -> Any:
 
 
 def _require_separate(separate: Bool[Array, " users"]) -> None:
-    if not is_traced(separate) and not np.all(separate):
+    if not is_traced(separate) and not np.asarray(separate).all():
         raise InputError(
-            f"user {np.argmin(separate) + 1}: precoder mixes groups of streams on one transmit eigenmode, but this "
+            f"user {np.asarray(separate).argmin() + 1}: precoder mixes groups of streams on one transmit eigenmode, but this "
             "user's rate is summed per group. Use a design from optimize, a larger group_size, or rate_bounds"
         )

@@ -31,8 +31,8 @@ def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path)
         return float(found.stdout)
 
     first = run()
-    (entry,) = tmp_path.glob("jaxprecode/weighted_sum_rate-*.program")
-    assert not list(tmp_path.glob("jaxprecode/compiled*/*weighted_sum_rate*")), "it is written once"
+    (entry,) = tmp_path.glob("jaxprecode/evaluated-*.program")
+    assert not list(tmp_path.glob("jaxprecode/compiled*/*evaluated*")), "it is written once"
     written = entry.stat().st_mtime_ns
     assert run() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])
