@@ -320,6 +320,6 @@ def _trusted(result: Any, converged: Array, separate: Array) -> Any:
 def _require_separate(separate: Bool[Array, " users"]) -> None:
     if not is_traced(separate) and not np.asarray(separate).all():
         raise InputError(
-            f"user {np.asarray(separate).argmin() + 1}: precoder mixes groups of streams on one transmit eigenmode, but this "
-            "user's rate is summed per group. Use a design from optimize, a larger group_size, or rate_bounds"
+            f"user {np.asarray(separate).argmin() + 1}: precoder mixes groups of streams on one transmit eigenmode, "
+            "but this user's rate is summed per group. Use a design from optimize, a larger group_size, or rate_bounds"
         )
