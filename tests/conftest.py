@@ -1,5 +1,6 @@
 import gc
 import json
+import math
 import os
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For a test's own `jit`. Direct calls of the package set their own options, which `quick_compiling` changes.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = f"--xla_backend_optimization_level=0 --xla_disable_hlo_passes={quick_compiling.SLOW_PASSES}"
 if jaxlib.__version__.startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
@@ -28,7 +29,7 @@ if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only a profiler reads them
 jax.config.update("jax_traceback_in_locations_limit", 0)
 quick_compiling.install()
-gc.set_threshold(100_000)  # JAX's caches hold millions of objects
+gc.set_threshold(2_000_000)  # see `light_bookkeeping`
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -44,7 +45,6 @@ def shared_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(folder))
         jp.enable_cache()
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.values["jax_compilation_cache_dir"])
         yield
 
 
@@ -54,7 +54,17 @@ def room_for_programs():
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
         programs._loaded.clear()
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def light_bookkeeping():
+    """No other test reads a test's own `jit` from disk. And JAX keeps millions of objects: search each only once."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf)
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -9,8 +9,11 @@ import numpy as np
 import jaxprecode as jp
 from jaxprecode._jax import compiling, programs
 
-OPTIMISED = compiling._compiler_options("cpu")  # as users have them; for a test's own `jit` that runs long
-_BRIEF = ("jaxprecode.asymptotic", "jaxprecode.sums", "jaxprecode.studies.verify", "jaxprecode.link")
+# These take a fifth of an unoptimised program's compiling, and it needs none of them.
+SLOW_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops,hlo-verifier"
+# As users have them; for a test's own `jit` that runs long.
+OPTIMISED = compiling._compiler_options("cpu") | {"xla_disable_hlo_passes": ""}
+_BRIEF = ("jaxprecode.asymptotic", "jaxprecode.sums", "jaxprecode.link")
 _BRIEF += ("jaxprecode.design.optimize", "jaxprecode.design.shape", "jaxprecode.receivers.detection")
 
 
@@ -23,7 +26,11 @@ _PAPER = _form(jp.load_problem("paper"))
 
 def runs_long(function, arguments):
     """Monte Carlo does, and so does all work on the paper's example, which hundreds of tests share."""
-    return not function.__module__.startswith(_BRIEF) or _form(arguments.get("problem")) == _PAPER
+    module, problem = function.__module__, arguments.get("problem")
+    if module == "jaxprecode.studies.verify":
+        return False
+    is_large_link = module.startswith("jaxprecode.link") and problem is not None and problem.rx >= 8
+    return not module.startswith(_BRIEF) or _form(problem) == _PAPER or is_large_link
 
 
 def install():
@@ -33,7 +40,7 @@ def install():
         return options_for(backend) | ({"xla_backend_optimization_level": 0} if backend == "cpu" else {})
 
     def stored_as_needed(function, settings, arguments, options):
-        options = options_for(jax.default_backend()) if runs_long(function, arguments) else options
+        options = OPTIMISED if jax.default_backend() == "cpu" and runs_long(function, arguments) else options
         return stored(function, settings, arguments, options)
 
     compiling._compiler_options, programs.stored = quickly, stored_as_needed

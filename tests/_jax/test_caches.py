@@ -18,7 +18,6 @@ pytestmark = pytest.mark.slow
 
 
 def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     script = (
         "import jaxprecode as jp; jp.enable_cache(); p = jp.load_problem('paper', modulation='gaussian');"
         "print(jp.weighted_sum_rate(p, jp.no_precoding(p)))"
@@ -26,7 +25,7 @@ def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path)
 
     def run():
         command = [sys.executable, "-c", script]
-        found = subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True)
+        found = subprocess.run(command, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True)
         assert found.returncode == 0 and b"Warning" not in found.stderr
         return float(found.stdout)
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick_compiling import OPTIMISED
 from references import complex_normal, flat, random_channel, random_precoders
 
 import jaxprecode as jp
@@ -83,8 +84,8 @@ def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only(monkeyp
     def rate(problem, precoders):
         return jp.exact_rate(problem, precoders, KEY, max_draws=512).weighted_sum_rate
 
-    slopes = jax.jit(jax.vmap(jax.grad(rate, (0, 1)), (None, 0)))(problem, tuple(block[None] for block in precoders))
-    in_problem, in_precoders = take(slopes, 0)
+    slopes = jax.jit(jax.vmap(jax.grad(rate, (0, 1)), (None, 0)), compiler_options=OPTIMISED)
+    in_problem, in_precoders = take(slopes(problem, tuple(block[None] for block in precoders)), 0)
     # The rate depends on √G B alone, so on any draws, scaling G by 1 + 2ε is scaling B by 1 + ε.
     for user, own, block, slope in zip(problem.users, in_problem.users, precoders, in_precoders, strict=True):
         along_gain = 2 * np.sum(own.channel.coupling * user.channel.coupling)
