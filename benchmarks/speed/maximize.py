@@ -18,19 +18,16 @@ from benchmarks.timing import Rows, once
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 STARTS = [tuple(each) for each in jax.random.normal(KEY, (9, 2, 2, 2), complex)]
+rate = functools.partial(jp.weighted_sum_rate, derivative="closed_form")
 
 
 def least_rate(problem: jp.Problem, precoders: Any) -> jax.Array:
     sets = jnp.array([[1, 0], [0, 1], [0.5, 0.5]])
-    return jax.vmap(
-        lambda weights: jp.weighted_sum_rate(problem.with_weights(weights), precoders, derivative="closed_form")
-    )(sets).min()
+    return jax.vmap(lambda weights: rate(problem.with_weights(weights), precoders))(sets).min()
 
 
 def efficiency(problem: jp.Problem, precoders: Any) -> jax.Array:
-    return jp.weighted_sum_rate(problem, precoders, derivative="closed_form") / (
-        1 + sum(jnp.vdot(b, b).real for b in precoders)
-    )
+    return rate(problem, precoders) / (1 + sum(jnp.vdot(b, b).real for b in precoders))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -42,7 +39,7 @@ def climbed(objective: Callable[..., Any], projection: Any, problem: jp.Problem,
 
 
 def rows() -> Rows:
-    total, rate = jp.projections.total_power, jp.weighted_sum_rate
+    total = jp.projections.total_power
     design = jax.jit(functools.partial(jp.optimize, starts=1))
     for what, tolerance in (("at the tolerance of `optimize`", 1e-4), ("at its own tolerance", 1e-6)):
         pairs = [
@@ -52,7 +49,7 @@ def rows() -> Rows:
         ours, theirs = np.median([[seconds for _, seconds in pair] for pair in pairs[1:]], axis=0)
         value = np.median([found.value for (found, _), _ in pairs])
         yield f"`maximize` {what}, against `optimize(starts=1)`", f"{ours / theirs:.1f}× the time; {value:.3f} bit/s/Hz"
-    gradient = jax.jit(jax.value_and_grad(rate, 1))
+    gradient = jax.jit(jax.value_and_grad(jp.weighted_sum_rate, 1))
     calls = (lambda: gradient(PAPER, STARTS[0]), lambda: design(PAPER, KEY))
     one, whole = np.median([[once(call)[1] for call in calls] for _ in range(16)][1:], axis=0)
     yield (
