@@ -58,8 +58,8 @@ class Graph(NamedTuple):
         wanted = degrees or [np.sort(padded_degrees(np.bincount(nodes), groups))[::-1] for nodes in (rows, columns)]
         (check_edges, check_places), (variable_edges, variable_places) = map(_by_degree, (rows, columns), wanted)
         listed = np.concatenate([edges.ravel() for edges in check_edges])
-        numbers = np.append(np.argsort(listed)[: len(rows)], len(listed))
-        columns, shifts = np.append(columns, len(variable_places)), np.append(shifts, 0)
+        numbers = np.append(np.argsort(listed)[: len(rows)], [len(listed)])
+        columns, shifts = np.append(columns, [len(variable_places)]), np.append(shifts, [0])
         graph = cls(
             tuple(Taps(columns[edges], shifts[edges]) for edges in check_edges),
             tuple(Taps(numbers[edges], -shifts[edges] % z) for edges in variable_edges),
