@@ -8,13 +8,13 @@ from .adaptation.simulation import simulate_plan
 from .asymptotic.kkt import KKTConditions
 from .asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
 from .asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
-from .design.ascent import Status
-from .design.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
-from .design.maximize import Maximum, maximize
-from .design.optimize import Solution, optimize
-from .design.refine import Refinement, refine
-from .design.schemes import Design, design_scheme
-from .design.shape import ShapedDesign, shape
+from .designs.ascent import Status
+from .designs.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
+from .designs.maximize import Maximum, maximize
+from .designs.optimize import Solution, optimize
+from .designs.refine import Refinement, refine
+from .designs.schemes import Design, design_scheme
+from .designs.shape import ShapedDesign, shape
 from .exact.bounds import RateBounds, rate_bounds
 from .exact.monte_carlo import ExactRate, exact_rate
 from .io.alist import load_code

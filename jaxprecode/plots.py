@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxprecode.design.maximize import Maximum
-from jaxprecode.design.optimize import Solution
+from jaxprecode.designs.maximize import Maximum
+from jaxprecode.designs.optimize import Solution
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.paths import PathLike, replacing, writable
 from jaxprecode.model.checks import checked_choice, checks_arguments

@@ -14,7 +14,7 @@ SLOW_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simp
 # As users have them; for a test's own `jit` that runs long.
 OPTIMISED = compiling._compiler_options("cpu") | {"xla_disable_hlo_passes": ""}
 _BRIEF = ("jaxprecode.asymptotic", "jaxprecode.sums", "jaxprecode.link")
-_BRIEF += ("jaxprecode.design.optimize", "jaxprecode.design.shape", "jaxprecode.receivers.detection")
+_BRIEF += ("jaxprecode.designs.optimize", "jaxprecode.designs.shape", "jaxprecode.receivers.detection")
 
 
 def _form(problem):

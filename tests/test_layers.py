@@ -11,7 +11,7 @@ LAYERS = [
     "model",
     "sums nr projections",
     "asymptotic exact receivers",
-    "design link",
+    "designs link",
     "adaptation",
     "studies",
     "reports",

@@ -13,7 +13,7 @@ from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import say
 from jaxprecode.cli.studies import require_positive
 from jaxprecode.cli.study_outputs import Outputs, Study
-from jaxprecode.design.schemes import SCHEMES
+from jaxprecode.designs.schemes import SCHEMES
 from jaxprecode.errors import InputError, naming
 from jaxprecode.link.simulation import LinkDetector, check_link
 from jaxprecode.model import limits

@@ -15,9 +15,9 @@ from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input, announce_long_work, design_named, scheme_named
 from jaxprecode.cli.options import Machine, Noise
 from jaxprecode.cli.output import progress
-from jaxprecode.design.optimize import Solution
-from jaxprecode.design.schemes import design_scheme, transmitted
-from jaxprecode.design.starts import random_precoders
+from jaxprecode.designs.optimize import Solution
+from jaxprecode.designs.schemes import design_scheme, transmitted
+from jaxprecode.designs.starts import random_precoders
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
 from jaxprecode.link.multilevel import FRAMES, USES

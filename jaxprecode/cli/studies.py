@@ -11,7 +11,7 @@ from jaxprecode.cli import options
 from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.options import Machine
 from jaxprecode.cli.study_outputs import Outputs, Study
-from jaxprecode.design.schemes import SCHEMES
+from jaxprecode.designs.schemes import SCHEMES
 from jaxprecode.errors import InputError
 from jaxprecode.model.draws import on_source
 from jaxprecode.model.problem import weighted_bits_sent

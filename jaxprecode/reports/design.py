@@ -10,10 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.design.optimize import Solution
-from jaxprecode.design.search import MethodChoice
-from jaxprecode.design.shape import is_shaped
-from jaxprecode.design.true_design import SATURATED, climb_seconds
+from jaxprecode.designs.optimize import Solution
+from jaxprecode.designs.search import MethodChoice
+from jaxprecode.designs.shape import is_shaped
+from jaxprecode.designs.true_design import SATURATED, climb_seconds
 from jaxprecode.errors import option
 from jaxprecode.exact.monte_carlo import middle_of
 from jaxprecode.link.multilevel import FRAMES, USES

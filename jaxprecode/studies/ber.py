@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxprecode.design.schemes import SCHEMES, designer, transmitted
+from jaxprecode.designs.schemes import SCHEMES, designer, transmitted
 from jaxprecode.link.error_rates import clopper_pearson
 from jaxprecode.link.simulation import Link, check_link, data_rate, simulate_link
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count

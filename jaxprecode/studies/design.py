@@ -11,11 +11,11 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.asymptotic.sum_rate import Rates
-from jaxprecode.design.optimize import Solution, optimize
-from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import design_scheme
-from jaxprecode.design.shape import ShapedDesign, has_points_to_shape, shaped_from, without_shaping
-from jaxprecode.design.true_design import TrueDesign
+from jaxprecode.designs.optimize import Solution, optimize
+from jaxprecode.designs.refine import require_refinable
+from jaxprecode.designs.schemes import design_scheme
+from jaxprecode.designs.shape import ShapedDesign, has_points_to_shape, shaped_from, without_shaping
+from jaxprecode.designs.true_design import TrueDesign
 from jaxprecode.errors import InputError
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
 from jaxprecode.model.channels import FitQuality

@@ -12,10 +12,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates
-from jaxprecode.design.instantaneous import instantaneous_rate, require_instantaneous
-from jaxprecode.design.refine import require_refinable
-from jaxprecode.design.schemes import Design, transmitted
-from jaxprecode.design.true_design import LEAST_ROOM, SATURATED
+from jaxprecode.designs.instantaneous import instantaneous_rate, require_instantaneous
+from jaxprecode.designs.refine import require_refinable
+from jaxprecode.designs.schemes import Design, transmitted
+from jaxprecode.designs.true_design import LEAST_ROOM, SATURATED
 from jaxprecode.errors import InputError, naming
 from jaxprecode.exact import monte_carlo
 from jaxprecode.exact.bounds import RateBounds

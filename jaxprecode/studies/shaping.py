@@ -7,8 +7,8 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.design.shape import ShapedDesign, is_shaped
-from jaxprecode.design.true_design import TrueDesign, is_affordable, true_design
+from jaxprecode.designs.shape import ShapedDesign, is_shaped
+from jaxprecode.designs.true_design import TrueDesign, is_affordable, true_design
 from jaxprecode.exact.monte_carlo import middle_of
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Precoders, Problem, with_shaping_as_data

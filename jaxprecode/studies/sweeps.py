@@ -14,8 +14,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.design.schemes import SCHEMES, Design, OwnScheme, design_scheme, designer
-from jaxprecode.design.shape import has_points_to_shape, is_shaped, shape, without_shaping
+from jaxprecode.designs.schemes import SCHEMES, Design, OwnScheme, design_scheme, designer
+from jaxprecode.designs.shape import has_points_to_shape, is_shaped, shape, without_shaping
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count

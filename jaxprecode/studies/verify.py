@@ -15,7 +15,7 @@ from jaxprecode.asymptotic.kkt import KKTConditions, kkt_conditions
 from jaxprecode.asymptotic.proposition import proposition2, require_formable
 from jaxprecode.asymptotic.sum_rate import kkt_gradient, weighted_sum_rate
 from jaxprecode.asymptotic.system import System
-from jaxprecode.design.starts import summable_part
+from jaxprecode.designs.starts import summable_part
 from jaxprecode.errors import InputError
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import on_the_host

@@ -183,7 +183,7 @@ def test_a_loaded_programs_result_has_the_type_of_a_fresh_one(monkeypatch):
 def test_no_name_of_ours_makes_a_callers_function_compile_again():
     code = (
         "import jax, jaxprecode as jp; traces = []; f = jax.jit(lambda x: traces.append(x) or x + 1); f(1.0); "
-        "[getattr(jp, name) for name in jp.__all__]; import jaxprecode.design.optax_steps; f(1.0); "
+        "[getattr(jp, name) for name in jp.__all__]; import jaxprecode.designs.optax_steps; f(1.0); "
         "assert len(traces) == 1"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

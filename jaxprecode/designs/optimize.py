@@ -19,10 +19,10 @@ from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
-from jaxprecode.design.ascent import Optimizer, Status, has_converged
-from jaxprecode.design.objective import at_full_power, power_change, search_space
-from jaxprecode.design.search import Found, MethodChoice, Settings, search
-from jaxprecode.design.starts import allowed_entries, draw_starts, given_starts
+from jaxprecode.designs.ascent import Optimizer, Status, has_converged
+from jaxprecode.designs.objective import at_full_power, power_change, search_space
+from jaxprecode.designs.search import Found, MethodChoice, Settings, search
+from jaxprecode.designs.starts import allowed_entries, draw_starts, given_starts
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.channels import centred

@@ -21,8 +21,8 @@ from jaxprecode.asymptotic.equations import Equations, Sums, SumsOf
 from jaxprecode.asymptotic.on_samples import on_samples
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes
-from jaxprecode.design.algorithm1 import algorithm1
-from jaxprecode.design.ascent import (
+from jaxprecode.designs.algorithm1 import algorithm1
+from jaxprecode.designs.ascent import (
     STARTS,
     Ascent,
     Method,
@@ -33,8 +33,8 @@ from jaxprecode.design.ascent import (
     ascend,
     from_vector,
 )
-from jaxprecode.design.lbfgs import LBFGS
-from jaxprecode.design.objective import Spheres, rate_objective
+from jaxprecode.designs.lbfgs import LBFGS
+from jaxprecode.designs.objective import Spheres, rate_objective
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Share, Sobol, Thinned
 
@@ -151,7 +151,7 @@ def _method(choice: MethodChoice, system: System, like: Modal) -> Method:
     if choice == "lbfgs":
         return LBFGS
     if choice != "paper":
-        from jaxprecode.design import optax_steps
+        from jaxprecode.designs import optax_steps
 
         return optax_steps.best_of(choice, 2 * like.size)
     owners = as_vector(jnp.broadcast_to((1 + 1j) * jnp.arange(len(like))[:, None, None], like.shape)).astype(int)

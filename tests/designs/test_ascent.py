@@ -8,9 +8,9 @@ import pytest
 
 import jaxprecode as jp
 from jaxprecode._jax.numerics import stack, take
-from jaxprecode.design.ascent import Ascent, Evaluation, Objective, as_vector, ascend, from_vector
-from jaxprecode.design.lbfgs import LBFGS, Curvature
-from jaxprecode.design.optax_steps import best_of
+from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, as_vector, ascend, from_vector
+from jaxprecode.designs.lbfgs import LBFGS, Curvature
+from jaxprecode.designs.optax_steps import best_of
 
 GAINS = np.array([4.0, 2.0, 1.0])  # the maximum of Σ g |x|² on the unit sphere is the largest
 

@@ -14,7 +14,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import epsilon, full_precision, is_traced, stack, take
 from jaxprecode._jax.staging import Staged
-from jaxprecode.design.ascent import (
+from jaxprecode.designs.ascent import (
     Ascent,
     Evaluation,
     Leaves,
@@ -27,8 +27,8 @@ from jaxprecode.design.ascent import (
     from_vector,
     has_converged,
 )
-from jaxprecode.design.constraints import Round, constrained_search
-from jaxprecode.design.line_search import line_search
+from jaxprecode.designs.constraints import Round, constrained_search
+from jaxprecode.designs.line_search import line_search
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import nonnegative_array, positive_count, real_or_complex
@@ -218,7 +218,7 @@ def _climbed(
         steps = line_search(leaves)
     else:
         units = _units(leaves, start, evaluate, project)
-        from jaxprecode.design import optax_steps
+        from jaxprecode.designs import optax_steps
 
         steps = optax_steps.best_of(optax_steps.on_leaves(method, start, units), len(units))
     begun = Ascent.begin(goal, steps, stack([start]), max_steps)

@@ -15,9 +15,9 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import as_complex, epsilon, in_chunks, select, take
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.design.ascent import Ascent, Evaluation, Objective, Optimizer, ascend, from_vector
-from jaxprecode.design.objective import Spheres, at_full_power, search_space
-from jaxprecode.design.starts import draw_starts, summable, summable_part
+from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, Optimizer, ascend, from_vector
+from jaxprecode.designs.objective import Spheres, at_full_power, search_space
+from jaxprecode.designs.starts import draw_starts, summable, summable_part
 from jaxprecode.exact.averages import average
 from jaxprecode.exact.estimators import QUICK_SUM, Estimator
 from jaxprecode.exact.monte_carlo import needs_bounds
@@ -172,7 +172,7 @@ def _climbed(
     per_antenna: bool,
 ) -> Precoders:
     """The end of the best ascent. All have the same draws, so their last values tell which that is."""
-    from jaxprecode.design.optax_steps import cosine_adam, last_of
+    from jaxprecode.designs.optax_steps import cosine_adam, last_of
 
     start_key, nudge_key, train_key, _ = jax.random.split(key, 4)
     domain, estimator = Domain.around(problem, given, per_antenna), Estimator.quick(problem)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import epsilon, only_if, select
-from jaxprecode.design.ascent import Leaves, Status, Vector, has_converged
+from jaxprecode.designs.ascent import Leaves, Status, Vector, has_converged
 
 ROUNDS = 40
 _FIRST_PENALTY, _GROWTH, _MOST_GROWTH = 10.0, 5.0, 1e9

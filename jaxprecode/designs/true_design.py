@@ -14,8 +14,8 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import abs2, is_traced, only_if, select
 from jaxprecode.asymptotic.system import Modal
-from jaxprecode.design.objective import at_full_power
-from jaxprecode.design.refine import (
+from jaxprecode.designs.objective import at_full_power
+from jaxprecode.designs.refine import (
     STEPS,
     Domain,
     Refinement,

@@ -16,9 +16,9 @@ from jaxprecode._jax.derivatives import first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.asymptotic.system import Modal, System, stack_padded
-from jaxprecode.design.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
-from jaxprecode.design.lbfgs import LBFGS
-from jaxprecode.design.objective import Spheres, at_full_power, power_change
+from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
+from jaxprecode.designs.lbfgs import LBFGS
+from jaxprecode.designs.objective import Spheres, at_full_power, power_change
 from jaxprecode.errors import InputError, naming
 from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
 from jaxprecode.model import limits

@@ -13,8 +13,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax.numerics import epsilon, select
-from jaxprecode.design.ascent import Leaves, Method, Move, Probe, Turn, Vector, probing
-from jaxprecode.design.lbfgs import Curvature
+from jaxprecode.designs.ascent import Leaves, Method, Move, Probe, Turn, Vector, probing
+from jaxprecode.designs.lbfgs import Curvature
 
 _MEMORY, _PATIENCE, _MOST_TRIALS = 32, 20, 40
 _RISE, _FLATTENING = 1e-4, 0.9  # Wolfe's two constants

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Complex, PRNGKeyArray
 from jaxprecode._jax.numerics import abs2, as_complex
 from jaxprecode.asymptotic.system import Kind, Modal, System, padded
 from jaxprecode.asymptotic.user_sums import can_be_summed, is_real, mixes_groups
-from jaxprecode.design.objective import at_full_power
+from jaxprecode.designs.objective import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes
 from jaxprecode.model.problem import Precoders, Problem
 

@@ -30,10 +30,10 @@ from jaxprecode._jax.numerics import (
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode.asymptotic.sum_rate import design_rates
 from jaxprecode.asymptotic.system import System, stack_padded
-from jaxprecode.design.objective import power_change
-from jaxprecode.design.optimize import mercury_waterfilling, optimize
-from jaxprecode.design.starts import allowed_entries
-from jaxprecode.design.true_design import is_affordable, true_design
+from jaxprecode.designs.objective import power_change
+from jaxprecode.designs.optimize import mercury_waterfilling, optimize
+from jaxprecode.designs.starts import allowed_entries
+from jaxprecode.designs.true_design import is_affordable, true_design
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments

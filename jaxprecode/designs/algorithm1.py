@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxprecode.design.ascent import Method, Move, Turn, Vector
+from jaxprecode.designs.ascent import Method, Move, Turn, Vector
 
 _ALPHA, _BETA = 0.01, 0.3
 _SHORTEST = 1e-3  # below this step size a user keeps its precoder

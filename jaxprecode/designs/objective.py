@@ -14,7 +14,7 @@ from jaxprecode.asymptotic.equations import Equations
 from jaxprecode.asymptotic.fixed_point import Solver, on_model
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes, user_sums
-from jaxprecode.design.ascent import Evaluation, Objective
+from jaxprecode.designs.ascent import Evaluation, Objective
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.sums.noise import NoiseRule
 

@@ -18,11 +18,11 @@ from jaxprecode.asymptotic.fixed_point import gains_at
 from jaxprecode.asymptotic.sum_rate import Rates, design_rates
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes
-from jaxprecode.design.ascent import Status, has_converged
-from jaxprecode.design.objective import Spheres, power_change, search_space
-from jaxprecode.design.optimize import MAX_STEPS, MESSAGES, TOLERANCE, Solution, optimize
-from jaxprecode.design.search import Settings, search
-from jaxprecode.design.starts import allowed_entries, draw_starts
+from jaxprecode.designs.ascent import Status, has_converged
+from jaxprecode.designs.objective import Spheres, power_change, search_space
+from jaxprecode.designs.optimize import MAX_STEPS, MESSAGES, TOLERANCE, Solution, optimize
+from jaxprecode.designs.search import Settings, search
+from jaxprecode.designs.starts import allowed_entries, draw_starts
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Precoders, Problem, sending, weighted_bits_sent, with_static_shaping
 from jaxprecode.model.shaping import boltzmann_form, boltzmann_symbols, can_be_shaped, unshaped

@@ -9,7 +9,7 @@ from references import QPSK, approx, complex_normal
 from scipy import special
 
 import jaxprecode as jp
-from jaxprecode.design import true_design
+from jaxprecode.designs import true_design
 from jaxprecode.model.draws import Part, channels_from
 from jaxprecode.studies import evaluation
 from jaxprecode.text import Rank, Section

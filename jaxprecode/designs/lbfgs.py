@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax.numerics import select
-from jaxprecode.design.ascent import Method, Move, Turn, Vector, length
+from jaxprecode.designs.ascent import Method, Move, Turn, Vector, length
 
 _MEMORY, _PATIENCE = 8, 3
 _FIRST_STEP, _LONGEST_STEP = 0.2, 0.4  # shares of the point's length

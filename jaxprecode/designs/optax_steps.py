@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxprecode._jax.numerics import select
-from jaxprecode.design.ascent import Method, Move, Optimizer, Turn, Vector, as_vector, from_vector
+from jaxprecode.designs.ascent import Method, Move, Optimizer, Turn, Vector, as_vector, from_vector
 from jaxprecode.errors import InputError
 
 _PATIENCE = 30  # moves
