@@ -7,16 +7,17 @@ from .adaptation.plan import Plan, SlotPlan
 from .adaptation.simulation import simulate_plan
 from .asymptotic.kkt import KKTConditions
 from .asymptotic.proposition import Proposition, proposition2, proposition2_as_printed
-from .asymptotic.sum_rate import Rates, asymptotic_rates, kkt_gradient, weighted_sum_rate
+from .asymptotic.sum_rate import asymptotic_rates, kkt_gradient, weighted_sum_rate
 from .designs.ascent import Status
 from .designs.instantaneous import InstantaneousDesign, instantaneous_design, instantaneous_rate
 from .designs.maximize import Maximum, maximize
 from .designs.optimize import Solution, optimize
 from .designs.refine import Refinement, refine
-from .designs.schemes import Design, design_scheme
+from .designs.schemes import design_scheme
 from .designs.shape import ShapedDesign, shape
+from .designs.true_design import Design, design
 from .exact.bounds import RateBounds, rate_bounds
-from .exact.monte_carlo import ExactRate, exact_rate
+from .exact.monte_carlo import exact_rate
 from .io.alist import load_code
 from .io.problems import load_problem
 from .io.saved import SavedDesign, load_design, load_precoders, save_design, save_plan, save_problem
@@ -30,9 +31,10 @@ from .model.channels import Channel, FitQuality, fit_quality
 from .model.constellations import Constellation, constellation
 from .model.groups import no_precoding
 from .model.problem import Problem, User
+from .model.rate import Rate
 from .model.shaping import maxwell_boltzmann
 from .receivers.detection import detect
-from .receivers.ergodic import ReceiverRate, receiver_rate
+from .receivers.ergodic import receiver_rate
 from .reports.design import DesignReport, design_report
 from .studies.ber import Crossing, ber_sweep, snr_at_ber
 from .studies.sweeps import rate_region, snr_at_rate, sweep
@@ -48,7 +50,6 @@ __all__ = [
     "Decoded",
     "Design",
     "DesignReport",
-    "ExactRate",
     "FitQuality",
     "FrameErrors",
     "GaussHermite",
@@ -62,9 +63,8 @@ __all__ = [
     "PlanSimulation",
     "Problem",
     "Proposition",
+    "Rate",
     "RateBounds",
-    "Rates",
-    "ReceiverRate",
     "Refinement",
     "SavedDesign",
     "ShapedDesign",
@@ -79,6 +79,7 @@ __all__ = [
     "ber_sweep",
     "constellation",
     "decode",
+    "design",
     "design_report",
     "design_scheme",
     "detect",

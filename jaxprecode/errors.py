@@ -36,7 +36,8 @@ def option(name: str, value: object = True) -> str:
     """`keep_gap=True` or `--keep-gap`; `axes="rx tx"` or `--axes "rx tx"`. With None, the name alone."""
     shown = f'"{value}"' if isinstance(value, str) and (not _uses_flags or name == "axes") else str(value)
     if _uses_flags:
-        return f"--{name.replace('_', '-')}" + ("" if value is None or value is True else f" {shown}")
+        flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+        return flag if value is None or isinstance(value, bool) else f"{flag} {shown}"
     return f"{name}=" + ("…" if value is None else shown)
 
 

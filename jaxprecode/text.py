@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -58,8 +59,9 @@ def summarised(caption: str = "", *extras: str) -> Callable[[type[Record]], type
     """Let a dataclass or named tuple print as a few lines: its fields and the `extras`, with large arrays by shape."""
 
     def describe(record: Any) -> str:
-        names = getattr(record, "_fields", None) or [field.name for field in dataclasses.fields(record)]
-        entries = [f"{name}={brief(getattr(record, name))}" for name in (*names, *extras)]
+        names = getattr(record, "_fields", None) or [field.name for field in dataclasses.fields(record) if field.repr]
+        values = {name: functools.reduce(_member, name.split("."), record) for name in (*names, *extras)}
+        entries = [f"{name}={brief(value)}" for name, value in values.items() if value is not None or name in names]
         lines = entries[:1]
         for entry in entries[1:]:
             lines[-1:] = [f"{lines[-1]}, {entry}"] if len(lines[-1] + entry) < _WIDTH else [f"{lines[-1]},", entry]
@@ -70,6 +72,10 @@ def summarised(caption: str = "", *extras: str) -> Callable[[type[Record]], type
         return cls
 
     return decorate
+
+
+def _member(record: Any, name: str) -> Any:
+    return getattr(record, name, None)
 
 
 def in_words(codes: Any, messages: Mapping[Any, str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Complex, Float
 
 from jaxprecode._jax.numerics import Tree, adjoint, epsilon, full_precision, is_traced
@@ -21,6 +22,29 @@ def without_derivative(tree: Tree, message: str) -> Tree:
 def first_order_only(tree: Tree, message: str) -> Tree:
     """The same values. Differentiating twice through them raises a `ValueError`."""
     return _on_traced_numbers(functools.partial(_once, message), tree)
+
+
+def held_fixed(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves values that are known as they are: on the host, and open to checks."""
+    return _on_traced_numbers(jax.lax.stop_gradient, tree)
+
+
+def quick_unless_differentiated(quick: Callable[..., Tree], plain: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Two forms of one function, of which only the `plain` one has derivatives. Neither may close over tracers."""
+    leaves, structure = jax.tree.flatten(arguments)
+    call = jax.custom_jvp(lambda leaves: quick(*jax.tree.unflatten(structure, leaves)))
+
+    @full_precision
+    def tangent(primals: Any, tangents: Any) -> Any:
+        changes = {place: change for place, change in enumerate(*tangents) if not isinstance(change, SymbolicZero)}
+
+        def of_moved(moved: dict[int, Array]) -> Tree:
+            return plain(*jax.tree.unflatten(structure, (moved.get(place, x) for place, x in enumerate(*primals))))
+
+        return jax.jvp(of_moved, ({place: primals[0][place] for place in changes},), (changes,))
+
+    call.defjvp(tangent, symbolic_zeros=True)
+    return call(leaves)
 
 
 def _on_traced_numbers(function: Callable[[Array], Array], tree: Tree) -> Tree:

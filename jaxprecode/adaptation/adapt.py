@@ -38,13 +38,14 @@ from jaxprecode.model.constellations import Constellation, Modulation, constella
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user, require_decoded
+from jaxprecode.model.rate import Rate
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Counts
 from jaxprecode.nr.codebook import PORTS, Coherence, PortOrder
 from jaxprecode.nr.mcs import TABLES, choose_mcs, mcs_modulation
 from jaxprecode.receivers.bicm import Tables, tables_of
 from jaxprecode.receivers.bits import bits_per_use
-from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, linear_rate, rate_of_senders
+from jaxprecode.receivers.ergodic import Receiver, linear_rate, rate_of_senders
 from jaxprecode.receivers.estimation import Estimation
 
 Objective = Literal["sum", "fair"]
@@ -294,7 +295,7 @@ class _Rater:
         return rates[0], float(found.standard_error[0]), rates[1:].T
 
     def _joint_rates(self, precoders: Sequence[np.ndarray], own: Sequence[Constellation]) -> _Rates:
-        def with_alphabets(alphabets: Sequence[Constellation]) -> ReceiverRate:
+        def with_alphabets(alphabets: Sequence[Constellation]) -> Rate:
             each = zip(self.problem.users, alphabets, precoders, strict=True)
             sending = tuple(replaced(user, modulation=sent, streams=block.shape[1]) for user, sent, block in each)
             return rate_of_senders(replaced(self.problem, users=sending), precoders, self.key, self.receiver, self.mesh)
@@ -315,7 +316,7 @@ def _linear_rates(
     key: PRNGKeyArray,
     cancels: bool,
     mesh: Mesh | None,
-) -> ReceiverRate:
+) -> Rate:
     """For each choice of the users' tables and E[d²]."""
     return jax.vmap(lambda table, squares: linear_rate(problem, precoders, table, squares, key, cancels, None, mesh))(
         *sent

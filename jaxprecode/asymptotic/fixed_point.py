@@ -4,6 +4,7 @@ They can have several solutions, which the paper does not mention. The right one
 the unknowns are the losses log(t₀ / t) to interference, so that one tolerance and leap length suit every SNR.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -123,10 +124,42 @@ def solve(equations: Equations, modal: Modal, max_iterations: Any = MAX_ITERATIO
     lean = equations._replace(sweep=lambda losses: (*equations.sweep(losses)[:2], jnp.zeros_like(modal)))
     solver, _ = loops.while_loop(
         lambda state: ~state[1],
-        lambda state: state[0].advanced(lean, epsilon() ** 0.58, max_iterations),
+        lambda state: state[0].advanced(lean, _tolerance(), max_iterations),
         (Solver.begin(equations, modal), jnp.array(False)),
     )
     return solver.best.losses, solver.converged
+
+
+def solve_and_finish(
+    equations_for: Callable[[Bool[Array, ""]], Equations], modal: Modal, max_iterations: Any
+) -> tuple[Float[Array, ""], Modal, Bool[Array, ""]]:
+    """`solve`, and then f and its gradient from one last sweep, which the equations are told of.
+
+    That sweep is a turn of the same loop, so the program holds the sums once. It has no derivative.
+    """
+
+    def turn(state: _Finishing) -> _Finishing:
+        solver, is_last = state.solver, state.is_solved
+        warm = is_last, jnp.stack([solver.best.losses] * 2)
+        sweeps = jnp.where(is_last, 1, max_iterations)
+        advanced, is_solved = solver.advanced(equations_for(is_last), _tolerance(), sweeps, warm)
+        return _Finishing(solver=advanced, converged=solver.converged, is_solved=is_solved, is_finished=is_last)
+
+    no = jnp.array(False)
+    first = _Finishing(solver=Solver.begin(equations_for(no), modal), converged=no, is_solved=no, is_finished=no)
+    last = loops.while_loop(lambda state: ~state.is_finished, turn, first)
+    return last.solver.best.rate, last.solver.best.gradient, last.converged
+
+
+class _Finishing(NamedTuple):
+    solver: Solver
+    converged: Bool[Array, ""]  # before the last sweep
+    is_solved: Bool[Array, ""]
+    is_finished: Bool[Array, ""]
+
+
+def _tolerance() -> float:
+    return epsilon() ** 0.58
 
 
 def differentiable(system: System, modal: Modal, losses: Losses, rule: NoiseRule, axes: Axes) -> Losses:

@@ -1,5 +1,6 @@
 """The asymptotic weighted sum rate, each user's rate, and the closed-form gradient."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, get_args
@@ -12,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax.compiling import compiled, is_tracing
-from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.derivatives import first_order_only, quick_unless_differentiated
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode.asymptotic import fixed_point
 from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, equations_of
@@ -25,26 +26,11 @@ from jaxprecode.model.draws import Source, on_source, require_joint_samples
 from jaxprecode.model.precision import COSTLY_SUM
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.rate import Rate, rate_of
 from jaxprecode.model.types import Matrices
-from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, checked_rule
-from jaxprecode.text import summarised
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, ThinnedUnless, checked_rule
 
 Derivative = Literal["autodiff", "closed_form"]
-
-
-@summarised("asymptotic, in bit/s/Hz")
-class Rates(NamedTuple):
-    """Asymptotic rates, in bit/s/Hz.
-
-    Attributes:
-        weighted_sum_rate: Σ μ_k R_k.
-        user_rates: R_k in the users' own order, under successive decoding from the lowest weight up.
-        converged: whether every fixed point converged. If not, the rates are not to be trusted.
-    """
-
-    weighted_sum_rate: Float[Array, ""]
-    user_rates: Float[Array, " users"]
-    converged: Bool[Array, ""]
 
 
 @checks_arguments
@@ -105,7 +91,7 @@ def asymptotic_rates(
     max_iterations: int = MAX_ITERATIONS,
     *,
     on: Source = "model",
-) -> Rates:
+) -> Rate:
     """The asymptotic weighted sum rate, with each user's rate f({1..k}) − f({1..k−1}).
 
     Args:
@@ -179,12 +165,16 @@ def rate_and_gradient(
     every_prefix: Any = False,
     axes: Axes = "needed",
     holds_solution: bool = False,  # whether derivatives take it as stationary, which it is to the nodes' error
+    has_derivatives: bool = True,  # without them, the program is little more than half as long
 ) -> RateAndGradient:
     """WSR = Σ_k Δ_k f({1..k}) (17), over the prefixes that have a weight, or over every one."""
     # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
     is_costly = max(alphabet_size(kind.alphabet) for kind in system.kinds) >= COSTLY_SUM
     coarse = Thinned(rule, *((1 / 16, 1024) if is_costly else (1 / 8, 2048))) if isinstance(rule, Sobol) else rule
     frozen_system, frozen_modal = lax.stop_gradient((system, modal))
+
+    def rule_for(is_last: Array) -> NoiseRule:
+        return ThinnedUnless(coarse, is_last) if isinstance(rule, Sobol) else rule  # type: ignore[arg-type]
 
     def at_solution(members: Array, losses: Array) -> tuple[Array, Modal]:
         own = modal * members
@@ -201,6 +191,11 @@ def rate_and_gradient(
 
     def of_prefix(members: Array) -> tuple[Any, Any]:
         members = members[:, None, None]
+        if not has_derivatives:
+            rate, gradient, converged = fixed_point.solve_and_finish(
+                lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes), modal, max_iterations
+            )
+            return (rate, gradient), (rate, converged)
         equations = equations_of(frozen_system, frozen_modal * members, coarse, axes)
         losses, converged = fixed_point.solve(equations, frozen_modal, max_iterations)
         rate, gradient = at_solution(members, losses)
@@ -285,7 +280,7 @@ def _by_user(gradient: Modal, is_trusted: Array, shapes: tuple[tuple[int, ...], 
     return tuple(gradient[user, :tx, :streams] for user, (tx, streams) in enumerate(shapes))
 
 
-def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rates, Modal]:
+def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_prefix: bool) -> tuple[Rate, Modal]:
     """The rates, of which the users' need `every_prefix`, and ∂WSR/∂conj(B), stacked. First derivatives only.
 
     A design's X is often real, and the sums of a large QAM are then far smaller.
@@ -297,12 +292,22 @@ def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_
 @compiled("rule", "max_iterations", "axes")
 def _evaluated(
     problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
-) -> tuple[Rates, Modal, Bool[Array, " users"]]:
+) -> tuple[Rate, Modal, Bool[Array, " users"]]:
     """One program serves a design, its report, and the direct calls of all three public functions."""
-    system, found, separate = _solved(problem, precoders, rule, max_iterations, every_prefix, axes)
+
+    def solved(has_derivatives: bool, problem: Problem, precoders: Precoders, every_prefix: Any) -> Any:
+        return _solved(problem, precoders, rule, max_iterations, every_prefix, axes, has_derivatives=has_derivatives)[
+            1:
+        ]
+
+    forms = functools.partial(solved, False), functools.partial(solved, True)
+    found, separate = quick_unless_differentiated(forms[0], forms[1], problem, precoders, every_prefix)
+    system = System.rated(problem)
     # Integration error can carry a rate just past its bounds.
     user_rates = jnp.clip(Prefixes.of(system).user_rates(found.prefix_rates), 0, problem.bits_sent)
-    return Rates(found.rate, user_rates, found.converged & separate.all()), system.u_tx @ found.gradient, separate
+    totals = jnp.concatenate([jnp.stack([user_rates.sum(), found.rate]), user_rates])
+    rates = rate_of("asymptotic", totals, converged=found.converged & separate.all())
+    return rates, system.u_tx @ found.gradient, separate
 
 
 def _one_or_nan(is_trusted: Array) -> Array:

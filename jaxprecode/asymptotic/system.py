@@ -124,8 +124,10 @@ class System:
         return self.coupling.sum(axis=1)
 
     @full_precision
-    def to_modal(self, precoders: Sequence[Any]) -> Modal:
-        return adjoint(self.u_tx) @ as_complex(stack_padded(precoders))
+    def to_modal(self, precoders: Sequence[Any] | Array) -> Modal:
+        """From one array for each user, or from their stack."""
+        is_stacked = isinstance(precoders, jax.Array | np.ndarray)
+        return adjoint(self.u_tx) @ as_complex(precoders if is_stacked else stack_padded(precoders))  # type: ignore[arg-type]
 
     @full_precision
     def from_modal(self, modal: Modal) -> Precoders:

@@ -31,7 +31,8 @@ COMMANDS = {
 }
 
 
-def _app(needed: Container[str]) -> typer.Typer:
+def app_with(needed: Container[str]) -> typer.Typer:
+    """The other commands are only listed."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -50,13 +51,6 @@ def _command(module: str, name: str) -> Callable[..., None]:
 
     command = getattr(importlib.import_module(f"jaxprecode.cli.{module}"), name)
     return with_groups(command, *["weights"] * (name == "region"))
-
-
-def __getattr__(name: str) -> typer.Typer:
-    """`app`, with every command."""
-    if name != "app":
-        raise AttributeError(name)
-    return _app(COMMANDS)
 
 
 def _common(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
@@ -90,7 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
-            _app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
+            app_with(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
         except (InputError, RuntimeError, MemoryError, OSError) as error:
             say(f"Error: {str(error) or 'out of memory'}")
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -4,7 +4,6 @@ import math
 import warnings
 from typing import Annotated, Any, Literal
 
-import jax
 import numpy as np
 import typer
 from jaxtyping import PRNGKeyArray
@@ -12,25 +11,25 @@ from typer import Option
 
 import jaxprecode as jp
 from jaxprecode.cli import options
-from jaxprecode.cli.inputs import Input, announce_long_work, design_named, scheme_named
+from jaxprecode.cli.inputs import Input, design_named, scheme_named
 from jaxprecode.cli.options import Machine, Noise
 from jaxprecode.cli.output import progress
 from jaxprecode.designs.optimize import Solution
 from jaxprecode.designs.schemes import design_scheme, transmitted
 from jaxprecode.designs.starts import random_precoders
+from jaxprecode.designs.true_design import Wishes
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
 from jaxprecode.link.multilevel import FRAMES, USES
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.receivers.ergodic import Receiver, rate_of_senders
-from jaxprecode.reports.design import design_section, whole_summary
+from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.reports.design import design_section
 from jaxprecode.reports.fits import fit_remarks, fit_section
 from jaxprecode.reports.rates import (
     as_remarks,
     asymptotic_column,
     exact_column,
-    figures_on_samples,
     misleading,
     rate_section,
     receiver_column,
@@ -39,15 +38,7 @@ from jaxprecode.reports.rates import (
 )
 from jaxprecode.reports.studies import verification_section
 from jaxprecode.studies.design import Request, study_design
-from jaxprecode.studies.evaluation import (
-    asked_for_true_rate,
-    best_sum,
-    fits_of,
-    rates_on_samples,
-    summable_rates,
-    true_rate_method,
-)
-from jaxprecode.studies.sample_error import measured_error, rough_error
+from jaxprecode.studies.evaluation import Rating, Unavailable, asked_for_true_rate, evaluate, fits_of, for_a_report
 from jaxprecode.text import Section
 
 _PRECODERS_HELP = "A file with precoder_1 ... precoder_K, or: none, gaussian, mercury."
@@ -86,16 +77,20 @@ def design(
         options.warn_of_idle({"--frames": frames is not None, "--uses": uses is not None}, "without --simulate")
     options.warn_of_idle({"--entropy": shape and given.entropy is not None}, "with --shape, which chooses it")
     problem = given.read(snr)
-    announce_long_work(problem, ratings=bool(exact))
     search = {
         "method": method,
         "starts": starts,
         "max_steps": max_steps,
         "rule": noise.rule,
         "full_search": full_search,
-        "per_antenna": per_antenna,
     }
-    settings = search | {"refine": refine, "on": on, "rule": repr(noise.rule), **machine.details, "input": given.notes}
+    settings: dict[str, Any] = search | {
+        "per_antenna": per_antenna,
+        "refine": refine,
+        "on": on,
+        "rule": repr(noise.rule),
+    }
+    settings |= machine.details | {"input": given.notes}
 
     def keep(sent: Problem, solution: Solution, precoders: Precoders, figures: dict[str, Any] | None = None) -> None:
         """Before the report is complete, the search's own figures stand in for it."""
@@ -104,12 +99,10 @@ def design(
         given.save(path, lambda path: jp.save_design(path, sent, precoders, details))
 
     simulation = (frames or FRAMES, USES if uses is None else uses) if simulate else None
-    request = Request(search, refine, exact, on, simulation, shape)
-    study = study_design(problem, key, request, mesh, progress, keep)
+    wishes = Wishes(refine=refine, shape=shape, per_antenna=per_antenna, mesh=mesh, on=on, search=search)
+    study = study_design(problem, key, Request(wishes, exact, simulation), progress, keep)
     section = design_section(study, verbose, given.room_for_remarks)
-    keep(study.problem, study.solution, study.precoders, section.summary)
-    if given.as_json:
-        section = Section(whole_summary(study, section))
+    keep(study.problem, study.solution, study.design.precoders, section.summary)
     given.report(section)
 
 
@@ -140,23 +133,18 @@ def rate(
     options.warn_of_idle({"--standard-error": standard_error is not None and not exact}, "with --no-exact")
     if on == "samples" and exact is False and not receiver:
         raise InputError("--on samples and --no-exact exclude each other: the asymptotic column is on the model")
-    announce_long_work(problem, designs=scheme_named(precoders) == "mercury", ratings=1)
     blocks = blocks or _precoders_from(precoders, problem, key, on)
     sent = transmitted(scheme_named(precoders), problem, blocks)
     with progress("Evaluating"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*over its")  # said once already
-        true_rate = true_rate_method(drawn, exact, standard_error)
-        behind = receiver and rate_of_senders(drawn, sent, key, receiver, mesh)
-        true = true_rate and jax.device_get(true_rate(drawn, sent, key, mesh=mesh))
-        asymptotic = (summable_rates if behind or true else jp.asymptotic_rates)(
-            problem, sent if receiver else blocks, rule
+        rating = Rating(
+            exact=for_a_report(drawn, exact), precision=standard_error, receiver=receiver, rule=rule, mesh=mesh
         )
-        sampled = rates_on_samples(drawn, sent, rule, True) if given.as_json else None
-        if true and drawn.has_samples:
-            error = measured_error(drawn, sent, key)
-        else:
-            error = rough_error(problem, sent, best_sum(problem, true, behind, asymptotic))
-    fits, asymptotic = fits_of(drawn), jax.device_get(asymptotic)
+        found: Any = evaluate(drawn, sent, key, rating, stand_in=None if receiver else blocks)
+    true, asymptotic, behind, error = found
+    if isinstance(asymptotic, Unavailable) and not (true or behind):
+        raise InputError(f"there is no asymptotic rate, as {asymptotic.reason}; --exact gives the true one")
+    fits = fits_of(drawn)
     notes = as_remarks(misleading(drawn, asymptotic, true)) if true else without_true_rate(drawn, fits, exact)
     columns = [exact_column(drawn, true, bool(exact))] if true else []
     columns += [asymptotic_column(problem, asymptotic)]
@@ -165,8 +153,7 @@ def rate(
     if not (plan and is_plan(plan)) and not np.allclose(used, problem.powers, 1e-3, 0):
         given.note("the precoders are used as they are, and the table has the SNRs of their own powers")
         drawn = drawn.with_powers(used)
-    notes += rate_section(drawn, columns) + fit_remarks(fits) + Section(figures_on_samples(drawn, sampled))
-    notes += sample_error_section(error)
+    notes += rate_section(drawn, columns) + fit_remarks(fits) + sample_error_section(error)
     given.report(notes.shown(verbose, given.room_for_remarks))
 
 

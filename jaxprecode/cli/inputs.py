@@ -21,10 +21,9 @@ from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.channels import Convention
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, for_each_user, with_channels_of
 from jaxprecode.model.shaping import maxwell_boltzmann
-from jaxprecode.studies.evaluation import evaluation_seconds, search_seconds
 from jaxprecode.text import MOST_REMARKS, Section
 
-_NAMED_PRECODERS = {"none": "np", "np": "np", "gaussian": "gp", "gp": "gp", "mercury": "mercury"}
+_NAMED_PRECODERS = {"none": "np", "gaussian": "gp", "mercury": "mercury"}
 
 
 @dataclasses.dataclass
@@ -192,16 +191,6 @@ class Input:
         say(text, is_result=True)
         if failures := [str(error) for error in self._saved.values() if isinstance(error, InputError)]:
             raise InputError("; ".join(failures))
-
-
-def announce_long_work(problem: Problem, designs: int = 1, ratings: int = 0) -> None:
-    """For so many searches, and so many `ratings` of every user."""
-    seconds = designs * search_seconds(problem) + ratings * len(problem.users) * evaluation_seconds(problem)
-    if seconds >= 60:
-        say(
-            f"This will take minutes: roughly {seconds / 60:.0f} on two CPU cores, for {len(problem.users)} "
-            f"user{'s' * (len(problem.users) > 1)} at {problem.rx} receive antennas."
-        )
 
 
 def _with_undecoded(problem: Problem, numbers: list[int]) -> Problem:

@@ -36,9 +36,7 @@ StandardError = Annotated[
 ]
 Exact = Annotated[
     bool | None,
-    Option(
-        "--exact/--no-exact", help="Give true rates on a full budget, or none. The default is where they are quick."
-    ),
+    Option("--exact/--no-exact", help="Give true rates on a full budget, or none. The default is a short budget."),
 ]
 Verbose = Annotated[bool, Option("--verbose", help="Print every remark, and not only the most important.")]
 Schemes = Annotated[str, Option(metavar="LIST", help="Names with commas, or: all.")]

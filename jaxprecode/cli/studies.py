@@ -70,7 +70,7 @@ def sweep(
     run = functools.partial(jp.sweep, problem, snrs, key, schemes=names, mesh=mesh, evaluate_on=truth, **settings)
     rows = study.run(run, problem, len(snrs), names, settings | {"seed": machine.seed}, truth=truth)
 
-    is_weighted = rows[0].get("unequal_weights")
+    is_weighted = rows[0]["unequal_weights"]
     sent = float(weighted_bits_sent(problem) if is_weighted else problem.bits_sent[problem.is_decoded].sum())
     target = target_rate or (sent / 2 if math.isfinite(sent) else len(problem.alphabet))
     study.finish(rows, sweep_section(rows, target, on_source(truth or problem, on)), asymptotic=asymptotic)

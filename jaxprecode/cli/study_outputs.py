@@ -16,7 +16,7 @@ from typer import Option
 from jaxprecode._jax.cache_folder import cache_folder
 from jaxprecode._jax.numerics import epsilon
 from jaxprecode._jax.programs import code_stamp
-from jaxprecode.cli.inputs import Input, announce_long_work
+from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import lost_results, progress, say
 from jaxprecode.errors import InputError
 from jaxprecode.io import tables
@@ -108,7 +108,6 @@ class Study:
         if self.journal.rows:
             say(f"Resuming after {len(self.journal.rows)} finished points.")
         total = points * len(schemes)
-        announce_long_work(problem, points * len({"fap", "refined", "mercury", "algorithm1"} & {*schemes}), total)
         with progress(f"Running {self.name}", total, len(self.journal.rows)) as advance:
 
             def on_row(row: Row) -> None:

@@ -1,5 +1,6 @@
 """Design for a known channel: the paper's "AL in [12]", by projected ascent."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, ascend, fro
 from jaxprecode.designs.lbfgs import LBFGS
 from jaxprecode.designs.objective import Spheres, at_full_power, power_change
 from jaxprecode.errors import InputError, naming
-from jaxprecode.exact.monte_carlo import ExactRate, exact_rate
+from jaxprecode.exact.monte_carlo import exact_rate
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_arguments, finite_array, positive_count
@@ -29,6 +30,7 @@ from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_sour
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_decoded
+from jaxprecode.model.rate import Rate
 from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices, Reals, Scalar
 from jaxprecode.sums.information import estimate, nodes_for
@@ -106,7 +108,7 @@ def instantaneous_rate(
     precision: Scalar | None = 0.005,
     on: Source | None = None,
     mesh: Mesh | None = None,
-) -> ExactRate:
+) -> Rate:
     """The ergodic rate when the precoders are designed anew for each channel.
 
     It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
@@ -140,15 +142,15 @@ def instantaneous_rate(
 
     # Near saturation, sampling error can carry the sum of two estimates past the bits sent.
     rates = jnp.clip(base.user_rates + gains.mean(axis=0), 0, problem.bits_sent)
-    return ExactRate(
-        rates.sum(),
-        widened(base.standard_error, gains.sum(axis=1)),
-        jnp.sum(rates * problem.weights),
-        widened(base.weighted_standard_error, jnp.sum(gains * problem.weights[None], axis=1)),
-        rates,
-        widened(base.user_standard_errors, gains),
-        base.draws,
-        base.converged & converged.all(),
+    return dataclasses.replace(
+        base,
+        sum_rate=rates.sum(),
+        weighted_sum_rate=jnp.sum(rates * problem.weights),
+        user_rates=rates,
+        standard_error=widened(base.standard_error, gains.sum(axis=1)),
+        weighted_standard_error=widened(base.weighted_standard_error, jnp.sum(gains * problem.weights[None], axis=1)),
+        user_standard_errors=widened(base.user_standard_errors, gains),
+        converged=base.converged & converged.all(),
     )
 
 

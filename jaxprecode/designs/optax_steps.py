@@ -18,11 +18,6 @@ _DAMPING, _RECOVERY = 0.93, 2.0  # of the steps, after a fall and after a new be
 _AT_REST = 0.01  # of the damping. Above it, a value below the best may be a dip that momentum causes on the way up
 
 
-def cosine_adam(step: float, steps: int) -> Optimizer:
-    """With a step that falls to zero. Gradients near saturation are tiny, so its ε is too."""
-    return optax.adam(optax.cosine_decay_schedule(step, steps), eps=1e-12)
-
-
 def best_of(optimizer: Optimizer, size: int) -> Method:
     """Keep the best point seen, until it no longer rises. Points have this `size`.
 
@@ -48,16 +43,6 @@ def best_of(optimizer: Optimizer, size: int) -> Method:
         return Move(following, iterate.point, value > turn.current.value, True, patience, has_failed=jnp.isnan(value))
 
     return Method(begin, step, starts_cold=True, searches_lines=_searches_lines(optimizer, size))
-
-
-def last_of(optimizer: Optimizer, ceiling: Float[Array, ""]) -> Method:
-    """Take every step, as values that are random tell no best point. None of them exceeds the `ceiling`."""
-
-    def step(iterate: _Iterate, turn: Turn) -> Move:
-        iterate, _ = iterate.stepped(optimizer, turn, ceiling)
-        return Move(iterate, iterate.point, True, True, jnp.inf)
-
-    return Method(lambda point: _Iterate.begin(optimizer, point), step, starts_cold=True)
 
 
 def on_leaves(optimizer: Optimizer, like: PyTree, units: Vector) -> Optimizer:

@@ -2,21 +2,20 @@
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jax.tree_util import GetAttrKey
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import abs2, adjoint, as_complex, is_traced, replaced, select, stack, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
-from jaxprecode.asymptotic.sum_rate import Rates, design_rates, rated_on
+from jaxprecode.asymptotic.sum_rate import design_rates, rated_on
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
 from jaxprecode.designs.ascent import Optimizer, Status, has_converged
@@ -31,6 +30,7 @@ from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, require_joint_samples
 from jaxprecode.model.groups import no_precoding, with_undecoded_of
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
+from jaxprecode.model.rate import Rate
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, checked_rule
 from jaxprecode.text import in_words, summarised
@@ -47,19 +47,10 @@ MAX_STEPS, TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
 
-class _Fields(NamedTuple):
-    precoders: Precoders
-    weighted_sum_rate: Float[Array, ""]
-    no_precoding_rate: Float[Array, ""]
-    history: Float[Array, " entries"]
-    steps: Int[Array, ""]
-    kkt_residual: Float[Array, ""]
-    multipliers: Float[Array, " users"]
-    status: Int[Array, ""]
-
-
 @summarised("asymptotic rates, in bit/s/Hz", "message")
-class Solution(_Fields):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, slots=True)
+class Solution:
     """A design. Rates are asymptotic, in bit/s/Hz.
 
     Attributes:
@@ -73,17 +64,18 @@ class Solution(_Fields):
         kkt_residual: ‖∇ − κ B‖ / ‖∇‖. Integration error keeps it near 0.01. Per antenna, each row has its own κ.
         multipliers: κ_k, the rate that one more unit of each user's power would add.
         status: a `Status` code, which `message` puts into words.
-        evaluations: how many the winning ascent had made at each entry of `history`. The tuple does not unpack this.
+        evaluations: how many the winning ascent had made at each entry of `history`.
     """
 
-    evaluations: Any = None
-
-    def _counted(self, evaluations: Any) -> Self:
-        self.evaluations = evaluations
-        return self
-
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        return super()._replace(**changes)._counted(self.evaluations)
+    precoders: Precoders
+    weighted_sum_rate: Float[Array, ""]
+    no_precoding_rate: Float[Array, ""]
+    history: Float[Array, " entries"]
+    steps: Int[Array, ""]
+    kkt_residual: Float[Array, ""]
+    multipliers: Float[Array, " users"]
+    status: Int[Array, ""]
+    evaluations: Int[Array, " entries"]
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -94,19 +86,9 @@ class Solution(_Fields):
         return in_words(self.status, MESSAGES)
 
 
-# Callers unpack the tuple, so it cannot gain a field. To JAX, `evaluations` is one all the same.
-jax.tree_util.register_pytree_with_keys(
-    Solution,
-    lambda found: ([(GetAttrKey(name), getattr(found, name)) for name in (*found._fields, "evaluations")], None),
-    lambda _, children: Solution(*(values := list(children))[:-1])._counted(values[-1]),
-)
-for _name in Solution._fields:  # as a plain named tuple has them, for tools that list a class's own members
-    setattr(Solution, _name, getattr(_Fields, _name))
-
-
 class _Candidate(NamedTuple):
     precoders: Modal  # B, stacked, which compiles far sooner than an array for each of many users
-    rates: Rates
+    rates: Rate
     gradient: Modal  # ∂WSR/∂conj(B)
 
 
@@ -187,6 +169,11 @@ def mercury_waterfilling(problem: Problem, key: PRNGKeyArray) -> Solution:
     return _optimize(problem, key, None, np.asarray(TOLERANCE), True, settings)
 
 
+def has_nothing_to_choose(problem: Problem) -> bool:
+    """One stream from one antenna has only its power, and more of that never lowers the rate."""
+    return all(user.channel.tx == user.streams == 1 for user in problem.users if user.decoded)
+
+
 def _default_starts(problem: Problem, method: MethodChoice) -> int:
     """Many, where an evaluation is cheap. Small problems are also those with the most local maxima."""
     sizes = [alphabet_size((user.modulation,) * user.streams_per_group) for user in problem.users]
@@ -214,16 +201,21 @@ def _optimize(
         problem, "optimize has first derivatives only: differentiate weighted_sum_rate at its precoders"
     )
     first = None
-    if is_on_samples(problem) and initial is None:  # the model finds the right maximum at a fraction of the cost
+    if is_on_samples(problem) and initial is None and not has_nothing_to_choose(problem):
+        # The model finds the right maximum at a fraction of the cost.
         keeps_groups = any(kind.may_mix for kind in kinds_of(problem))  # as the sums on samples do
         on_model = settings._replace(axes="needed") if keeps_groups else settings
         first = _searched(_centred(problem), key, None, None, tolerance, diagonal, on_model)[1][1]
-    found, candidates = _searched(problem, key, initial, first, tolerance, diagonal, settings)
+    if has_nothing_to_choose(problem):
+        plain = no_precoding(problem)
+        found, candidates = None, [with_undecoded_of(problem, initial or plain, plain)]
+    else:
+        found, candidates = _searched(problem, key, initial, first, tolerance, diagonal, settings)
 
     def rated(precoders: Precoders) -> _Candidate:
         return _Candidate(_stacked(precoders), *design_rates(problem, precoders, settings.rule, False))
 
-    verdict = tolerance, diagonal, settings.per_antenna
+    verdict = tolerance, diagonal, settings.per_antenna, settings.max_steps
     if is_tracing(candidates):  # inside a caller's program, a loop holds the evaluation once
         stacked = lax.map(rated, stack(candidates))
         return _solution(problem, found, [take(stacked, n) for n in range(len(candidates))], *verdict)
@@ -294,11 +286,20 @@ def _searched(
     return found, candidates
 
 
-@compiled("per_antenna")
+@compiled("per_antenna", "max_steps")
 def _solution(
-    problem: Problem, found: Found, candidates: list[_Candidate], tolerance: Array, diagonal: Any, per_antenna: bool
+    problem: Problem,
+    found: Found | None,
+    candidates: list[_Candidate],
+    tolerance: Array,
+    diagonal: Any,
+    per_antenna: bool,
+    max_steps: int,
 ) -> Solution:
-    system, (plain, best, *given) = System.of(problem), candidates
+    """Without a search, no precoding is the only candidate."""
+    system, (plain, *others) = System.of(problem), candidates
+    best, *given = others or [plain]
+    found = found or Found.without_steps(plain.precoders, lax.stop_gradient(plain.rates.weighted_sum_rate), max_steps)
     # Where the rate saturates it no longer tells precoders apart, and the plain one is the safer choice.
     baseline = plain.rates.weighted_sum_rate
     gains = best.rates.weighted_sum_rate > baseline + tolerance * jnp.minimum(baseline, system.weights.max())
@@ -312,12 +313,13 @@ def _solution(
     if per_antenna:
         conditions = conditions._replace(stationarity=per_antenna_residual(system, modal, gradient))
     return Solution(
-        system.unstacked(best.precoders),
-        rates.weighted_sum_rate,
-        baseline,
-        found.history,
-        found.steps,
-        lax.stop_gradient(conditions.stationarity),
-        conditions.multipliers,
-        jnp.where(rates.converged, found.status, int(Status.FIXED_POINT_FAILED)),
-    )._counted(found.evaluations)
+        precoders=system.unstacked(best.precoders),
+        weighted_sum_rate=rates.weighted_sum_rate,
+        no_precoding_rate=baseline,
+        history=found.history,
+        steps=found.steps,
+        kkt_residual=lax.stop_gradient(conditions.stationarity),
+        multipliers=conditions.multipliers,
+        status=jnp.where(rates.converged, found.status, int(Status.FIXED_POINT_FAILED)),
+        evaluations=found.evaluations,
+    )

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -28,12 +27,11 @@ from jaxprecode._jax.numerics import (
     without_idle_outputs,
 )
 from jaxprecode._jax.parallel import map_batch
-from jaxprecode.asymptotic.sum_rate import design_rates
 from jaxprecode.asymptotic.system import System, stack_padded
 from jaxprecode.designs.objective import power_change
-from jaxprecode.designs.optimize import mercury_waterfilling, optimize
+from jaxprecode.designs.optimize import Solution, mercury_waterfilling, optimize
 from jaxprecode.designs.starts import allowed_entries
-from jaxprecode.designs.true_design import is_affordable, true_design
+from jaxprecode.designs.true_design import UNASKED_STREAMS, Design, Wishes, designed
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import checks_arguments
@@ -42,26 +40,11 @@ from jaxprecode.model.groups import no_precoding, plain_precoders, stream_modes,
 from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders
-from jaxprecode.sums.noise import DEFAULT_RULE
-from jaxprecode.text import summarised
 
 SCHEMES = ("fap", "refined", "mercury", "gp", "np", "eigenbeam", "algorithm1")
 OwnScheme = Callable[[Problem, PRNGKeyArray], Any]  # which gives precoders
 _SEARCHED = ("fap", "mercury", "gp", "algorithm1")
 _MAX_SWEEPS = 300
-
-
-@summarised()
-class Design(NamedTuple):
-    """The precoders of one scheme.
-
-    Attributes:
-        precoders: one (tx, streams) array for each user.
-        converged: whether the scheme's search did.
-    """
-
-    precoders: Precoders
-    converged: Bool[Array, ""]
 
 
 @checks_arguments
@@ -70,7 +53,7 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
 
     - "fap": the paper's finite-alphabet design, by `optimize`.
     - "algorithm1": the same objective, climbed by the paper's Algorithm 1.
-    - "refined": the best for the true rate on the source `on`, as `design_report` gives it. It goes on from "fap".
+    - "refined": `design`, the best for the true rate on the source `on`. It goes on from "fap".
     - "mercury": mercury/water-filling, the best powers on the transmit eigenmodes for the real alphabet.
     - "gp": the optimum for Gaussian inputs, B = U_T Λ^½. With a mean, it is the best on the eigenvectors of E[HᴴH].
     - "np": no precoding.
@@ -87,23 +70,24 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         One (tx, streams) precoder for each user, and whether the design converged.
     """
     if scheme == "shaped":
-        raise InputError("the scheme shaped changes the alphabets too, which a Design cannot hold: call shape")
+        raise InputError("the scheme shaped changes the alphabets too: call design with shape=True")
     if scheme not in SCHEMES:
         raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
-    if scheme == "np":
-        return Design(no_precoding(problem), jnp.array(True))
-    if scheme == "eigenbeam":
-        beams = _eigenbeams(problem.without_samples())
-        return Design(with_undecoded_of(problem, no_precoding(problem), beams), jnp.array(True))
-    if scheme == "gp":
-        return Design(*gaussian_design(_known_to_baselines(problem, on), key))
     if scheme == "refined":
-        return _refined(design_scheme("fap", problem, key), on_source(problem, on), key)
+        return _refined(problem, key, Wishes(on=on))
+    if scheme == "np":
+        return Design(precoders=no_precoding(problem), problem=problem, converged=jnp.array(True))
+    if scheme == "eigenbeam":
+        beams = with_undecoded_of(problem, no_precoding(problem), _eigenbeams(problem.without_samples()))
+        return Design(precoders=beams, problem=problem, converged=jnp.array(True))
+    if scheme == "gp":
+        precoders, converged = gaussian_design(_known_to_baselines(problem, on), key)
+        return Design(precoders=precoders, problem=problem, converged=converged)
     if scheme == "mercury":
         solution = mercury_waterfilling(_known_to_baselines(problem, on), key)
     else:
         solution = optimize(problem, key, method="paper" if scheme == "algorithm1" else "lbfgs")
-    return Design(solution.precoders, solution.converged)
+    return Design(precoders=solution.precoders, problem=problem, converged=solution.converged, solution=solution)
 
 
 def _known_to_baselines(problem: Problem, on: Source | None) -> Problem:
@@ -132,13 +116,14 @@ def designer(
     """`design_scheme` for each drop at a study's points. Each design is made once, and "refined" goes on from "fap"."""
 
     @functools.cache
-    def designed(scheme: str, point: Any) -> list[Design]:
+    def designs_at(scheme: str, point: Any) -> list[Design]:
         drops = drops_at(point)
         if own and scheme in own:
             with naming(f"scheme {scheme}"):
                 return [_checked_design(drop, own[scheme](drop, key)) for drop, key in zip(drops, keys, strict=True)]
         if scheme == "refined":
-            return list(map(_refined, designed("fap", point), drops, keys))
+            pairs = zip(drops, keys, designs_at("fap", point), strict=True)
+            return [_refined(drop, key, Wishes(mesh=mesh), paper.solution) for drop, key, paper in pairs]
         statistics = [drop.without_samples() for drop in drops]
         if scheme in ("mercury", "gp"):
             statistics = [_known_to_baselines(drop, on if drop.has_samples else None) for drop in drops]
@@ -148,7 +133,7 @@ def designer(
             return [take(batch, drop) for drop in range(len(drops))]
         return [_on_all_of(scheme, drop, key) for drop, key in zip(statistics, keys, strict=True)]
 
-    return designed
+    return designs_at
 
 
 def _on_all_of(scheme: str, problem: Problem, key: PRNGKeyArray) -> Design:
@@ -164,15 +149,14 @@ def _checked_design(problem: Problem, found: Any) -> Design:
     """From what a caller's scheme gave: precoders, or a result that has them."""
     precoders = checked_precoders(problem, getattr(found, "precoders", found), refuses_excess=True)
     precoders = tuple(map(np.array, precoders))  # type: ignore[arg-type]  # the scheme may write into its arrays again
-    return Design(precoders, np.array(getattr(found, "converged", True)))  # type: ignore[arg-type]
+    converged: Any = np.array(getattr(found, "converged", True))
+    return Design(precoders=precoders, problem=problem, converged=converged)
 
 
-def _refined(design: Design, problem: Problem, key: PRNGKeyArray) -> Design:
-    if not is_affordable(problem):
-        warnings.warn("refined is fap here, as a climb would take many minutes; `refine` makes one", stacklevel=1)
-        return design
-    rate = design_rates(problem.without_samples(), design.precoders, DEFAULT_RULE, False)[0].weighted_sum_rate
-    return design._replace(precoders=true_design(problem, design.precoders, rate, key).precoders)
+def _refined(problem: Problem, key: PRNGKeyArray, wishes: Wishes, solution: Solution | None = None) -> Design:
+    """To name the scheme is to ask for the true rate, also where `design` would wait for that."""
+    is_large = len(problem.alphabet) > UNASKED_STREAMS
+    return designed(problem, key, wishes._replace(refine=is_large or None), solution=solution)
 
 
 @compiled()

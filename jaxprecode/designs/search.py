@@ -67,6 +67,18 @@ class Found(NamedTuple):
     status: Int[Array, ""]
     origin: Int[Array, ""]  # the number of its start
 
+    @classmethod
+    def without_steps(cls, point: Modal, value: Float[Array, ""], max_steps: int) -> "Found":
+        zero = jnp.zeros((), int)
+        return cls(
+            point=point,
+            history=jnp.full(max_steps + 1, value),
+            evaluations=jnp.ones(max_steps + 1, int),
+            steps=zero,
+            status=zero + int(Status.NO_ASCENT),
+            origin=zero,
+        )
+
 
 class _Stage(NamedTuple):
     finalists: Any  # the starts that go on

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
@@ -15,7 +16,7 @@ from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import as_complex, replaced, select
 from jaxprecode.asymptotic.equations import Equations, Sums
 from jaxprecode.asymptotic.fixed_point import gains_at
-from jaxprecode.asymptotic.sum_rate import Rates, design_rates
+from jaxprecode.asymptotic.sum_rate import design_rates
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes
 from jaxprecode.designs.ascent import Status, has_converged
@@ -25,13 +26,14 @@ from jaxprecode.designs.search import Settings, search
 from jaxprecode.designs.starts import allowed_entries, draw_starts
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.problem import Precoders, Problem, sending, weighted_bits_sent, with_static_shaping
+from jaxprecode.model.rate import Rate
 from jaxprecode.model.shaping import boltzmann_form, boltzmann_symbols, can_be_shaped, unshaped
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 from jaxprecode.text import in_words, summarised
 
-_SCALE = 4.0  # of ν to its coordinate, along which the rate then bends about as much as along a precoder
-_FIRST_NU, _MOST_NU = 1.5, 24.0
-_LEAST_GAIN = 0.002  # bit of the heaviest user; less is the nodes' error
+NU_SCALE = 4.0  # of ν to its coordinate, along which the rate then bends about as much as along a precoder
+_FIRST_NU, MOST_NU = 1.5, 24.0
+LEAST_GAIN = 0.002  # bit of the heaviest user; less is the nodes' error
 
 
 @summarised("asymptotic rates, in bit/s/Hz", "message")
@@ -91,11 +93,17 @@ def shape(
     """
     problem = without_shaping(problem)
     uniform = optimize(problem, key, rule=rule, per_antenna=per_antenna, mesh=mesh)
-    return shaped_from(problem, uniform, key, rule, bool(per_antenna), mesh)
+    return shaped_from(problem, uniform, key, rule, bool(per_antenna), mesh)[0]
 
 
 def has_points_to_shape(problem: Problem) -> bool:
     return any(user.decoded and can_be_shaped(user.modulation) for user in without_shaping(problem).users)
+
+
+def may_be_shaped(problem: Problem) -> Bool[Array, " users"]:
+    """Whose ν counts, of users with equally likely points."""
+    has_points = np.array([user.decoded and can_be_shaped(user.modulation) for user in problem.users])
+    return has_points & (problem.weights > 0) & (problem.powers > 0)
 
 
 def is_shaped(problem: Problem) -> bool:
@@ -116,21 +124,27 @@ def shaped_from(
     rule: NoiseRule = DEFAULT_RULE,
     per_antenna: bool = False,
     mesh: Mesh | None = None,
-) -> ShapedDesign:
-    """`shape`, from the design for these uniform alphabets."""
+) -> tuple[ShapedDesign, Float[Array, " users"]]:
+    """`shape`, from the design for these uniform alphabets; and each user's ν."""
     if not has_points_to_shape(problem):
         bits = jnp.array([user.entropy for user in problem.users])
-        return ShapedDesign(problem, uniform.precoders, uniform.weighted_sum_rate, bits, uniform, uniform.status)
+        same = ShapedDesign(problem, uniform.precoders, uniform.weighted_sum_rate, bits, uniform, uniform.status)
+        return same, jnp.zeros(len(bits))
     statistics = first_order_only(problem.without_samples(), "shape has first derivatives only")
     settings = Settings("lbfgs", 2, MAX_STEPS, rule, mesh, "needed" if per_antenna else "always", per_antenna)
     nus, shaped, precoders, status = _searched(statistics, uniform.precoders, key, settings)
     if problem.has_mean:  # which the search counts as fading
         precoders = optimize(shaped, key, initial=precoders, rule=rule, per_antenna=per_antenna, mesh=mesh).precoders
     rates = design_rates(shaped, precoders, rule, False)[0]
-    best = _better(statistics, nus, precoders, rates, status, uniform)
-    pairs = zip(best.problem.users, problem.users, strict=True)
+    best, nus = _better(statistics, nus, precoders, rates, status, uniform)
+    return dataclasses.replace(best, problem=with_alphabets_of(best.problem, problem)), nus
+
+
+def with_alphabets_of(shaped: Problem, problem: Problem) -> Problem:
+    """The `problem`, with the probabilities that a program has returned. Those that are known become static."""
+    pairs = zip(shaped.users, problem.users, strict=True)
     users = tuple(replaced(user, channel=given.channel) for user, given in pairs)
-    return dataclasses.replace(best, problem=with_static_shaping(replaced(problem, users=users)))
+    return with_static_shaping(replaced(problem, users=users))
 
 
 class _Shaping(Spheres):
@@ -145,7 +159,7 @@ class _Shaping(Spheres):
         return space
 
     def project(self, point: Modal) -> Modal:
-        return _joined(self.precoders.project(point[..., :-1]), jnp.clip(_nus(point), 0, _MOST_NU))
+        return _joined(self.precoders.project(point[..., :-1]), jnp.clip(_nus(point), 0, MOST_NU))
 
     def point_along(self, modal: Modal) -> Modal:
         return _joined(self.precoders.point_along(modal[..., :-1]), _nus(modal))
@@ -175,20 +189,20 @@ class _Shaping(Spheres):
             """f is stationary in γ and ψ, so ∂f/∂ν is ∂I/∂ν."""
             sums, slopes = sums_of(modal, gains_at(self.system, losses))
             following, rate, gradient = self.precoders.equations(modal[..., :-1], lambda *_: sums).sweep(losses)
-            return following, rate, _joined(gradient, slopes * _SCALE**2 / 2)
+            return following, rate, _joined(gradient, slopes * NU_SCALE**2 / 2)
 
         return self.precoders.equations(modal[..., :-1], sums_of)._replace(sweep=sweep)
 
 
 def _joined(modal: Modal, nus: Float[Array, " users"]) -> Modal:
-    return jnp.concatenate([modal, nus[:, None, None] / _SCALE * jnp.eye(modal.shape[1], 1)[None]], axis=2)
+    return jnp.concatenate([modal, nus[:, None, None] / NU_SCALE * jnp.eye(modal.shape[1], 1)[None]], axis=2)
 
 
 def _nus(joined: Modal) -> Float[Array, " users"]:
-    return _SCALE * joined[:, 0, -1].real
+    return NU_SCALE * joined[:, 0, -1].real
 
 
-def _at(problem: Problem, nus: Float[Array, " users"]) -> Problem:
+def with_boltzmann(problem: Problem, nus: Float[Array, " users"]) -> Problem:
     """With the probabilities as data."""
     users = (
         sending(user, boltzmann_form(base), boltzmann_symbols(as_complex(base.points), nu))
@@ -205,12 +219,12 @@ def _searched(
 ) -> tuple[Float[Array, " users"], Problem, Precoders, Int[Array, ""]]:
     """From the uniform design, and from the eigenmodes with some shaping. The first keeps it out of a poor maximum."""
     users, on_axes = len(problem.users), settings.axes == "always"
-    live = System.of(_at(problem, jnp.zeros(users)))
+    live = System.of(with_boltzmann(problem, jnp.zeros(users)))
     system, uniform, ceiling = lax.stop_gradient((live, uniform, weighted_bits_sent(problem)))
     space, entries = search_space(system, settings.per_antenna), allowed_entries(system, on_axes=on_axes)
     given, drawn = system.to_modal(uniform), draw_starts(system, key, 1, on_axes)[0]
     given = jnp.where(system.by_user(lambda kind: on_axes and bool(kind.axis))[:, None, None], given.real, given)
-    is_free = system.by_user(lambda kind: kind.alphabet[0].is_shaped) & (system.weights > 0) & (system.powers > 0)
+    is_free = may_be_shaped(problem)
     starts = jnp.stack([_joined(given * entries, 0.0 * is_free), _joined(drawn * entries, _FIRST_NU * is_free)])
     allowed = _joined(entries | (not settings.per_antenna), 1.0 * is_free) != 0
     held = _joined(system.to_modal(uniform), jnp.zeros(users))
@@ -219,21 +233,22 @@ def _searched(
     modal = space.limited(space.modal_at(space.project(found.point[..., :-1])))
     precoders = live.from_modal(modal * power_change(live.powers)[:, None, None])
     nus = _nus(found.point)
-    return nus, _at(problem, nus), tuple(map(select, system.weights > 0, precoders, uniform)), found.status
+    return nus, with_boltzmann(problem, nus), tuple(map(select, system.weights > 0, precoders, uniform)), found.status
 
 
 @compiled()
 def _better(
-    problem: Problem, nus: Array, precoders: Precoders, rates: Rates, status: Array, uniform: Solution
-) -> ShapedDesign:
-    gains = rates.converged & (
-        rates.weighted_sum_rate > uniform.weighted_sum_rate + _LEAST_GAIN * problem.weights.max()
+    problem: Problem, nus: Array, precoders: Precoders, rates: Rate, status: Array, uniform: Solution
+) -> tuple[ShapedDesign, Float[Array, " users"]]:
+    gains = rates.converged & (rates.weighted_sum_rate > uniform.weighted_sum_rate + LEAST_GAIN * problem.weights.max())
+    shaped = with_boltzmann(problem, nus * gains)
+    precoders, rate = select(
+        gains, (precoders, rates.weighted_sum_rate), (uniform.precoders, uniform.weighted_sum_rate)
     )
-    shaped = _at(problem, nus * gains)
-    precoders, rate = select(gains, (precoders, rates.weighted_sum_rate), uniform[:2])
     # Where the uniform design stays, a shaped search that did not end has still not shown that it is the best.
     is_open = ~has_converged(status) & (status != int(Status.NEVER_MOVED))
     status = jnp.where(
         rates.converged, jnp.where(gains | is_open, status, uniform.status), int(Status.FIXED_POINT_FAILED)
     )
-    return ShapedDesign(shaped, precoders, rate, jnp.array([user.entropy for user in shaped.users]), uniform, status)
+    entropies = jnp.array([user.entropy for user in shaped.users])
+    return ShapedDesign(shaped, precoders, rate, entropies, uniform, status), nus * gains

@@ -2,36 +2,37 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
-from jaxprecode._jax.numerics import select, without_idle_outputs
-from jaxprecode._jax.parallel import map_members
-from jaxprecode.exact.averages import Average
-from jaxprecode.exact.swarms import draw, prefix_bounds, work
+from jaxprecode._jax.numerics import select
+from jaxprecode.errors import InputError
+from jaxprecode.exact.batch import Batch
+from jaxprecode.exact.rounds import BATCHES, LANES, LEAST_TURNS, Work, with_turn
+from jaxprecode.exact.tally import SLOTS, Enclosure, Sums, enclosure, rate_in
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, nonnegative_array, positive_count
-from jaxprecode.model.draws import Source, joint_channel, on_source
+from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.padded_samples import padding_samples
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.rate import Rate
 from jaxprecode.model.types import Matrices, Scalar
 from jaxprecode.text import in_words, summarised
 
 PRECISION = 0.025
-_WORK = 7e6  # in a budget of one. A unit of work is about a microsecond on two cores
-_BATCHES = 16  # in a round
+MOST_PARTICLES = 512
 _FEWEST_PARTICLES = 32
+_BUDGET = 2**26  # a budget of one, in draws × summed streams × (streams + particles)
+_FEW_USERS = 8  # whose own rates are taken from every draw
 
 
 @summarised("in bit/s/Hz")
@@ -76,7 +77,7 @@ def rate_bounds(
     *,
     precision: Scalar = PRECISION,
     budget: Scalar = 1.0,
-    max_particles: int = 512,
+    max_particles: int = MOST_PARTICLES,
     max_draws: int = 2**22,
     on: Source | None = None,
     mesh: Mesh | None = None,
@@ -90,9 +91,10 @@ def rate_bounds(
         precoders: one (tx, streams) array for each.
         key: draws channels, symbols, noise and particles.
         precision: the target for the gap and the standard error, for the sum and for the heaviest user's weight.
-        budget: the most work. One is a few seconds on two cores. It counts operations, so results repeat.
+        budget: the most work. One pays for about 32,000 draws of four users with four streams each, and for fewer
+            with more streams or particles.
         max_particles: rounded down to a power of two.
-        max_draws: stop at the end of the round that passes this many channel uses.
+        max_draws: the most channel uses, from 16 up.
         on: "model" or "samples". The default is the samples, for each user who has any.
         mesh: devices to share the draws among. The result does not depend on it.
 
@@ -102,139 +104,135 @@ def rate_bounds(
     problem, precoders = without_derivative(
         (problem, precoders), "bounds on the true rate have no derivative: differentiate exact_rate"
     )
-    limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in bounds on the true rate")
     limits.require_at_most(positive_count(max_particles, "max_particles"), limits.PARTICLES, "particles")
-    targets = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)
-    most, draws = 2 ** int(math.log2(max_particles)), min(positive_count(max_draws, "max_draws"), 2**30)
-    return _rate_bounds(on_source(problem, on), checked_precoders(problem, precoders), key, *targets, draws, most, mesh)
+    if positive_count(max_draws, "max_draws") < (fewest := LEAST_TURNS * LANES):
+        raise InputError(f"max_draws must be at least {fewest} for bounds, not {max_draws}: exact_rate takes fewer")
+    effort = nonnegative_array(precision, "precision", 0), nonnegative_array(budget, "budget", 0)
+    given = on_source(problem, on), checked_precoders(problem, precoders)
+    return bounded_rate(*given, key, *effort, max_draws, max_particles, mesh)[0]
 
 
-def least_budget(problem: Problem) -> float:
-    """What the two rounds cost that every call takes."""
-    return 2 * _BATCHES * _batch_size(problem) * _least_work(problem) / _WORK
+def bounded_rate(
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    precision: Scalar,
+    budget: Scalar,
+    max_draws: int,
+    max_particles: int,
+    mesh: Mesh | None,
+) -> tuple[RateBounds, Rate]:
+    """`rate_bounds` for checked arguments, and their middle."""
+    require_bounded(problem)
+    most = 2 ** int(math.log2(max_particles))
+    swarms = sorted({min(_FEWEST_PARTICLES * 4**level, most) for level in range(8)})
+    batch = within(Batch.of_particles(problem, *swarms), max_draws)
+    return _rate_bounds(problem, precoders, key, precision, budget, min(max_draws, 2**30), batch, mesh)
 
 
-class _Columns(NamedTuple):
-    """The values that are averaged."""
+def require_bounded(problem: Problem) -> None:
+    limits.require_at_most(len(problem.alphabet), limits.BOUNDED_STREAMS, "streams in the true rate")
 
-    sides: Float[Array, "2 2+users"]  # the lower and the upper bound on the sum, the weighted sum and each user
-    gaps: Float[Array, " prefixes"]
 
-    @classmethod
-    def of(cls, values: Float[Array, " 3*users+4"]) -> "_Columns":
-        users = (len(values) - 4) // 3
-        return cls(values[:-users].reshape(2, -1), values[-users:])
+def within(batch: Batch, max_draws: int) -> Batch:
+    """So small that the fewest turns take no more draws."""
+    most = max(max_draws // (LEAST_TURNS * LANES), 1)
+    return batch._replace(count=min(batch.count, 2 ** int(math.log2(most))))
 
 
 class _State(NamedTuple):
-    total: Average  # of `_Columns`
+    tally: Sums  # since the particles last grew
+    turns: Int[Array, ""]  # in that tally
     levels: Int[Array, " prefixes"]  # of particles
-    slopes: Float[Array, " prefixes"]  # on the control variate
-    rounds: Int[Array, ""]
-    spent: Float[Array, ""]
+    spent: Float[Array, ""]  # of the budget
+    is_reached: Bool[Array, ""]
 
 
 @padding_samples
-@compiled("most", "mesh")
+@compiled("batch", "mesh")
 def _rate_bounds(
     problem: Problem,
     precoders: Precoders,
     key: PRNGKeyArray,
-    precision: Array,
-    budget: Array,
+    precision: Scalar,
+    budget: Scalar,
     max_draws: int,
-    most: int,
+    batch: Batch,
     mesh: Mesh | None,
-) -> RateBounds:
-    prefixes, users, size = Prefixes.of(problem), len(problem.users), _batch_size(problem)
-    swarms = sorted({min(_FEWEST_PARTICLES * 4**level, most) for level in range(8)})
-    streams = prefixes.members @ jnp.array([user.streams for user in problem.users], float)
+) -> tuple[RateBounds, Rate]:
+    prefixes, users = Prefixes.of(problem), len(problem.users)
+    swarms = jnp.asarray(batch.swarms)
+    summed = prefixes.members @ jnp.array([user.streams for user in problem.users], float)
     targets = precision * jnp.stack([1, problem.weights.max()])
 
-    def cost(levels: Array) -> Array:
-        """Of a round."""
-        return _BATCHES * size * work(problem, users, jnp.array(swarms)[levels] @ streams) / _WORK
+    def work_of(turn: Array | int, levels: Array) -> Work:
+        """Rounds are short at first, as few draws may do, and where more particles make them costly."""
+        every_prefix = (turn == 0) | (users <= _FEW_USERS)
+        is_short = (turn < SLOTS // LANES) | jnp.any(levels > 0)
+        return Work(batches=jnp.where(is_short, 1, BATCHES), every_prefix=every_prefix, levels=levels)
 
-    def reached(total: Average) -> tuple[Array, Array]:
-        """Whether the errors, and whether the gaps, meet their targets."""
-        means, errors = _Columns.of(total.mean), _Columns.of(total.standard_error)
-        return jnp.all(errors.sides[:, :2] <= targets[None]), jnp.all(
-            jnp.diff(means.sides[:, :2], axis=0)[0] <= targets
-        )
+    def draws_of(work: Work) -> Array:
+        return LANES * work.batches * batch.count
 
-    def next_levels(total: Average, levels: Array, left: Array) -> Int[Array, " prefixes"]:
-        """More particles mean a fresh start, which pays only if the budget `left` can show a narrower interval."""
-        gaps, errors = _Columns.of(total.mean).gaps, _Columns.of(total.standard_error)
-        doubt = jnp.where(reached(total)[0], 0, errors.gaps / 2)
-        is_wide = gaps - doubt > jnp.where(prefixes.counts, 0.9, 3) * precision
-        wanted = jnp.minimum(levels + is_wide, len(swarms) - 1)
-        done, fresh = total.batches / _BATCHES, left / cost(wanted)  # in rounds
-        scatter = errors.sides[0, 0] * jnp.sqrt(done)
-        error_if_kept, error_if_grown = scatter / jnp.sqrt(done + left / cost(levels)), scatter / jnp.sqrt(fresh)
+    def cost(work: Work) -> Array:
+        is_rated = prefixes.is_summed | work.every_prefix
+        return draws_of(work) * ((len(problem.alphabet) + swarms[work.levels]) * is_rated) @ summed / _BUDGET
+
+    def next_levels(state: _State, found: Enclosure) -> Int[Array, " prefixes"]:
+        """More particles mean a fresh start, which pays only if the remaining budget can show a narrower interval."""
+        sums = state.tally.prefixes[:, 1].sum(axis=0)
+        gaps = (sums[1, :-1] - sums[0, :-1]) / sums[0, -1]
+        is_wide = gaps > jnp.where(prefixes.is_summed, 0.9, 3) * precision
+        wanted = jnp.minimum(state.levels + is_wide, len(swarms) - 1)
+        kept, grown = work_of(1, state.levels), work_of(1, wanted)
+        left = jnp.maximum(budget - state.spent, 0)
+        scatter = found.errors[0] * jnp.sqrt(state.tally.draws)
+        error_if_kept = scatter / jnp.sqrt(state.tally.draws + draws_of(kept) * left / cost(kept))
+        error_if_grown = scatter / jnp.sqrt(draws_of(grown) * left / cost(grown))
         narrows = gaps.max() / 3 + 2 * error_if_grown < gaps.max() + 2 * error_if_kept
-        return jnp.where((fresh >= 1) & (narrows | (error_if_grown < precision)), wanted, levels)
+        is_paid = left >= cost(work_of(0, wanted)) + (LEAST_TURNS - 1) * cost(grown)
+        return jnp.where(is_paid & (narrows | (error_if_grown < precision)), wanted, state.levels)
 
-    def add_round(state: _State) -> _State:
-        def of_batch(index: Array) -> Array:
-            return bounds_of_batch(problem, precoders, jax.random.fold_in(key, index), size, swarms, state.levels)
-
-        batches = map_members(of_batch, state.rounds * _BATCHES + jnp.arange(_BATCHES), mesh)
-        bounds, control = batches[..., :2], batches[..., 2:]
-        lower, upper = jnp.moveaxis(bounds - state.slopes[None, :, None] * control, 2, 0)
-        columns = [jax.vmap(prefixes.totals)(lower, upper), jax.vmap(prefixes.totals)(upper, lower), upper - lower]
-        total, spent = state.total.with_batches(jnp.concatenate(columns, axis=1)), state.spent + cost(state.levels)
-        levels = next_levels(total, state.levels, jnp.maximum(budget - spent, 0))
-        # The first round only fits the slopes, so that they are independent of the draws that they correct.
-        is_first = state.rounds == 0
-        slopes = jnp.where(is_first, _slopes(bounds[..., 0], control[..., 0]), state.slopes)
-        total = select(is_first | jnp.any(levels > state.levels), nothing, total)
-        return _State(total, levels, slopes, state.rounds + 1, spent)
+    def add_turn(state: _State) -> _State:
+        work = work_of(state.turns, state.levels)
+        tally = with_turn(state.tally, batch, (problem, precoders), key, state.turns, work, mesh)
+        found = enclosure(problem, tally)
+        state = _State(
+            tally=tally,
+            turns=state.turns + 1,
+            levels=state.levels,
+            spent=state.spent + cost(work),
+            is_reached=jnp.all(jnp.maximum(found.errors, found.upper - found.lower)[:2] <= targets),
+        )
+        levels = next_levels(state, found)
+        return select(jnp.any(levels > state.levels), first._replace(levels=levels, spent=state.spent), state)
 
     def unfinished(state: _State) -> Array:
-        has_room = (state.spent + cost(state.levels) <= budget) & (state.total.batches * size < max_draws)
-        is_precise, is_tight = reached(state.total)
-        return (state.total.batches == 0) | (has_room & ~(is_precise & is_tight))
+        work = work_of(state.turns, state.levels)
+        has_room = (state.spent + cost(work) <= budget) & (state.tally.draws + draws_of(work) <= max_draws)
+        return (state.turns < LEAST_TURNS) | (has_room & ~state.is_reached)
 
-    nothing = Average.empty(3 * users + 4)
-    first = _State(nothing, jnp.zeros(users, int), jnp.zeros(users), jnp.array(0, int), jnp.zeros(()))
-    total, levels, *_ = loops.while_loop(unfinished, add_round, first)
-    converged = jnp.all(jnp.stack(reached(total)))
-    return _result(problem, total, total.batches * size, jnp.array(swarms)[levels.max()], converged)
-
-
-def _result(problem: Problem, total: Average, draws: Array, particles: Array, converged: Array) -> RateBounds:
-    bits = jnp.where(problem.is_decoded, problem.bits_sent, 0)
-    ceiling = jnp.concatenate([jnp.stack([bits.sum(), weighted_bits_sent(problem)]), bits])
-    lower, upper = jnp.sort(jnp.clip(_Columns.of(total.mean).sides, 0, ceiling[None]), axis=0)
-    error = _Columns.of(total.standard_error).sides.max(axis=0)
-    summed, weighted, by_user = ((lower[part], upper[part], error[part]) for part in (0, 1, slice(2, None)))
-    return RateBounds(*summed, *weighted, *by_user, draws, particles, converged)
-
-
-def _slopes(values: Float[Array, "batches prefixes"], control: Float[Array, "batches prefixes"]) -> Array:
-    """s(sent) has mean zero, and is nearly all of the scatter at low SNR, but none of it at high SNR."""
-    control -= control.mean(axis=0, keepdims=True)
-    return jnp.clip(jnp.sum(values * control, axis=0) / (jnp.sum(control**2, axis=0) + 1e-20), 0, 1)
-
-
-def _least_work(problem: Problem) -> float:
-    users = len(problem.users)
-    return work(problem, users, _FEWEST_PARTICLES * len(problem.alphabet) * (users + 1) / 2)
-
-
-def _batch_size(problem: Problem) -> int:
-    return 2 ** int(np.clip(math.log2(2e4 / _least_work(problem)), 0, 5))
-
-
-def bounds_of_batch(
-    problem: Problem, precoders: Precoders, key: PRNGKeyArray, count: int, swarms: Sequence[int], levels: Array
-) -> Float[Array, "prefixes 3"]:
-    """The means of both bounds and of s(sent), in bits. Each prefix takes the `swarms` of its level."""
-    draw_key, swarm_key = jax.random.split(key)
-    draws = draw(problem, draw_key, count)
-    channel = without_idle_outputs(joint_channel(draws.channels, precoders))
-
-    def of_prefix(prefix: tuple[Array, Array]) -> Array:
-        return prefix_bounds(problem, channel, draws, prefix[0], swarm_key, swarms, prefix[1])
-
-    return lax.map(of_prefix, (Prefixes.of(problem).members, levels))
+    first = _State(
+        tally=Sums.empty(problem, SLOTS),
+        turns=jnp.zeros((), int),
+        levels=jnp.zeros(users, int),
+        spent=jnp.zeros(()),
+        is_reached=jnp.array(False),
+    )
+    last = loops.while_loop(unfinished, add_turn, first)
+    lower, upper, errors = enclosure(problem, last.tally)
+    bounds = RateBounds(
+        lower=lower[0],
+        upper=upper[0],
+        standard_error=errors[0],
+        weighted_lower=lower[1],
+        weighted_upper=upper[1],
+        weighted_standard_error=errors[1],
+        user_lower=lower[2:],
+        user_upper=upper[2:],
+        user_standard_errors=errors[2:],
+        draws=last.tally.draws,
+        particles=swarms[last.levels.max()],
+        converged=last.is_reached,
+    )
+    return bounds, dataclasses.replace(rate_in(problem, last.tally, precision), converged=last.is_reached)

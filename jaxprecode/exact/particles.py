@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, complex_moments, is_traced, real_matrix, real_vectors
+from jaxprecode._jax.numerics import abs2, adjoint, complex_moments, is_traced, only_if, real_matrix, real_vectors
 from jaxprecode.model.constellations import RAREST
 from jaxprecode.model.problem import Problem, User, user_symbols
 from jaxprecode.model.qam_axes import split_axes
@@ -50,6 +50,12 @@ class Branches(NamedTuple):
         axes = np.array([[step[2] for step in each] for each in steps], float)[problem.stream_owners]
         return cls(table(0, 0) + 0j, table(1, -np.inf), axes)
 
+    def at(self, streams: Int[Array, " count"], step: Int[Array, ""]) -> tuple[Array, Array, Array]:
+        """The points, log prior and axes of one step, for each draw's own stream."""
+        tables = (_row(jnp.asarray(table), step, axis=1) for table in self)
+        points, log_prior, axes = (table.at[streams].get(mode="promise_in_bounds") for table in tables)
+        return points, log_prior, axes
+
 
 class Tree(NamedTuple):
     """Channel uses in triangular form, with each one's streams in an order of its own."""
@@ -60,174 +66,256 @@ class Tree(NamedTuple):
     order: Int[Array, "streams count"]
     inverse: Complex[Array, "streams count streams"]  # R⁻¹, column by column, with its rows in the given order
 
+    @property
+    def diagonals(self) -> Float[Array, "streams count"]:
+        """Of R. Each one's square is one more than that stream's SINR, once the later ones are known."""
+        return jnp.sum(self.factor.real * np.eye(len(self.order), dtype=bool)[:, None], axis=2)
+
 
 def triangular(
-    channel: Complex[Array, "count outputs streams"], sent: Array, noise: Array, is_summed: Bool[Array, " streams"]
+    channel: Complex[Array, "count outputs streams"],
+    sent: Complex[Array, "count streams"],
+    noise: Complex[Array, "count outputs"],
+    is_heard: Bool[Array, " streams"],
+    is_finite: Bool[np.ndarray, " streams"],
 ) -> Tree:
     """Gram–Schmidt on [A; I], weakest column first, so that the particles meet the clearest streams first.
 
-    Streams that are not summed over come before all others, which integrates them out as Gaussian.
+    Streams that are not heard come first, and keep rows of zeros. Gaussian ones come next, which integrates them out.
     """
     count, _, streams = channel.shape
-    identity = jnp.broadcast_to(jnp.eye(streams), (count, streams, streams))
+    identity = jnp.broadcast_to(np.eye(streams, dtype=channel.dtype), (count, streams, streams))
     columns = jnp.concatenate([jnp.swapaxes(channel, 1, 2), identity], axis=2)
     # Noise and symbols ride along as one more column. Unlike y, it keeps its digits at any SNR.
     columns = jnp.concatenate([columns, jnp.concatenate([noise, -sent], axis=1)[:, None]], axis=1)
     columns = jnp.concatenate([columns.real, columns.imag], axis=2)  # real products are far quicker
 
-    def eliminate(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        columns, squares = state  # the squared lengths only choose the pivot, so they need not keep their digits
-        pivot = jnp.argmin(squares, axis=1)
-        column = columns[jnp.arange(count), pivot]
+    def eliminate(place: Array, state: _Elimination) -> _Elimination:
+        pivot = jnp.argmin(state.squares, axis=1)
+        column = _gathered(state.columns, pivot[:, None])[:, 0]
         unit = column * lax.rsqrt(jnp.sum(column**2, axis=1, keepdims=True))
         real, imaginary = jnp.split(unit, 2, axis=1)
         plane = unit, jnp.concatenate([-imaginary, real], axis=1)  # u and i u
-        parts = [jnp.einsum("csr,cr->cs", columns, axis) for axis in plane]
-        row, along = lax.complex(*parts), sum(p[..., None] * u[:, None] for p, u in zip(parts, plane, strict=True))
-        squares = jnp.where(jnp.arange(streams)[None] == pivot[:, None], jnp.inf, squares - abs2(row[:, :streams]))
-        return (columns - along, squares), (row, pivot, lax.complex(real, imaginary)[:, -streams:])
+        parts = [jnp.einsum("csr,cr->cs", state.columns, axis) for axis in plane]
+        along = sum(part[..., None] * axis[:, None] for part, axis in zip(parts, plane, strict=True))
+        row = lax.complex(*parts)
+        is_pivot = np.arange(streams)[None] == pivot[:, None]
+        return _Elimination(
+            columns=state.columns - along,
+            squares=jnp.where(is_pivot, jnp.inf, state.squares - abs2(row[:, :streams])),
+            rows=_with_row(state.rows, row, place),
+            order=_with_row(state.order, pivot, place),
+            inverse=_with_row(state.inverse, lax.complex(real, imaginary)[:, -streams:], place),
+        )
 
-    lengths = jnp.where(is_summed[None], jnp.sum(columns[:, :streams] ** 2, axis=2), -jnp.inf)
-    _, (rows, order, inverse) = loops.scan(eliminate, (columns, lengths), jnp.arange(streams))
-    factor = jnp.take_along_axis(rows[..., :streams], order.T[None], axis=2)
-    return Tree(factor, rows[..., streams], jnp.take_along_axis(sent.T, order, axis=0), order, inverse)
+    squares = jnp.where(is_finite[None], jnp.sum(columns[:, :streams] ** 2, axis=2), -jnp.inf)
+    first = _Elimination(
+        columns=columns,
+        squares=jnp.where(is_heard[None], squares, jnp.inf),
+        rows=jnp.zeros((streams, count, streams + 1), channel.dtype),
+        order=jnp.zeros((streams, count), int),
+        inverse=jnp.zeros((streams, count, streams), channel.dtype),
+    )
+    last = loops.fori_loop(streams - is_heard.sum(), streams, eliminate, first)
+    return Tree(
+        factor=jnp.take_along_axis(last.rows[..., :streams], last.order.T[None], axis=2, mode="promise_in_bounds"),
+        offsets=last.rows[..., streams],
+        sent=_gathered(sent, last.order.T).T,
+        order=last.order,
+        inverse=last.inverse,
+    )
+
+
+class _Elimination(NamedTuple):
+    columns: Float[Array, "count streams+1 rows"]  # what is left of them
+    squares: Float[Array, "count streams"]  # their squared lengths, which only choose the pivot
+    rows: Complex[Array, "streams count streams+1"]
+    order: Int[Array, "streams count"]
+    inverse: Complex[Array, "streams count streams"]
+
+
+def _with_row(rows: Array, row: Array, place: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, place, axis=0, allow_negative_indices=False)
+
+
+def _row(rows: Array, place: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(rows, place, axis, keepdims=False, allow_negative_indices=False)
 
 
 class _Swarm(NamedTuple):
-    """The first axis holds the run that must keep the sent vector, if there is one, and then the free run."""
-
-    residuals: Float[Array, "runs count particles 2*streams"]  # z − R d, with d = sent in the streams still to come
-    log_weights: Float[Array, "runs count particles"]  # relative to the sent vector's score
-    sent_at: Int[Array, "runs count"]  # the particle that follows the sent vector, or −1
-
-    @property
-    def others(self) -> Float[Array, "count particles"]:
-        """The free run's log weights, without the sent vector. Its own term is known, and a lost path would zero it."""
-        is_sent = jnp.arange(self.log_weights.shape[2])[None] == self.sent_at[-1][:, None]
-        return jnp.where(is_sent, -jnp.inf, self.log_weights[-1])
+    residuals: Float[Array, "count particles 2*streams"]  # z − R d, with d = sent in the streams still to come
+    log_weights: Float[Array, "count particles"]  # relative to the sent vector's score
+    sent_at: Int[Array, " count"]  # the particle that follows the sent vector, or −1
 
 
-def log_sums(
-    tree: Tree, branches: Branches, summed: Int[Array, ""], particles: int, key: PRNGKeyArray
-) -> Float[Array, "2 count"]:
-    """log Z − s(sent) over the last `summed` streams: an estimate that is too large on average, and one too small."""
-    swarm = _grown(tree, branches, summed, particles, key, runs=2)
-    forced, free = (jax.nn.logsumexp(log_weights, axis=1) for log_weights in (swarm.log_weights[0], swarm.others))
-    return jnp.stack([forced, jnp.logaddexp(0, free)])
+class Sums(NamedTuple):
+    """Two estimates of log Z − s(sent), and one of the MMSE matrix E[e eᴴ], where e = sent − E[d | y]."""
+
+    too_large: Float[Array, " count"]  # on average
+    too_small: Float[Array, " count"]
+    errors: Complex[Array, "count streams streams"]
 
 
-def posterior_errors(
-    tree: Tree, branches: Branches, summed: Int[Array, ""], particles: int, key: PRNGKeyArray
-) -> tuple[Float[Array, " count"], Complex[Array, "count streams streams"]]:
-    """The free run's log Z − s(sent), and its estimate of the MMSE matrix E[e eᴴ], where e = sent − E[d | y].
+def particle_sums(
+    tree: Tree,
+    branches: Branches,
+    summed: Int[Array, ""],
+    particles: int,
+    uniform: Float[Array, "2*streams*steps count"],
+    wants_both: Any = True,
+    wants_errors: Any = False,
+) -> Sums:
+    """Over the last `summed` streams. Unless one `wants_both`, the free run's estimate stands for both.
 
-    That is ½ Σ_d p(d | y) (sent − d)(sent − d)ᴴ, the mean of e eᴴ and the posterior covariance. Few particles make the
-    first too large and the second too small. Given the others, R d has unit covariance in the Gaussian streams.
+    The forced run must keep the sent vector. In the free run that vector's own term is known, and a lost path would
+    zero it, so it is left out of the weights and added at the end.
     """
-    streams, swarm = len(tree.order), _grown(tree, branches, summed, particles, key, runs=1)
-    log_sum = jnp.logaddexp(0, jax.nn.logsumexp(swarm.others, axis=1))
-    is_summed = jnp.arange(streams) >= streams - summed
-    misses = (swarm.residuals[0] - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
-    halves = jnp.exp(swarm.others - log_sum[:, None]) / 2
+
+    def run(number: Array, state: tuple[_Swarm, Array]) -> tuple[_Swarm, Array]:
+        is_forced = number == 0
+        swarm = _grown(tree, branches, summed, particles, uniform, is_forced)
+        is_known = ~is_forced & (np.arange(particles)[None] == swarm.sent_at[:, None])
+        swarm = swarm._replace(log_weights=jnp.where(is_known, -jnp.inf, swarm.log_weights))
+        log_sum = jnp.logaddexp(jnp.where(is_forced, -jnp.inf, 0), jax.nn.logsumexp(swarm.log_weights, axis=1))
+        return swarm, jnp.where((np.arange(2) >= number)[:, None] | ~is_doubled, log_sum[None], state[1])
+
+    is_doubled = jnp.asarray(wants_both)
+    first = _root(tree, particles), jnp.zeros((2, tree.order.shape[1]))
+    swarm, (too_large, too_small) = loops.fori_loop(1 - is_doubled, 2, run, first)
+    streams, count = tree.order.shape
+    unknown = jnp.zeros((count, streams, streams), tree.factor.dtype)
+    errors = only_if(wants_errors, lambda: _errors(tree, summed, swarm, too_small), unknown)
+    return Sums(too_large, too_small, errors)
+
+
+def _errors(
+    tree: Tree, summed: Int[Array, ""], swarm: _Swarm, log_sum: Float[Array, " count"]
+) -> Complex[Array, "count streams streams"]:
+    """½ Σ_d p(d | y) (sent − d)(sent − d)ᴴ, which is the mean of e eᴴ and the posterior covariance.
+
+    Few particles make the first too large and the second too small. Given the others, R d has unit covariance in the
+    Gaussian streams.
+    """
+    streams = len(tree.order)
+    is_summed = np.arange(streams) >= streams - summed
+    misses = (swarm.residuals - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
+    halves = jnp.exp(swarm.log_weights - log_sum[:, None]) / 2
     moments = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", misses * halves[..., None], misses))
     inverse = jnp.transpose(tree.inverse, (1, 2, 0))
-    return log_sum, inverse @ (moments + jnp.diag(~is_summed).astype(float)[None]) @ adjoint(inverse)
+    return inverse @ (moments + (np.eye(streams, dtype=bool) & ~is_summed[None])[None]) @ adjoint(inverse)
 
 
-def _grown(tree: Tree, branches: Branches, summed: Array, particles: int, key: PRNGKeyArray, runs: int) -> _Swarm:
+def _root(tree: Tree, particles: int) -> _Swarm:
+    streams, count = tree.order.shape
+    return _Swarm(
+        residuals=jnp.broadcast_to(real_vectors(tree.offsets).T[:, None], (count, particles, 2 * streams)),
+        log_weights=jnp.tile(jnp.asarray(np.where(np.arange(particles), -np.inf, 0), float), (count, 1)),
+        sent_at=jnp.zeros(count, jnp.int32),
+    )
+
+
+def _grown(tree: Tree, branches: Branches, summed: Array, particles: int, uniform: Array, is_forced: Array) -> _Swarm:
     streams, count = tree.order.shape
     steps, width = branches.points.shape[1:]
-    uniform = jax.random.uniform(key, (streams * steps, 2, count))
+    combs = uniform.reshape(streams * steps, 2, count)
     columns = jnp.transpose(real_matrix(jnp.swapaxes(tree.factor, 1, 2)), (1, 2, 0))  # of R and of i R
+    diagonals = tree.diagonals
 
     def grow(turn: Array, swarm: _Swarm) -> _Swarm:
-        stream, step = streams - 1 - turn // steps, turn % steps
-        points, log_prior, axes = (jnp.asarray(table)[tree.order[stream], step] for table in branches)
-        diagonal, offset, sent = tree.factor[stream, :, stream].real, tree.offsets[stream], tree.sent[stream]
+        """Extend each particle by each choice of one stream, or of one of its axes, and keep some."""
+        stream = streams - 1 - lax.div(turn, steps)
+        points, log_prior, axes = branches.at(_row(tree.order, stream), lax.rem(turn, steps))
+        diagonal, offset, sent = (_row(rows, stream) for rows in (diagonals, tree.offsets, tree.sent))
 
-        def settled(values: Array) -> Array:
-            shape = (count, *[1] * (values.ndim - 1))
-            return lax.complex(values.real * axes[:, 0].reshape(shape), values.imag * axes[:, 1].reshape(shape))
+        def settled(values: Complex[Array, "count n"]) -> Complex[Array, "count n"]:
+            return lax.complex(values.real * axes[:, :1], values.imag * axes[:, 1:])
 
-        changes = settled(sent[:, None] - as_complex(points))
-        own = abs2(points) + (abs2(settled(offset)) - abs2(settled(sent)))[:, None]
-        residual = jax.vmap(settled)(lax.complex(swarm.residuals[..., stream], swarm.residuals[..., streams + stream]))
-        misses = abs2(residual[..., None] + (diagonal[:, None] * changes)[None, :, None])
+        changes = settled(sent[:, None] - points)
         right = jnp.argmin(abs2(changes) - RAREST * log_prior, axis=1)  # of points that coincide, the likeliest
-        own += log_prior - jnp.take_along_axis(log_prior, right[:, None], axis=1)
-        scores = swarm.log_weights[..., None] + own[None, :, None] - misses
-        sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right[None])
-        kept, log_weights, sent_at = _thinned(scores.reshape(runs, count, -1), sent_at, particles, uniform[turn])
-        added = _gathered(jnp.stack([changes] * runs), kept % width)[..., None]
-        along, across = (columns[phase * streams + stream][None, :, None] for phase in (0, 1))
-        residuals = _gathered(swarm.residuals, kept // width) + added.real * along + added.imag * across
-        return _Swarm(residuals, log_weights, sent_at)
+        gains = abs2(points) + abs2(settled(offset[:, None])) - abs2(settled(sent[:, None]))
+        gains += log_prior - _gathered(log_prior, right[:, None])
+        residual = settled(lax.complex(*(_row(swarm.residuals, part + stream, axis=2) for part in (0, streams))))
+        misses = abs2(residual[..., None] + (diagonal[:, None] * changes)[:, None])
+        scores = (swarm.log_weights[..., None] + gains[:, None] - misses).reshape(count, -1)
+        sent_at = jnp.where(swarm.sent_at < 0, -1, swarm.sent_at * width + right.astype(jnp.int32))
+        kept, log_weights, sent_at = _thinned(scores, sent_at, particles, _row(combs, turn), is_forced)
+        parents, choices = kept >> (width.bit_length() - 1), kept & (width - 1)
+        added = _gathered(changes, choices)[..., None]
+        along, across = (_row(columns, part + stream)[:, None] for part in (0, streams))
+        residuals = _gathered(swarm.residuals, parents) + added.real * along + added.imag * across
+        return _Swarm(residuals=residuals, log_weights=log_weights, sent_at=sent_at)
 
-    root = jnp.full((runs, count, particles), -jnp.inf, float).at[..., 0].set(0)
-    residuals = jnp.broadcast_to(real_vectors(tree.offsets).T[None, :, None], (*root.shape, 2 * streams))
-    return loops.fori_loop(0, summed * steps, grow, _Swarm(residuals, root, jnp.zeros((runs, count), int)))
+    return loops.fori_loop(0, summed * steps, grow, _root(tree, particles))
 
 
 def _thinned(
-    scores: Float[Array, "runs count candidates"],
-    sent_at: Int[Array, "runs count"],
+    scores: Float[Array, "count candidates"],
+    sent_at: Int[Array, " count"],
     particles: int,
     uniform: Float[Array, "2 count"],
-) -> tuple[Array, Array, Array]:
+    is_forced: Bool[Array, ""],
+) -> tuple[Int[Array, "count particles"], Float[Array, "count particles"], Int[Array, " count"]]:
     """Keep each candidate once at most, with the chance min(1, c w), and divide its weight by that chance.
 
     One comb of evenly spaced teeth picks them all. If it misses the sent vector in the forced run, it is drawn
     again among the positions that hit it, which is the conditional form of this scheme.
     """
-    top = scores.max(axis=2, keepdims=True)
+    top = scores.max(axis=1, keepdims=True)
     top = jnp.where(jnp.isfinite(top), top, 0)
     weights = lax.optimization_barrier(jnp.exp(scores - top))
     places = particles * (1 - 1e-5)
-    scale = places / (weights.sum(axis=2, keepdims=True) + 1e-30)
-    for _ in range(_REFINEMENTS):  # c rises towards the value that fills every place, and never passes it
+
+    def refined(_: Array, scale: Float[Array, "count 1"]) -> Float[Array, "count 1"]:
+        """c rises towards the value that fills every place, and never passes it."""
         is_sure = scale * weights >= 1
-        room = places - jnp.sum(is_sure, axis=2, keepdims=True, dtype=float)
-        scale = jnp.maximum(scale, room / (jnp.where(is_sure, 0, weights).sum(axis=2, keepdims=True) + 1e-30))
+        room = places - jnp.sum(is_sure, axis=1, keepdims=True, dtype=float)
+        return jnp.maximum(scale, room / (jnp.where(is_sure, 0, weights).sum(axis=1, keepdims=True) + 1e-30))
+
+    scale = loops.fori_loop(0, _REFINEMENTS, refined, places / (weights.sum(axis=1, keepdims=True) + 1e-30))
     ends = _running_sum(jnp.minimum(scale * weights, 1))
 
-    place = jnp.maximum(sent_at, 0)[..., None]
-    end, chance = _gathered(ends, place)[..., 0], jnp.minimum(scale * _gathered(weights, place), 1)[..., 0]
-    is_hit = (end - uniform[:1]) % 1 < chance
-    is_forced = ~is_hit & np.array([[True], [False]])[-len(scores) :]
-    comb = jnp.where(is_forced, (end - chance * uniform[1:]) % 1, uniform[:1])
-    tooth = jnp.floor(jnp.where(is_forced, end - chance * uniform[1:], end - comb))
-    slot = jnp.where((sent_at >= 0) & (is_hit | is_forced), jnp.clip(tooth, 0, particles - 1).astype(int), -1)
+    place = jnp.maximum(sent_at, 0)[:, None]
+    end = _gathered(ends, place)[:, 0]
+    chance = jnp.minimum(scale * _gathered(weights, place), 1)[:, 0]
+    is_hit = _fraction(end - uniform[0]) < chance
+    is_redrawn = ~is_hit & is_forced
+    comb = jnp.where(is_redrawn, _fraction(end - chance * uniform[1]), uniform[0])
+    tooth = jnp.floor(jnp.where(is_redrawn, end - chance * uniform[1], end - comb))
+    slot = jnp.where((sent_at >= 0) & (is_hit | is_forced), jnp.clip(tooth, 0, particles - 1).astype(jnp.int32), -1)
 
-    slots = jnp.arange(particles)[None, None]
-    teeth, is_sent = comb[..., None] + slots, slots == slot[..., None]
+    slots = np.arange(particles, dtype=np.int32)[None]
+    teeth = comb[:, None] + slots
+    is_sent = slots == slot[:, None]
     kept = jnp.where(is_sent, place, _first_above(ends, teeth))
     log_weights = jnp.maximum(_gathered(scores, kept), top - jnp.log(scale))
-    return kept, jnp.where(is_sent | (teeth < ends[..., -1:]), log_weights, -jnp.inf), slot
+    return kept, jnp.where(is_sent | (teeth < ends[:, -1:]), log_weights, -jnp.inf), slot
 
 
-def _gathered(values: Array, indices: Int[Array, "runs count picks"]) -> Array:
-    starts = values.shape[2] * jnp.arange(math.prod(values.shape[:2]), dtype=jnp.int32).reshape(*values.shape[:2], 1)
-    return (
-        values.reshape(-1, *values.shape[3:])
-        .at[starts + indices.astype(jnp.int32)]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+def _fraction(values: Array) -> Array:
+    return values - jnp.floor(values)
 
 
-def _first_above(ends: Float[Array, "runs count candidates"], teeth: Float[Array, "runs count particles"]) -> Array:
+def _gathered(values: Array, indices: Int[Array, "count picks"]) -> Array:
+    """values[draw, indices[draw]], as one flat gather, which is the quickest kind."""
+    starts = values.shape[1] * np.arange(len(values), dtype=np.int32)[:, None]
+    flat = values.reshape(-1, *values.shape[2:])
+    return flat.at[starts + indices.astype(jnp.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _first_above(ends: Float[Array, "count candidates"], teeth: Float[Array, "count particles"]) -> Array:
     """By bisection, as the number of candidates is a power of two."""
 
     def halve(index: Array, step: Array) -> tuple[Array, None]:
         return index + step * (_gathered(ends, index + step - 1) <= teeth), None
 
-    steps = 2 ** jnp.arange(ends.shape[2].bit_length() - 1, dtype=jnp.int32)[::-1]
+    steps = 2 ** np.arange(ends.shape[1].bit_length() - 1, dtype=np.int32)[::-1]
     return loops.scan(halve, jnp.zeros(teeth.shape, jnp.int32), steps)[0]
 
 
 def _running_sum(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     """Products with a triangle are far quicker than `cumsum` on a CPU."""
     size = min(values.shape[-1], _BLOCK)
-    sums = (values.reshape(-1, size) @ jnp.tri(size).T).reshape(*values.shape[:-1], -1, size)
+    sums = (values.reshape(-1, size) @ np.tri(size, dtype=values.dtype).T).reshape(*values.shape[:-1], -1, size)
     if size < values.shape[-1]:
         sums += (_running_sum(sums[..., -1]) - sums[..., -1])[..., None]
     return sums.reshape(values.shape)

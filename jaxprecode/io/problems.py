@@ -181,7 +181,7 @@ def _read_one(
 
     def fitted() -> tuple[Problem, list[str]]:
         problem = Problem.from_samples(samples.users)
-        problem = problem._with("channel", [samples.with_band(user.channel) for user in problem.users])
+        problem = problem._with("channel", [samples.with_layout(user.channel) for user in problem.users])
         samples.warn(path)
         return problem, samples.notes
 

@@ -22,7 +22,7 @@ from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-# 2 adds noise_covariance, 3 means, and 4 probabilities and undecoded users. A file has the first that holds it.
+# 2 adds noise_covariance, 3 means, and 4 probabilities and undecoded users.
 FORMAT_VERSION = 4
 SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
@@ -69,7 +69,7 @@ def save_design(
     blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
     text = json.dumps(dict(details or {}), default=lambda value: np.asarray(plain(value, "details")).tolist())
     # The details come first, so that a file which is cut short still says that it is a design.
-    _write(path, {"format_version": 1, "details": text} | _problem_arrays(problem) | blocks)
+    _write(path, {"format_version": FORMAT_VERSION, "details": text} | _problem_arrays(problem) | blocks)
 
 
 @checks_types
@@ -168,19 +168,20 @@ def _listed(variables: Variables, name: str, since: int) -> list[float]:
 
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     require_static((problem := with_static_shaping(problem)).alphabet)
-    arrays: dict[str, Any] = {"format_version": 1, "users": len(problem.users)}
-    covariance = problem.users[0].channel.noise_covariance
-    if covariance is not None:
-        arrays |= {"format_version": 2, "noise_covariance": np.asarray(covariance)}
-    if means := {k: user.channel.mean for k, user in enumerate(problem.users, 1) if user.channel.mean is not None}:
-        arrays |= {"format_version": 3, "users_with_mean": np.array(list(means), float)}
-        arrays |= {f"mean_{k}": np.asarray(mean) for k, mean in means.items()}
-    shaped = {k: user.modulation for k, user in enumerate(problem.users, 1) if user.modulation.is_shaped}
-    undecoded = [k for k, user in enumerate(problem.users, 1) if not user.decoded]
-    if shaped or undecoded:
-        lists = {"users_with_mean": [*means], "users_with_probabilities": [*shaped], "undecoded_users": undecoded}
-        arrays |= {"format_version": 4} | {name: np.array(own, float) for name, own in lists.items()}
-        arrays |= {f"probabilities_{k}": np.array(alphabet.probabilities) for k, alphabet in shaped.items()}
+    numbered = dict(enumerate(problem.users, 1))
+    means = {k: user.channel.mean for k, user in numbered.items() if user.channel.mean is not None}
+    shaped = {k: user.modulation for k, user in numbered.items() if user.modulation.is_shaped}
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "users": len(problem.users),
+        "users_with_mean": np.array([*means], float),
+        "users_with_probabilities": np.array([*shaped], float),
+        "undecoded_users": np.array([k for k, user in numbered.items() if not user.decoded], float),
+    }
+    if (covariance := problem.users[0].channel.noise_covariance) is not None:
+        arrays["noise_covariance"] = np.asarray(covariance)
+    arrays |= {f"mean_{k}": np.asarray(mean) for k, mean in means.items()}
+    arrays |= {f"probabilities_{k}": np.array(alphabet.probabilities) for k, alphabet in shaped.items()}
     for k, user in enumerate(problem.without_samples().with_noise_covariance(None).users, 1):
         fields = {field: np.asarray(getattr(user.channel, field)) for field in ("u_rx", "u_tx", "coupling")} | {
             "power": float(user.power),

@@ -209,7 +209,7 @@ def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:
 
     def fit() -> tuple[list[Channel], list[str]]:
         with naming(f"samples: {path}"):
-            channels = [found.with_band(Channel.fit(samples)) for samples in found.users]
+            channels = [found.with_layout(Channel.fit(samples)) for samples in found.users]
         found.warn(path)
         return channels, [f"{path.name}: {note}" for note in found.notes]
 

@@ -3,8 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +52,7 @@ class Channel:
         noise_covariance: that of `Problem.with_noise_covariance`, if any. `u_rx` and `samples` are then whitened.
         mean: M, from `with_mean`, or None. It is never whitened.
         bandwidth: in Hz, what the carriers of a slot span, if they were summed from a file's paths and delays.
+        neighbours: if a file had several axes of samples and no slots, how many in a row belong to one batch.
     """
 
     u_rx: Complex[Array, "rx rx"]
@@ -63,6 +63,7 @@ class Channel:
     noise_covariance: Complex[Array, "rx rx"] | None
     mean: Complex[Array, "rx tx"] | None = None
     bandwidth: float | None = dataclasses.field(default=None, metadata={"static": True})
+    neighbours: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __init__(self, u_rx: Matrix, u_tx: Matrix, coupling: Matrix, samples: Samples | None = None) -> None:
         vars(self).update(carriers=None, noise_covariance=None, mean=None)
@@ -383,13 +384,9 @@ def _both_hold_the_gain(rx_powers: np.ndarray, tx_powers: np.ndarray) -> bool:
     return are_moments or not np.isclose(traces, sizes, 0.02).any()
 
 
-class _Shares(NamedTuple):
-    explained: float
-    mean_power: float
-
-
-class FitQuality(_Shares):
-    """Shares between 0 and 1, and a spread in dB. It unpacks as the first two.
+@dataclasses.dataclass(frozen=True, slots=True)
+class FitQuality:
+    """Shares between 0 and 1, and a spread in dB.
 
     Attributes:
         explained: of the squared norm of the channel's full correlation matrix, what the model holds. Where the
@@ -401,20 +398,10 @@ class FitQuality(_Shares):
             log-normal shadowing with the same E‖H‖⁴. It is zero unless that stands out from chance.
     """
 
+    explained: float
+    mean_power: float
     steady_power: float
     power_spread_db: float
-
-    def __new__(
-        cls, explained: float, mean_power: float, steady_power: float = 0.0, power_spread_db: float = 0.0
-    ) -> Self:
-        fit = super().__new__(cls, explained, mean_power)
-        fit.steady_power, fit.power_spread_db = max(steady_power, mean_power), power_spread_db
-        return fit
-
-    @classmethod
-    def _make(cls, iterable: Iterable[float]) -> Self:  # type: ignore[override]
-        """`_replace` builds through this, and would otherwise leave no `steady_power`."""
-        return cls(*iterable)
 
 
 @on_the_host("call it outside, on the fitted channel")
@@ -444,7 +431,12 @@ def fit_quality(channel: Channel) -> FitQuality:
     explained = float(np.clip(diagonal / whole, 0, 1)) if whole > 1e-9 else 1.0
     excess = _excess_moment(power.sum(axis=1), whole)
     spread_db = float(10 / np.log(10) * np.sqrt(np.log(excess)))
-    return FitQuality(min(explained, 1 / excess), float(mean_power), _steady_share(modes), spread_db)
+    return FitQuality(
+        explained=min(explained, 1 / excess),
+        mean_power=float(mean_power),
+        steady_power=max(_steady_share(modes), float(mean_power)),
+        power_spread_db=spread_db,
+    )
 
 
 def _excess_moment(powers: Float[np.ndarray, " count"], correlation: float) -> float:

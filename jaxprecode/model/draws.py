@@ -1,6 +1,5 @@
-"""Channel matrices for Monte Carlo, from the model or from the users' own samples, of which some may be held out."""
+"""Channel matrices for Monte Carlo, from the model or from the users' own samples."""
 
-import enum
 import functools
 import math
 from collections.abc import Sequence
@@ -15,28 +14,13 @@ from jaxtyping import Complex, Float, Int, PRNGKeyArray, UInt32
 from jaxprecode._jax.numerics import as_complex, replaced
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
-from jaxprecode.model.padded_samples import (
-    HELD_EVERY,
-    PaddedSamples,
-    count_of,
-    held_first,
-    power_of_two_from,
-    recording_of,
-    values_of,
-)
+from jaxprecode.model.channels import Channel
+from jaxprecode.model.padded_samples import count_of, power_of_two_from, recording_of, values_of
 from jaxprecode.model.problem import Problem
 
 Source = Literal["model", "samples"]
 _MOST_SOBOL_DIMENSIONS = 256
 _MODEL_DRAWS = 1024
-
-
-class Part(enum.IntEnum):
-    """Which samples to draw from. It may be traced, so that one program serves all three."""
-
-    ALL = 0
-    SEEN = 1
-    HELD_OUT = 2  # a quarter, in blocks. Fewer than four samples are all in every part
 
 
 def on_source(problem: Problem, on: Source | None) -> Problem:
@@ -59,12 +43,17 @@ def channel_dimensions(problem: Problem) -> int:
 
 
 def channels_from(
-    problem: Problem, uniform: Float[Array, "dimensions count"], part: Any = None
+    problem: Problem, uniform: Float[Array, "dimensions count"]
 ) -> tuple[Complex[Array, "count rx tx"], ...]:
-    """Each user's channels: from a `Part` of its samples if it has any, and otherwise from its model.
+    """Each user's channels: from its samples if it has any, and otherwise from its model."""
+    counts = [count_of(channel.samples) for channel in recordings_of(problem)]
+    return channels_at(problem, [ranks_among(uniform[number], count) for number, count in enumerate(counts)], uniform)
 
-    Users with equally many samples are drawn at the same indices, as they were recorded together.
-    """
+
+def channels_at(
+    problem: Problem, indices: Sequence[Int[Array, " count"]], uniform: Float[Array, "dimensions count"]
+) -> tuple[Complex[Array, "count rx tx"], ...]:
+    """With the samples at the `indices` of each recording. Users with equally many were recorded together."""
     recordings = _recordings(problem)
     draws, used = [], len(recordings)
     for user in problem.users:
@@ -74,24 +63,20 @@ def channels_from(
             draws.append(channel.shape_fading(complex_normal(uniform[used:end]).T.reshape(-1, channel.rx, channel.tx)))
             used = end
         else:
-            own = uniform[recordings.index(recording_of(channel.samples))]
-            draws.append(as_complex(values_of(channel.samples))[_picked(own, channel.samples, part)])
+            own = indices[recordings.index(recording_of(channel.samples))]
+            draws.append(as_complex(values_of(channel.samples))[own])
     return tuple(draws)
 
 
-def holds_out(problem: Problem) -> bool:
-    """Whether `Part.HELD_OUT` has samples of its own."""
-    return max(_recordings(problem), default=0) >= HELD_EVERY
+def recordings_of(problem: Problem) -> list[Channel]:
+    """One channel for each distinct number of samples, from the fewest up."""
+    sampled = [user.channel for user in problem.users if user.channel.samples is not None]
+    first = {recording_of(channel.samples): channel for channel in reversed(sampled)}
+    return [first[recording] for recording in _recordings(problem)]
 
 
-def _picked(uniform: Float[Array, " draws"], samples: Any, part: Any) -> Int[Array, " draws"]:
-    count = count_of(samples)
-    if part is None or recording_of(samples) < HELD_EVERY:
-        return jnp.minimum((uniform * count).astype(int), count - 1)
-    held = count // HELD_EVERY
-    first, size = jnp.array([[0, count], [held, count - held], [0, held]])[part]
-    order = samples.held_first if isinstance(samples, PaddedSamples) else held_first(count, HELD_EVERY)
-    return jnp.asarray(order)[first + jnp.minimum((uniform * size).astype(int), size - 1)]
+def ranks_among(uniform: Float[Array, " draws"], count: Any) -> Int[Array, " draws"]:
+    return jnp.minimum((uniform * count).astype(int), count - 1)
 
 
 def draw_channels(problem: Problem, key: PRNGKeyArray, count: int) -> tuple[Complex[Array, "count rx tx"], ...]:
@@ -149,14 +134,18 @@ def joint_channel(channels: Sequence[Array], precoders: Sequence[Any]) -> Comple
     return jnp.concatenate([h @ as_complex(b) for h, b in zip(channels, precoders, strict=True)], axis=-1)
 
 
-def even_uniform(key: PRNGKeyArray, dimensions: int, count: int) -> Float[Array, "dimensions count"]:
-    """Points that fill the unit cube evenly. `count` is a power of two.
+def even_uniform(
+    key: PRNGKeyArray, dimensions: int, count: int, portion: Any = 0, portions: int = 1
+) -> Float[Array, "dimensions count"]:
+    """Points that fill the unit cube evenly, alone and with the key's other `portions`. Both counts are powers of two.
 
     They are Sobol points under a random digital shift: each is uniform, and each key's set is independent.
     """
     if dimensions > _MOST_SOBOL_DIMENSIONS:
-        return _to_uniform(jax.random.bits(key, (dimensions, count), jnp.uint32))
-    return _to_uniform(_sobol_bits(dimensions, count) ^ jax.random.bits(key, (dimensions, 1), jnp.uint32))
+        own_key = key if portions == 1 else jax.random.fold_in(key, portion)
+        return _to_uniform(jax.random.bits(own_key, (dimensions, count), jnp.uint32))
+    table = _sobol_bits(dimensions, count * portions).reshape(dimensions, portions, count).swapaxes(0, 1)
+    return _to_uniform(jnp.asarray(table)[portion] ^ jax.random.bits(key, (dimensions, 1), jnp.uint32))
 
 
 def complex_normal(uniform: Float[Array, "2*n count"]) -> Complex[Array, "n count"]:
@@ -206,7 +195,7 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
         for user in problem.users:
             samples = user.channel.samples
             if samples is not None:
-                order = held_first(len(samples), every, blocks)
+                order = _held_first(len(samples), every, blocks)
                 samples = samples[np.split(order, [len(samples) // every])[not is_held]]
             users.append(replaced(user, channel=replaced(user.channel, samples=samples)))
         return replaced(problem, users=tuple(users))
@@ -214,10 +203,17 @@ def held_out(problem: Problem, every: int, blocks: int = 16) -> tuple[Problem, P
     return part(False), part(True)
 
 
+def _held_first(count: int, every: int, blocks: int) -> Int[np.ndarray, " count"]:
+    """The indices of one block in `every`, and then the others."""
+    block = np.arange(count) * min(blocks, count) // count
+    return np.argsort(block % every != every // 2, kind="stable")
+
+
 def without_slots(problem: Problem) -> Problem:
     """With the same samples, over which a codeword then spans."""
-    users = (
-        replaced(user, channel=replaced(user.channel, carriers=None, bandwidth=None))
-        for user in splittable(problem).users
-    )
+    users = []
+    for user in splittable(problem).users:
+        neighbours = user.channel.carriers or user.channel.neighbours
+        channel = replaced(user.channel, carriers=None, bandwidth=None, neighbours=neighbours)
+        users.append(replaced(user, channel=channel))
     return replaced(problem, users=tuple(users))

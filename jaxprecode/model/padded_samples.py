@@ -23,7 +23,6 @@ class PaddedSamples:
 
     values: Complex[Any, "room rx tx"]
     count: Int[Any, ""]
-    held_first: Int[Any, " room"]
     recording: int = dataclasses.field(metadata={"static": True})  # sorts as the counts do, and is equal where they are
 
 
@@ -55,22 +54,14 @@ def with_padded_samples(problem: Problem, least: int = _LEAST_ROOM) -> Problem:
             return channel
         carriers = channel.carriers or 1
         extra = 0, max(power_of_two_from(count // carriers), least) * carriers - count
-        values, order = np.pad(channel.samples, (extra, (0, 0), (0, 0))), np.pad(held_first(count, HELD_EVERY), extra)
-        return replaced(
-            channel, samples=PaddedSamples(values, np.array(count), order, HELD_EVERY + counts.index(count))
-        )
+        values = np.pad(channel.samples, (extra, (0, 0), (0, 0)))
+        return replaced(channel, samples=PaddedSamples(values, np.array(count), HELD_EVERY + counts.index(count)))
 
     return replaced(problem, users=tuple(replaced(user, channel=padded(user.channel)) for user in problem.users))
 
 
 def power_of_two_from(count: int) -> int:
     return 1 << (count - 1).bit_length()
-
-
-def held_first(count: int, every: int, blocks: int = 16) -> Int[np.ndarray, " count"]:
-    """The indices of one block in `every`, and then the others."""
-    block = np.arange(count) * min(blocks, count) // count
-    return np.argsort(block % every != every // 2, kind="stable")
 
 
 def values_of(samples: Any) -> Complex[Any, "room rx tx"]:

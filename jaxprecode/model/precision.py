@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxprecode._jax.numerics import Tree, is_traced
 from jaxprecode.model.checks import MOST_SINGLE_WEIGHT
 from jaxprecode.model.constellations import Alphabet, alphabet_size
 from jaxprecode.model.problem import Problem
@@ -32,3 +34,13 @@ def sum_dtypes(alphabet: Alphabet, for_search: bool) -> list[Any]:
     """The types of a constellation sum: it takes the first whose range holds it. A reported one has no choice."""
     own = jnp.result_type(float)
     return [jnp.float32, own] if for_search and alphabet_size(alphabet) >= COSTLY_SUM and own != jnp.float32 else [own]
+
+
+def in_own_precision(tree: Tree) -> Tree:
+    """Results of such work, in JAX's own precision. Known ones move to the host, which compiles nothing."""
+
+    def converted(leaf: Any) -> Any:
+        wanted = jnp.result_type({"i": int, "f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype))
+        return leaf.astype(wanted) if is_traced(leaf) else np.asarray(leaf, wanted)
+
+    return jax.tree.map(converted, tree)

@@ -50,6 +50,19 @@ class Prefixes(NamedTuple):
         return self.steps != 0
 
     @property
+    def sums(self) -> Float[Array, "2 prefixes"]:
+        """The factors on the prefixes' rates in the plain sum and in the weighted sum."""
+        plain = np.zeros(len(self.places), self.steps.dtype)
+        plain[self.undecoded - 1] = -1  # which is the last, if all are decoded
+        plain[-1] = 1
+        return jnp.stack([plain, self.steps])
+
+    @property
+    def is_summed(self) -> Bool[Array, " prefixes"]:
+        """Whether either sum needs each."""
+        return jnp.any(self.sums != 0, axis=0)
+
+    @property
     def members(self) -> Bool[Array, "prefixes users"]:
         return self.places[None] <= jnp.arange(len(self.places))[:, None]
 

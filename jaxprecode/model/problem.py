@@ -351,7 +351,7 @@ class Problem:
             return self
         is_channel = lambda node: isinstance(node, Channel)  # noqa: E731
         return jax.tree.map(
-            lambda x: replaced(x, samples=None, carriers=None, bandwidth=None) if is_channel(x) else x,
+            lambda x: replaced(x, samples=None, carriers=None, bandwidth=None, neighbours=None) if is_channel(x) else x,
             self,
             is_leaf=is_channel,
         )
@@ -441,7 +441,9 @@ def with_channels_of(problem: Problem, other: Problem) -> Problem:
 
 def weighted_bits_sent(problem: Problem) -> Float[Array, ""]:
     """The ceiling of the weighted sum rate. A Gaussian user's infinite bits count only if it has weight."""
-    return jnp.sum(jnp.where(problem.weights > 0, problem.weights * problem.bits_sent, 0))
+    weights, bits = [user.weight for user in problem.users], problem.bits_sent
+    xp: Any = jnp if is_traced(weights, bits) else np
+    return xp.asarray(weights) @ xp.where(xp.asarray(weights) > 0, bits, 0)
 
 
 def precoding_blocks(problem: Problem) -> tuple[int, ...]:

@@ -24,36 +24,18 @@ from jaxprecode.model.draws import Source, even_channels, joint_channel, on_sour
 from jaxprecode.model.padded_samples import padding_samples, values_of
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
+from jaxprecode.model.rate import Rate, rate_of, with_sums
 from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
+from jaxprecode.model.uses import draw_uses
 from jaxprecode.receivers import lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums import joint
-from jaxprecode.text import summarised
 
 Receiver = Literal["lmmse", "sic", "ml", "multistage"]
 _LEAST_BATCHES = 16  # the standard error comes from their scatter
 _CHUNK_ELEMENTS = 2**18
-
-
-@summarised("in bit/s/Hz")
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ReceiverRate:
-    """Ergodic rates in bit/s/Hz.
-
-    Attributes:
-        standard_error: of the Monte Carlo, in the sum. It is zero where every sample was used once, and does
-            not say how well the samples stand for the real channel.
-    """
-
-    sum_rate: Float[Array, ""]
-    weighted_sum_rate: Float[Array, ""]
-    user_rates: Float[Array, " users"]
-    standard_error: Float[Array, ""]
-    user_standard_errors: Float[Array, " users"]
-    weighted_standard_error: Float[Array, ""] | float = 0.0
 
 
 @checks_arguments
@@ -66,7 +48,7 @@ def receiver_rate(
     draws: int | None = None,
     on: Source | None = None,
     mesh: Mesh | None = None,
-) -> ReceiverRate:
+) -> Rate:
     """The BICM rate Σ_bits I(bit; y) of each user, whose one codeword spans its streams and the fading.
 
     With shaping it is H(d) − Σ_bits H(bit | y), or zero if that is negative. The receiver knows the channel.
@@ -110,7 +92,7 @@ def receiver_rate(
 
 def rate_of_senders(
     problem: Problem, precoders: Sequence[Any], key: PRNGKeyArray, receiver: Receiver, mesh: Mesh | None
-) -> ReceiverRate:
+) -> Rate:
     """As `receiver_rate`, on the host. Silent users are kept from enlarging a joint alphabet."""
     heard = [user for user, block in enumerate(precoders) if receiver in ("lmmse", "sic") or np.any(block)] or [0]
     senders = replaced(problem, users=tuple(problem.users[user] for user in heard))
@@ -145,10 +127,11 @@ def linear_rate(
     cancels: bool,
     draws: int | None,
     mesh: Mesh | None,
-) -> ReceiverRate:
+) -> Rate:
     """With each user's table and any E[d²] as data, so that other alphabets need no new program."""
     owners, streams = problem.stream_owners, len(problem.alphabet)
     turns = Prefixes.of(problem).places[owners] if cancels else None
+    receiver: Receiver = "sic" if cancels else "lmmse"
     elements = (problem.rx + streams) * max(streams, sum(user.channel.tx for user in problem.users))
 
     def stream_rates(channels: Sequence[Array]) -> Float[Array, "count streams"]:
@@ -159,11 +142,10 @@ def linear_rate(
     count = recorded_together(problem)
     if count is None or draws is not None:
         draws = draws or _default_draws(8 * elements * (streams + 16))
-        return _averaged(
-            problem,
-            _batches(lambda key, size: stream_rates(even_channels(problem, key, size)), key, draws, elements, mesh),
-            owners,
+        batches = _batches(
+            lambda key, size: stream_rates(even_channels(problem, key, size)), key, draws, elements, mesh
         )
+        return _averaged(receiver, problem, *batches, owners)
 
     samples = [as_complex(values_of(user.channel.samples)) for user in problem.users]
     chunks = -(-len(samples[0]) // max(_CHUNK_ELEMENTS // elements, 1))
@@ -182,36 +164,32 @@ def linear_rate(
     sums = map_members(of_chunk, jnp.arange(chunks * size).reshape(chunks, size), mesh)
     rates = jax.ops.segment_sum(sums.sum(axis=0), owners, len(problem.users))
     rates = jnp.where(rates < 0, 0, rates)
-    return ReceiverRate(
-        rates.sum(), rates @ problem.weights, rates, jnp.zeros(()), jnp.zeros_like(rates), jnp.zeros(())
-    )
+    return rate_of(receiver, with_sums(rates, problem.weights), draws=count)
 
 
 @padding_samples
 @compiled("draws", "mesh")
-def _ml_rate(
-    problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
-) -> ReceiverRate:
+def _ml_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None) -> Rate:
     def stream_rates(key: PRNGKeyArray, size: int) -> Float[Array, "count streams"]:
-        channels, sent, noise = joint.draw(problem, key, size)
-        return ml.stream_rates(joint_channel(channels, precoders), problem.alphabet, sent, noise)
+        uses = draw_uses(problem, key, size)
+        return ml.stream_rates(joint_channel(uses.channels, precoders), problem.alphabet, uses.sent, uses.noise)
 
     elements = max(alphabet_size(problem.alphabet), problem.rx * len(problem.alphabet))
     batches = _batches(stream_rates, key, draws or max(_default_draws(4 * elements), 8192), elements, mesh)
-    return _averaged(problem, batches, problem.stream_owners)
+    return _averaged("ml", problem, *batches, problem.stream_owners)
 
 
 @padding_samples
 @compiled("draws", "mesh")
 def multistage_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
-) -> tuple[ReceiverRate, Float[Array, "batches levels"]]:
+) -> tuple[Rate, Float[Array, "batches levels"]]:
     """Also each level's rate, batch by batch."""
     owners, streams = multistage.level_owners(problem), len(problem.alphabet)
     elements = 2 ** len(owners) if multistage.is_joint(problem) else max(4 * streams**2, 256)
     draws = draws or int(np.clip(2**28 // (elements * len(owners)), 2048, 2**16))
     batches = _batches(functools.partial(multistage.level_rates, problem, precoders), key, draws, elements, mesh)
-    return _averaged(problem, batches, owners), batches
+    return _averaged("multistage", problem, *batches, owners), batches[0]
 
 
 def _default_draws(cost: int) -> int:
@@ -224,21 +202,24 @@ def _batches(
     draws: int,
     elements: int,
     mesh: Mesh | None,
-) -> Float[Array, "batches parts"]:
-    """The means of a fixed number of batches, as a loop that ran to a target would have no reverse mode."""
+) -> tuple[Float[Array, "batches parts"], int]:
+    """The means of a fixed number of batches, and their size. A loop to a target would have no reverse mode."""
     size = 2 ** int(math.log2(max(min(draws // _LEAST_BATCHES, max(_CHUNK_ELEMENTS // elements, 8)), 1)))
     of_batch = jax.checkpoint(lambda index: rates_of(jax.random.fold_in(key, index), size).mean(axis=0))
-    return map_members(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh)
+    return map_members(of_batch, jnp.arange(max(-(-draws // size), _LEAST_BATCHES)), mesh), size
 
 
 def _averaged(
-    problem: Problem, batches: Float[Array, "batches parts"], owners: Int[np.ndarray, " parts"]
-) -> ReceiverRate:
-    batches = jax.ops.segment_sum(batches.T, owners, len(problem.users)).T
-    rates, scattered = jnp.maximum(batches.mean(axis=0), 0), jax.lax.stop_gradient(batches) / math.sqrt(len(batches))
-    errors = scattered.sum(axis=1).std(ddof=1), scattered.std(axis=0, ddof=1)
-    weighted_error = (scattered @ jax.lax.stop_gradient(problem.weights)).std(ddof=1)
-    return ReceiverRate(rates.sum(), rates @ problem.weights, rates, *errors, weighted_error)
+    receiver: Receiver,
+    problem: Problem,
+    batches: Float[Array, "batches parts"],
+    size: int,
+    owners: Int[np.ndarray, " parts"],
+) -> Rate:
+    by_user = batches @ np.eye(len(problem.users))[owners]
+    totals = with_sums(jnp.maximum(by_user.mean(axis=0), 0), problem.weights)
+    scattered = jax.lax.stop_gradient(jax.vmap(with_sums, (0, None))(by_user, problem.weights))
+    return rate_of(receiver, totals, scattered.std(axis=0, ddof=1) / math.sqrt(len(batches)), draws=size * len(batches))
 
 
 _DESCRIPTIONS = {

@@ -29,7 +29,8 @@ def stream_rates(
     rates = jnp.zeros((len(channel), len(alphabet)))
     reduced, finite, _ = joint.finite_part(channel, alphabet)
     if finite:
-        received = jnp.sum(reduced * sent[:, None], axis=2) + noise
+        symbols, own_noise = joint.finite_uses(alphabet, sent, noise)
+        received = jnp.sum(reduced * symbols[:, None], axis=2) + own_noise
         bits = bit_information(_masses(joint.costs(reduced, finite, received)))
         counts = [0 if stream.is_gaussian else int(stream.bits) for stream in alphabet]
         rates = bits.T @ jnp.asarray(np.repeat(np.eye(len(alphabet)), counts, axis=0))

@@ -1,5 +1,6 @@
 """How well the model fits each user who has samples."""
 
+import dataclasses
 from collections.abc import Mapping
 
 from jaxprecode.errors import command
@@ -40,6 +41,4 @@ def _line(number: int, fit: FitQuality) -> str:
 
 
 def _summary(fits: Mapping[int, FitQuality]) -> dict[str, object]:
-    extras = ("steady_power", "power_spread_db")
-    rows = [{"user": n, **fit._asdict(), **{name: getattr(fit, name) for name in extras}} for n, fit in fits.items()]
-    return {"fit": rows}
+    return {"fit": [{"user": number, **dataclasses.asdict(fit)} for number, fit in fits.items()]}

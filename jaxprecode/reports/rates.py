@@ -1,32 +1,32 @@
 """The table of rates that `design` and `rate` print. It renders what `studies/` has computed."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxprecode.asymptotic.sum_rate import Rates
 from jaxprecode.errors import command, option
-from jaxprecode.exact.bounds import RateBounds
-from jaxprecode.exact.monte_carlo import ExactRate, middle_of
+from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
 from jaxprecode.model.problem import Problem, distinct_weights, streams_in_words, weight_in_words
-from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, assumptions
-from jaxprecode.studies.evaluation import TrueRate, Unavailable, is_far, warn_of_model_rates
+from jaxprecode.model.rate import Rate
+from jaxprecode.receivers.ergodic import Receiver, assumptions
+from jaxprecode.studies.evaluation import Unavailable, is_far, warn_of_model_rates
 from jaxprecode.studies.sample_error import FEW_SAMPLES, SampleError
 from jaxprecode.text import Rank, Section, remark, table
 
 _LAST_DIGIT = 5e-4
+_RATES = ("sum_rate", "weighted_sum_rate", "user_rates")
+_ERRORS = ("standard_error", "weighted_standard_error", "user_standard_errors", "draws")
 
 
 class Column(NamedTuple):
     """One kind of rate. `plain` is its weighted sum without precoding, and `section` what goes below the table."""
 
     title: str
-    rates: Rates | ExactRate | ReceiverRate | None
+    rates: Rate | None
     section: Section
     plain: Any = None
     uniform: Any = None  # the weighted sum of the best design without shaping
@@ -65,31 +65,27 @@ def _cells(problem: Problem, column: Column, compares: bool) -> list[str]:
         each, weighted = column.rates.user_rates, float(column.rates.weighted_sum_rate)
         gain = [float(column.plain), weighted - float(column.plain)] if compares else []
         by_user = [None] * len(problem.users) if each is None else list(each)
-        figures = [*by_user, _sum_of(problem, column.rates), weighted, *gain]
+        figures = [*by_user, column.rates.sum_rate, weighted, *gain]
     if not all(figure is None or np.isfinite(figure) for figure in figures):
         raise RuntimeError("the rates are not finite: the powers are beyond what this precision can hold")
     return ["n/a" if figure is None else f"{figure:.3f}" for figure in figures]
 
 
-def _sum_of(problem: Problem, rates: Rates | ExactRate | ReceiverRate) -> float | None:
-    """Equal weights give the sum without the users' own rates."""
-    if rates.user_rates is not None:
-        return float(np.sum(rates.user_rates))
-    weight, *others = distinct_weights(problem)
-    return None if others else float(rates.weighted_sum_rate) / weight
+def _figures(prefix: str, rate: Rate | Unavailable, *names: str) -> dict[str, Any]:
+    return {f"{prefix}_{name}": getattr(rate, name, None) for name in names}
 
 
-def asymptotic_column(problem: Problem, rates: Rates | Unavailable, plain: Any = None) -> Column:
+def asymptotic_column(problem: Problem, rates: Rate | Unavailable, plain: Any = None) -> Column:
+    summary = _figures("asymptotic", rates, *_RATES) | {"converged": getattr(rates, "converged", None)}
     if isinstance(rates, Unavailable):
-        summary = dict.fromkeys((*Rates._fields, "sum_rate")) | {"asymptotic_unavailable": rates.reason}
         line = f"The asymptotic rate is unavailable: {rates.reason}."
-        return Column("asymptotic", None, remark(Rank.ADVICE, line, summary))
+        return Column("asymptotic", None, remark(Rank.ADVICE, line, summary | {"asymptotic_unavailable": rates.reason}))
     if not rates.converged and np.isfinite(rates.weighted_sum_rate):
         warnings.warn("a fixed point did not converge, so the asymptotic rates are not to be trusted", stacklevel=1)
     line = "Column asymptotic is the paper's large-array approximation, on the model."
     if problem.has_mean:
         line += " With a mean, it is that on samples, for fixed draws from the model."
-    section = remark(Rank.DETAIL, line, rates._asdict() | {"sum_rate": _sum_of(problem, rates)})
+    section = remark(Rank.DETAIL, line, summary)
     if rates.user_rates is None:
         reason = f"they would take long for so many users; {command('rate', 'asymptotic_rates')} gives them"
         line = f"The users' asymptotic rates are left out: {reason}."
@@ -97,40 +93,34 @@ def asymptotic_column(problem: Problem, rates: Rates | Unavailable, plain: Any =
     return Column("asymptotic", rates, section, plain)
 
 
-def figures_on_samples(problem: Problem, rates: Rates | None) -> dict[str, Any]:
-    """The asymptotic rate on samples, which only a summary has."""
-    if rates is None:
-        return {}
-    figures = rates._asdict() | {"sum_rate": _sum_of(problem, rates)}
-    return {f"samples_{name}": value for name, value in figures.items()}
-
-
-def exact_column(problem: Problem, found: TrueRate, is_asked: bool, plain: Any = None) -> Column:
-    """Bounds that were not asked for have a short budget, and say only in their error that it ran out."""
-    exact, source = middle_of(found), source_name(problem)
-    if not exact.converged and (is_asked or isinstance(found, ExactRate)):
+def exact_column(problem: Problem, rate: Rate, is_asked: bool, plain: Any = None) -> Column:
+    """A rate that was not asked for has a short budget, and says only in its error that this ran out."""
+    source = source_name(problem)
+    if is_asked and not rate.converged:
         warnings.warn("the exact rate stopped at its budget, short of its target standard error", stacklevel=1)
     section = remark(
         Rank.CAPTION,
-        f"Rates are in bit/s/Hz. Exact ones are the true rates on the {source} (±{exact.standard_error:.3f} in the "
+        f"Rates are in bit/s/Hz. Exact ones are the true rates on the {source} (±{rate.standard_error:.3f} in the "
         "sum), and need a joint receiver.",
-        {f"exact_{name}": value for name, value in exact._asdict().items()} | {"exact_on": source},
+        _figures("exact", rate, *_RATES, *_ERRORS, "converged") | {"exact_on": source},
     )
-    if isinstance(found, RateBounds):
+    if rate.gap > 0 or needs_bounds(problem):
+        lower, upper = rate.sum_rate - rate.gap / 2, rate.sum_rate + rate.gap / 2
+        error = rate.standard_error - rate.gap / 2
         section += remark(
-            Rank.ADVICE if found.upper - found.lower > 4 * found.standard_error else Rank.DETAIL,
-            f"Column exact is the middle of two bounds: the sum lies between {found.lower:.2f} and {found.upper:.2f} "
-            f"(±{found.standard_error:.2f}).",
-            {"exact_lower": found.lower, "exact_upper": found.upper},
+            Rank.ADVICE if rate.gap > 4 * error else Rank.DETAIL,
+            f"Column exact is the middle of two bounds: the sum lies between {lower:.2f} and {upper:.2f} "
+            f"(±{error:.2f}).",
+            {"exact_lower": lower, "exact_upper": upper},
         )
-    return Column("exact", exact, section, plain)
+    return Column("exact", rate, section, plain)
 
 
-def misleading(problem: Problem, asymptotic: Rates | Unavailable, found: TrueRate) -> list[str]:
+def misleading(problem: Problem, asymptotic: Rate | Unavailable, true: Rate) -> list[str]:
     """How far the asymptotic rate is from the true one, if that is far."""
-    if isinstance(asymptotic, Unavailable) or not is_far(problem, asymptotic.weighted_sum_rate, found):
+    if isinstance(asymptotic, Unavailable) or not is_far(problem, asymptotic, true):
         return []
-    excess = float(asymptotic.weighted_sum_rate - middle_of(found).weighted_sum_rate)
+    excess = float(asymptotic.weighted_sum_rate - true.weighted_sum_rate)
     side = "above" if excess > 0 else "below"
     return [f"the asymptotic rate is {abs(excess):.2f} bit/s/Hz {side} the true one; go by the column exact"]
 
@@ -159,18 +149,18 @@ def sample_error_section(error: SampleError) -> Section:
     if error.bits > FEW_SAMPLES:
         message = f"there are few samples: on others from the same channel, the sum rate would differ by {size}"
         warnings.warn(message, stacklevel=1)
-    line = f"The number of samples adds {size} in the sum, if they are independent."
+    line = f"The number of samples adds {size} in the sum."
     summary = {"sample_error": error.bits, "sample_error_is_rough": error.is_rough}
     return remark(Rank.ADVICE, line, summary) if error.bits else Section()
 
 
-def receiver_column(problem: Problem, found: ReceiverRate, receiver: Receiver) -> Column:
+def receiver_column(problem: Problem, found: Rate, receiver: Receiver) -> Column:
     summary = {"receiver": receiver} | _receiver_figures(problem, found, "receiver")
     line = assumptions(problem, receiver, float(found.standard_error), f"The {receiver} rates")
     return Column(receiver, found, remark(Rank.CAPTION, line, summary))
 
 
-def lmmse_column(problem: Problem, found: ReceiverRate | Unavailable, plain: Any) -> Column:
+def lmmse_column(problem: Problem, found: Rate | Unavailable, plain: Any) -> Column:
     """What a design is worth behind an LMMSE filter, which it was not made for."""
     summary = _receiver_figures(problem, found, "lmmse")
     if isinstance(found, Unavailable):
@@ -190,6 +180,5 @@ def lmmse_column(problem: Problem, found: ReceiverRate | Unavailable, plain: Any
     return Column("lmmse", found, section, plain.weighted_sum_rate)
 
 
-def _receiver_figures(problem: Problem, found: ReceiverRate | Unavailable, prefix: str) -> dict[str, Any]:
-    figures = {field.name: getattr(found, field.name, None) for field in dataclasses.fields(ReceiverRate)}
-    return {f"{prefix}_{name}": value for name, value in (figures | {"on": source_name(problem)}).items()}
+def _receiver_figures(problem: Problem, found: Rate | Unavailable, prefix: str) -> dict[str, Any]:
+    return _figures(prefix, found, *_RATES, *_ERRORS) | {f"{prefix}_on": source_name(problem)}

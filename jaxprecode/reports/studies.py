@@ -18,10 +18,10 @@ from jaxprecode.text import Section, table
 
 
 def sweep_section(rows: Sequence[Row], target: float, problem: Problem) -> Section:
-    is_weighted = bool(rows[0].get("unequal_weights"))
+    is_weighted = rows[0]["unequal_weights"]
     rate = "weighted_sum_rate" if is_weighted else "sum_rate"
     lines = [*_by_snr(rows, lambda row: f"{row[rate]:.3f}"), *_sweep_caption(rows, problem), *_sample_caption(rows), ""]
-    if parts := rows[0].get("subbands"):
+    if (parts := rows[0]["subbands"]) > 1:
         lines.insert(-1, f"Each of {parts} subbands has its own precoders. Rates are means over the band.")
     if is_weighted:
         weights = ", ".join(map(weight_in_words, problem.users))
@@ -80,7 +80,7 @@ def link_section(problem: Problem, link: Link, origin: str) -> Section:
 
 
 def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
-    receiver = rows[0].get("receiver")
+    receiver = rows[0]["receiver"]
     if receiver is None:
         return [f"{_joint_caption(rows, problem)}: see {option('receiver', None)}."]
     lines = [assumptions(problem, receiver, max(row["standard_error"] for row in rows))]
@@ -95,12 +95,12 @@ def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
 def _sample_caption(rows: Sequence[Row]) -> list[str]:
     error = max(row.get("sample_error") or 0 for row in rows)
     size = f"{'roughly' if any(row.get('sample_error_is_rough') for row in rows) else 'up to'} ±{error:.3f}"
-    return [f"The number of samples adds {size} in the sum, if they are independent."] if error else []
+    return [f"The number of samples adds {size} in the sum."] if error else []
 
 
 def _joint_caption(rows: Sequence[Row], problem: Problem) -> str:
     if not rows[0]["exact"]:
-        return f"Asymptotic rates, in bit/s/Hz on the {rows[0].get('on', 'model')}. They need joint decoding"
+        return f"Asymptotic rates, in bit/s/Hz on the {rows[0]['on']}. They need joint decoding"
     error = max(row["standard_error"] for row in rows)
     return f"Exact rates, in bit/s/Hz on the {source_name(problem)} (±{error:.3f} in the sum). They need joint decoding"
 

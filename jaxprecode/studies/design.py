@@ -4,171 +4,117 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.sum_rate import Rates
-from jaxprecode.designs.optimize import Solution, optimize
-from jaxprecode.designs.refine import require_refinable
+from jaxprecode.designs.optimize import Solution
 from jaxprecode.designs.schemes import design_scheme
-from jaxprecode.designs.shape import ShapedDesign, has_points_to_shape, shaped_from, without_shaping
-from jaxprecode.designs.true_design import TrueDesign
+from jaxprecode.designs.shape import has_points_to_shape
+from jaxprecode.designs.true_design import Design, Progress, Wishes, baseline_precoders, designed
 from jaxprecode.errors import InputError
 from jaxprecode.link.multilevel import MultilevelSimulation, require_multilevel, simulate_multilevel
 from jaxprecode.model.channels import FitQuality
-from jaxprecode.model.draws import Source, on_source
-from jaxprecode.model.groups import plain_precoders, with_undecoded_of
-from jaxprecode.model.problem import Precoders, Problem, with_shaping_as_data
+from jaxprecode.model.draws import on_source
+from jaxprecode.model.groups import with_undecoded_of
+from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.model.rate import Rate
 from jaxprecode.projections import per_antenna
-from jaxprecode.receivers.ergodic import ReceiverRate
-from jaxprecode.studies.evaluation import (
-    TrueRate,
-    Unavailable,
-    best_sum,
-    budgeted_lmmse_rate,
-    budgeted_rates,
-    fits_of,
-    true_rate_method,
-)
-from jaxprecode.studies.sample_error import SampleError, measured_error, rough_error
-from jaxprecode.studies.shaping import Candidate, Refiner
-from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
-
-# From a label and the number of steps: a context that gives a function to advance them.
-Progress = Callable[..., contextlib.AbstractContextManager[Any]]
+from jaxprecode.studies.evaluation import Evaluation, Rating, evaluate, fits_of, for_a_report
+from jaxprecode.sums.noise import DEFAULT_RULE
 
 
 class Request(NamedTuple):
     """What is asked for, as in `design_report`."""
 
-    search: dict[str, Any]
-    refine: bool | None = None
+    wishes: Wishes
     exact: bool | None = None
-    on: Source | None = None
     simulation: tuple[int, int] | None = None  # frames, and uses in each
-    shape: bool = False
-
-    @property
-    def per_antenna(self) -> bool:
-        return bool(self.search.get("per_antenna"))
-
-    @property
-    def rule(self) -> NoiseRule:
-        return self.search.get("rule", DEFAULT_RULE)
-
-    @property
-    def wants_true_rate(self) -> bool | None:
-        """A climb that is asked for is judged by the true rate, and so asks for that too."""
-        return True if self.exact is None and self.refine else self.exact
 
 
-class Shaping(NamedTuple):
-    """The asymptotic search for shaping, and the uniform design that its result is held against."""
-
-    search: ShapedDesign
-    uniform: Candidate
-    asymptotic: Rates
-    lmmse: ReceiverRate | Unavailable
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class DesignStudy:
-    """Each pair of rates is that of the design, and that of no precoding."""
+    """A design with the columns of its report."""
 
     request: Request
-    problem: Problem  # with only the samples that were drawn from
-    fits: dict[int, FitQuality]
+    design: Design
     solution: Solution
-    found: TrueDesign | None  # None if the paper's design was asked for, or a climb would take too long
-    precoders: Precoders
-    plain: Precoders
-    asymptotic: Rates  # of the design alone, on the model
-    true: tuple[TrueRate, ...]  # empty if they were left out
-    lmmse: tuple[ReceiverRate | Unavailable, ...]
-    sample_error: SampleError  # in the sum
+    problem: Problem  # the design's, with only the samples that were drawn from
+    fits: dict[int, FitQuality]
+    rates: Evaluation
+    plain: Evaluation  # of no precoding with equally likely points, whose asymptotic rate the solution has
+    uniform: Evaluation | None  # of the best design without shaping, if shaping was asked for
     simulations: dict[str, MultilevelSimulation]  # by scheme
-    shaping: Shaping | None = None  # if it was asked for. No precoding is then uniform
 
 
 def study_design(
     problem: Problem,
     key: PRNGKeyArray,
     request: Request,
-    mesh: Mesh | None = None,
     progress: Progress = lambda *_, **__: contextlib.nullcontext(lambda *_: None),
     keep: Callable[[Problem, Solution, Precoders], None] = lambda *_: None,
 ) -> DesignStudy:
-    """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are refined."""
-    problem = without_shaping(problem) if request.shape else problem
-    drawn = on_source(problem, request.on)
-    if request.shape and request.simulation:
+    """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are final."""
+    wishes = request.wishes
+    if wishes.shape and request.simulation:
         raise InputError("the multilevel link cannot take probabilistic shaping: ber sends shaped QAM")
-    if request.refine:
-        require_refinable(problem)
     if request.simulation:
         require_multilevel(problem, *request.simulation)
+    if wishes.shape and not has_points_to_shape(problem):
+        warnings.warn("there is nothing to shape: that needs points of several energies, as in 16qam", stacklevel=1)
 
-    def baseline(scheme: str, key: PRNGKeyArray) -> Precoders:
-        """As it is sent, and under the design's own limit."""
-        sent = (
-            plain_precoders(problem) if scheme == "np" else design_scheme(scheme, problem, key, on=request.on).precoders
-        )
-        sent = tuple(map(per_antenna, sent, problem.powers)) if request.per_antenna else sent
-        return jax.device_get(with_undecoded_of(problem, solution.precoders, sent))
+    design = designed(problem, key, wishes, is_rated=request.exact is not False, progress=progress, keep=keep)
+    solution: Solution = jax.device_get(design.solution)
+    keep(design.problem, solution, design.precoders)
+    uniform = design.uniform or design
+    plain = jax.device_get(baseline_precoders(uniform.problem, solution.precoders, wishes.per_antenna))
+    rating = Rating(
+        exact=request.exact if design.rate else for_a_report(problem, request.exact),
+        every_user=bool(request.exact),
+        glances_at_lmmse=True,
+        rule=wishes.search.get("rule", DEFAULT_RULE),
+        mesh=wishes.mesh,
+    )
 
-    with progress("Designing"):
-        solution = jax.device_get(optimize(problem, key, mesh=mesh, **request.search))
-    keep(problem, solution, solution.precoders)
-
-    true_rate = true_rate_method(drawn, request.wants_true_rate)
-    refiner = Refiner(key, true_rate, request.refine, request.on, request.per_antenna, mesh)
-    with progress("Refining on the true rate"):
-        # True rates are begun early, so that they run while the other programs compile or load.
-        plain = refiner.rated(Candidate(drawn, baseline("np", key), None, None))
-        best = refiner.refined(problem, solution)
-    keep(problem, solution, best.precoders)
-
-    def other_rates(own: Candidate) -> tuple[Rates, ReceiverRate | Unavailable]:
-        statistics = with_shaping_as_data(own.problem.without_samples())
-        asymptotic = budgeted_rates(statistics, own.precoders, request.rule, bool(request.exact))
-        return asymptotic, budgeted_lmmse_rate(own.problem, own.precoders, key, mesh)
-
-    shaping = None
-    if request.shape:
-        if not has_points_to_shape(problem):
-            warnings.warn("there is nothing to shape: that needs points of several energies, as in 16qam", stacklevel=1)
-        with progress("Shaping"):
-            shaped = shaped_from(problem, solution, key, request.rule, request.per_antenna, mesh)
-            uniform = refiner.rated(best)
-            shaping = Shaping(shaped, uniform, *other_rates(uniform))
-            best = refiner.better_of(shaped, uniform)
-        keep(best.problem, solution, best.precoders)
+    def evaluated(sender: Design, precoders: Precoders, true: Rate | None, rating: Rating = rating) -> Evaluation:
+        return evaluate(on_source(sender.problem, wishes.on), precoders, key, rating, true=jax.device_get(true))
 
     with progress("Evaluating"):
-        precoders, rated = best.precoders, (refiner.rated(best).true, plain.true)
-        asymptotic, behind = other_rates(best)
-        lmmse = behind, budgeted_lmmse_rate(drawn, plain.precoders, key, mesh)
-        true = tuple(each for each in rated if each is not None)
-        error = (
-            measured_error(best.problem, precoders, key)
-            if true and drawn.has_samples
-            else rough_error(problem, precoders, best_sum(problem, *jax.device_get(true[:1]), asymptotic))
-        )
-
-    simulations = {}
-    if request.simulation:
-        (frames, uses), link_key = request.simulation, jax.random.fold_in(key, 2)
-        for scheme in ("fap", "np", "gp"):
-            with progress(f"Simulating {scheme}", frames) as advance:
-                sent = precoders if scheme == "fap" else baseline(scheme, link_key)
-                on_frame = lambda _, name=scheme: advance(name, 1)  # noqa: E731
-                simulations[scheme] = simulate_multilevel(
-                    drawn, sent, link_key, frames, uses=uses, mesh=mesh, on_frame=on_frame
-                )
-    rates = plain.precoders, asymptotic, jax.device_get(true), lmmse, error
+        rates = evaluated(design, design.precoders, design.rate)
+        plain_rates = evaluated(uniform, plain, design.baseline, rating._replace(asymptotic=None))
+        uniform_rates = evaluated(uniform, uniform.precoders, uniform.rate) if wishes.shape else None
     return DesignStudy(
-        request, best.problem, fits_of(problem), solution, best.found, precoders, *rates, simulations, shaping
+        request=request,
+        design=design,
+        solution=solution,
+        problem=on_source(design.problem, wishes.on),
+        fits=fits_of(problem),
+        rates=rates,
+        plain=plain_rates,
+        uniform=uniform_rates,
+        simulations=_simulations(design, plain, key, request, progress),
     )
+
+
+def _simulations(
+    design: Design, plain: Precoders, key: PRNGKeyArray, request: Request, progress: Progress
+) -> dict[str, MultilevelSimulation]:
+    """Of the design and both baselines, which keep to the design's own limit."""
+    if request.simulation is None:
+        return {}
+    problem, wishes = design.problem, request.wishes
+    frames, uses = request.simulation
+    key = jax.random.fold_in(key, 2)
+    gaussian = design_scheme("gp", problem, key, on=wishes.on).precoders
+    if wishes.per_antenna:
+        gaussian = tuple(map(per_antenna, gaussian, problem.powers))
+    schemes = {"fap": design.precoders, "np": plain, "gp": with_undecoded_of(problem, plain, gaussian)}
+    simulations = {}
+    for scheme, sent in schemes.items():
+        with progress(f"Simulating {scheme}", frames) as advance:
+            on_frame = lambda _, name=scheme: advance(name, 1)  # noqa: E731
+            simulations[scheme] = simulate_multilevel(
+                problem, sent, key, frames, uses=uses, on=wishes.on, mesh=wishes.mesh, on_frame=on_frame
+            )
+    return simulations

@@ -1,8 +1,8 @@
-"""Which rates a report or a study takes of given precoders, and the budget of each that comes unasked."""
+"""The rates of given precoders, for `design`, `rate` and `sweep`, and the effort of each that comes unasked."""
 
-import functools
+import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,27 +10,26 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates, design_rates
-from jaxprecode.asymptotic.system import kinds_of
+from jaxprecode.asymptotic.sum_rate import asymptotic_rates, design_rates
 from jaxprecode.asymptotic.user_sums import summable_users
+from jaxprecode.designs.true_design import UNASKED_STREAMS
 from jaxprecode.errors import InputError, command, option
-from jaxprecode.exact.bounds import RateBounds, least_budget, rate_bounds
-from jaxprecode.exact.monte_carlo import ExactRate, bounds_for, exact_rate, middle_of, needs_bounds
+from jaxprecode.exact.batch import Batch
+from jaxprecode.exact.bounds import require_bounded
+from jaxprecode.exact.monte_carlo import Effort, exact_rate, rated
 from jaxprecode.model.channels import FitQuality, fit_quality
-from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, recorded_together
-from jaxprecode.model.padded_samples import with_padded_samples
-from jaxprecode.model.problem import Precoders, Problem, distinct_weights
-from jaxprecode.receivers.ergodic import ReceiverRate, receiver_rate, require_receiver
-from jaxprecode.sums.noise import NoiseRule
+from jaxprecode.model.precision import in_own_precision, single_precision_for
+from jaxprecode.model.problem import Precoders, Problem, distinct_weights, with_shaping_as_data
+from jaxprecode.model.rate import Rate
+from jaxprecode.receivers.ergodic import Receiver, rate_of_senders, receiver_rate, require_receiver
+from jaxprecode.studies.sample_error import SampleError, rough_error
+from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
-TrueRate = ExactRate | RateBounds
 LINE_OF_SIGHT = 0.25  # the share of the power in a steady ray, from which the model misleads
-_CHEAP_VECTORS, _CHEAP_ENTRIES = 4096, 1024  # of a full sum, and of its joint channel
-_SPARE_BUDGET = 0.3  # of `rate_bounds`
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
-_ON_SAMPLES_SECONDS = 3
-_FEW_USERS, _USER_RATES_SECONDS = 16, 10  # the rates of so few cost less than their search
+_FEW_USERS, _MANY_USERS = 16, 64  # the asymptotic rates of so few cost less than their search
+_USER_OPERATIONS = 2**31  # for the rates of more users: each takes one matrix of rx³ for every user
 _LMMSE_STREAMS, _LMMSE_DRAWS = 512, 4096
 _LMMSE_OPERATIONS = 2**28  # for draws. Taking every sample leaves no error, and is worth 16 times as many
 
@@ -41,48 +40,133 @@ class Unavailable(NamedTuple):
     reason: str
 
 
+class Rating(NamedTuple):
+    """Which rates are wanted."""
+
+    exact: bool | None = None  # None gives the true rate on a short budget
+    precision: float | None = None  # of one that is asked for
+    drops: int = 1  # in the mean that it enters, which needs each only to √n times its error
+    asymptotic: Source | None = "model"
+    every_user: bool = True  # whether their asymptotic rates are wanted at any cost
+    receiver: Receiver | None = None
+    glances_at_lmmse: bool = False  # on a short budget
+    rule: NoiseRule = DEFAULT_RULE
+    mesh: Mesh | None = None
+
+
+class Evaluation(NamedTuple):
+    """The rates on the host. Those that were not wanted are None."""
+
+    true: Rate | None
+    asymptotic: Rate | Unavailable | None
+    behind: Rate | Unavailable | None  # a receiver
+    sample_error: SampleError  # in the first of those sums
+
+
+def evaluate(
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    rating: Rating,
+    *,
+    stand_in: Precoders | None = None,
+    true: Rate | None = None,
+) -> Evaluation:
+    """On any samples that the `problem` has. A `true` rate that is known serves unless a precise one is asked for.
+
+    The asymptotic rate is that of the `stand_in`, as a grouped user without precoding needs one.
+    """
+    if rating.exact is False:
+        true = None
+    elif rating.exact or true is None:
+        true = _true_rate(problem, precoders, key, rating)
+    asymptotic = rating.asymptotic and _asymptotic_rate(problem, stand_in or precoders, rating)
+    behind: Rate | Unavailable | None = None
+    if rating.receiver:
+        behind = rate_of_senders(problem, precoders, key, rating.receiver, rating.mesh)
+    elif rating.glances_at_lmmse:
+        behind = _budgeted_lmmse_rate(problem, precoders, key, rating.mesh)
+    if true is not None and true.sample_error is not None:
+        return Evaluation(true, asymptotic, behind, SampleError(float(true.sample_error)))
+    sums = [_sum_of(problem, rate) for rate in (true, behind, asymptotic) if isinstance(rate, Rate)]
+    return Evaluation(true, asymptotic, behind, rough_error(problem, precoders, sums[0]) if sums else SampleError())
+
+
 def asked_for_true_rate(exact: bool | None, on: Source | None, precision: float | None) -> bool | None:
     """To name the samples, or an error to reach, is to ask for the true rate."""
     return True if exact is None and (on == "samples" or precision is not None) else exact
 
 
-def true_rate_method(
-    problem: Problem, exact: bool | None, precision: float | None = None, or_bounds: bool = True
-) -> Callable[..., TrueRate] | None:
-    """How the true rate is found: a function with the arguments of `exact_rate`, or None if it is left out.
-
-    One that is asked for is the full sum where that is possible, and otherwise bounds. Unasked, it is the full sum if
-    that takes seconds at most, `or_bounds` on a short budget, if they fit into that.
-    """
-    inputs = sum(user.channel.tx for user in problem.users)
-    is_cheap = alphabet_size(problem.alphabet) <= _CHEAP_VECTORS and problem.rx * inputs <= _CHEAP_ENTRIES
-    if exact or (exact is None and is_cheap):
-        return functools.partial(bounds_for if needs_bounds(problem) else exact_rate, precision=precision)
-    if exact is None and or_bounds and least_budget(problem) <= 2 * _SPARE_BUDGET:
-        return functools.partial(rate_bounds, budget=_SPARE_BUDGET, max_particles=128)
-    return None
+def for_a_report(problem: Problem, exact: bool | None) -> bool | None:
+    """A report's columns have their titles, so it can leave out a true rate that is costly and was not asked for."""
+    return False if exact is None and len(problem.alphabet) > UNASKED_STREAMS else exact
 
 
-def evaluation_seconds(problem: Problem) -> float:
-    """Roughly, one asymptotic rate of all users on two CPU cores: their constellation sums, and the matrices of R."""
-    return _sums_seconds(problem, on_axes=True) + 3e-9 * len(problem.users) * problem.rx**3
+def _true_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray, rating: Rating) -> Rate:
+    require_bounded(problem := with_shaping_as_data(problem))
+    batch = Batch.quick(problem)
+    effort = Effort.unasked(batch)
+    slack = 1 if batch.swarms else rating.drops**0.5  # no mean shrinks the gap between two bounds
+    with single_precision_for(problem):
+        if rating.exact:
+            precision = rating.precision if slack == 1 else slack * (rating.precision or effort.precision)
+            found = exact_rate(problem, precoders, key, precision=precision, mesh=rating.mesh)
+        else:
+            effort = effort._replace(precision=slack * effort.precision)
+            found = rated(problem, precoders, key, effort, batch, rating.mesh)
+    return in_own_precision(found)
 
 
-def _sums_seconds(problem: Problem, on_axes: bool) -> float:
-    kinds = kinds_of(problem)
-    return sum(1.5e-4 * len(kind.users) * kind.groups * alphabet_size(kind.summed(on_axes)) ** 0.7 for kind in kinds)
+def _asymptotic_rate(problem: Problem, precoders: Precoders, rating: Rating) -> Rate | Unavailable:
+    """The users' own rates cost one evaluation each, and are None if that is too much."""
+    if rating.asymptotic == "samples":
+        return jax.device_get(asymptotic_rates(problem, precoders, rating.rule, on="samples"))
+    problem, users = with_shaping_as_data(problem.without_samples()), len(problem.users)
+    is_grouped = any(user.is_grouped for user in problem.users) and not problem.has_mean
+    if is_grouped and not (separate := np.asarray(summable_users(problem, precoders))).all():
+        user = np.argmin(separate) + 1
+        return Unavailable(f"it is summed per group of streams for user {user}, whose precoder mixes the groups")
+    is_quick = users <= _FEW_USERS or (users <= _MANY_USERS and users**2 * problem.rx**3 <= _USER_OPERATIONS)
+    has_each = rating.every_user or is_quick
+    rate: Any = jax.device_get(design_rates(problem, precoders, rating.rule, has_each)[0])
+    if has_each:
+        return rate
+    weight, *others = distinct_weights(problem)
+    total: Any = None if others else rate.weighted_sum_rate / weight
+    return dataclasses.replace(rate, user_rates=None, sum_rate=total)
 
 
-def search_seconds(problem: Problem) -> float:
-    """Roughly, `optimize` with its default settings."""
-    return 25 * len({float(user.weight) for user in problem.users}) * evaluation_seconds(problem)
+def _budgeted_lmmse_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, mesh: Mesh | None
+) -> Rate | Unavailable:
+    """On every sample if that is quick, and otherwise on a few draws."""
+    streams, inputs = len(problem.alphabet), sum(user.channel.tx for user in problem.users)
+    try:
+        require_receiver(problem, "lmmse")
+    except InputError as error:
+        return Unavailable(str(error))
+    if streams > _LMMSE_STREAMS:
+        way = command("rate --receiver lmmse", "receiver_rate")
+        return Unavailable(f"above {_LMMSE_STREAMS} streams it is left to {way}")
+    cost, samples = (problem.rx + streams) * max(streams, inputs) * streams, recorded_together(problem)
+    if samples and samples * cost <= 16 * _LMMSE_OPERATIONS:
+        return jax.device_get(receiver_rate(problem, precoders, key, mesh=mesh))
+    drawing = 0 if samples else problem.rx**2 * inputs // 16
+    draws = int(np.clip(_LMMSE_OPERATIONS // max(cost, drawing), 16, _LMMSE_DRAWS))
+    return jax.device_get(receiver_rate(problem, precoders, key, draws=draws, mesh=mesh))
 
 
-def is_far(problem: Problem, asymptotic: Any, found: TrueRate) -> bool:
-    """Whether this weighted sum misleads, beside the true one."""
-    true, bits = middle_of(found), _FAR_BITS * max(float(user.weight) for user in problem.users)
+def _sum_of(problem: Problem, rate: Rate) -> float:
+    """Roughly, if the rate has only the weighted sum."""
+    is_whole = rate.sum_rate is not None
+    return float(rate.sum_rate if is_whole else rate.weighted_sum_rate / np.mean(list(distinct_weights(problem))))
+
+
+def is_far(problem: Problem, asymptotic: Rate, true: Rate) -> bool:
+    """Whether the asymptotic weighted sum misleads, beside the true one."""
+    bits = _FAR_BITS * max(float(user.weight) for user in problem.users)
     allowed = np.clip(bits, _FAR * true.weighted_sum_rate, _VERY_FAR * true.weighted_sum_rate)
-    return bool(abs(asymptotic - true.weighted_sum_rate) > allowed + 2 * true.weighted_standard_error)
+    return bool(abs(asymptotic.weighted_sum_rate - true.weighted_sum_rate) > allowed + 2 * true.weighted_standard_error)
 
 
 def fits_of(problem: Problem) -> dict[int, FitQuality]:
@@ -104,58 +188,3 @@ def warn_of_model_rates(problem: Problem, fits: Mapping[int, FitQuality], exact:
             f"{option('exact')} gives the true ones"
         )
         warnings.warn(message, stacklevel=1)
-
-
-def rates_on_samples(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates | None:
-    """The asymptotic rates on the samples themselves, if all users have equally many and that takes seconds at most."""
-    count, streams = recorded_together(problem), len(problem.alphabet)
-    if not count or _sums_seconds(problem, on_axes=False) + 4e-8 * count * streams**3 > _ON_SAMPLES_SECONDS:
-        return None
-    return budgeted_rates(with_padded_samples(problem, least=1), precoders, rule, is_asked)
-
-
-def budgeted_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, is_asked: bool) -> Rates:
-    """Asymptotic rates, on any samples. The users' own cost one evaluation each, and are None if that is too much."""
-    users = len(problem.users)
-    has_each = is_asked or users <= _FEW_USERS or users * evaluation_seconds(problem) <= _USER_RATES_SECONDS
-    rates: Any = jax.device_get(design_rates(problem, precoders, rule, has_each)[0])
-    return rates if has_each else rates._replace(user_rates=None)
-
-
-def summable_rates(problem: Problem, precoders: Precoders, rule: NoiseRule) -> Rates | Unavailable:
-    """The asymptotic rates, unless the sum over groups does not cover these precoders."""
-    is_grouped = any(user.is_grouped for user in problem.users) and not problem.has_mean
-    if not is_grouped or (separate := np.asarray(summable_users(problem.without_samples(), precoders))).all():
-        return jax.device_get(asymptotic_rates(problem, precoders, rule))
-    user = np.argmin(separate) + 1
-    return Unavailable(f"it is summed per group of streams for user {user}, whose precoder mixes the groups")
-
-
-def budgeted_lmmse_rate(
-    problem: Problem, precoders: Precoders, key: PRNGKeyArray, mesh: Mesh | None = None
-) -> ReceiverRate | Unavailable:
-    """On every sample if that is quick, and otherwise on a few draws."""
-    streams, inputs = len(problem.alphabet), sum(user.channel.tx for user in problem.users)
-    try:
-        require_receiver(problem, "lmmse")
-    except InputError as error:
-        return Unavailable(str(error))
-    if streams > _LMMSE_STREAMS:
-        way = command("rate --receiver lmmse", "receiver_rate")
-        return Unavailable(f"above {_LMMSE_STREAMS} streams it is left to {way}")
-    cost, samples = (problem.rx + streams) * max(streams, inputs) * streams, recorded_together(problem)
-    if samples and samples * cost <= 16 * _LMMSE_OPERATIONS:
-        return jax.device_get(receiver_rate(problem, precoders, key, mesh=mesh))
-    drawing = 0 if samples else problem.rx**2 * inputs // 16
-    draws = int(np.clip(_LMMSE_OPERATIONS // max(cost, drawing), 16, _LMMSE_DRAWS))
-    return jax.device_get(receiver_rate(problem, precoders, key, draws=draws, mesh=mesh))
-
-
-def best_sum(problem: Problem, *rates: Any) -> float:
-    """The sum rate by the first of these results that has one; roughly, if it has only the weighted sum."""
-    found = next(each for each in rates if each and not isinstance(each, Unavailable))
-    found = middle_of(found) if isinstance(found, RateBounds) else found
-    is_whole = found.user_rates is not None
-    return float(
-        np.sum(found.user_rates) if is_whole else found.weighted_sum_rate / np.mean(list(distinct_weights(problem)))
-    )

@@ -11,47 +11,42 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.asymptotic.sum_rate import Rates, asymptotic_rates
+from jaxprecode.designs.contest import LEAST_ROOM
 from jaxprecode.designs.instantaneous import instantaneous_rate, require_instantaneous
-from jaxprecode.designs.refine import require_refinable
-from jaxprecode.designs.schemes import Design, transmitted
-from jaxprecode.designs.true_design import LEAST_ROOM, SATURATED
-from jaxprecode.errors import InputError, naming
-from jaxprecode.exact import monte_carlo
-from jaxprecode.exact.bounds import RateBounds
-from jaxprecode.exact.monte_carlo import ExactRate, middle_of, needs_bounds
+from jaxprecode.designs.schemes import transmitted
+from jaxprecode.designs.true_design import SATURATED, Design
+from jaxprecode.errors import InputError, naming, option
+from jaxprecode.exact.bounds import require_bounded
+from jaxprecode.exact.monte_carlo import PRECISION
+from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice
-from jaxprecode.model.draws import Source, require_joint_samples
-from jaxprecode.model.precision import single_precision_for
-from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent, with_channels_of
-from jaxprecode.receivers.ergodic import Receiver, ReceiverRate, rate_of_senders, receiver_rate, require_receiver
+from jaxprecode.model.draws import Source, require_joint_samples, source_name
+from jaxprecode.model.problem import Problem, distinct_weights, weighted_bits_sent, with_channels_of
+from jaxprecode.model.rate import Rate
+from jaxprecode.receivers.ergodic import Receiver, require_receiver
 from jaxprecode.studies.evaluation import (
+    Rating,
     Unavailable,
     asked_for_true_rate,
+    evaluate,
     fits_of,
-    summable_rates,
-    true_rate_method,
     warn_of_model_rates,
 )
 from jaxprecode.studies.rows import Row, per_user
-from jaxprecode.studies.sample_error import FEW_SAMPLES, measured_error, rough_error
-from jaxprecode.sums.noise import DEFAULT_RULE
+from jaxprecode.studies.sample_error import FEW_SAMPLES, SampleError, rough_error
 
 PLANNED_SCHEMES = ("adapted", "eigenbeam")  # behind a receiver
 GAUSSIAN_SCHEMES = {"gp_gaussian": "gp", "np_gaussian": "np"}
-_ON_THE_TRUE_RATE = {"instantaneous": require_instantaneous, "refined": require_refinable, "shaped": require_refinable}
+_ON_THE_TRUE_RATE = {"instantaneous": require_instantaneous, "refined": require_bounded, "shaped": require_bounded}
 _HALF_GAP = "half_gap"  # of bounds on the true rate: the part of an error that no mean over drops shrinks
-_NO_ERRORS: Row = {"exact": False, "standard_error": None, "weighted_standard_error": None}
+_NO_ERRORS: Row = {"standard_error": None, "weighted_standard_error": None}
 
 
 class Rater(NamedTuple):
     """What gives a design its columns: the rate behind the `receiver`, or else the true or the asymptotic one."""
 
-    exact: bool | None  # None gives the true rate on a short budget
-    precision: float | None
-    receiver: Receiver | None
-    mesh: Mesh | None
-    on: Source  # of an asymptotic rate that stands in for the true one
+    rating: Rating
+    on: Source  # of an asymptotic rate, where no other is wanted
 
     @classmethod
     def checked(
@@ -80,54 +75,69 @@ class Rater(NamedTuple):
                         require_receiver(_sending(scheme, problem), receiver)
                 if require := _ON_THE_TRUE_RATE.get(scheme):
                     require(problem)
-                    exact = exact is None or exact
         if precision is not None and (receiver or (exact is not None and not exact)):
             cause = "behind a receiver" if receiver else "on asymptotic rates"
             warnings.warn(f"a target for the standard error has no effect {cause}", stacklevel=5)
         exact = asked_for_true_rate(exact, on, precision)
-        has_truth = all(true_rate_method(drop, exact, or_bounds=drop.has_samples) for drop in drops)
-        if not has_truth and not receiver and (sampled := [drop for drop in drops if drop.has_samples]):
+        if receiver:
+            return cls(Rating(exact=False, asymptotic=None, receiver=receiver, mesh=mesh), "model")
+        streams = max(len(drop.alphabet) for drop in drops)
+        if exact is None and streams > limits.BOUNDED_STREAMS:
+            raise InputError(
+                f"{streams} streams are too many for the true rate, which takes {limits.BOUNDED_STREAMS}: "
+                f"{option('exact', False)} gives asymptotic rates"
+            )
+        exact = None if exact is None else bool(exact)
+        if exact is False and (sampled := [drop for drop in drops if drop.has_samples]):
             if on == "samples":
                 for drop in sampled:
                     require_joint_samples(drop)
-            warn_of_model_rates(
-                sampled[0], dict(enumerate(f for drop in sampled for f in fits_of(drop).values())), exact
-            )
-        if len(drops) > 1 and not any(map(needs_bounds, drops)):  # a mean of n needs each only to √n times its error
-            precision = (monte_carlo.PRECISION if precision is None else precision) * len(drops) ** 0.5
-        return cls(exact if has_truth else False, precision, receiver, mesh, on or "model")
+            fits = dict(enumerate(fit for drop in sampled for fit in fits_of(drop).values()))
+            warn_of_model_rates(sampled[0], fits, exact)
+        return cls(Rating(exact=exact, precision=precision, drops=len(drops), mesh=mesh), on or "model")
 
-    def study(self, drops: Sequence[Problem], is_mean: bool) -> Row:
-        """What `study_of` gives for every row."""
-        is_exact = self.receiver is not None or self.exact is not False
-        on = "samples" if self.on == "samples" and not is_exact else None
-        return {"drops": len(drops) if is_mean else None, "exact": is_exact, "on": on, "users": len(drops[0].users)}
+    @property
+    def is_exact(self) -> bool:
+        return self.rating.receiver is not None or self.rating.exact is not False
+
+    def study(self, drops: Sequence[Problem], truths: Sequence[Problem], subbands: int = 1) -> Row:
+        """The columns that all rows share."""
+        return {
+            "receiver": self.rating.receiver,
+            "exact": self.is_exact,
+            "on": source_name(truths[0]) if self.is_exact else self.on,
+            "users": len(drops[0].users),
+            "unequal_weights": any(len(distinct_weights(drop)) > 1 for drop in drops),
+            "drops": len(truths) // subbands,
+            "subbands": subbands,
+        }
 
     def columns(self, scheme: str, problem: Problem, design: Design, key: PRNGKeyArray) -> Row:
-        problem, precoders = _sending(scheme, problem), design.precoders
-        sent = jax.device_get(transmitted(GAUSSIAN_SCHEMES.get(scheme, scheme), problem, precoders))
+        problem, rating = _sending(scheme, problem), self.rating
+        sent = jax.device_get(transmitted(GAUSSIAN_SCHEMES.get(scheme, scheme), problem, design.precoders))
         if scheme == "instantaneous":
-            found = instantaneous_rate(problem, sent, key, precision=self.precision, mesh=self.mesh)
-            return _rate_columns(problem, sent, found)
-        if self.receiver:
-            behind = receiver_rate(problem, sent, key, self.receiver, mesh=self.mesh)
-            return _rate_columns(problem, sent, behind) | {"converged": bool(design.converged)}
-        rates = summable_rates(problem, sent if scheme == "np_gaussian" else precoders, DEFAULT_RULE)
-        asymptotic = _asymptotic_columns(problem, rates)
-        if true_rate := true_rate_method(problem, self.exact, self.precision):
-            with single_precision_for(problem):
-                true = true_rate(problem, sent, key, mesh=self.mesh)
-                row = _rate_columns(problem, sent, true, key)
-            row["converged"] |= isinstance(true, RateBounds) and not self.exact  # a short budget has no target
+            precision = (rating.precision or PRECISION) * rating.drops**0.5
+            rate = instantaneous_rate(problem, sent, key, precision=precision, mesh=rating.mesh)
+            error = SampleError(float(rate.sample_error or 0))
+            return _rate_columns(problem, rate, error) | {"converged": bool(rate.converged)}
+        found = evaluate(problem, sent, key, rating, stand_in=None if scheme == "np_gaussian" else design.precoders)
+        if isinstance(found.behind, Rate):
+            return _rate_columns(problem, found.behind, found.sample_error) | {"converged": bool(design.converged)}
+        asymptotic = _asymptotic_columns(problem, found.asymptotic)
+        converged = bool(design.converged & getattr(found.asymptotic, "converged", True))
+        if found.true:
+            row = _rate_columns(problem, found.true, found.sample_error)
+            converged &= bool(found.true.converged) or not rating.exact  # a short budget has no target
         elif self.on == "samples":
-            sampled = jax.device_get(asymptotic_rates(problem, sent, on="samples"))
-            row = _NO_ERRORS | _asymptotic_columns(problem, sampled) | {"on": "samples"}
-            row["converged"] = bool(sampled.converged)
-        elif isinstance(rates, Unavailable):
-            raise InputError(f"scheme {scheme} has no asymptotic rate, as {rates.reason}; ask for exact rates")
+            sampled: Any = evaluate(problem, sent, key, rating._replace(asymptotic="samples")).asymptotic
+            row = _NO_ERRORS | _asymptotic_columns(problem, sampled)
+            converged &= bool(sampled.converged)
+        elif isinstance(found.asymptotic, Unavailable):
+            reason = found.asymptotic.reason
+            raise InputError(f"scheme {scheme} has no asymptotic rate, as {reason}; ask for exact rates")
         else:
-            row = _NO_ERRORS | asymptotic | {"converged": True}
-        row["converged"] &= bool(design.converged & getattr(rates, "converged", True))
+            row = _NO_ERRORS | asymptotic
+        row["converged"] = converged and math.isfinite(row["sum_rate"])
         return row | {f"asymptotic_{column}": value for column, value in asymptotic.items()}
 
     def plan_columns(self, scheme: str, plan: Plan, truth: Problem | None, key: PRNGKeyArray) -> Row:
@@ -137,9 +147,13 @@ class Rater(NamedTuple):
                 raise InputError("scheme eigenbeam: no choice of eigenbeams meets the objective")
             plan = plan.baselines["eigenbeams"]
         problem = plan.problem if truth is None else with_channels_of(plan.problem, truth)
-        found = plan if truth is None else rate_of_senders(problem, plan.precoders, key, plan.receiver, self.mesh)
+        if truth is None:
+            row = _rate_columns(problem, plan, rough_error(problem, plan.precoders, float(plan.sum_rate)))
+        else:
+            found: Any = evaluate(problem, plan.precoders, key, self.rating)
+            row = _rate_columns(problem, found.behind, found.sample_error)
         choices = per_user("streams", plan.streams) | per_user("modulation", [n or "silent" for n in plan.modulations])
-        return _rate_columns(problem, plan.precoders, found) | choices | {"converged": bool(plan.converged)}
+        return row | choices | {"converged": bool(plan.converged)}
 
 
 def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
@@ -160,7 +174,7 @@ def mean_of(drops: Sequence[Row], plain: Sequence[Row] | None = None) -> Row:
         error = _error(gains, [0], gap if any(gains) else 0)
     else:
         error = math.hypot(*(each[0]["weighted_standard_error"] or 0 for each in (drops, plain))) * any(gains)
-    return row | {"drops": len(drops), "gain": float(np.mean(gains)), "gain_standard_error": error}
+    return row | {"gain": float(np.mean(gains)), "gain_standard_error": error}
 
 
 def mean_over_band(parts: Sequence[Row], widths: np.ndarray) -> Row:
@@ -178,7 +192,7 @@ def mean_over_band(parts: Sequence[Row], widths: np.ndarray) -> Row:
             row[name] = float(np.linalg.norm(shares * own)) + gap
         else:
             row[name] = float(shares @ values)
-    return row | {"subbands": len(parts)}
+    return row
 
 
 def warn_of_few_samples(rows: Sequence[Row]) -> None:
@@ -228,28 +242,18 @@ def _sending(scheme: str, problem: Problem) -> Problem:
     return problem.with_modulation(["gaussian" if user.decoded else user.modulation for user in problem.users])
 
 
-def _asymptotic_columns(problem: Problem, rates: Rates | Unavailable) -> Row:
-    if isinstance(rates, Unavailable):
+def _asymptotic_columns(problem: Problem, rates: Rate | Unavailable | None) -> Row:
+    if not isinstance(rates, Rate):
         return {"sum_rate": None, "weighted_sum_rate": None, **per_user("rate", [None] * len(problem.users))}
-    sums = {"sum_rate": float(rates.user_rates.sum()), "weighted_sum_rate": float(rates.weighted_sum_rate)}
+    sums = {"sum_rate": float(rates.sum_rate), "weighted_sum_rate": float(rates.weighted_sum_rate)}
     return sums | per_user("rate", rates.user_rates)
 
 
-def _rate_columns(
-    problem: Problem,
-    sent: Precoders,
-    given: ExactRate | RateBounds | ReceiverRate | Plan,
-    key: PRNGKeyArray | None = None,
-) -> Row:
-    """A `key` is given with the true rate of joint decoding, whose scatter between samples is then measured."""
-    found = middle_of(given) if isinstance(given, RateBounds) else given
+def _rate_columns(problem: Problem, found: Rate | Plan, error: SampleError) -> Row:
     row: Row = {name: float(getattr(found, name)) for name in ("sum_rate", "standard_error", "weighted_sum_rate")}
     heaviest = max(float(user.weight) for user in problem.users)  # a plan has only the error of its plain sum
     row["weighted_standard_error"] = float(getattr(found, "weighted_standard_error", heaviest * found.standard_error))
     row |= per_user("rate", found.user_rates) | per_user("standard_error", getattr(found, "user_standard_errors", []))
     if problem.has_samples:
-        error = rough_error(problem, sent, row["sum_rate"]) if key is None else measured_error(problem, sent, key)
         row |= {"sample_error": error.bits, "sample_error_is_rough": error.is_rough}
-    if isinstance(given, RateBounds):
-        row[_HALF_GAP] = float(given.upper - given.lower) / 2
-    return {"exact": True, **row, "converged": bool(getattr(found, "converged", True))}
+    return row | {_HALF_GAP: float(getattr(found, "gap", 0)) / 2}

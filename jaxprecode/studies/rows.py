@@ -2,7 +2,6 @@
 
 import itertools
 import operator
-import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -16,6 +15,7 @@ from jaxprecode.model.problem import Problem, snr_gap_db
 
 Row = dict[str, Any]
 OnRow = Callable[[Row], None] | None
+_STUDY_COLUMNS = ("receiver", "exact", "on", "users", "unequal_weights", "drops", "subbands")
 
 
 def collect(
@@ -23,17 +23,17 @@ def collect(
     measure: Callable[[Row], Row],
     done: Sequence[Row],
     on_row: OnRow,
-    expected: Row | None = None,
+    study: Row | None = None,
 ) -> list[Row]:
-    """Complete each point's row by `measure`, unless `done` holds it already, with the `expected` columns."""
+    """Complete each point's row by the `study`'s columns and by `measure`, unless `done` holds it already."""
     done = checked_rows(done)
     known = [next((row for row in done if point.items() <= row.items()), None) for point in points]
     for row in filter(None, known):
-        _require_same_study(row, expected or {})
+        _require_same_study(row, study or {})
     for place, point in enumerate(points):
         try:
             if known[place] is None:
-                known[place] = row = point | measure(point)
+                known[place] = row = point | (study or {}) | measure(point)
                 if on_row:
                     on_row(row)
         except BaseException as error:
@@ -43,24 +43,12 @@ def collect(
     return list(filter(None, known))
 
 
-def study_of(row: Row) -> Row:
-    """What a row shows of the study that it is from."""
-    users = sum(bool(re.fullmatch(r"rate_\d+", column)) and row[column] is not None for column in row)
-    columns = {name: row.get(name) for name in ("receiver", "drops", "exact", "on")}
-    return columns | {
-        "subbands": row.get("subbands") or 1,
-        "users": users,
-        "unequal_weights": bool(row.get("unequal_weights")),
-    }
-
-
-def _require_same_study(row: Row, expected: Row) -> None:
-    found = study_of(row)
-    for name, value in expected.items():
-        if found[name] != value:
+def _require_same_study(row: Row, study: Row) -> None:
+    for name, value in study.items():
+        if row.get(name) != value:
             raise InputError(
                 f"done: the row of {row['scheme']} at {row['snr_db']} dB is from another study: "
-                f"it has {name} = {found[name]}, and this one {value}"
+                f"it has {name} = {row.get(name)}, and this one {value}"
             )
 
 
@@ -114,7 +102,7 @@ def curves_of(rows: Sequence[Row]) -> dict[str, list[Row]]:
     curves = by_scheme(rows)
     for scheme, curve in curves.items():
         is_twice = any(a["snr_db"] == b["snr_db"] and a != b for a, b in itertools.pairwise(curve))
-        if is_twice or any(study_of(row) != study_of(curve[0]) for row in curve):
+        if is_twice or any(row.get(name) != curve[0].get(name) for row in curve for name in _STUDY_COLUMNS):
             raise InputError(
                 f"rows: those of the scheme {scheme} are from several studies. "
                 'Give each study\'s another name, as in row | {"scheme": "other"}'

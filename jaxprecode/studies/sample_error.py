@@ -1,24 +1,14 @@
-"""The standard error in a sum rate that comes from the number of samples, if they are independent."""
+"""The standard error in a sum rate that comes from the number of samples, where no true rate has measured it."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import as_complex, replaced
-from jaxprecode.exact.estimators import Estimator
+from jaxprecode.model.blocks import MOST_BLOCKS
 from jaxprecode.model.channels import Channel, heard_mean
-from jaxprecode.model.draws import joint_channel
-from jaxprecode.model.padded_samples import count_of, padding_samples, values_of
-from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, User
+from jaxprecode.model.problem import Precoders, Problem
 
 FEW_SAMPLES = 0.05  # bit; from this error on, reports warn
-_WORK, _MOST_SLOTS, _DRAWS = 5e5, 512, 32
 _SAMPLE_OPERATIONS = 2**28
 
 
@@ -27,68 +17,25 @@ class SampleError(NamedTuple):
     is_rough: bool = False
 
 
-def measured_error(problem: Problem, precoders: Precoders, key: PRNGKeyArray) -> SampleError:
-    """From the scatter of the samples' own true rates."""
-    if (count := _independent_samples(problem)) == 1:
-        return SampleError()
-    estimator = Estimator.quick(problem)
-    estimator = estimator._replace(count=min(estimator.count, _DRAWS))
-    batches = int(np.clip(_WORK / (2 * estimator.count * estimator.work(problem)), 16, _MOST_SLOTS))
-    taken = min(count, batches)
-    repeats = batches // taken
-    places = np.resize(np.arange(taken) * count // taken, batches)  # of evenly spaced samples, or slots
-    rates = np.asarray(_rates_by_sample(problem, precoders, key, estimator, places, repeats))
-    rates = rates[: taken * 2 * repeats].reshape(taken, 2, repeats).mean(axis=2)
-    # The two estimates of each rate are independent, so their covariance holds none of the Monte Carlo's noise.
-    return SampleError(float(np.sqrt(max(np.cov(rates.T)[0, 1], 0) / count)))
-
-
-@padding_samples
-@compiled("estimator")
-def _rates_by_sample(
-    problem: Problem,
-    precoders: Precoders,
-    key: PRNGKeyArray,
-    estimator: Estimator,
-    places: Int[Any, " batches"],
-    repeats: int,
-) -> Float[Array, " 2*batches"]:
-    """Twice `repeats` rates at one place after another, as many as fit. All places have the same draws."""
-    alike = Prefixes.of(problem, jnp.ones(len(problem.users)))
-    ends = np.array([alike.undecoded - 1] * bool(alike.undecoded) + [-1])  # all that the plain sum needs
-    sets, steps = alike.members[ends], alike.steps[ends]
-
-    def narrowed(user: User, place: Array) -> User:
-        if (samples := user.channel.samples) is None:
-            return user
-        carriers = user.channel.carriers or 1
-        slots = as_complex(values_of(samples)).reshape(-1, carriers, user.channel.rx, user.channel.tx)
-        return replaced(user, channel=replaced(user.channel, samples=slots[place % (count_of(samples) // carriers)]))
-
-    def rate(index: Array) -> Array:
-        sample, batch = jnp.divmod(index, 2 * repeats)
-        one = replaced(problem, users=tuple(narrowed(user, places[sample]) for user in problem.users))
-        draws = estimator.draw(one, own_key := jax.random.fold_in(key, batch))
-        channel = joint_channel(draws.channels, precoders)
-        return lax.map(lambda members: estimator.prefix_rate(one, channel, draws, members, own_key), sets) @ steps
-
-    return lax.map(rate, jnp.arange(2 * len(places)))
-
-
 def rough_error(problem: Problem, precoders: Precoders, sum_rate: float) -> SampleError:
     """For a rate that is not the true one. Near saturation it is too small, as it misses the rare poor samples.
 
     Each sample's rate is taken as (g⁻ᵖ + b⁻ᵖ)^(−1/p), which follows its rate g for Gaussian inputs up to the b bits
     that are sent, with the p for which the mean is `sum_rate`.
     """
-    if (count := _independent_samples(problem)) == 1 or sum_rate <= 0:
-        return SampleError()
     channels = [user.channel for user in problem.users]
-    carriers = max(each.carriers or 1 for each in channels)
+    count, neighbours = min((batches for batches in map(_batches_of, channels) if batches[0] > 1), default=(1, 1))
+    if count == 1 or sum_rate <= 0:
+        return SampleError()
     side, length = sorted((problem.rx, len(problem.alphabet)))
     inputs = sum(each.tx for each in channels)
-    taken = min(count, max(_SAMPLE_OPERATIONS // (carriers * max(side**2 * length, problem.rx * inputs * 64)), 16))
-    places = (np.arange(taken)[:, None] * count // taken * carriers + np.arange(carriers)[None]).ravel()
+    affordable = _SAMPLE_OPERATIONS // max(side**2 * length, problem.rx * inputs * 64)
+    taken = min(count, max(affordable // neighbours, 16))
+    within = min(neighbours, max(affordable // taken, 1))
+    places = (np.arange(taken) * count // taken * neighbours)[:, None] + (np.arange(within) * neighbours // within)[
+        None
+    ]
+    places = places.ravel()
 
     def heard(channel: Channel, precoder: Any) -> np.ndarray:
         """A user without samples adds no error, so it stays at one typical draw."""
@@ -106,12 +53,16 @@ def rough_error(problem: Problem, precoders: Precoders, sum_rate: float) -> Samp
     orders = np.geomspace(0.3, 30, 40)[:, None]
     rates = gaussian[None] * np.exp(-np.logaddexp(0, orders * np.log(gaussian / min(bits, 1e30))[None]) / orders)
     rates = rates[np.argmin(np.abs(rates.mean(axis=1) - sum_rate))]
-    scatter = sum_rate / rates.mean() * rates.reshape(taken, -1).mean(axis=1).std(ddof=1)
-    return SampleError(float(scatter / count**0.5), is_rough=True)
+    batches = sum_rate / rates.mean() * rates.reshape(taken, -1).mean(axis=1)
+    # Where successive batches are alike, runs of them scatter more than their number would have it.
+    runs = np.array([run.mean() for run in np.array_split(batches, min(taken, MOST_BLOCKS))])
+    alone = batches.var(ddof=1)
+    excess = runs.var(ddof=1) / len(runs) - alone / taken
+    return SampleError(float(np.sqrt(alone / count + max(excess, 0))), is_rough=True)
 
 
-def _independent_samples(problem: Problem) -> int:
-    """The fewest slots or samples of a user. One sample is a fixed channel, and adds no error."""
-    channels = (user.channel for user in problem.users)
-    counts = (len(each.samples) // (each.carriers or 1) for each in channels if each.samples is not None)
-    return min((count for count in counts if count > 1), default=1)
+def _batches_of(channel: Channel) -> tuple[int, int]:
+    """How many slots or batches there are, and the samples in each. Of only one, each sample counts as a batch."""
+    samples = 1 if channel.samples is None else len(channel.samples)
+    neighbours = channel.carriers or channel.neighbours or 1
+    return (samples // neighbours, neighbours) if samples > neighbours else (samples, 1)

@@ -14,17 +14,17 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.adaptation.plan import Plan
-from jaxprecode.designs.schemes import SCHEMES, Design, OwnScheme, design_scheme, designer
-from jaxprecode.designs.shape import has_points_to_shape, is_shaped, shape, without_shaping
+from jaxprecode.designs.schemes import SCHEMES, OwnScheme, design_scheme, designer
+from jaxprecode.designs.shape import has_points_to_shape, is_shaped
+from jaxprecode.designs.true_design import Wishes, designed
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source, without_slots
-from jaxprecode.model.problem import Problem, distinct_weights, require_decoded, with_channels_of, with_shaping_as_data
+from jaxprecode.model.problem import Problem, require_decoded, with_channels_of
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
-from jaxprecode.studies.evaluation import true_rate_method
 from jaxprecode.studies.rating import (
     GAUSSIAN_SCHEMES,
     PLANNED_SCHEMES,
@@ -37,6 +37,7 @@ from jaxprecode.studies.rating import (
 from jaxprecode.studies.rows import (
     OnRow,
     Row,
+    checked_rows,
     checked_schemes,
     checked_snrs,
     collect,
@@ -44,7 +45,6 @@ from jaxprecode.studies.rows import (
     per_user,
     warn_of_levelling,
 )
-from jaxprecode.studies.shaping import Refiner
 
 SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "shaped", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
@@ -55,7 +55,7 @@ _OF_A_CODEBOOK = ("codebook", "coherence", "full_power", "port_order")
 _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 
 
-@on_the_host("map optimize and exact_rate over the SNRs")
+@on_the_host("map design over the SNRs")
 def sweep(
     problem: Problem | Sequence[Problem],
     snrs_db: Reals,
@@ -82,13 +82,13 @@ def sweep(
         snrs_db: the SNRs.
         key: is used at every point, so that curves are smooth and a row depends on no other.
         schemes: those of `design_scheme`; "gp_gaussian" and "np_gaussian", which send Gaussian inputs;
-            "shaped", which is `shape`, refined unless `exact` is False, and gives each user's `entropy`;
+            "shaped", which is `design` with shaping, refined unless `exact` is False, and gives each user's `entropy`;
             "instantaneous", which designs for each channel draw and takes no receiver; and "adapted", the plan
             of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
             The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
             Your own is a pair of a name and `function(problem, key)`, which returns precoders within the powers.
-        exact: whether `sum_rate` is the true rate, or asymptotic. The default is the true one wherever that is cheap,
-            and on samples wherever bounds fit a short budget. Otherwise it warns.
+        exact: the default gives true rates on a short budget, and True on a full one. Only with False is `sum_rate`
+            asymptotic, which is quicker for large problems, and can be far off.
         precision: the standard error of exact rates without a receiver; for drops, what Monte Carlo adds to the mean.
         on: the source of channels. "samples" asks for the true rate, or with `exact=False` for the asymptotic one
             on the samples.
@@ -118,15 +118,14 @@ def sweep(
         known = _on_source(_subbands(drops, subbands) * (len(bands) // len(drops)), "model" if on == "model" else None)
     widths = np.reshape([max(user.channel.carriers or 1 for user in part.users) for part in parts], (len(bands), -1))
     is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
-    checked = ["own" if name == "shaped" and name in own else name for name in names]
-    rater = Rater.checked(truths, [*checked, *["np"] * is_mean], exact, precision, receiver, mesh, on)
+    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh, on)
     if receiver is None and ("adapted" in names or adapt_options):
         raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
     for name in adapt_options:
         checked_choice(
             name, [each for each in inspect.signature(adapt).parameters if each not in _SET], "adapt_options"
         )
-    if receiver and (choosing := [name for name in checked if name in (*PLANNED_SCHEMES, "shaped")]):
+    if receiver and (choosing := [name for name in names if name in (*PLANNED_SCHEMES, "shaped")]):
         _require_receivable(drops, choosing, receiver)
     warn_of_levelling(bands, keep_gap)
     keys = [key, *(jax.random.fold_in(key, 2 + drop) for drop in range(1, len(truths)))]
@@ -141,7 +140,7 @@ def sweep(
         )
         return seen, true
 
-    designed = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
+    designs_at = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
 
     @functools.lru_cache(maxsize=1)  # one search serves both planned schemes, unless one has a codebook
     def planned(snr_db: float, receiver: Receiver, left_out: tuple[str, ...]) -> list[Plan]:
@@ -150,13 +149,11 @@ def sweep(
         return [adapt(without_slots(each), key, receiver, mesh=mesh, **options) for each, key in pairs]
 
     def shaped_row(drop: Problem, truth: Problem, design_key: PRNGKeyArray, rate_key: PRNGKeyArray) -> Row:
-        best: Any = (shaped := shape(drop, design_key))
-        if exact is None or exact:
-            refiner = Refiner(design_key, true_rate_method(drop, True), mesh=mesh)
-            best = refiner.better_of(shaped, refiner.rated(refiner.refined(without_shaping(drop), shaped.uniform)))
+        is_refined = exact is None or bool(exact)
+        wishes = Wishes(refine=None if is_refined else False, shape=True, mesh=mesh)
+        best = designed(drop, design_key, wishes, is_rated=is_refined)
         sent = truth.with_modulation([user.modulation for user in best.problem.users])
-        design = Design(best.precoders, shaped.converged)
-        row = rater.columns("shaped", sent if receiver else with_shaping_as_data(sent), design, rate_key)
+        row = rater.columns("shaped", sent, best, rate_key)
         return row | per_user(
             "entropy", [None if own.modulation.is_gaussian else float(own.entropy) for own in sent.users]
         )
@@ -174,24 +171,21 @@ def sweep(
             left_out = _OF_A_CODEBOOK if scheme == "eigenbeam" and adapt_options.get("codebook") else ()
             plans = planned(snr_db, receiver, left_out)
             return list(map(functools.partial(rater.plan_columns, scheme), plans, others, rate_keys))
-        if scheme == "shaped" and scheme not in own:
+        if scheme == "shaped":
             return list(map(shaped_row, problems_at(snr_db)[0], true, design_keys, rate_keys))
         if scheme == "np":  # which knows nothing, and stands in on the true eigenmodes for a grouped user
             designs = [design_scheme("np", truth, key) for truth in true]
         else:
-            designs = designed(_DESIGNED_AS.get(scheme, scheme), snr_db)
+            designs = designs_at(_DESIGNED_AS.get(scheme, scheme), snr_db)
         return list(map(functools.partial(rater.columns, scheme), true, designs, rate_keys))
 
     def measure(point: Row) -> Row:
         with naming(f"at {point['snr_db']:g} dB"):
-            row = mean_of(rated(point["scheme"], point["snr_db"]), rated("np", point["snr_db"]) if is_mean else None)
-        return row | {"unequal_weights": True} if has_unequal_weights else row
+            return mean_of(rated(point["scheme"], point["snr_db"]), rated("np", point["snr_db"]) if is_mean else None)
 
-    has_unequal_weights = any(len(distinct_weights(drop)) > 1 for drop in drops)
-    behind = {"receiver": receiver} if receiver else {}
-    points = [{"snr_db": snr, "scheme": scheme} | behind for snr, scheme in itertools.product(snrs, names)]
-    study = rater.study(bands, is_mean) | {"unequal_weights": has_unequal_weights, "subbands": subbands}
-    rows = collect(points, measure, [row for row in done if row.get("receiver") == receiver], on_row, study)
+    points = [{"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(snrs, names)]
+    resumed = [row for row in checked_rows(done) if row.get("receiver") == receiver]
+    rows = collect(points, measure, resumed, on_row, rater.study(drops, truths, subbands))
     warn_of_saturation(rows, truths)
     warn_of_few_samples(rows)
     return rows
@@ -219,9 +213,7 @@ def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
             is_pair = isinstance(scheme, tuple | list) and len(scheme) == 2
             if not (is_pair and isinstance(scheme[0], str) and scheme[0] and callable(scheme[1])):
                 raise InputError(f'schemes: give a name, or a pair such as ("mine", function), not {scheme!r}')
-            if scheme[0] in own or (
-                scheme[0] in SWEEP_SCHEMES and scheme[0] != "shaped"
-            ):  # which older scripts may use
+            if scheme[0] in own or scheme[0] in SWEEP_SCHEMES:
                 raise InputError(f"schemes: the name {scheme[0]!r} is taken; give your scheme another")
             own[scheme[0]] = scheme[1]
         names.append(scheme if isinstance(scheme, str) else scheme[0])
@@ -282,7 +274,7 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Probl
     return tuple(name for name in names if name not in unfit)
 
 
-@on_the_host("map optimize and exact_rate over the weights")
+@on_the_host("map design over the weights")
 def rate_region(
     problem: Problem,
     key: PRNGKeyArray,
@@ -321,11 +313,11 @@ def rate_region(
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
     rater = Rater.checked([problem], schemes, exact, precision, None, mesh, on)
     design_key, rate_key = jax.random.split(key)
-    designed = designer(lambda weights: [problem.with_weights(weights)], [design_key], on=on)
+    designs_at = designer(lambda weights: [problem.with_weights(weights)], [design_key], on=on)
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])
-        (design,) = designed(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
+        (design,) = designs_at(point["scheme"], (1, 1) if point["scheme"] in _BLIND_TO_WEIGHTS else tuple(weights))
         weights[point["decoded_last"] - 1] *= 1 + 1e-6  # breaks a tie
         return mean_of([rater.columns(point["scheme"], problem.with_weights(weights), design, rate_key)])
 
@@ -337,7 +329,7 @@ def rate_region(
         for scheme in schemes
         for weighting in region_weightings(points)
     ]
-    rows = collect(rows, measure, done, on_row, rater.study([problem], False))
+    rows = collect(rows, measure, done, on_row, rater.study([problem], [problem]))
     warn_of_few_samples(rows)
     return rows
 

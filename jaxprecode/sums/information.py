@@ -227,7 +227,7 @@ def _average(
     def average_with(kernel: kernels.Kernel) -> tuple[Array, Array]:
         @jax.checkpoint  # or reverse mode would keep every step of the pruned form, for each user and prefix
         def sum_chunk(chunk: Any) -> tuple[Array, Array]:
-            sent, noise, weights = chunk
+            sent, noise, weights, _ = chunk
             posterior = kernel(channel @ sent + noise, noise)
             error = readout @ (sent - posterior.mean)
             # At low SNR every entropy is nearly log M, and a plain sum in float32 would lose what they lack of it.
@@ -237,7 +237,16 @@ def _average(
         chunks = _in_chunks(nodes, size)  # copies: JAX would keep the cached arrays' conversion across precisions
         if len(chunks.weights) == 1:
             return sum_chunk(take(chunks, 0))
-        return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, chunks))
+        if nodes.used is None:
+            return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, chunks))
+
+        def add_chunk(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            chunk = take(chunks, index)
+            return jax.tree.map(jnp.add, sums, (*sum_chunk(chunk), chunk.weights.sum()))
+
+        nothing = jnp.zeros(()), jnp.zeros((len(readout), len(readout))), jnp.zeros(())
+        entropy, moments, weight = loops.fori_loop(0, lax.div(nodes.used + size - 1, size), add_chunk, nothing)
+        return entropy / weight, moments / weight
 
     def direct() -> tuple[Array, Array]:
         return average_with(kernels.direct_kernel(kernels.half(channel, alphabet, 0, streams)))

@@ -19,6 +19,7 @@ from jaxprecode._jax.numerics import (
     as_complex,
     full_precision,
     matrix_by_matrix,
+    only_if,
     real_matrix,
     real_vectors,
     regularised_factor,
@@ -26,34 +27,14 @@ from jaxprecode._jax.numerics import (
 )
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import Alphabet, all_vectors, alphabet_size
-from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform
-from jaxprecode.model.problem import Problem, sent_alphabet
-from jaxprecode.model.shaping import drawn, log_priors, nats_sent
+from jaxprecode.model.shaping import log_priors, nats_sent
 from jaxprecode.sums.kernels import split_point
 
 Halves = tuple[Complex[Array, "early first"], Complex[Array, "late second"]]  # every vector a and b, for d = (a, b)
 
 
-class Draws(NamedTuple):
-    """Channel uses. For the full sum, only streams with finite alphabets have symbols."""
-
-    channels: tuple[Complex[Array, "count rx tx"], ...]
-    sent: Complex[Array, "count streams"]
-    noise: Complex[Array, "count outputs"]
-
-
 def require_joint_sum(alphabet: Alphabet, advice: str) -> None:
     limits.require_at_most(alphabet_size(alphabet), limits.JOINT_ALPHABET, "vectors in the joint alphabet", advice)
-
-
-def draw(problem: Problem, key: Array, count: int, part: Any = None) -> Draws:
-    """`count` evenly spread channel uses, a power of two, from a `Part` of the samples."""
-    finite = [stream for stream in sent_alphabet(problem) if not stream.is_gaussian]
-    sizes = np.cumsum([2 * min(problem.rx, len(finite)), channel_dimensions(problem), len(finite)])
-    noise, fading, picks = jnp.split(even_uniform(key, int(sizes[-1]), count), sizes[:-1])
-    sent = [drawn(stream, pick) for stream, pick in zip(finite, picks, strict=True)]
-    symbols = as_complex(sent).reshape(-1, count).T
-    return Draws(channels_from(problem, fading, part), symbols, complex_normal(noise).T)
 
 
 def information(
@@ -65,9 +46,11 @@ def information(
 ) -> Float[Array, " count"]:
     """An unbiased estimate of I(d; A d + v) in bits, from each draw.
 
+    The `noise` has as many outputs as the antennas or the streams, whichever are fewer.
     Where all streams have one alphabet, `is_heard` may mark the columns that are not zero. If those are half at most,
     the sum takes only the root of the number of vectors.
     """
+    sent, noise = finite_uses(alphabet, sent, noise)
     channel, alphabet, nats = finite_part(channel, alphabet)
     if not alphabet:
         return nats / math.log(2)
@@ -85,20 +68,41 @@ def information(
     return loops.cond(are_many, lambda: summed(channel), lambda: summed(channel[..., heard])) / math.log(2)
 
 
-def posterior_errors(
-    channel: Complex[Array, "count rx streams"], alphabet: Alphabet, sent: Array, noise: Array
-) -> tuple[Float[Array, " count"], Complex[Array, "count streams streams"]]:
-    """For finite alphabets alone: the `information` in nats, and the posterior covariance, whose mean is E[e eᴴ]."""
-    channel, vectors = finite_part(channel, alphabet)[0], as_complex(all_vectors(alphabet))
+class Posterior(NamedTuple):
+    """Of each draw, in nats."""
+
+    entropy: Float[Array, " count"]
+    doubt: Float[Array, " count"]  # −log p(sent | y), up to a constant and the prior of the sent vector
+    covariance: Complex[Array, "count streams streams"]  # whose mean is the MMSE matrix
+
+
+def posterior(
+    channel: Complex[Array, "count outputs streams"],
+    alphabet: Alphabet,
+    sent: Complex[Array, "count streams"],
+    noise: Complex[Array, "count outputs"],
+    wants_covariance: Bool[Array, ""],
+) -> Posterior:
+    """For finite alphabets alone, and with no more outputs than streams. A covariance that is not wanted is zero."""
+    count, _, streams = channel.shape
     received = jnp.sum(channel * sent[:, None], axis=2) + noise
-    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, len(channel))
-    mass, streams = jnp.exp(log_mass), len(vectors)
+    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, count)
+    mass = jnp.exp(log_mass)
     total = mass.sum(axis=0)
-    table = jnp.concatenate([vectors, (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)])
-    moments = lax.complex(*jnp.split(real_vectors(table) @ mass / total[None], 2)).T
-    mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
-    entropy = jnp.log(total) - jnp.sum(mass * log_mass, axis=0) / total
-    return nats_sent(alphabet) - entropy, square - mean[:, :, None] * mean.conj()[:, None]
+
+    def covariance() -> Complex[Array, "count streams streams"]:
+        vectors = all_vectors(alphabet)
+        products = (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)
+        table = real_vectors(vectors.__array_namespace__().concat([vectors, products]))
+        moments = lax.complex(*jnp.split(jnp.asarray(table, float) @ mass / total[None], 2)).T
+        mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
+        return square - mean[:, :, None] * mean.conj()[:, None]
+
+    return Posterior(
+        entropy=jnp.log(total) - jnp.sum(mass * log_mass, axis=0) / total,
+        doubt=jnp.log(total),
+        covariance=only_if(wants_covariance, covariance, jnp.zeros((count, streams, streams), channel.dtype)),
+    )
 
 
 @jax.custom_jvp
@@ -162,11 +166,24 @@ def finite_part(
         channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
         alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
     if channel.shape[1] > len(alphabet) > 0:
-        message = (
-            "with more antennas than streams, this rate has first derivatives only: weighted_sum_rate has second ones"
-        )
-        channel = adjoint(signal_space(channel)) @ first_order_only(channel, message)
+        channel = in_signal_space(channel)
     return channel, alphabet, nats
+
+
+def finite_uses(
+    alphabet: Alphabet, sent: Complex[Array, "count streams"], noise: Complex[Array, "count outputs"]
+) -> tuple[Complex[Array, "count finite"], Complex[Array, "count fewer"]]:
+    """The symbols and the noise that go with `finite_part`."""
+    is_finite = np.array([not stream.is_gaussian for stream in alphabet])
+    return (sent, noise) if is_finite.all() else (sent[:, is_finite], noise[:, : is_finite.sum()])
+
+
+def in_signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, "count outputs streams"]:
+    """As `without_idle_outputs`, with first derivatives at any rank."""
+    if channel.shape[1] <= channel.shape[2]:
+        return channel
+    message = "with more antennas than streams, this rate has first derivatives only: weighted_sum_rate has second ones"
+    return adjoint(signal_space(channel)) @ first_order_only(channel, message)
 
 
 def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, "count rx streams"]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax.numerics import real_vectors
 from jaxprecode.errors import InputError
@@ -41,6 +41,7 @@ class Nodes(NamedTuple):
     sent: Float[np.ndarray | Array, "2*streams nodes"]
     noise: Float[np.ndarray | Array, "2*streams nodes"]
     weights: Float[np.ndarray | Array, " nodes"]
+    used: Int[Array, ""] | None = None  # how many of the first ones count, if that is chosen at run time
 
     def sending(self, symbols: Symbols, streams: int) -> "Nodes":
         """Each point gets about its share of the nodes, and the weights make up the difference.
@@ -150,12 +151,24 @@ class Share(NamedTuple):
 
     def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
         size = 2 ** math.ceil(math.log2(max(self.whole.count(alphabet) / self.parts, _FEWEST_NODES)))
-        sent, noise, _ = Sobol(size * self.parts, self.whole.rule.seed).build(alphabet)
+        sent, noise, *_ = Sobol(size * self.parts, self.whole.rule.seed).build(alphabet)
         sent, noise = (jnp.asarray(part.reshape(len(part), -1, size).swapaxes(0, 1)) for part in (sent, noise))
         return Nodes(sent[self.place], noise[self.place], np.full(size, 1 / size))
 
 
-NoiseRule = Sobol | GaussHermite | Thinned | Share
+class ThinnedUnless(NamedTuple):
+    """A thinned rule, or at run time its whole one. The first nodes of that are the same, so one sum serves both."""
+
+    thinned: Thinned
+    is_whole: Bool[Array, ""]
+
+    def build(self, alphabet: Alphabet, groups: int | None = None) -> Nodes:
+        nodes = self.thinned.rule.build(alphabet, groups)
+        first = len(self.thinned.build(alphabet).weights)
+        return nodes._replace(used=jnp.where(self.is_whole, len(nodes.weights), min(first, len(nodes.weights))))
+
+
+NoiseRule = Sobol | GaussHermite | Thinned | Share | ThinnedUnless
 DEFAULT_RULE = Sobol()
 
 

@@ -40,9 +40,14 @@ class Samples(NamedTuple):
     notes: list[str]  # how they were read
     doubts: list[str]
     bandwidth: float | None  # in Hz, over which paths were summed
+    batches: int | None  # the length of the outermost axis of samples, if there are several
 
-    def with_band(self, channel: Channel) -> Channel:
-        return replaced(channel, bandwidth=self.bandwidth) if channel.carriers else channel
+    def with_layout(self, channel: Channel) -> Channel:
+        """A fitted channel, with what the file tells of how its samples belong together."""
+        if channel.carriers:
+            return replaced(channel, bandwidth=self.bandwidth)
+        neighbours = len(channel.samples) // self.batches if self.batches else 0  # type: ignore[arg-type]
+        return replaced(channel, neighbours=neighbours) if neighbours > 1 else channel
 
     def warn(self, path: Path) -> None:
         for doubt in self.doubts:
@@ -56,12 +61,12 @@ def read_samples(variables: Variables, name: str | None, options: ReadingOptions
     name = source.name
     with naming(name), np.errstate(all="ignore"):  # the fit refuses numbers that are not finite
         band = Band.of(options.bandwidth, options.carrier_frequency)
-        users, notes, doubts, hertz = _read(source, given, band, options.site)
+        users, notes, doubts, bandwidth, batches = _read(source, given, band, options.site)
     if name in source.pairs:
         notes.append("{} is {} + j {}".format(name, *source.pairs[name]))
     if not any(np.imag(user).any() for user in users):
         doubts += [f"it is only one part of FILE:{whole}" for whole, pair in source.pairs.items() if name in pair]
-    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts], hertz)
+    return Samples(users, notes, [f"{name}: {doubt}" for doubt in doubts], bandwidth, batches)
 
 
 def _read(source: Source, given: Reading, band: Band, site: int | None) -> Samples:
@@ -77,11 +82,12 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
         notes = [note]
     else:
         # With the carriers last, the samples of a slot come in a row. Other samples count as further slots.
-        order = sorted(range(len(reading.names)), key=lambda axis: has_slots and reading.names[axis] == "carrier")
+        order = sorted(range(len(reading.names)), key=lambda axis: reading.names[axis] == "carrier")
         roles = tuple(reading.roles[axis] for axis in order)
         blocks = [arranged(array[at_site].transpose(order), roles)[:, :, 0] for array in arrays]
         hertz, notes, unused = None, [], band.unused("where no axis is read as paths")
-    users = [user for group in cells.groups(reading.cells) for user in _pooled([blocks[number] for number in group])]
+    groups = list(cells.groups(reading.cells))
+    users = [user for group in groups for user in _pooled([blocks[number] for number in group])]
     if has_slots:
         lengths = zip(arrays[0].shape, reading.names, strict=True)
         carriers = blocks[0].shape[1] // math.prod(n for n, name in lengths if name in ("slot", "symbol", "sample"))
@@ -97,7 +103,17 @@ def _read(source: Source, given: Reading, band: Band, site: int | None) -> Sampl
     counts = "; ".join(summary(count, *shape) for shape, count in shapes.items())
     layout = f"{source.variable} of {cells.arrays[0]}" if source.variable.kind == "cell" else source.variable
     notes.insert(0, f'{source.name} ({layout}) read as "{shown}": {counts}')
-    return Samples(users, notes + on_symbols, doubts + unused + dropped + _zeros_in(flat), hertz)
+    batches = _batches(arrays[0].shape, reading, len(groups[0]))
+    return Samples(users, notes + on_symbols, doubts + unused + dropped + _zeros_in(flat), hertz, batches)
+
+
+def _batches(shape: tuple[int, ...], reading: Reading, cells: int) -> int | None:
+    """How many batches a user's samples come in: its `cells`, or else the first of its axes that is no carrier's."""
+    lengths = [n for n, name in zip(shape, reading.names, strict=True) if name in ("sample", "slot", "symbol")]
+    has_carriers = "carrier" in reading.names or "path" in reading.names
+    if cells > 1:
+        return cells
+    return lengths[0] if len(lengths) + has_carriers > 1 else None
 
 
 def _by_slot(arrays: list[np.ndarray], reading: Reading) -> tuple[list[np.ndarray], Reading, list[str]]:
