@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import Annotated, Any, Literal
 
+import jax
 import numpy as np
 import typer
 from jaxtyping import PRNGKeyArray
@@ -94,6 +95,7 @@ def design(
 
     def keep(sent: Problem, solution: Solution, precoders: Precoders, figures: dict[str, Any] | None = None) -> None:
         """Before the report is complete, the search's own figures stand in for it."""
+        solution = jax.device_get(solution)
         own = {"converged": solution.converged, "stop_reason": solution.message, "complete": figures is not None}
         details = own | (figures or {}) | settings | {"history": solution.history[: solution.steps + 1]}
         given.save(path, lambda path: jp.save_design(path, sent, precoders, details))

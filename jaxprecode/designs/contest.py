@@ -37,7 +37,8 @@ _HEAD_START = 0.002  # bit of the heaviest user, by which another given candidat
 _STEEP = 0.005  # a squared slope, in bits for each radian. `docs/maths.md` relates it to the gain
 _MANY_STREAMS, _STEEP_AMONG_MANY = 16, 0.08  # which have a higher curvature, each in proportion to its weight
 _CHANCE = 0.4  # of the noise in that square, by which it scatters
-_ANGLE = 0.15  # of the first step. It falls to zero as a cosine
+_ANGLE, _ANGLE_ALONE = 0.15, 0.09  # of the first step, which falls to zero as a cosine. Several starts come from afar
+_WORTH_A_RISK = 0.01  # bit of the heaviest user: such a gain is taken on weaker evidence, as a climb seldom loses
 _SCOUTING, _SCOUTING_ALONE = 0.3, 0.7  # of the steps, which all starts take on one batch each, or the only one
 _LAST_BATCHES = 2  # in each later step, which only the best start takes
 _CLIMBING_ROUNDS = 2**20  # from this number on, so that no rating has seen their draws
@@ -180,9 +181,10 @@ class _Contest:
         return state, _Stage(rows=rows, least_turns=LEAST_TURNS, most_turns=self.effort.max_turns)
 
     def rate_users(self, state: _State) -> tuple[_State, _Stage]:
-        """The climb is kept if it gains beyond its error, and does not surely lose on samples that it has not seen."""
+        """The climb is kept if it gains beyond chance, and does not surely lose on samples that it has not seen."""
         gain = gain_of(self.problem, take(state.tallies, self.climbed), take(state.tallies, state.base))
-        is_sure = gain.bits > gain.error + 1e-6 * state.rates.weighted_sum_rate[state.base]
+        least = jnp.minimum(2 * gain.error, jnp.maximum(gain.error / 2, _WORTH_A_RISK * self.heaviest))
+        is_sure = gain.bits > least + 1e-6 * state.rates.weighted_sum_rate[state.base]
         is_kept = (state.steps > 0) & is_sure & (gain.unseen > -2 * gain.unseen_error)
         state = state._replace(is_kept=is_kept, gain=gain)
         rows = (self.rows == self.winner(state)) | (self.rows == self.originals[BASELINE])
@@ -253,7 +255,8 @@ class _Contest:
         def stepped() -> Climbers:
             slopes = jax.tree.map(jnp.conj, *pull_back(gradients))
             values = rounds.prefixes[:, 0, 1, :-1] @ Prefixes.of(self.problem).steps
-            angle = climbs * _ANGLE * (1 + jnp.cos(np.pi * state.steps / self.entry.steps)) / 2
+            first_angle = _ANGLE if self.rules.starts > 1 else _ANGLE_ALONE
+            angle = climbs * first_angle * (1 + jnp.cos(np.pi * state.steps / self.entry.steps)) / 2
             return state.climbers.stepped(slopes, values, angle, state.steps)
 
         def recorded() -> tuple[Sums, Rate, Array]:

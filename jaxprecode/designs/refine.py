@@ -23,7 +23,7 @@ class Refinement(NamedTuple):
 
     Attributes:
         precoders: the refined ones if `improved`, and otherwise those given.
-        improved: whether they gain by more than the Monte Carlo's error, and do not lose on the held-out samples.
+        improved: whether they gain beyond chance, and do not surely lose on the held-out samples.
         rate_before: of the given precoders.
         gain: of the refined precoders over them, on the same draws. On samples it is that on the held-out ones.
         gain_standard_error: from the Monte Carlo, and from the number of held-out samples.
