@@ -1,16 +1,16 @@
 """Run benchmarks, each in a fresh process, and print their tables. Nothing in docs/ changes without --write.
 
 `--quick` measures the first rows of the main ones, which is meant to take under two minutes on two cores.
-`python -m benchmarks.NAME` runs one alone, and its --help says more about it.
 """
 
 import argparse
 import subprocess
 import sys
+from pathlib import Path
 
 from benchmarks import GROUPS, ROOT
-from benchmarks.page import BENCHMARKS
-from benchmarks.runner import add_options
+from benchmarks.page import BENCHMARKS, group_of
+from benchmarks.runner import run
 
 _OF_THE_MANUAL = [name for name, benchmark in BENCHMARKS.items() if benchmark.is_in_manual]
 _QUICK = [name for name, benchmark in BENCHMARKS.items() if benchmark.quick]
@@ -23,7 +23,7 @@ def listing() -> str:
         return f"  {name:<18}{minutes:>3} min  {benchmark.measures}"
 
     def section(group: str) -> str:
-        names = [name for name in BENCHMARKS if (ROOT / "benchmarks" / group / f"{name}.py").exists()]
+        names = [name for name in BENCHMARKS if group_of(name) == group]
         return "\n".join([f"\n{group.capitalize()}:", *map(line, names)])
 
     total = sum(BENCHMARKS[name].minutes for name in _OF_THE_MANUAL)
@@ -37,7 +37,7 @@ def listing() -> str:
     )
 
 
-def main() -> int:
+def command_line() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description=__doc__,
@@ -45,8 +45,21 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help="from the list below")
-    add_options(parser, quick=True, write=True, figures=True)
-    options = parser.parse_args()
+    # These exclude one another, so that neither half a table nor a stray figure gets into the manual.
+    output = parser.add_mutually_exclusive_group()
+    output.add_argument("--quick", action="store_true", help="measure only the first rows")
+    output.add_argument("--write", action="store_true", help="rewrite the manual's tables and figures in docs/")
+    output.add_argument("--figures", type=Path, metavar="FOLDER", help="where figures go (default: build/figures)")
+    gpu = parser.add_argument_group("options of gpu")
+    gpu.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
+    gpu.add_argument("--small", action="store_true", help="one tiny problem, and a vmap of two")
+    gpu.add_argument("--precision", choices=["float64", "float32"], help="only this one")
+    return parser
+
+
+def main(arguments: list[str]) -> int:
+    parser = command_line()
+    options = parser.parse_args(arguments)
     names = options.names or (_QUICK if options.quick else _OF_THE_MANUAL)
     for name in names:
         if name not in BENCHMARKS:
@@ -55,18 +68,19 @@ def main() -> int:
             parser.error(f"{name} has no quick form; these have one: {', '.join(_QUICK)}")
         if options.write and name not in _OF_THE_MANUAL:
             parser.error(f"{name} has nothing to write into the manual")
+    if (options.second_cpu or options.small or options.precision) and names != ["gpu"]:
+        parser.error("--second-cpu, --small and --precision are for gpu alone")
+    if len(names) == 1:
+        return run(names[0], options)
 
-    failed = []
-    for name in names:  # a process of its own keeps a benchmark's peak memory and compile times its own
-        flags = ["--quick"] * options.quick + ["--write"] * options.write
-        if options.figures and BENCHMARKS[name].draws:
-            flags += ["--figures", str(options.figures.resolve())]
-        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags], cwd=ROOT):
-            failed.append(name)
+    flags = ["--quick"] * options.quick + ["--write"] * options.write
+    flags += ["--figures", str(options.figures.resolve())] if options.figures else []
+    # A process of its own keeps a benchmark's peak memory and compile times its own.
+    failed = [name for name in names if subprocess.call([sys.executable, "-m", "benchmarks", name, *flags], cwd=ROOT)]
     if failed:
         print(f"failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

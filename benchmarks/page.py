@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from benchmarks import GROUPS, ROOT
+
 
 class Benchmark(NamedTuple):
     """One module of this folder."""
@@ -32,7 +34,7 @@ BENCHMARKS = {
     "studies": Benchmark("time of a sweep and of the exact rate; the sum-rate figure", 4, draws=True, timed=True),
     "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
-    "climb": Benchmark("time, memory and growth of the climb on the true rate", 8),
+    "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, quick=1, timed=True),
     "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),
@@ -51,6 +53,10 @@ BENCHMARKS = {
     "mcs_margins": Benchmark("the margins that choose an MCS", 20, None),
 }
 NAMES = tuple(name for name, benchmark in BENCHMARKS.items() if benchmark.page)  # those with a table in the manual
+
+
+def group_of(name: str) -> str:
+    return next(group for group in GROUPS if (ROOT / "benchmarks" / group / f"{name}.py").exists())
 
 
 def page_of(name: str) -> str:

@@ -41,3 +41,14 @@ def rician_samples(users: int, count: int, rx: int, tx: int, factor: float) -> n
     arrival, departure = rng.uniform(-1, 1, (2, users, 1, 1, 1))
     ray = np.exp(1j * np.pi * (np.arange(rx)[:, None] * arrival + np.arange(tx) * departure))
     return (np.sqrt(factor) * ray + complex_normal(rng, users, count, rx, tx)) / np.sqrt(1 + factor)
+
+
+def scattering_drop(key: jax.Array, users: int = 2, rx: int = 4, tx: int = 2, snr_db: float = 5) -> jp.Problem:
+    """QPSK users with local scattering, at random angles."""
+    angles = jax.random.uniform(key, (users, 2), minval=-1, maxval=1)
+    return jp.Problem(jp.User(jp.Channel.local_scattering(rx, tx, *own, 0.2)) for own in angles).with_snr(snr_db)
+
+
+def stacked(problems: list[jp.Problem]) -> jp.Problem:
+    """For a `vmap`."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)

@@ -1,4 +1,4 @@
-"""Clocks, the unit of time, the machine, and what is timed beside this checkout: Sionna and an earlier release.
+"""Clocks, the unit of time, the machine, and the peer that is timed beside us.
 
 Importing this module turns on float64, in which the benchmarks compute.
 """
@@ -12,14 +12,12 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-
-from benchmarks import ROOT
 
 jax.config.update("jax_enable_x64", True)
 
@@ -71,24 +69,9 @@ def sionna_release() -> str | None:
         return None
 
 
-def interpreters() -> list[tuple[str, dict[str, str]]]:
-    """A Python and its environment for this checkout, and for the release that RELEASE_PYTHON has, if that is set."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "JAX", "XLA"))}
-    release = os.environ.get("RELEASE_PYTHON")
-    return [(sys.executable, plain | {"PYTHONPATH": str(ROOT)}), *([(release, plain)] if release else [])]
-
-
 def process_repeats() -> int:
     """How often a measurement in another process is repeated."""
     return int(os.environ.get("BENCHMARK_REPEATS", 3))
-
-
-def against_release(what: str, figures: Iterable[float]) -> float:
-    """This checkout's figure, of one for each of the `interpreters`. Ratios go to standard error, not to the manual."""
-    ours, *release = figures
-    for theirs in release:
-        print(f"  {what}: {ours:.6g} against {theirs:.6g}, {ours / theirs:.2f} of the release", file=sys.stderr)
-    return ours
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """The benchmarks' command lines, and what they write. Nothing is measured here."""
 
+import importlib
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -11,17 +11,10 @@ from unittest import mock
 import pytest
 
 from benchmarks import runner
-from benchmarks.page import BENCHMARKS
+from benchmarks.__main__ import main
+from benchmarks.page import BENCHMARKS, group_of
 
 FOLDER = runner.ROOT / "benchmarks"
-
-
-def command(monkeypatch, module, *arguments):
-    """Its exit code. It runs in this process, which has JAX already."""
-    monkeypatch.setattr(sys, "argv", [module, *arguments])
-    with mock.patch.dict(os.environ), pytest.raises(SystemExit) as stop:
-        runpy.run_path(str(*FOLDER.rglob(f"{module}.py")), run_name="__main__")
-    return stop.value.code
 
 
 def test_the_help_lists_every_benchmark_with_its_time_and_imports_no_jax():
@@ -35,34 +28,34 @@ def test_the_help_lists_every_benchmark_with_its_time_and_imports_no_jax():
 
 
 @pytest.mark.parametrize("name", BENCHMARKS)
-def test_a_benchmark_runs_alone_and_says_how_long_it_takes(name, monkeypatch, capsys):
-    assert command(monkeypatch, name, "--help") == 0
-    printed = capsys.readouterr().out
-    assert printed.startswith(f"usage: python -m benchmarks.{name} ")
-    assert re.search(r"Takes: .* \d+ min on two cores", printed)
+def test_a_benchmark_can_be_imported_and_says_what_it_does(name):
+    with mock.patch.dict(os.environ):
+        assert importlib.import_module(f"benchmarks.{group_of(name)}.{name}").__doc__
 
 
 @pytest.mark.parametrize(
     "arguments, cause",
     [
-        ("__main__ --quick --write", "not allowed with"),
-        ("kernels --quick --write", "not allowed with"),
-        ("__main__ kernels kernel", "no benchmark kernel;"),
-        ("__main__ --quick studies", "no quick form"),
-        ("__main__ --write waterfalls", "nothing to write"),
+        ("--quick --write", "not allowed with"),
+        ("kernels --small", "for gpu alone"),
+        ("kernels kernel", "no benchmark kernel;"),
+        ("--quick studies", "no quick form"),
+        ("--write waterfalls", "nothing to write"),
     ],
 )
 def test_a_bad_command_is_refused_before_any_work(arguments, cause, monkeypatch, capsys):
     monkeypatch.setattr(subprocess, "call", mock.Mock(side_effect=AssertionError))
-    assert command(monkeypatch, *arguments.split()) == 2
+    with pytest.raises(SystemExit) as stop:
+        main(arguments.split())
+    assert stop.value.code == 2
     assert cause in capsys.readouterr().err
 
 
 def test_flags_are_passed_on_and_one_failure_does_not_stop_the_rest(monkeypatch, capsys):
     monkeypatch.setattr(subprocess, "call", start := mock.Mock(side_effect=[1, 0]))
-    assert command(monkeypatch, "__main__", "link", "kernels", "--quick") == 1
+    assert main(["link", "kernels", "--quick"]) == 1
     started = [call.args[0][2:] for call in start.call_args_list]
-    assert started == [["benchmarks.link", "--quick"], ["benchmarks.kernels", "--quick"]]
+    assert started == [["benchmarks", "link", "--quick"], ["benchmarks", "kernels", "--quick"]]
     assert capsys.readouterr().err == "failed: link\n"
 
 
@@ -84,10 +77,10 @@ def changed_by(tmp_path, monkeypatch):
                 (figures / "sum_rate.png").write_text("drawn")
             yield from [("first", "1"), ("second", "2")]
 
-        rows.__code__, before = rows.__code__.replace(co_filename=f"{name}.py"), files()
-        monkeypatch.setattr(sys, "argv", [name, *flags])
+        before = files()
+        monkeypatch.setattr(f"benchmarks.{group_of(name)}.{name}.rows", rows)
         with mock.patch.dict(os.environ):
-            runner.run(rows)
+            assert main([name, *flags]) == 0
         return dict(files() - before)
 
     return run

@@ -21,7 +21,7 @@ from benchmarks.page import NAMES, page_of, with_table
 from jaxprecode import cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -74,7 +74,8 @@ def test_the_code_of_a_page_runs(page, run):
     def record(*values, **_):
         printed.setdefault(sys._getframe(1).f_lineno, " ".join(map(str, values)))
 
-    exec(code, {"print": record, "run": run} | ({} if "import jaxprecode" in code else names))
+    with jax.enable_x64(page.stem != "README"):  # whose readers have set nothing
+        exec(code, {"print": record, "run": run} | ({} if "import jaxprecode" in code else names))
     for number, line in enumerate(code.splitlines(), 1):
         if stated := re.search(r"print\(.*\)  # (\W*\d.*)", line):
             expected = numbers_in(stated[1])
@@ -87,7 +88,7 @@ def numbers_in(text):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_of_a_page_have_only_flags_that_exist(page):
-    commands = typer.main.get_command(cli.app).commands
+    commands = typer.main.get_command(cli.app_with(cli.COMMANDS)).commands
     for line in "".join(re.findall(r"(?s)```sh\n(.*?)```", page.read_text())).replace("\\\n", " ").splitlines():
         if found := re.search(r"(?:^|&& )jaxprecode (\w+) ([^#|>&]*)", line):
             commands[found[1]].make_context(found[1], shlex.split(found[2]))

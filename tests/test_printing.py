@@ -49,18 +49,25 @@ def test_no_result_dumps_its_arrays(kind):
         record = kind(*[large] * len(names))
     else:
         record = object.__new__(kind)
-        vars(record).update(dict.fromkeys(names, large) | {"errors": {}, "tolerances": {}})
+        fields = dict.fromkeys(names, large)
+        if kind is jp.Verification:
+            fields |= {"errors": {}, "tolerances": {}}
         if kind is jp.MultilevelSimulation:  # which holds tuples, and prints an interval from them
-            shares = dict.fromkeys(("block_error_rates", "block_error_bounds"), (0.1,) * 300)
-            vars(record).update(shares, code_rates=((0.5,) * 40,) * 300, blocks=20)
+            fields |= dict.fromkeys(("block_error_rates", "block_error_bounds"), (0.1,) * 300)
+            fields |= {"code_rates": ((0.5,) * 40,) * 300, "blocks": 20}
+        if kind is jp.Design:  # which prints a figure of each rate
+            fields |= dict.fromkeys(hidden := ("problem", "rate", "baseline", "solution", "climb", "uniform"))
+            names = set(names) - set(hidden)
+        for name, value in fields.items():
+            object.__setattr__(record, name, value)
     text = repr(record)
     assert text == str(record) and text.startswith(kind.__name__)
     assert len(text.splitlines()) <= 8 and all(f"{name}=" in text for name in names)
 
 
 def test_a_batch_of_solutions_counts_its_verdicts():
-    one = jp.Solution((np.eye(2, dtype=complex),), 5.6141, 4.39, np.zeros(501), 9, 0.01, np.ones(1), 0)
+    one = jp.Solution((np.eye(2, dtype=complex),), 5.6141, 4.39, np.zeros(501), 9, 0.01, np.ones(1), 0, np.zeros(501))
     assert "weighted_sum_rate=5.614," in repr(one) and "message='converged: the last" in repr(one)
-    three = batch(one)._replace(status=np.array([0, 2, 0]))
+    three = dataclasses.replace(batch(one), status=np.array([0, 2, 0]))
     assert three.message.startswith("2 × converged") and "; 1 × not converged" in three.message
     assert "weighted_sum_rate=[5.614, 5.614, 5.614]" in repr(three)

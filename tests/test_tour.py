@@ -52,6 +52,7 @@ def test_gradients():
 def test_a_design_and_its_files(tmp_path):
     solution, report = jp.optimize(PAPER, KEY), jp.design_report(PAPER, KEY)
     assert solution.weighted_sum_rate == approx(BEST_RATE, abs=0.01)
+    np.testing.assert_array_equal(jp.design(PAPER, KEY).precoders, report.precoders)
     assert report.summary["exact_sum_rate"] == approx(BEST_TRUE, abs=0.02)
     assert f"{solution.weighted_sum_rate:.3f}" in repr(report)
     np.testing.assert_array_equal(jp.design_scheme("fap", PAPER, KEY).precoders, solution.precoders)

@@ -47,6 +47,7 @@ CALLS = {
     "receiver_rate": lambda x: sum(
         jp.receiver_rate(SMALL, beam(x), KEY, name, draws=64).sum_rate for name in ("sic", "ml", "multistage")
     ),
+    "design": lambda x: jp.design(at(x).with_weights([x]), KEY, starts=1).rate.weighted_sum_rate,
     "optimize": lambda x: jp.optimize(at(x).with_weights([x]), KEY, starts=1).weighted_sum_rate,
     "instantaneous_design": lambda x: (
         jp.instantaneous_design([x * BEAM], KEY, "bpsk", powers=x, starts=1).weighted_sum_rate
@@ -93,7 +94,7 @@ def test_the_table_is_whole():
 def test_a_row_of_the_table(name):
     call, (can_jit, can_vmap, can_grad, can_jvp) = CALLS[name], TABLE[name]
     assert (can_jit, can_grad) == (can_vmap, can_jvp)
-    is_search = name in ("optimize", "maximize", "instantaneous_design")  # its result is smooth only to its tolerance
+    is_search = name in ("design", "optimize", "maximize", "instantaneous_design")  # smooth only to its tolerance
     step, slopes = 0.05 if is_search else 1e-4, [jax.grad(call), lambda x: jax.jvp(call, (x,), (1.0,))[1]]
     points = 0.8 + step * np.array([-1, 1])
     refused = [] if can_grad else slopes

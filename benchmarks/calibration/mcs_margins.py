@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
-from benchmarks.runner import run
 from benchmarks.timing import Rows
 from jaxprecode.nr.mcs import Mcs
 
@@ -18,6 +17,7 @@ from jaxprecode.nr.mcs import Mcs
 MEASURED = {2: (120, 251, 449, 679), 4: (340, 490, 658), 6: (438, 616, 772, 948), 8: (682.5, 797, 948)}
 STEP, BATCH, BATCHES, MOST_LOST = 0.003, 10, 20, 2
 SAMPLES = 4096
+COLUMNS = ("modulation and code rate", "Gaussian", "Rayleigh", "margin")
 
 
 def channels() -> list[np.ndarray]:
@@ -58,7 +58,3 @@ def rows() -> Rows:
             mcs = Mcs(0, bits, code_rate / 1024)
             found = [margin(mcs, samples) for samples in channels()]
             yield f"{mcs.modulation}, {code_rate}/1024", *map(str, [*found, max(found)])
-
-
-if __name__ == "__main__":
-    run(rows, ("modulation and code rate", "Gaussian", "Rayleigh", "margin"))

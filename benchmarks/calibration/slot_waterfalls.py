@@ -9,10 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 import jaxprecode as jp
+from benchmarks.calibration.waterfalls import probit
 from benchmarks.problems import complex_normal
-from benchmarks.runner import run
 from benchmarks.timing import Rows
-from benchmarks.waterfalls import probit
 from jaxprecode.link.slots import lost_blocks
 from jaxprecode.nr.dmrs import Dmrs
 from jaxprecode.nr.mcs import Mcs, TransportBlock
@@ -22,6 +21,7 @@ from jaxprecode.receivers.bicm import bit_rate, tables_of
 ON_FADING = {2: (30, 120, 308, 602), 4: (378, 658), 6: (466, 666, 948), 8: (711, 948)}
 ON_FLAT = {2: (308, 449, 602), 4: (340, 434, 490, 553, 658), 6: (438, 666)}
 DMRS = Dmrs(1, 1)
+COLUMNS = ("block", "gap", "width × √bits")
 
 
 def waterfall(mcs: Mcs, channel: np.ndarray) -> tuple[str, str, str]:
@@ -50,7 +50,3 @@ def rows() -> Rows:
         for bits, code_rates in measured.items():
             for code_rate in code_rates:
                 yield waterfall(Mcs(0, bits, code_rate / 1024), channel)
-
-
-if __name__ == "__main__":
-    run(rows, ("block", "gap", "width × √bits"))

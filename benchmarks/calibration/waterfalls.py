@@ -9,12 +9,12 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Rows
 from jaxprecode.link.multilevel import ITERATIONS, family_code
 
 RATES, WORDS = (0.02, 0.1, 0.16, 0.2, 0.33, 0.47, 0.5, 0.65, 0.8, 0.925), 96
 RNG = np.random.default_rng(0)
+COLUMNS = ("code", "gap", "width")
 
 
 def llrs(snr: np.ndarray, *shape: int, rng: np.random.Generator = RNG) -> np.ndarray:
@@ -51,7 +51,3 @@ def rows() -> Rows:
     for length in (8000, 2000):
         for rate in RATES:
             yield f"{length} bits at rate {rate}", *map(str, waterfall(rate, length))
-
-
-if __name__ == "__main__":
-    run(rows, ("code", "gap", "width"))

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
-from benchmarks.runner import run
 from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import save_figure
 
@@ -64,7 +63,3 @@ def draw(table: list[Point], figures: Path) -> None:
     axes.grid(color="0.9")
     axes.legend(loc="upper left", fontsize=8, framealpha=1)
     save_figure(figures / "adaptation.png", figure)
-
-
-if __name__ == "__main__":
-    run(rows)

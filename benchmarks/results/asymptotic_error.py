@@ -4,7 +4,6 @@ import jax
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
-from benchmarks.runner import run
 from benchmarks.timing import Rows
 
 KEY = jax.random.key(0)
@@ -25,7 +24,3 @@ def rows() -> Rows:
             yield f"four users, 4×4, {name}, {snr} dB", compared(correlated(4, 4, 4, name, snr))
     for size in (2, 4, 8):
         yield f"two users, {2 * size}×{size}, qpsk, 5 dB", compared(correlated(2, 2 * size, size, "qpsk", 5))
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.text import Text
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import plot_ber, save_figure
 
@@ -42,7 +41,3 @@ def draw(table: list[Point], figures: Path) -> None:
         if label.get_text() == "Eigenbeams":
             label.set_text("One eigenbeam of 16-QAM")
     save_figure(figures / "ber.png", figure)
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -10,7 +10,6 @@ import scipy.io
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
-from benchmarks.runner import run
 from benchmarks.timing import Rows
 from jaxprecode.errors import InputError
 
@@ -99,7 +98,3 @@ def rows(seed: int = 1, count: int = 300) -> Rows:
     )
     others = [outcome(file) for _ in range(count // 6) for file in misleading(rng)]
     yield f"{len(others)} files in other layouts", f"{others.count('misread')} are misread in silence"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -5,10 +5,10 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import rician_samples
-from benchmarks.runner import run
 from benchmarks.timing import Rows
 
 SNRS = (-5, 0, 5, 10)
+COLUMNS = ("what", *(f"{snr} dB" for snr in SNRS))
 
 
 def rows() -> Rows:
@@ -23,7 +23,3 @@ def rows() -> Rows:
                 cells.append(f"{jp.weighted_sum_rate(problem, plain, on='samples') - true:+.2f} at {true:.1f}")
             fading = f"shadowing of {shadowing_db} dB" if shadowing_db else f"Rician factor {factor}"
             yield f"{users * tx} streams, {rx} antennas, {fading}", *cells
-
-
-if __name__ == "__main__":
-    run(rows, ("what", *(f"{snr} dB" for snr in SNRS)))

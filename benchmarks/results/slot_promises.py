@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.runner import run
-from benchmarks.slots import drop
+from benchmarks.speed.slots import drop
 from benchmarks.timing import Rows, sionna_release
 from jaxprecode.nr.mcs import TABLES
 
 KEY = jax.random.key(0)
 SLOTS = 100
 WIDEST_IN_SIONNA = 24
+COLUMNS = ("what", "SNR, dB", "resource blocks", "table", "throughput", "promised, %", "our link", "Sionna")
 
 
 class Point(NamedTuple):
@@ -113,7 +113,3 @@ def sionna_block_errors(plan: jp.Plan, slots: np.ndarray) -> dict[int, float]:
         decided, _ = nr.TBDecoder(transmitter._tb_encoder)(llrs[:, None])
         lost[user] = float((decided != bits).any(-1).float().mean())
     return lost
-
-
-if __name__ == "__main__":
-    run(rows, ("what", "SNR, dB", "resource blocks", "table", "throughput", "promised, %", "our link", "Sionna"))

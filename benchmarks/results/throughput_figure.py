@@ -6,7 +6,6 @@ import jax
 from matplotlib.figure import Figure
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Point, Rows, once, unit
 from jaxprecode.plots import save_figure
 
@@ -52,7 +51,3 @@ def point(name: str, snr_db: float) -> Point:
         **{scheme: jp.simulate_multilevel(problem, own, KEY, FRAMES).throughput for scheme, own in designs.items()},
         "adapt": jp.simulate_plan(jp.adapt(problem, KEY, mcs_table=2), KEY, 2 * FRAMES).throughput,
     }
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -4,7 +4,6 @@ import jax
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -30,7 +29,3 @@ def rows() -> Rows:
         "sixteen users, 64×4, 2000 samples",
         f"{taken / unit():.0f} units with compiling, {peak_gigabytes():.2f} GB",
     )
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -6,7 +6,6 @@ import jax
 
 import jaxprecode as jp
 from benchmarks.problems import correlated, sampled
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once, peak_gigabytes, unit
 
 KEY = jax.random.key(0)
@@ -25,7 +24,3 @@ def rows() -> Rows:
         interval = f"{found.lower:.3f} to {found.upper:.3f} (±{found.standard_error:.3f})"
         yield what, f"{taken / unit():.0f} units; {interval}; {found.message}"
     yield "peak memory of the process, after these", f"{peak_gigabytes():.2f} GB"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -1,12 +1,12 @@
 """Each command runs from start to exit, first with an empty cache and then with the one that it left.
 
-RELEASE_PYTHON may name an interpreter that has an earlier release, which is then timed in turn with this checkout.
 BENCHMARK_REPEATS sets how many runs each median takes: three, or one in the quick form. BENCHMARK_SAMPLES may name a
 file to use in place of the seeded 16×4 samples.
 """
 
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 import jaxprecode as jp
+from benchmarks import ROOT
 from benchmarks.problems import correlated, sampled
-from benchmarks.runner import run
-from benchmarks.timing import Rows, against_release, interpreters, once, process_repeats
+from benchmarks.timing import Rows, once, process_repeats
 
 _SCRIPT = (
     "import sys, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); jp.enable_cache(); "
@@ -26,6 +26,7 @@ _WITHOUT_THE_STORE = "import jaxprecode._jax.programs as p, jaxprecode.cli as c;
 _COMMANDS = (
     "design paper --snr 5",
     "design SAMPLES --snr -5",
+    "design SAMPLES --snr 4",
     "design SAMPLES --snr 3 --modulation 16qam",
     "adapt SAMPLES --snr 3 --codebook nr",
     "sweep paper --snr=-10:2.5:30",
@@ -33,19 +34,17 @@ _COMMANDS = (
 )
 
 
-def twice(python: str, environment: dict[str, str], arguments: list[str]) -> list[float]:
-    """The seconds of a first run and of a second."""
+def twice(arguments: list[str]) -> list[float]:
+    """The seconds of a first run of this checkout, and of a second."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "JAX", "XLA"))}
     with tempfile.TemporaryDirectory() as folder:
-        settings: dict[str, Any] = {
-            "env": environment | {"XDG_CACHE_HOME": folder},
-            "cwd": folder,
-            "capture_output": True,
-        }
-        return [once(lambda: subprocess.run([python, *arguments], check=True, **settings))[1] for _ in range(2)]
+        environment = plain | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": folder}
+        settings: dict[str, Any] = {"env": environment, "cwd": folder, "capture_output": True, "check": True}
+        return [once(lambda: subprocess.run([sys.executable, *arguments], **settings))[1] for _ in range(2)]
 
 
 def rows() -> Rows:
-    pythons, repeats = interpreters(), range(process_repeats())
+    repeats = range(process_repeats())
     with tempfile.TemporaryDirectory() as folder:
         samples, statistics = Path(folder, "samples.npy"), Path(folder, "statistics.npz")
         np.save(samples, [np.asarray(user.channel.samples) for user in sampled(4, 16, 4, 0, 500).users])
@@ -57,17 +56,12 @@ def rows() -> Rows:
         }
         cases["a script that designs 64×4, QPSK, with `enable_cache`"] = ["-c", _SCRIPT, str(statistics)]
         for what, arguments in cases.items():
-            first, second = np.median([[twice(*python, arguments) for python in pythons] for _ in repeats], 0).T
-            cold, warm = against_release("first run", first), against_release("second run", second)
+            cold, warm = np.median([twice(arguments) for _ in repeats], axis=0)
             yield what, f"{cold:.1f} s, then {warm:.1f} s"
             if what == f"`{_COMMANDS[0]}`":
                 pair = arguments, ["-c", _WITHOUT_THE_STORE, *arguments[2:]]
-                ours, plain = np.median([[twice(*pythons[0], each)[1] for each in pair] for _ in repeats], 0)
+                ours, plain = np.median([[twice(each)[1] for each in pair] for _ in repeats], 0)
                 yield (
                     "its second run with JAX's cache alone, against one with the package's stored programs",
                     f"{plain / ours:.1f}× the time",
                 )
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -5,7 +5,6 @@ import jax
 import jaxprecode as jp
 from benchmarks import literal
 from benchmarks.problems import correlated
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -43,7 +42,3 @@ def rows() -> Rows:
     reached, theirs = once(lambda: literal.algorithm1(paper, rate - 0.005))
     measured = f"{theirs / ours:.0f}× as fast ({rate:.3f} against {reached:.3f} bit/s/Hz)"
     yield "`paper`, against one start of Algorithm 1 in NumPy on the literal sum", measured
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once
 
 KEY, SCHEMES, DROPS = jax.random.key(0), ["fap", "np"], 20
@@ -27,7 +26,3 @@ def rows() -> Rows:
     yield "twenty drops in one sweep, against a loop over them", f"{together / looped:.2f}× the time"
     yield "the design's mean rate, from the one sweep", f"{row['sum_rate']:.3f} ± {row['standard_error']:.3f}"
     yield "the same from the loop", f"{np.mean(rates):.3f} ± {np.std(rates, ddof=1) / DROPS**0.5:.3f}"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -1,11 +1,10 @@
-"""Rates, gradients and designs are computed on both devices, in both precisions. The time above is with --second-cpu.
+"""Rates, gradients and designs are computed on both devices, in both precisions.
 
 It needs no network, and exits with 1 if a result differs. Times leave out compiling, and short ones are medians of
 three.
 """
 
 import statistics
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,7 @@ import jax
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.problems import correlated
-from benchmarks.runner import parser_of
+from benchmarks.problems import correlated, stacked
 from benchmarks.timing import once
 
 # The relative error that a rate and a gradient may have, and the bits by which a design may differ: a search can take
@@ -63,35 +61,28 @@ def compared(devices: list[Any], precision: str, problems: dict[str, jp.Problem]
         row(f"{name}: that gradient", distance(ours[1], theirs[1]), gradient_error, times)
         designs(f"{name}: one design", design, problem)
     name, first = next(iter(problems.items()))
-    cells = jax.tree.map(lambda *leaves: np.stack(leaves), *map(first.with_snr, np.linspace(-5, 5, batch)))
+    cells = stacked([first.with_snr(snr) for snr in np.linspace(-5, 5, batch)])
     designs(f"{name}: a vmap of {batch} designs, -5 to 5 dB", jax.vmap(design, (0, None)), cells)
     return all(verdicts)
 
 
-def main() -> int:
-    parser = parser_of("gpu", __doc__)
-    parser.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
-    parser.add_argument("--small", action="store_true", help="one tiny problem, and a vmap of two")
-    parser.add_argument("--precision", choices=list(_ALLOWED), help="only this one")
-    settings = parser.parse_args()
-    if settings.second_cpu:
+def check(second_cpu: bool, small: bool, only_precision: str | None) -> int:
+    """Print the table, and give the exit code."""
+    if second_cpu:
         jax.config.update("jax_num_cpu_devices", 2)
     try:
-        devices = [jax.devices("cpu")[1] if settings.second_cpu else jax.devices("gpu")[0], jax.devices("cpu")[0]]
+        devices = [jax.devices("cpu")[1] if second_cpu else jax.devices("gpu")[0], jax.devices("cpu")[0]]
     except RuntimeError:
-        parser.error('JAX finds no GPU. From the checkout: pip install ".[cuda13]", or ".[cuda]" for CUDA 12')
+        advice = 'From the checkout: pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
+        raise SystemExit(f"JAX finds no GPU. {advice}") from None
     problems = {"2×1": correlated(2, 2, 1, "bpsk", 0)}
-    if not settings.small:
+    if not small:
         problems = {"paper": jp.load_problem("paper", 5), "64×4": correlated(4, 64, 4, "qpsk", -8)}
-    card = "a second CPU device" if settings.second_cpu else devices[0].device_kind
+    card = "a second CPU device" if second_cpu else devices[0].device_kind
     print(f"{card} against the CPU; JAX {jax.__version__}; {' '.join(devices[0].client.platform_version.split())}\n")
     print(f"| precision | what | difference | seconds on {card} | on the CPU |\n|---|---|---|---|---|")
     verdicts = []
-    for precision in [settings.precision] if settings.precision else _ALLOWED:
+    for precision in [only_precision] if only_precision else _ALLOWED:
         with jax.enable_x64(precision == "float64"):
-            verdicts.append(compared(devices, precision, problems, 2 if settings.small else 256))
+            verdicts.append(compared(devices, precision, problems, 2 if small else 256))
     return 0 if all(verdicts) else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
@@ -26,7 +25,3 @@ def rows() -> Rows:
         calls = [functools.partial(jax.jit(each), at) for each in (function, jax.value_and_grad(function))]
         alone, both = np.median([[once(call)[1] for call in calls] for _ in range(16)][1:], axis=0)
         yield f"{what}: value and gradient, against the value alone", f"{both / alone:.2f}× the time"
-
-
-if __name__ == "__main__":
-    run(rows)

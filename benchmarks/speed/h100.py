@@ -18,7 +18,6 @@ from jax.experimental import topologies  # noqa: E402
 
 import jaxprecode as jp  # noqa: E402
 from benchmarks.problems import correlated  # noqa: E402
-from benchmarks.runner import run  # noqa: E402
 from benchmarks.timing import Rows  # noqa: E402
 
 _CARD = {
@@ -46,6 +45,7 @@ _TARGET = (
     'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
     "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 12 minor: 8 }"
 )
+COLUMNS = ("program", "fused kernels", "library calls", "loops of known length", "other loops", "branches", "MiB")
 
 
 def described(device: Any, function: Callable[..., Any], arguments: Any, batch: tuple[int, ...] = ()) -> list[str]:
@@ -85,7 +85,3 @@ def rows() -> Rows:
         }
         for what, program in programs.items():
             yield f"{name}: {what}", *described(device, *program)
-
-
-if __name__ == "__main__":
-    run(rows, ("program", "fused kernels", "library calls", "loops of known length", "other loops", "branches", "MiB"))

@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks import literal, problems
-from benchmarks.runner import run
 from benchmarks.timing import UNIT_FLOPS, Rows, peak_gigabytes, seconds, unit
 
 
@@ -57,7 +56,3 @@ def rows() -> Rows:
     for name, streams, count, snrs in (("qpsk", 2, 100, (0, 15)), ("qpsk", 4, 40, (0, 15)), ("16qam", 4, 8, (5, 15))):
         what = f"error in bits of {name} × {streams}, on {count} channels from {snrs[0]} to {snrs[1]} dB"
         yield what, errors(name, streams, count, snrs)
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -9,7 +9,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal
-from benchmarks.runner import run
 from benchmarks.timing import NO_SIONNA, Rows, seconds, sionna_release
 
 WORDS, USES = 32, 9600
@@ -62,7 +61,3 @@ def sionna_detector(received: np.ndarray, channel: np.ndarray, priors: np.ndarra
     noise = np.tile(np.eye(2, dtype=np.complex64), (USES, 1, 1))
     *inputs, prior = map(torch.as_tensor, (received, channel, noise, -priors.reshape(USES, 4, 2)))
     return torch.no_grad()(lambda: -detector(*inputs, prior=prior).cpu().numpy().reshape(USES, 8))
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once
 
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
@@ -63,7 +62,3 @@ def rows() -> Rows:
     ):
         values = [climbed(objective, projection, problem, start, 1e-6).value for start in STARTS[:5]]
         yield f"{what}, from five starts", f"{min(values):.3f} to {max(values):.3f}; the best known is {best}"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -13,7 +13,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
-from benchmarks.runner import run
 from benchmarks.timing import Rows, peak_gigabytes, seconds, unit
 
 KEY, DATA = jax.random.key(0), os.environ.get("BENCHMARK_DATA")
@@ -53,7 +52,3 @@ def long_run(snr_db: float) -> tuple[str, str]:
     throughput, lost = np.mean([each.throughput for each in runs]), np.mean([each.block_error_rates for each in runs])
     what = f"{len(SEEDS) * FRAMES} frames on {len(SEEDS)} keys, {name}, {snr_db} dB"
     return what, f"{throughput:.2f} bit/s/Hz; {lost:.2%} of blocks lost"
-
-
-if __name__ == "__main__":
-    run(rows)

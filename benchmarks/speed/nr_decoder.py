@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks.runner import run
 from benchmarks.timing import NO_SIONNA, Rows, seconds, sionna_release
 
 Decoder = Callable[[np.ndarray], np.ndarray]  # from LLRs to data
@@ -64,7 +63,3 @@ def sionna_decoder(code: jp.LdpcCode) -> Decoder:
 
     decoder = LDPC5GDecoder(LDPC5GEncoder(code.data_length, code.length), num_iter=ITERATIONS)
     return torch.no_grad()(lambda llrs: decoder(torch.as_tensor(-llrs)).cpu().numpy())
-
-
-if __name__ == "__main__":
-    run(rows)

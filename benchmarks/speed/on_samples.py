@@ -14,7 +14,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import complex_normal, rician_samples
-from benchmarks.runner import run
 from benchmarks.timing import Rows, peak_gigabytes, seconds, unit
 
 KEY, DATA = jax.random.key(0), os.environ.get("BENCHMARK_DATA")
@@ -93,7 +92,3 @@ def surface_rows(origin: str) -> Rows:
         "that design on its samples",
         f"{found.value:.2f}, and truly {bounds.lower:.2f} to {bounds.upper:.2f} bit/s/Hz",
     )
-
-
-if __name__ == "__main__":
-    run(rows)

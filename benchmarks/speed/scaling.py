@@ -5,7 +5,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once, seconds
 
 
@@ -36,7 +35,3 @@ def rows() -> Rows:
         "distinct weights against equal ones, with 4 users",
         growth.format(*costs(small.with_weights([4, 3, 2, 1])) / base),
     )
-
-
-if __name__ == "__main__":
-    run(rows)

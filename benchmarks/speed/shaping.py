@@ -7,7 +7,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import sampled
-from benchmarks.runner import run
 from benchmarks.timing import Rows, seconds
 
 KEY = jax.random.key(0)
@@ -51,7 +50,3 @@ def rows() -> Rows:
     ):
         snr_db, bits = snr_for_a_tenth_lost(alphabet, data_length)
         yield f"link, {what}", f"{bits:.3f} data bits for each symbol; 10 % of words lost at {snr_db:.2f} dB"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -5,7 +5,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks.problems import correlated
-from benchmarks.runner import run
 from benchmarks.timing import Rows, peak_gigabytes, seconds, unit
 
 KEY = jax.random.key(0)
@@ -31,7 +30,3 @@ def rows() -> Rows:
     )
     longer = jp.Problem.from_samples(drop(4, 16, 4, 1000), snr_db=3)
     yield "1000 slots against 100", f"{seconds(lambda: jp.adapt(longer, KEY, codebook='nr'), 1) / taken:.1f}× the time"
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -7,7 +7,6 @@ import numpy as np
 
 import jaxprecode as jp
 from benchmarks import literal
-from benchmarks.runner import run
 from benchmarks.timing import Rows, once, seconds, unit
 from jaxprecode.plots import plot_sweep, save_figure
 
@@ -29,7 +28,3 @@ def rows(figures: Path) -> Rows:
         "`exact_rate` of `paper`, against plain Monte Carlo in NumPy at equal standard error",
         f"{theirs / ours:.0f}× as fast ({results})",
     )
-
-
-if __name__ == "__main__":
-    run(rows)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-# `python -m benchmarks.mcs_margins`: 30 iterations, and the lengths of `Mcs`; shorter words need more. The rate rises
+# `python -m benchmarks mcs_margins`: 30 iterations, and the lengths of `Mcs`; shorter words need more. The rate rises
 # in steps of 0.003 until at most 2 of 200 words are lost, so this margin holds the gap and the width. The worse of a
 # Gaussian channel and fast fading counts; they differ by 0.006 at most. By bits per symbol and code rate × 1024.
 _MCS_MARGINS: dict[int, dict[float, float]] = {
@@ -19,7 +19,7 @@ _MCS_MARGINS: dict[int, dict[float, float]] = {
     6: {438: 0.081, 616: 0.072, 772: 0.060, 948: 0.033},
     8: {682.5: 0.063, 797: 0.051, 948: 0.030},
 }
-# `python -m benchmarks.slot_waterfalls`: 20 iterations and a known channel. By bits per symbol and code rate. Long
+# `python -m benchmarks slot_waterfalls`: 20 iterations and a known channel. By bits per symbol and code rate. Long
 # blocks on a flat channel need the most, so they count where they were measured.
 _SLOT_GAPS = {
     2: {0.03: 0.01, 0.12: 0.036, 0.3: 0.057, 0.6: 0.063, 0.93: 0.04},
@@ -28,7 +28,7 @@ _SLOT_GAPS = {
     8: {0.6: 0.048, 0.93: 0.025},
 }
 _SLOT_WIDTHS = {0.03: 0.52, 0.12: 0.72, 0.3: 0.84, 0.6: 0.68, 0.93: 0.3}  # times the root of the length
-# `python -m benchmarks.waterfalls`: 100 iterations, at 8000 bits. They are smoothed, which flatters the codes near a
+# `python -m benchmarks waterfalls`: 100 iterations, at 8000 bits. They are smoothed, which flatters the codes near a
 # rate of 0.16, as those repeat some bits. A level's second attempt mends such failures, so they get no wider margin.
 _LEVEL_GAPS = {0.02: 0.007, 0.1: 0.019, 0.33: 0.023, 0.5: 0.029, 0.65: 0.029, 0.8: 0.02, 0.925: 0.014}
 _LEVEL_WIDTHS = {0.02: 0.003, 0.1: 0.007, 0.33: 0.01, 0.5: 0.011, 0.65: 0.01, 0.8: 0.009, 0.925: 0.005}

@@ -10,7 +10,7 @@ import jaxprecode as jp
 from jaxprecode._jax.staging import Staged
 from jaxprecode.adaptation.linear_scores import LinearScorer
 from jaxprecode.adaptation.search import Utility
-from jaxprecode.model.draws import Part, channels_from
+from jaxprecode.model.draws import channels_from
 from jaxprecode.model.padded_samples import with_padded_samples
 from jaxprecode.receivers.bicm import tables_of
 from jaxprecode.sums import kernels
@@ -26,7 +26,7 @@ def cell(count, snr_db=0):
 @pytest.mark.filterwarnings("ignore:there are few samples")
 def test_fewer_samples_and_another_snr_compile_nothing():
     def work(problem):
-        assert jp.design_report(problem, KEY, refine=True).summary["samples_converged"]
+        assert jp.design_report(problem, KEY, refine=True).summary["converged"]
         jp.adapt(problem, KEY)
 
     work(cell(64))
@@ -44,14 +44,13 @@ def test_rates_and_gradients_take_the_program_of_a_design():
     assert {each["fun_name"] for each in seen} <= {"jit(by_user)"}  # which only cuts the gradient into blocks
 
 
-@pytest.mark.parametrize("part", [None, *Part])
 @pytest.mark.parametrize("counts", [(43, 43, 43), (50, 1, 33), (64, 37, 64)])
 @pytest.mark.filterwarnings("ignore:only 1 samples")
-def test_padding_changes_no_draw(counts, part):
+def test_padding_changes_no_draw(counts):
     problem = jp.Problem.from_samples([complex_normal(k, count, 2, 2) for k, count in enumerate(counts)])
     uniform, padded = np.random.default_rng(0).random((3, 300)), with_padded_samples(problem)
     assert len(padded.users[0].channel.samples.values) == 512
-    np.testing.assert_array_equal(*(channels_from(each, uniform, part) for each in (problem, padded)))
+    np.testing.assert_array_equal(*(channels_from(each, uniform) for each in (problem, padded)))
 
 
 @pytest.mark.slow
@@ -62,8 +61,10 @@ def test_padding_changes_no_mean_over_the_samples():
     summary, unpadded = report.summary, jax.device_put(problem)  # samples on a device are left as they are
     behind = jp.receiver_rate(unpadded, report.precoders, KEY)
     assert summary["lmmse_sum_rate"] == pytest.approx(float(behind.sum_rate), rel=1e-9)
-    sampled = jp.weighted_sum_rate(unpadded, report.precoders, on="samples")
-    assert summary["samples_weighted_sum_rate"] == pytest.approx(float(sampled), rel=1e-6)
+    padded, plain = (jp.exact_rate(each, report.precoders, KEY) for each in (problem, unpadded))
+    assert jnp.allclose(padded.sum_rate, plain.sum_rate, 1e-9, 0) and jnp.allclose(
+        padded.sample_error, plain.sample_error
+    )
 
 
 def test_padding_changes_no_score_of_a_plan():

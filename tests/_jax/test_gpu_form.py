@@ -12,7 +12,7 @@ from jax import lax
 from references import random_channel
 
 import jaxprecode as jp
-from benchmarks.waits import waits_and_solver_calls
+from benchmarks.speed.waits import waits_and_solver_calls
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -35,14 +35,14 @@ def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
 
 
 def test_the_gpu_command_runs_on_two_cpu_devices():
-    command = [sys.executable, "-m", "benchmarks.gpu", "--second-cpu", "--small", "--precision=float32"]
+    command = [sys.executable, "-m", "benchmarks", "gpu", "--second-cpu", "--small", "--precision=float32"]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
     assert printed.startswith("a second CPU device against the CPU")
     assert [printed.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [0, 4, 4]
 
 
 def test_the_gpu_command_notices_a_device_that_differs(monkeypatch, capsys):
-    from benchmarks import gpu
+    from benchmarks.speed import gpu
 
     def on(device, function, problem, given):
         return ((1 + device, np.ones(2)), 1.0)

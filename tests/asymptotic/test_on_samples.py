@@ -105,14 +105,14 @@ def test_a_traced_problem_pays_for_no_fit():
 def test_a_report_shows_the_rate_that_holds_under_line_of_sight(run):
     samples = (MEANS[:, None] + 0.2 * complex_normal(0, 2, 100, 2, 2))[:, :, [0, 1, 0, 1]] * [[1], [1], [1j], [-1]]
     np.save("los.npy", samples)
-    report = run("design los.npy --snr -4 --json")
+    report = run("design los.npy --snr -4 --out los.npz --json")
     true = report["exact_sum_rate"]
-    assert abs(report["samples_sum_rate"] - true) < 0.15 < abs(report["sum_rate"] - true)
-    assert report["samples_no_precoding_rate"] == pytest.approx(report["exact_no_precoding_rate"], abs=0.15)
-    assert (report["designed_on"] == "samples") == (report["gain_on_unseen_samples"] > 0)
+    problem = jp.load_problem("los.npy", -4)
+    designed, plain = jp.load_precoders("los.npz"), jp.no_precoding(problem)
+    on_samples = [jp.weighted_sum_rate(problem, each, on="samples") for each in (designed, plain)]
+    assert abs(on_samples[0] - true) < 0.15 < abs(report["asymptotic_sum_rate"] - true)
+    assert on_samples[1] == approx(report["exact_no_precoding_rate"], abs=0.15)
     assert "line of sight" in run("rate los.npy --precoders none")
-    assert "samples_sum_rate" in run("rate los.npy --precoders none --json")
-    assert "samples_sum_rate" not in run("rate los.npy --precoders none --on model --json")
 
 
 def test_unequal_and_missing_samples_are_refused():

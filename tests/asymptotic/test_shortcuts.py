@@ -38,8 +38,8 @@ def test_every_reported_rate_is_that_of_the_plain_sum(shape, seed, snr, weights)
     whole = jp.Problem([dataclasses.replace(user, group_size=None) for user in problem.users])
     plain, baseline = (jp.asymptotic_rates(whole, each) for each in (report.precoders, jp.no_precoding(problem)))
     assert report.summary["converged"]
-    np.testing.assert_allclose(report.summary["user_rates"], plain.user_rates, atol=0.01)
-    for reported in (report.summary["weighted_sum_rate"], report.solution.weighted_sum_rate):
+    np.testing.assert_allclose(report.summary["asymptotic_user_rates"], plain.user_rates, atol=0.01)
+    for reported in (report.summary["asymptotic_weighted_sum_rate"], report.solution.weighted_sum_rate):
         assert reported == approx(plain.weighted_sum_rate, abs=0.01)
     assert report.solution.no_precoding_rate == approx(baseline.weighted_sum_rate, abs=0.01)
 
@@ -49,7 +49,9 @@ def test_a_user_without_weight_is_rated_by_its_own_complex_precoder():
     problem = jp.Problem(users).with_snr(10)
     report = jp.design_report(problem, KEY, exact=False, refine=False)
     assert abs((users[1].channel.u_tx.conj().T @ report.precoders[1]).imag).max() > 0.1
-    assert report.summary["user_rates"][1] == approx(jp.asymptotic_rates(problem, report.precoders)[1][1], abs=0.01)
+    assert report.summary["asymptotic_user_rates"][1] == approx(
+        jp.asymptotic_rates(problem, report.precoders).user_rates[1], abs=0.01
+    )
 
 
 def test_an_own_alphabet_is_not_rated_as_uniform_qam():

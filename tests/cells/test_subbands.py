@@ -52,7 +52,7 @@ def test_steady_rays_gain_what_a_beam_for_each_subband_gains():
 
     row = sum_rate(problem_of(slots), subbands=4)
     assert row["sum_rate"] == approx(with_own_beams(4), abs=0.01) and row["subbands"] == 4
-    assert row["standard_error"] < 0.006 and "drops" not in row
+    assert row["standard_error"] < 0.006 and row["drops"] == 1
     with compilations() as seen:
         sum_rate(problem_of(slots[:, :24]), subbands=2)
     assert not seen

@@ -59,7 +59,7 @@ def test_the_true_rates_and_their_gradient_are_those_of_a_plain_sum():
 @pytest.mark.slow
 def test_the_asymptotic_rate_is_a_difference_and_its_gradients_agree():
     precoders = random_precoders(PAPER)
-    both, other = (jp.asymptotic_rates(PAPER, [scale * precoders[0], precoders[1]])[0] for scale in (1, 0))
+    both, other = (jp.asymptotic_rates(PAPER, [scale * precoders[0], precoders[1]]).sum_rate for scale in (1, 0))
     rates = jp.asymptotic_rates(ALONE, precoders)
     np.testing.assert_allclose([rates.weighted_sum_rate, *rates.user_rates], [both - other, both - other, 0], atol=1e-6)
     slopes = np.subtract(*(jp.kkt_gradient(PAPER, [scale * precoders[0], precoders[1]]) for scale in (1, 0)))
@@ -72,12 +72,12 @@ def test_designs_leave_an_undecoded_precoder_alone(run):
     saved = jp.load_design("d.mat")
     assert saved.problem.is_decoded.tolist() == [True, False] and found["exact_user_rates"][1] == 0
     assert found["exact_gain"] > 0.2 and found["converged"] and found["kkt_residual"] < 0.05
-    for precoders in (saved.precoders, *(jp.design_scheme(name, ALONE, KEY)[0] for name in ("gp", "eigenbeam"))):
+    for precoders in (saved.precoders, *(jp.design_scheme(name, ALONE, KEY).precoders for name in ("gp", "eigenbeam"))):
         np.testing.assert_allclose(precoders[1], jp.no_precoding(PAPER)[1], atol=1e-12)
     given = jp.no_precoding(PAPER)[0], 0.5 * random_precoders(PAPER)[1]
     solution = jp.optimize(ALONE, KEY, initial=given, starts=1)
     np.testing.assert_allclose(solution.precoders[1], given[1], atol=1e-12)
-    assert solution.history[-1] == approx(jp.asymptotic_rates(ALONE, solution.precoders)[0], abs=0.02)
+    assert solution.history[-1] == approx(jp.asymptotic_rates(ALONE, solution.precoders).weighted_sum_rate, abs=0.02)
 
 
 @pytest.mark.slow

@@ -11,16 +11,20 @@ from references import complex_normal
 import jaxprecode as jp
 from jaxprecode.cli.study_outputs import Journal
 from jaxprecode.reports.rates import lmmse_column
-from jaxprecode.studies.evaluation import budgeted_lmmse_rate
+from jaxprecode.studies.evaluation import Rating, evaluate
+
+
+def budgeted_lmmse_rate(problem, precoders, key):
+    return evaluate(problem, precoders, key, Rating(exact=False, asymptotic=None, glances_at_lmmse=True)).behind
 
 
 def test_a_saved_design_gives_its_rate_again(run):
     design = run("design paper --snr -5 --out design.mat --json")
     assert design["converged"]
-    assert design["weighted_sum_rate"] == pytest.approx(1.845, abs=0.01)
+    assert design["asymptotic_weighted_sum_rate"] == pytest.approx(1.845, abs=0.01)
     assert design["exact_sum_rate"] == pytest.approx(1.852, abs=0.02)
     again = run("rate design.mat --precoders design.mat --exact --json")
-    assert again["user_rates"] == pytest.approx(design["user_rates"], abs=1e-8)
+    assert again["asymptotic_user_rates"] == pytest.approx(design["asymptotic_user_rates"], abs=1e-8)
     assert again["exact_standard_error"] < 0.005
     assert jp.load_design("design.mat").details["seed"] == 0
     behind = run("rate design.mat --precoders design.mat --receiver lmmse --json")
@@ -53,7 +57,7 @@ def test_behind_a_receiver_no_precoding_is_plain_for_grouped_users_too(run, tmp_
     np.save("h.npy", complex_normal(0, 2, 100, 2, 2))
     (tmp_path / "grouped.toml").write_text('[[users]]\nsamples = "h.npy"\ngroup_size = 1')
     grouped = run("rate grouped.toml --precoders none --receiver lmmse --json")
-    assert grouped["sum_rate"] is None
+    assert grouped["asymptotic_sum_rate"] is None
     assert "mixes the groups" in grouped["asymptotic_unavailable"]
     expected = jp.receiver_rate(
         problem := jp.load_problem("h.npy"), [np.sqrt(p / 2) * np.eye(2) for p in problem.powers], jax.random.key(0)
@@ -102,8 +106,8 @@ def test_fit_says_how_it_read_and_points_to_design(run):
     assert '[b]los.npy: array (2×100×2×2) read as "user sample rx tx"' in report
     assert "`jaxprecode design` goes by the true rate" in report
     assert (
-        run("rate fit.npz --precoders none --json")["user_rates"]
-        == run("rate [b]los.npy --precoders none --json")["user_rates"]
+        run("rate fit.npz --precoders none --json")["asymptotic_user_rates"]
+        == run("rate [b]los.npy --precoders none --json")["asymptotic_user_rates"]
     )
 
 

@@ -33,7 +33,7 @@ def command(text, folder):
 def test_design_twice(tmp_path):
     first, second = (command("design paper --snr 5", tmp_path) for _ in range(2))
     assert first == second
-    assert first["weighted_sum_rate"] == pytest.approx(5.617, abs=0.01)
+    assert first["asymptotic_weighted_sum_rate"] == pytest.approx(5.617, abs=0.01)
     assert first["exact_sum_rate"] == pytest.approx(5.406, abs=0.02)
 
 

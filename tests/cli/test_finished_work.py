@@ -14,7 +14,6 @@ import pytest
 
 import jaxprecode as jp
 from jaxprecode.cli import output
-from jaxprecode.cli.inputs import announce_long_work
 from jaxprecode.studies import evaluation
 
 
@@ -27,7 +26,7 @@ def failing(error):
 
 def test_a_design_is_saved_as_soon_as_the_search_ends(run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxprecode.studies.shaping.true_design", failing(KeyboardInterrupt))
+        patch.setattr("jaxprecode.designs.true_design.winners", failing(KeyboardInterrupt))
         run("design paper --snr 5 --out design.npz", status=130)
     problem, precoders, details = jp.load_design("design.npz")
     assert jp.asymptotic_rates(problem, precoders).weighted_sum_rate == pytest.approx(5.617, abs=0.01)
@@ -64,7 +63,7 @@ def test_a_lost_standard_output_gives_no_traceback_and_loses_no_file(tmp_path, r
 
 
 def test_a_fault_of_ours_is_not_called_bad_input(run, monkeypatch):
-    monkeypatch.setattr("jaxprecode.studies.design.optimize", failing(ValueError("shapes differ")))
+    monkeypatch.setattr("jaxprecode.designs.true_design.optimize", failing(ValueError("shapes differ")))
     assert "not of your input" in run("design paper", status=1)
     monkeypatch.setattr(np.linalg, "eigh", failing(ValueError("shapes differ")))
     np.save("h.npy", np.random.default_rng(0).normal(size=(2, 100, 2, 2)) + 0j)
@@ -72,30 +71,20 @@ def test_a_fault_of_ours_is_not_called_bad_input(run, monkeypatch):
 
 
 def test_the_users_rates_have_a_budget(run, monkeypatch):
-    user = jp.User(jp.Channel.iid(16, 2))
-    cost = [users * evaluation.evaluation_seconds(jp.Problem([user] * users)) for users in (32, 256)]
-    assert cost[0] < evaluation._USER_RATES_SECONDS < cost[1]
-    monkeypatch.setattr(evaluation, "_USER_RATES_SECONDS", 0)
+    monkeypatch.setattr(evaluation, "_USER_OPERATIONS", 0)
     monkeypatch.setattr(evaluation, "_FEW_USERS", 1)
     found = run("design paper --snr 5 --no-exact --weights 2,2 --json")
-    assert found["user_rates"] is None and "jaxprecode rate" in found["user_rates_unavailable"]
-    assert found["sum_rate"] == pytest.approx(5.617, abs=0.01)
+    assert found["asymptotic_user_rates"] is None and "jaxprecode rate" in found["user_rates_unavailable"]
+    assert found["asymptotic_sum_rate"] == pytest.approx(5.617, abs=0.01)
     assert "n/a" in run("design paper --snr 5 --no-exact")
-    assert sum(run("design paper --snr 5 --exact --json")["user_rates"]) == pytest.approx(5.617, abs=0.01)
+    assert sum(run("design paper --snr 5 --exact --json")["asymptotic_user_rates"]) == pytest.approx(5.617, abs=0.01)
 
 
 def test_many_streams_take_a_few_of_their_samples_for_lmmse(monkeypatch):
     monkeypatch.setattr(evaluation, "receiver_rate", lambda *_, draws=None, mesh: draws)
     user = jp.User(jp.Channel.fit(np.random.default_rng(0).normal(size=(200, 16, 2))))
-    draws = [evaluation.budgeted_lmmse_rate(jp.Problem([user] * n), (), jax.random.key(0)) for n in (8, 256)]
+    draws = [evaluation._budgeted_lmmse_rate(jp.Problem([user] * n), (), jax.random.key(0), None) for n in (8, 256)]
     assert draws == [None, 16]
-
-
-def test_long_work_says_so_first(capsys):
-    announce_long_work(jp.Problem([jp.User(jp.Channel.iid(64, 4))] * 4))
-    assert not capsys.readouterr().err
-    announce_long_work(jp.Problem([jp.User(jp.Channel.iid(768, 1))] * 4))
-    assert "will take minutes" in capsys.readouterr().err
 
 
 def test_a_log_shows_signs_of_life_while_a_program_runs(monkeypatch):

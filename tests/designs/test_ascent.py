@@ -98,7 +98,7 @@ def test_unusual_optimisers_reach_the_maximum(name):
 
 @pytest.mark.parametrize("size", [0, 1e-9, -0.1])
 def test_a_search_that_never_climbs_has_not_converged(size):
-    solution = jp.Solution(*[None] * 7, on_the_sphere(optax.sgd(size))[1])
+    solution = jp.Solution(*[None] * 7, on_the_sphere(optax.sgd(size))[1], None)
     assert not solution.converged
     assert "never moved" in solution.message
 

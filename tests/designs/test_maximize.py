@@ -12,6 +12,7 @@ from scipy import optimize
 
 import jaxprecode as jp
 from jaxprecode.projections import constant_modulus, per_antenna, total_power
+from jaxprecode.studies.evaluation import Rating, evaluate
 
 climbed = functools.partial(jp.weighted_sum_rate, derivative="closed_form")
 ADAM, KEY, PAPER = optax.adam(0.03), jax.random.key(0), jp.load_problem("paper", 5)
@@ -192,7 +193,7 @@ def loads(problem, precoders):
 @pytest.mark.slow
 def test_a_design_per_antenna_reaches_the_reference_and_is_saved_as_one(run):
     report = run("design paper --snr 5 --per-antenna --out design.mat --json")
-    assert report["converged"] and report["weighted_sum_rate"] == pytest.approx(5.326, abs=0.01)
+    assert report["converged"] and report["asymptotic_weighted_sum_rate"] == pytest.approx(5.326, abs=0.01)
     problem, precoders, details = jp.load_design("design.mat")
     assert details["per_antenna"] is True
     np.testing.assert_allclose(loads(problem, precoders), 1, atol=1e-3)
@@ -206,13 +207,14 @@ def test_beams_groups_and_baselines_keep_to_the_limit():
     beam = jp.User(jp.Channel(np.eye(2), mode, np.outer([1, 1], [1, 0, 0])), power=2, streams=1)
     grouped = jp.User(random_channel(1, 2, 3), "bpsk", power=0.01, group_size=1)
     problem = jp.Problem([beam, grouped])
-    report = jp.design_report(problem, KEY, per_antenna=True, starts=2)
+    report = jp.design_report(problem, KEY, per_antenna=True, starts=2, exact=True)
     assert report.solution.converged and loads(problem, report.precoders).max() <= 1 + 1e-9
     heard = abs(mode[:, 0].conj() @ report.precoders[0][:, 0])
     assert heard == approx(np.sqrt(2 / 3) * abs(mode[:, 0]).sum(), rel=0.01)
     cut = [np.sqrt(2 / 3) * np.eye(3, 1), np.sqrt(0.01 / 3) * np.eye(3)]
-    assert report.summary["exact_no_precoding_rate"] == approx(jp.exact_rate(problem, cut, KEY).sum_rate, abs=1e-9)
-    assert report.summary["no_precoding_rate"] == approx(report.summary["exact_no_precoding_rate"], abs=0.1)
+    expected = evaluate(problem, cut, KEY, Rating(exact=True, asymptotic=None)).true
+    assert report.summary["exact_no_precoding_rate"] == approx(expected.sum_rate, abs=1e-9)
+    assert report.summary["asymptotic_no_precoding_rate"] == approx(report.summary["exact_no_precoding_rate"], abs=0.1)
 
 
 @pytest.mark.slow

@@ -1,16 +1,17 @@
 """The design for the true rate, where the paper's rate is a poor guide; and reports that say which rate they give."""
 
+import dataclasses
 import itertools
 
 import jax
 import numpy as np
 import pytest
+from quick_compiling import OPTIMISED
 from references import QPSK, approx, complex_normal
 from scipy import special
 
 import jaxprecode as jp
 from jaxprecode.designs import true_design
-from jaxprecode.model.draws import Part, channels_from
 from jaxprecode.studies import evaluation
 from jaxprecode.text import Rank, Section
 
@@ -42,11 +43,19 @@ def remarks_of(report):
     return lines[max(n for n, line in enumerate(lines) if line.startswith(("gain ", "sum "))) + 1 :]
 
 
-def test_where_nothing_is_to_gain_there_is_no_climb(monkeypatch):
-    monkeypatch.setattr(true_design, "refinement", None)
-    report = jp.design_report(PAPER.with_snr(5), KEY)
-    np.testing.assert_array_equal(report.precoders, report.solution.precoders)
-    assert not report.summary["refined"] and report.summary["refinement_gain"] is None
+def test_where_nothing_is_to_gain_there_is_no_climb():
+    found = jp.design(PAPER.with_snr(5), KEY)
+    np.testing.assert_allclose(found.precoders, jp.optimize(PAPER.with_snr(5), KEY).precoders, rtol=1e-14)
+    assert found.converged and "little to gain" in found.message and "little to gain" in repr(found)
+    assert (found.rate.sum_rate, found.baseline.sum_rate) == (approx(5.41, abs=0.02), approx(4.21, abs=0.02))
+    assert found.rate.user_rates.sum() == approx(found.rate.sum_rate, abs=1e-4)
+
+
+def test_plain_keys_are_gone_and_only_those_that_say_so_are_asymptotic():
+    summary = jp.design_report(PAPER.with_snr(5), KEY).summary
+    assert not summary.keys() & {"sum_rate", "weighted_sum_rate", "user_rates", "no_precoding_rate"}
+    assert (summary["exact_sum_rate"], summary["asymptotic_sum_rate"]) == pytest.approx((5.41, 5.61), abs=0.02)
+    assert not summary["refined"] and summary["refinement_gain"] is None
 
 
 def test_a_saturated_design_is_climbed_and_is_the_scheme_refined():
@@ -60,11 +69,35 @@ def test_a_saturated_design_is_climbed_and_is_the_scheme_refined():
     assert "saturated" in remarks_of(alone.text)[0]
 
 
-def test_the_scheme_refined_works_under_jit_and_vmap():
-    refined = jax.jit(jax.vmap(lambda snr: jp.design_scheme("refined", PAPER.with_snr(snr), KEY).precoders))
-    low, high = zip(*refined(np.array([5.0, 15.0])), strict=True)
-    assert jp.exact_rate(PAPER.with_snr(5), low, KEY).sum_rate == approx(5.41, abs=0.02)
-    assert jp.exact_rate(PAPER.with_snr(15), high, KEY).sum_rate == approx(7.79, abs=0.02)
+def test_it_works_under_jit_and_vmap_with_the_envelope_derivative():
+    def designed(snr_db):
+        found = jp.design(PAPER.with_snr(snr_db), KEY)
+        return found.rate.weighted_sum_rate, found.precoders
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(designed, has_aux=True)), compiler_options=OPTIMISED)
+    (rates, precoders), slopes = both(np.array([4.0, 5.0, 6.0, 15.0]))
+    for place, snr_db, expected in ((1, 5, 5.41), (3, 15, 7.79)):
+        rated = jp.exact_rate(PAPER.with_snr(snr_db), [block[place] for block in precoders], KEY)
+        assert (rates[place], rated.sum_rate) == (approx(expected, abs=0.02),) * 2
+    assert slopes[1] == approx((rates[2] - rates[0]) / 2, rel=0.03)
+
+
+def test_shaping_climbs_the_true_rate():
+    """The best Maxwell–Boltzmann 64-QAM on this channel has 4.893 bit, and the uniform one 4.68."""
+    problem = jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=15, modulation="64qam")
+    found = jp.design(problem, KEY, shape=True)
+    alphabet = found.problem.users[0].modulation
+    by_quadrature = jp.mutual_information(np.asarray(found.precoders[0]), alphabet, jp.GaussHermite())
+    assert by_quadrature == approx(4.893, abs=0.005)
+    assert (found.rate.sum_rate, found.uniform.rate.sum_rate) == (approx(4.893, abs=0.02), approx(4.68, abs=0.02))
+
+
+def test_users_with_one_antenna_have_nothing_to_choose():
+    problem = jp.Problem.from_samples(samples := shadowed(0)[..., :1], snr_db=5)
+    found = jp.design(problem, KEY)
+    np.testing.assert_allclose(np.ravel(found.precoders), np.sqrt(problem.powers))
+    assert found.converged and found.solution.steps == 0
+    assert found.rate.sum_rate == found.baseline.sum_rate == approx(true_rate(samples, found.precoders), abs=0.04)
 
 
 def test_a_fixed_channel_reaches_the_design_for_a_known_one():
@@ -87,8 +120,9 @@ def test_under_shadowing_it_is_no_worse_than_the_papers_design_or_none(seed, snr
 def test_no_precoding_takes_the_place_of_a_worse_design():
     problem = PAPER.with_snr(25)
     folded = tuple(np.sqrt(power / 2) * np.array([[1, 1], [0, 0]], complex) for power in problem.powers)
-    found = true_design.true_design(problem, folded, 8.0, KEY)
-    assert found.from_plain and found.climb.rate_before > 7.9
+    bad = dataclasses.replace(jp.optimize(problem, KEY), precoders=folded)
+    found = true_design.designed(problem, KEY, true_design.Wishes(), solution=bad)
+    assert "no precoding" in found.message and found.rate.sum_rate > 7.9
 
 
 def test_a_large_climb_keeps_to_groups_and_to_each_antennas_limit():
@@ -103,30 +137,32 @@ def test_a_large_climb_keeps_to_groups_and_to_each_antennas_limit():
     assert by_group.min(axis=1).max() < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:.*samples")
-@pytest.mark.parametrize("count", [3, 4, 37])
-def test_seen_and_held_out_samples_share_none(count):
-    problem = jp.Problem.from_samples(np.arange(1.0, count + 1).reshape(1, count, 1, 1))
-    uniform = np.linspace(1e-6, 1 - 1e-6, 500)[None]
-    every, seen, held = (set(np.ravel(channels_from(problem, uniform, int(part))[0]).tolist()) for part in Part)
-    assert len(every) == count and seen | held == every
-    assert (len(held), len(seen & held)) == ((count // 4, 0) if count >= 4 else (count, count))
+def test_very_many_streams_wait_to_be_asked_and_say_so(monkeypatch):
+    for module in (true_design, evaluation):
+        monkeypatch.setattr(module, "UNASKED_STREAMS", 3)
+    found = jp.design(PAPER.with_snr(15), KEY)
+    assert found.rate is None and "untested" in found.message
+    assert "untested" in jp.design_report(PAPER.with_snr(15), KEY).text
+    assert jp.design(PAPER.with_snr(15), KEY, refine=True).rate.sum_rate == approx(7.79, abs=0.02)
 
 
-def test_a_climb_that_would_take_long_is_left_out_and_says_so(monkeypatch):
-    assert not true_design.is_affordable(jp.Problem([jp.User(jp.Channel.iid(256, 4))] * 200))
-    monkeypatch.setattr(true_design, "_MOST_SECONDS", 0)
-    assert "untested" in remarks_of(jp.design_report(PAPER.with_snr(15), KEY).text)[0]
-    with pytest.warns(UserWarning, match="refined is fap"):
-        jp.design_scheme("refined", PAPER.with_snr(15), KEY)
+@pytest.mark.filterwarnings("ignore:there are few samples")
+def test_neighbouring_carriers_are_not_independent_samples(tmp_path):
+    """Four batches, whose 25 carriers are all alike."""
+    batches = shadowed(1)[:, :4]
+    np.save(tmp_path / "h.npy", np.repeat(batches[:, :, None], 25, axis=2))
+    problem = jp.load_problem(tmp_path / "h.npy", 10, axes="user sample sample rx tx")
+    report = jp.design_report(problem, KEY, refine=True)
+    by_batch = [true_rate(batches[:, [batch]], report.precoders, 4000) for batch in range(4)]
+    assert report.summary["sample_error"] == approx(np.std(by_batch, ddof=1) / 2, rel=0.15)
+    assert report.summary["refined"] and report.summary["refinement_gain"] is None
+    assert "Too few of them are independent" in report.text
 
 
-def test_a_report_leads_with_the_true_rate_and_has_few_remarks(run, monkeypatch):
+def test_a_report_leads_with_the_true_rate_and_has_few_remarks(run):
     np.save("h.npy", samples := shadowed(1))
-    with monkeypatch.context() as patch:  # which only --json needs
-        patch.setattr("jaxprecode.reports.design.rates_on_samples", None)
-        report = run("design h.npy --snr 10 --out design.npz").partition("Saved")[0]
-        verbose = run("design h.npy --snr 10 --verbose")
+    report = run("design h.npy --snr 10 --out design.npz").partition("Saved")[0]
+    verbose = run("design h.npy --snr 10 --verbose")
     total = next(line for line in report.splitlines() if line.startswith("sum"))
     assert float(total.split()[1]) == approx(true_rate(samples, jp.load_design("design.npz").precoders), abs=0.04)
     assert len(remarks_of(report)) <= 5 and "A climb on the true rate gained" in report
@@ -143,28 +179,31 @@ def test_rate_gives_the_rate_of_the_samples_or_warns(run, monkeypatch):
     np.save("h.npy", samples := shadowed(1))
     found, command = run("rate h.npy --snr 10 --precoders none --json"), "rate h.npy --snr 10 --precoders none"
     expected = true_rate(samples, jp.no_precoding(jp.load_problem("h.npy", 10)))
-    assert found["exact_sum_rate"] == approx(expected, abs=0.04) and found["sum_rate"] > expected + 1
+    assert found["exact_sum_rate"] == approx(expected, abs=0.04) and found["asymptotic_sum_rate"] > expected + 1
     assert "Warning: the samples are outside the model" in run(f"{command} --no-exact")
     assert "exclude each other" in run(f"{command} --no-exact --on samples", status=2)
-    monkeypatch.setattr(evaluation, "_CHEAP_VECTORS", 0)
-    monkeypatch.setattr(evaluation, "_SPARE_BUDGET", 0)
+    monkeypatch.setattr(evaluation, "UNASKED_STREAMS", 0)
     assert "not those of the channel" in run(command) and "unchecked" in run(command)
-    assert run(f"{command} --on samples --json")["exact_sum_rate"] == found["exact_sum_rate"]
+    assert run(f"{command} --on samples --json")["exact_sum_rate"] == approx(expected, abs=0.04)
 
 
 @pytest.mark.filterwarnings("ignore:there are few samples")
-def test_sweep_gives_the_rate_of_the_samples_or_warns(monkeypatch):
+def test_sweep_gives_the_rate_of_the_samples_or_warns():
     problem = jp.Problem.from_samples(samples := shadowed(1), snr_db=10)
     plain, at_10_db = jp.no_precoding(problem), lambda **options: jp.sweep(problem, 10, KEY, schemes="np", **options)[0]
-    monkeypatch.setattr(evaluation, "_CHEAP_VECTORS", 0)  # as if there were too many for a full sum
     row = at_10_db()
     assert row["exact"] and row["converged"] and row["sum_rate"] == approx(true_rate(samples, plain), abs=0.08)
     with pytest.warns(UserWarning, match="outside the model"):
         row = at_10_db(exact=False, on="samples")
     assert (row["on"], row["sum_rate"]) == ("samples", approx(jp.weighted_sum_rate(problem, plain, on="samples")))
-    monkeypatch.setattr(evaluation, "_SPARE_BUDGET", 0)
-    with pytest.warns(UserWarning, match="not those of the channel"):
-        assert not at_10_db()["exact"]
+
+
+def test_a_sweep_on_a_large_model_gives_the_true_rate():
+    problem = jp.Problem([jp.User(jp.Channel.iid(2, 2), "16qam")] * 2)
+    (row,) = jp.sweep(problem, 20, KEY, schemes="np")
+    full_sum = jp.exact_rate(problem.with_snr(20), jp.no_precoding(problem.with_snr(20)), KEY, draws=2048)
+    assert row["exact"] and row["sum_rate"] == approx(full_sum.sum_rate, abs=0.1)
+    assert row["asymptotic_sum_rate"] > row["sum_rate"] + 0.3
 
 
 def test_sweep_names_refined_where_fap_has_saturated():

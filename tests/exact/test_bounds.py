@@ -10,7 +10,7 @@ from references import complex_normal, model_draws, random_precoders
 from scipy import special
 
 import jaxprecode as jp
-from jaxprecode.exact.particles import Branches, log_sums, triangular
+from jaxprecode.exact.particles import Branches, particle_sums, triangular
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -118,8 +118,8 @@ def test_each_bound_fails_if_built_the_other_way_round():
 
     @jax.jit
     def both_runs(links, sent, noise):
-        tree = triangular(links, sent, noise, np.ones(4, bool))
-        return log_sums(tree, Branches.of(qpsk(0)), 4, 2, KEY)
+        tree = triangular(links, sent, noise, np.ones(4, bool), np.ones(4, bool))
+        return particle_sums(tree, Branches.of(qpsk(0)), 4, 2, jax.random.uniform(KEY, (8, count)))[:2]
 
     forced, free = np.asarray(both_runs(links, sent, noise))
     misses = links @ (sent[..., None] - np.array(list(itertools.product(points, repeat=4))).T) + noise[..., None]

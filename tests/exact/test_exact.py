@@ -5,9 +5,11 @@ from references import EXPECTED, approx, bpsk_by_quadrature, load_case, random_c
 from scipy import special
 
 import jaxprecode as jp
-from jaxprecode.exact.estimators import Estimator, every_prefix_rate
+from jaxprecode._jax.numerics import without_idle_outputs
+from jaxprecode.exact.batch import Batch, Wanted
 from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
+from jaxprecode.model.uses import Portion
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -63,14 +65,36 @@ def test_a_large_joint_alphabet_gets_the_middle_of_the_bounds():
 def test_a_prefix_of_few_streams_has_the_rate_of_the_whole_sum(rx, streams):
     @jax.jit
     def both(problem, precoders):
-        estimator = Estimator.full_sum(problem)
-        draws = estimator.draw(problem, KEY)
-        channel, sets = joint_channel(draws.channels, precoders), Prefixes.of(problem).members
-        whole = jax.lax.map(lambda members: estimator.prefix_rate(problem, channel, draws, members, KEY), sets)
-        return every_prefix_rate(problem, precoders, KEY), whole
+        batch = Batch.full_sum(problem)
+        uses = batch.uses(problem, KEY, Portion())
+        channel = without_idle_outputs(joint_channel(uses.channels, precoders))
+
+        def rates(wanted):
+            sets = Prefixes.of(problem).members
+            return jax.lax.map(lambda members: batch.rated(problem, channel, uses, members, wanted)[0], sets)
+
+        return rates(Wanted()), rates(Wanted(slopes=True))  # which skips no streams
 
     for seed, snr_db in enumerate((-20, 0, 10, 20, 70)):
         weights = np.roll(np.arange(1.0, len(streams) + 1), seed)
         problem = jp.Problem(jp.User(random_channel([seed, k], rx, own)) for k, own in enumerate(streams))
         problem = problem.with_weights(weights).with_snr(snr_db)
         np.testing.assert_allclose(*both(problem, random_precoders(problem, seed)), atol=1e-9)
+
+
+@pytest.mark.parametrize("draws", [1, 64, 1500])
+def test_it_takes_exactly_the_draws_asked_for_and_is_unbiased(draws):
+    problem, precoders, _ = load_case("weighted")
+    keys, expected = jax.random.split(KEY, 6000 // draws + 8), EXPECTED["weighted"]
+    found = jax.jit(jax.vmap(lambda key: jp.exact_rate(problem, precoders, key, draws=draws)))(keys)
+    assert np.all(found.draws == draws)
+    error = np.hypot(np.std(found.sum_rate, ddof=1) / len(keys) ** 0.5, expected["exact_standard_error"])
+    assert found.sum_rate.mean() == approx(expected["exact_sum_rate"], abs=4 * error)
+    assert error < 0.03
+
+
+@pytest.mark.parametrize("most", [64, 20_000])
+def test_max_draws_is_a_limit(most):
+    problem, precoders, _ = load_case("weighted")
+    found = jp.exact_rate(problem, precoders, KEY, precision=1e-6, max_draws=most)
+    assert most / 2 < found.draws <= most and not found.converged

@@ -1,5 +1,7 @@
 """The true gradient from the posterior, against autodiff of the full sum and against differences of the bounds."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from references import complex_normal, flat, random_channel, random_precoders
 
 import jaxprecode as jp
 from jaxprecode._jax.numerics import take
-from jaxprecode.exact.estimators import Estimator
+from jaxprecode.exact.batch import Batch, Wanted
+from jaxprecode.exact.rounds import Work, rate_round
 
 pytestmark = pytest.mark.slow
 KEY, BATCHES = jax.random.key(0), 48
@@ -17,32 +20,32 @@ SAMPLES = complex_normal(0, 3, 40, 4, 2) * np.array([1, 0.4])
 LARGE = jp.Problem.from_samples(SAMPLES, snr_db=4, modulation=["16qam", "8psk", "qpsk"]).with_weights([1, 2, 1.5])
 
 
-def gradient(estimator, problem, precoders, seed):
-    """Of the weighted sum, with the length of its standard error."""
-
-    @jax.jit
-    def batches(problem, precoders, keys):
-        return jax.lax.map(lambda key: jax.grad(lambda b: estimator.rate(problem, b, key))(precoders), keys)
-
-    found = batches(problem, tuple(precoders), jax.random.split(jax.random.key(seed), BATCHES))
+def gradient(on_key, seed):
+    """Its mean over keys, with the length of its standard error."""
+    found = jax.jit(lambda keys: jax.lax.map(on_key, keys))(jax.random.split(jax.random.key(seed), BATCHES))
     found = np.concatenate([np.reshape(each, (BATCHES, -1)) for each in found], axis=1)
     return found.mean(axis=0), np.sqrt(found.var(axis=0).sum() / BATCHES)
 
 
 @pytest.mark.parametrize(
-    ("rx", "modulations", "estimators"),
-    [
-        (2, ("qpsk", "8psk"), (Estimator(256, 8), Estimator(256, is_differentiated=False))),
-        (5, ("16qam", "gaussian"), (Estimator(256, 8),)),
-    ],
+    ("rx", "modulations", "batches"),
+    [(2, ("qpsk", "8psk"), (Batch(256, (8,)), Batch(256))), (5, ("16qam", "gaussian"), (Batch(256, (8,)),))],
 )
-def test_the_posterior_gives_the_derivative_of_the_full_sum(rx, modulations, estimators):
+def test_the_posterior_gives_the_derivative_of_the_full_sum(rx, modulations, batches):
     users = [jp.User(random_channel(k, rx, 2), name, weight=1 + k) for k, name in enumerate(modulations)]
     problem = jp.Problem(users).with_snr(6)
-    precoders = random_precoders(problem)
-    expected, error = gradient(Estimator(256), problem, precoders, 0)
-    for estimator in estimators:
-        found, own_error = gradient(estimator, problem, precoders, 1)
+    precoders = tuple(map(jnp.asarray, random_precoders(problem)))
+
+    def by_autodiff(key):
+        return jax.grad(lambda blocks: jp.exact_rate(problem, blocks, key, draws=256).weighted_sum_rate)(precoders)
+
+    def from_posterior(batch, key):
+        work = Work(batches=1, wanted=Wanted(slopes=True))
+        return rate_round(batch, lambda blocks: (problem, blocks), precoders, key, 0, work)[1]
+
+    expected, error = gradient(by_autodiff, 0)
+    for batch in batches:
+        found, own_error = gradient(functools.partial(from_posterior, batch), 1)
         assert np.linalg.norm(found - expected) < 2.5 * np.hypot(error, own_error) < 0.15 * np.linalg.norm(expected)
 
 
@@ -61,7 +64,7 @@ def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
         return jp.Problem(users), [b + x[0] * turn for b, turn in zip(precoders, turns, strict=True)]
 
     def rates(x):
-        found = jp.exact_rate(*moved(x), KEY, max_draws=1024)
+        found = jp.exact_rate(*moved(x), KEY, draws=8192)
         return jnp.stack([found.sum_rate, found.weighted_sum_rate])
 
     def middle(x):
@@ -75,9 +78,7 @@ def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
     np.testing.assert_allclose(slopes, differences, atol=0.04 * abs(differences).max())
 
 
-def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only(monkeypatch):
-    monkeypatch.setattr("jaxprecode.exact.monte_carlo._PARTICLES", 8)  # the identity below holds for any number
-    monkeypatch.setattr("jaxprecode.exact.monte_carlo._BATCH_WORK", 2e3)
+def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only():
     problem = LARGE.without_samples()
     precoders = tuple(map(jnp.asarray, random_precoders(problem)))
 

@@ -91,11 +91,9 @@ def turning_ray(share, count=2000, rx=4, tx=2):
 @pytest.mark.parametrize(("share", "shape"), [(0.4, (2000, 4, 2)), (0.8, (5000, 1, 1)), (0.9, (64, 32, 4))])
 def test_fit_finds_a_ray_whose_phase_turns(share, shape):
     fit = jp.fit_quality(jp.Channel.fit(1e-6 * turning_ray(share, *shape)))
-    explained, mean_power = fit
-    assert mean_power < 0.01
+    assert fit.mean_power < 0.01
     assert fit.steady_power == pytest.approx(share, abs=0.03)
-    assert pickle.loads(pickle.dumps(fit)).steady_power == fit.steady_power
-    assert fit._asdict() == {"explained": explained, "mean_power": mean_power}
+    assert pickle.loads(pickle.dumps(fit)) == fit
 
 
 def test_fit_finds_a_ray_beside_a_stronger_one_that_fades():

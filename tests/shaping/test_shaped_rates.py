@@ -76,7 +76,7 @@ def test_an_alphabet_has_zero_mean_and_unit_energy_under_its_probabilities():
         ),
         (lambda: jp.proposition2(PAPER.with_modulation(SHAPED), jp.no_precoding(PAPER)), "Proposition 2.*shaping"),
         (lambda: jp.instantaneous_design([np.eye(2)], KEY, SHAPED), "instantaneous.*shaping"),
-        (lambda: jp.design_scheme("shaped", PAPER, KEY), "call shape"),
+        (lambda: jp.design_scheme("shaped", PAPER, KEY), "shape=True"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(make, cause):

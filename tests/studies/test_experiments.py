@@ -10,7 +10,6 @@ from scipy import integrate
 
 import jaxprecode as jp
 from jaxprecode import plots
-from jaxprecode.studies.sample_error import measured_error
 
 pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
@@ -157,8 +156,9 @@ def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
         samples = [model_draws(user.channel, 10, [seed, k]) for k, user in enumerate(problem.users)]
         few = jp.Problem([jp.User(jp.Channel(np.eye(2), np.eye(2), np.ones((2, 2)), each)) for each in samples])
         few = few.with_powers(problem.powers)
-        rates.append(float(jp.exact_rate(few, precoders, KEY).sum_rate))
-        errors.append(measured_error(few, precoders, KEY).bits)
+        found = jp.exact_rate(few, precoders, KEY)
+        rates.append(float(found.sum_rate))
+        errors.append(float(found.sample_error))
     assert 1 / 1.5 < np.sqrt(np.mean(np.square(errors))) / np.std(rates, ddof=1) < 1.5
 
 
@@ -180,7 +180,7 @@ def test_a_saved_design_brings_its_users_and_bare_precoders_their_own_snr(run):
     for flag, snr in (("", 3), ("--snr 10", 10)):
         expected = jp.asymptotic_rates(problem.with_snr(snr), random_precoders(problem.with_snr(snr)))
         found = run(f"rate paper --precoders design.npz {flag} --json")
-        assert found["weighted_sum_rate"] == approx(expected.weighted_sum_rate, abs=1e-6)
+        assert found["asymptotic_weighted_sum_rate"] == approx(expected.weighted_sum_rate, abs=1e-6)
     np.savez("bare.npz", precoder_1=precoders[0], precoder_2=precoders[1])
     report = run("rate paper --precoders bare.npz --snr 10 --modulation bpsk,qpsk")
     assert [line.split()[3:5] for line in report.splitlines() if "2×2" in line] == [["bpsk", "3.0"], ["qpsk", "3.0"]]

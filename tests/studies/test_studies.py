@@ -84,8 +84,9 @@ def test_a_sweep_behind_lmmse_ranks_the_plans_above_fap():
 
 def test_a_curve_above_the_target_is_not_reported_like_one_below():
     curves = {"fap": (3, 5), "gp": (1, 2), "adapted": (5, 6)}
+    study = {"receiver": None, "exact": True, "on": "model", "unequal_weights": False, "drops": 1, "subbands": 1}
     rows = [
-        {"scheme": scheme, "snr_db": snr, "sum_rate": rate, "standard_error": 0.01, "exact": True}
+        {"scheme": scheme, "snr_db": snr, "sum_rate": rate, "standard_error": 0.01, **study}
         for scheme, rates in curves.items()
         for snr, rate in zip((0, 10), rates, strict=True)
     ]
