@@ -66,7 +66,10 @@ class Enclosure(NamedTuple):
 
 
 def enclosure(problem: Problem, tally: Sums) -> Enclosure:
-    """Users of equal weight have only their sum from all draws. They share its difference from their own rates."""
+    """Users of equal weight have only their sum from all draws.
+
+    They share its difference from their own rates, each in proportion to the variance of its own.
+    """
     prefixes = Prefixes.of(problem)
     rates, draws = tally.prefixes[..., :-1], tally.prefixes[..., -1:]
     # A bound takes what is subtracted from the other side.
@@ -74,7 +77,8 @@ def enclosure(problem: Problem, tally: Sums) -> Enclosure:
     (of_all, of_some), (errors, errors_of_some) = _mean_and_error(totals, draws)
     is_alike = (problem.weights[:, None] == problem.weights[None]) & np.equal.outer(*[problem.is_decoded] * 2)
     is_alone = is_alike.sum(axis=1) == 1
-    shift = (of_all - of_some)[:, 2:].mean(axis=0) @ (is_alike / is_alike.sum(axis=1, keepdims=True, dtype=float))
+    shares = is_alike * (errors_of_some[:, 2:].max(axis=0, keepdims=True) ** 2 + 1e-20)
+    shift = (of_all - of_some)[:, 2:].mean(axis=0) @ (shares / shares.sum(axis=1, keepdims=True))
     is_whole = jnp.pad(is_alone, (2, 0), constant_values=True)[None]
     sides = jnp.where(is_whole, of_all, of_some + jnp.pad(shift, (2, 0))[None])
     bits = jnp.where(problem.is_decoded, problem.bits_sent, 0)

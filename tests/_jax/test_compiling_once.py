@@ -62,9 +62,8 @@ def test_padding_changes_no_mean_over_the_samples():
     behind = jp.receiver_rate(unpadded, report.precoders, KEY)
     assert summary["lmmse_sum_rate"] == pytest.approx(float(behind.sum_rate), rel=1e-9)
     padded, plain = (jp.exact_rate(each, report.precoders, KEY) for each in (problem, unpadded))
-    assert jnp.allclose(padded.sum_rate, plain.sum_rate, 1e-9, 0) and jnp.allclose(
-        padded.sample_error, plain.sample_error
-    )
+    assert jnp.allclose(padded.sum_rate, plain.sum_rate, 1e-9, 0)
+    assert jnp.allclose(padded.sample_error, plain.sample_error)
 
 
 def test_padding_changes_no_score_of_a_plan():

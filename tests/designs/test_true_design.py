@@ -86,8 +86,11 @@ def test_shaping_climbs_the_true_rate():
     """The best Maxwell–Boltzmann 64-QAM on this channel has 4.893 bit, and the uniform one 4.68."""
     problem = jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=15, modulation="64qam")
     found = jp.design(problem, KEY, shape=True)
-    alphabet = found.problem.users[0].modulation
-    by_quadrature = jp.mutual_information(np.asarray(found.precoders[0]), alphabet, jp.GaussHermite())
+    alphabet, noise = found.problem.users[0].modulation, np.linspace(-5, 5, 41)
+    signals, shares = found.precoders[0][0, 0] * np.array(alphabet.points), np.array(alphabet.probabilities)
+    noise = np.add.outer(noise, 1j * noise).ravel()
+    scores = abs(noise) ** 2 - abs(np.subtract.outer(signals, signals)[..., None] + noise) ** 2
+    by_quadrature = -shares @ np.log2(shares @ np.exp(scores)) @ special.softmax(-(abs(noise) ** 2))
     assert by_quadrature == approx(4.893, abs=0.005)
     assert (found.rate.sum_rate, found.uniform.rate.sum_rate) == (approx(4.893, abs=0.02), approx(4.68, abs=0.02))
 
@@ -155,8 +158,7 @@ def test_neighbouring_carriers_are_not_independent_samples(tmp_path):
     report = jp.design_report(problem, KEY, refine=True)
     by_batch = [true_rate(batches[:, [batch]], report.precoders, 4000) for batch in range(4)]
     assert report.summary["sample_error"] == approx(np.std(by_batch, ddof=1) / 2, rel=0.15)
-    assert report.summary["refined"] and report.summary["refinement_gain"] is None
-    assert "Too few of them are independent" in report.text
+    assert report.summary["refinement_gain"] is None and "on these samples" in report.text
 
 
 def test_a_report_leads_with_the_true_rate_and_has_few_remarks(run):

@@ -88,7 +88,7 @@ def qpsk(snr_db, weights=(1, 1), coupling=((1, 1), (1, 1))):
 
 
 few_particles = functools.partial(jp.rate_bounds, key=KEY, max_particles=2)
-SHORT = {"precision": 0, "max_draws": 8000}
+SHORT = {"precision": 0, "max_draws": 16_384}
 
 
 @pytest.mark.parametrize("double", [True, False])

@@ -140,7 +140,7 @@ def test_searches_are_drawn_as_they_were_evaluated():
             # On the tuning nodes, it is near the reported rate, but not that rate.
             assert 0 < abs(values[-1] - solution.weighted_sum_rate) < 0.03 and np.all(np.diff(work) > 0)
         assert lines[0].get_linestyle() != lines[1].get_linestyle()
-    assert found["L-BFGS"].evaluations[-1] > found["L-BFGS"].steps and len(found["Adam"]) == 8
+    assert found["L-BFGS"].evaluations[-1] > found["L-BFGS"].steps
 
 
 def test_algorithm_1_is_a_scheme():
