@@ -8,7 +8,6 @@ import importlib.metadata
 import os
 import platform
 import re
-import resource
 import statistics
 import sys
 import time
@@ -49,6 +48,10 @@ def unit() -> float:
 
 def peak_gigabytes() -> float:
     """Of this whole process, so far."""
+    if sys.platform == "win32":
+        return importlib.import_module("psutil").Process().memory_info().peak_wset / 1e9
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 

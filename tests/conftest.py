@@ -11,7 +11,6 @@ import quick_compiling
 from hypothesis import settings
 
 import jaxprecode as jp
-from jaxprecode._jax import programs
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -46,16 +45,6 @@ def shared_cache(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(folder))
         jp.enable_cache()
         yield
-
-
-@pytest.fixture(scope="module", autouse=True)
-def room_for_programs():
-    """Each loaded kernel maps memory. Linux gives a process 65,530 maps, and XLA crashes where they run out."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
-        programs._loaded.clear()
-        jax.clear_caches()
-        gc.unfreeze()
-        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -39,8 +39,8 @@ def install():
     def quickly(backend):
         return options_for(backend) | ({"xla_backend_optimization_level": 0} if backend == "cpu" else {})
 
-    def stored_as_needed(function, settings, arguments, options):
-        options = OPTIMISED if jax.default_backend() == "cpu" and runs_long(function, arguments) else options
-        return stored(function, settings, arguments, options)
+    def stored_as_needed(form, leaves, options):
+        is_long = runs_long(form.function, jax.tree.unflatten(form.structure, leaves))
+        return stored(form, leaves, OPTIMISED if jax.default_backend() == "cpu" and is_long else options)
 
     compiling._compiler_options, programs.stored = quickly, stored_as_needed

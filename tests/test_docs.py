@@ -29,7 +29,7 @@ QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
     results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
-    written = sum(path.read_text().count(">>> ") for path in ROOT.glob("jaxprecode/**/*.py"))
+    written = sum(path.read_text("utf-8").count(">>> ") for path in ROOT.glob("jaxprecode/**/*.py"))
     assert sum(result.attempted for result in results) == written  # a decorator can hide a docstring
     assert not any(result.failed for result in results)
 
@@ -58,7 +58,7 @@ def test_tools_can_list_a_public_classes_members(name):
 
 
 def code_of(page):
-    text = page.read_text()
+    text = page.read_text("utf-8")
     if page.stem == "tutorial":
         text = re.sub(r"```sh\njaxprecode (.*)", r"```python\nrun('\1')", text)
     return "\n".join(re.findall(r"(?s)```python\n(.*?)```", text))
@@ -89,30 +89,30 @@ def numbers_in(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_of_a_page_have_only_flags_that_exist(page):
     commands = typer.main.get_command(cli.app_with(cli.COMMANDS)).commands
-    for line in "".join(re.findall(r"(?s)```sh\n(.*?)```", page.read_text())).replace("\\\n", " ").splitlines():
+    for line in "".join(re.findall(r"(?s)```sh\n(.*?)```", page.read_text("utf-8"))).replace("\\\n", " ").splitlines():
         if found := re.search(r"(?:^|&& )jaxprecode (\w+) ([^#|>&]*)", line):
             commands[found[1]].make_context(found[1], shlex.split(found[2]))
 
 
 def test_the_manual_is_short_up_to_its_explanations():
-    pages = re.findall(r"\w+\.md", (ROOT / "mkdocs.yml").read_text().partition("Explanations")[0])
-    assert 5000 < sum(len((ROOT / "docs" / page).read_text().split()) for page in pages) < 10_000
+    pages = re.findall(r"\w+\.md", (ROOT / "mkdocs.yml").read_text("utf-8").partition("Explanations")[0])
+    assert 5000 < sum(len((ROOT / "docs" / page).read_text("utf-8").split()) for page in pages) < 10_000
 
 
 def test_the_reference_names_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text()
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in jp.__all__ if f"`{name}" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / name if name else page
         assert target.exists()
         if name == "api.md" and anchor:
             assert anchor.removeprefix("jaxprecode.") in jp.__all__
         elif anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
@@ -126,7 +126,7 @@ def test_a_benchmark_rewrites_only_its_own_table():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_benchmark_has_one_table(name):
-    section = (ROOT / "docs" / page_of(name)).read_text().split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
+    section = (ROOT / "docs" / page_of(name)).read_text("utf-8").split(f"<!-- {name} -->")[1].split("<!-- end -->")[0]
     assert section.count("| what |") == 1
 
 

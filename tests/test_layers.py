@@ -27,7 +27,7 @@ def test_no_import_points_upwards_even_inside_a_function():
     package, upwards = Path(jp.__file__).parent, []
     for path in package.rglob("*.py"):
         own = HEIGHTS[path.relative_to(package).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             is_ours = isinstance(node, ast.ImportFrom) and node.module.startswith("jaxprecode.")
             if is_ours and HEIGHTS[node.module.split(".")[1]] > own:
                 upwards.append((path.name, node.module))

@@ -20,7 +20,7 @@ PLAIN_RATE, PLAIN_TRUE, BEST_RATE, BEST_TRUE = 4.386, 4.205, 5.617, 5.406
 def test_the_tour_is_whole():
     functions = [f"jp.{name}(" for name in jp.__all__ if inspect.isfunction(getattr(jp, name))]
     functions += [f"plots.{name}(" for name in plots.__all__]
-    assert [call for call in functions if call not in Path(__file__).read_text()] == []
+    assert [call for call in functions if call not in Path(__file__).read_text("utf-8")] == []
 
 
 def test_one_users_sums():
@@ -105,7 +105,7 @@ def test_studies_and_their_figures(tmp_path):
     assert jp.load_table(tmp_path / "rows.json") == rows
     assert corners[0]["rate_1"] in plots.plot_region(corners).axes[0].lines[0].get_xdata()
     plots.save_figure(tmp_path / "rows.svg", plots.plot_sweep(rows))
-    assert "No precoding" in (tmp_path / "rows.svg").read_text()
+    assert "No precoding" in (tmp_path / "rows.svg").read_text("utf-8")
 
 
 def test_detecting_and_decoding(tmp_path):

@@ -10,6 +10,7 @@ import pytest
 from references import complex_normal, random_channel
 
 import jaxprecode as jp
+from jaxprecode._jax import lapack
 from jaxprecode.model.problem import sent_alphabet
 from jaxprecode.sums import joint
 
@@ -77,7 +78,7 @@ CALLS = {
         for name in ("verify", "proposition2", "proposition2_as_printed")
     },
 }
-GUIDE = (Path(__file__).parent.parent / "docs" / "objectives.md").read_text()
+GUIDE = (Path(__file__).parent.parent / "docs" / "objectives.md").read_text("utf-8")
 TABLE = {
     name: [cell == "yes" for cell in cells]
     for names, *cells in re.findall(r"(?m)^\| (`.*`)" + r" \| (yes|no)" * 4, GUIDE)
@@ -186,3 +187,65 @@ def test_the_joint_sums_own_derivative_matches_differences(outputs, snr_db):
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(np.array([-1e-5, 0, 1e-5]))
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-5, rel=1e-6)
+
+
+SEARCHES = {
+    "optimize": lambda x: jp.optimize(at(x), KEY, starts=1).precoders[0],
+    "design": lambda x: jp.design(at(x), KEY, starts=1).precoders[0],
+    "a user's rate": lambda x: jp.design(PAPER.with_snr(x), KEY).rate.user_rates,
+    "an unweighted sum": lambda x: jp.design(PAPER.with_snr(x).with_weights([2, 1]), KEY).rate.sum_rate,
+    "shape": lambda x: jp.shape(at(x).with_modulation("4pam"), KEY).entropies,
+    "maximize": lambda x: jp.maximize(lambda y: x * jnp.log(y) - y, 1.0).parameters,
+    "instantaneous_design": lambda x: jp.instantaneous_design([x * BEAM], KEY, "bpsk", starts=1).precoders[0],
+}
+
+
+@pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
+def test_what_moves_with_an_optimum_has_no_derivative(search):
+    with pytest.raises(ValueError, match="has no derivative in"):
+        jax.eval_shape(jax.grad(lambda x: abs(search(x)).sum()), 0.8)
+
+
+def test_the_parameters_of_a_maximum_may_be_held_or_returned_beside_a_loss():
+    def loss(x):
+        found = jp.maximize(lambda y: x * jnp.log(y) - y, 1.0)
+        return found.value + x * jax.lax.stop_gradient(found.parameters), found.parameters
+
+    for function in (loss, jax.jit(loss)):
+        np.testing.assert_allclose(jax.grad(function, has_aux=True)(2.0), (np.log(2) + 2, 2), rtol=1e-3)
+    assert jax.jvp(CALLS["maximize"], (2.0,), (1.0,))[1] == pytest.approx(np.log(2), rel=1e-3)
+    with pytest.raises(ValueError, match="has no derivative in parameters"):
+        jax.jvp(SEARCHES["maximize"], (2.0,), (1.0,))
+
+
+@pytest.mark.parametrize("name", ["mmse_matrix", "kkt_gradient"])
+def test_second_derivatives_of_the_errors_are_refused(name):
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.eval_shape(jax.hessian(CALLS[name]), 0.8)
+
+
+def test_a_correlation_has_its_derivative_at_repeated_eigenvalues():
+    def rate(x):
+        user = jp.User(jp.Channel.kronecker(np.eye(1), jnp.array([[1, x], [x, 1]])), "bpsk", streams=1)
+        return jp.weighted_sum_rate(jp.Problem([user]), [np.array([[0.6], [0.5]])], jp.GaussHermite())
+
+    (behind, _, ahead), (_, slope, _) = jax.jit(jax.vmap(jax.value_and_grad(rate)))(np.array([-0.01, 0, 0.01]))
+    assert slope == pytest.approx((ahead - behind) / 0.02, rel=1e-3) and slope > 0.1
+
+
+WIDE = jp.Problem([jp.User(random_channel(k, 70, 3)) for k in range(2)])
+BATCHED = {name: CALLS[name] for name, (can_jit, *_) in TABLE.items() if can_jit} | {
+    "a noise covariance": lambda x: WIDE.with_noise_covariance(x * jnp.eye(70)).users[0].channel.u_rx.real.sum(),
+    "many antennas": lambda x: jp.weighted_sum_rate(WIDE, [x * np.eye(3) / 2] * 2),
+    "many streams": lambda x: jp.receiver_rate(WIDE, [x * np.eye(3) / 2] * 2, KEY, draws=64).sum_rate,
+    "a gradient on many streams": lambda x: jax.grad(BATCHED["many streams"])(x),
+}
+
+
+@pytest.mark.skipif(np.inf == lapack.MOST_WORK, reason="only jaxlib 0.10 deadlocks")
+@pytest.mark.parametrize("name", BATCHED)
+def test_a_large_vmap_gives_lapack_no_batch_that_it_would_share_among_threads(name):
+    program = jax.jit(jax.vmap(BATCHED[name])).trace(np.ones(512)).lower(lowering_platforms=("cpu",)).as_text()
+    for shape in re.findall(r"@lapack_.*? : \(tensor<([\dx]+)x[cf]", program):
+        *batch, rows, columns = map(int, shape.split("x"))
+        assert np.prod(batch) == 1 or np.prod(batch) * rows * columns * min(rows, columns) <= lapack.MOST_WORK

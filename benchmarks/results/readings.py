@@ -1,4 +1,4 @@
-"""Seeded files, read without `axes`: needless warnings on conventional ones, and silent misreads of the others."""
+"""Seeded files, read without `axes`: conventional ones that are stopped, and others that are misread."""
 
 import tempfile
 import warnings
@@ -76,25 +76,20 @@ def misleading(rng: np.random.Generator) -> Iterator[File]:
 
 def outcome(file: File) -> str:
     suffix, values, right = file
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         path = Path(folder) / f"h.{suffix}"
         scipy.io.savemat(path, {"H": values}) if suffix == "mat" else np.save(path, values)
         try:
             problem = jp.load_problem(path)
         except InputError:
             return "refused"
-    if any("the fit is unreliable" not in str(each.message) for each in caught):
-        return "warned"
     return "right" if (len(problem.users), problem.rx, problem.users[0].channel.tx) == right else "misread"
 
 
-def rows(seed: int = 1, count: int = 300) -> Rows:
+def rows(seed: int = 1, count: int = 1200) -> Rows:
     rng = np.random.default_rng(seed)
     usual = [outcome(conventional(rng)) for _ in range(count)]
-    yield (
-        f"{count} conventional files",
-        f"{usual.count('warned') / count:.1%} get a warning, and {usual.count('refused')} are refused",
-    )
+    yield f"{count} conventional files", f"{usual.count('refused') / count:.1%} are stopped"
     others = [outcome(file) for _ in range(count // 6) for file in misleading(rng)]
-    yield f"{len(others)} files in other layouts", f"{others.count('misread')} are misread in silence"
+    yield f"{len(others)} files in other layouts", f"{others.count('misread') / len(others):.1%} are misread"

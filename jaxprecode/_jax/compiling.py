@@ -21,31 +21,37 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, Result]], Callable[A
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature = inspect.signature(function)
-
-        @functools.cache
-        def jitted(backend: str) -> tuple[Any, Any]:
-            """For a nested call and a direct one: only an outermost `jit` takes options."""
-            precise = full_precision(_on_automatic_axes(loops.varying_as_its_arguments(function)))
-            jit = functools.partial(jax.jit, precise, static_argnames=static)
-            return jit(), jit(compiler_options=_compiler_options(backend))
+        precise = full_precision(_on_automatic_axes(loops.varying_as_its_arguments(function)))
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            nested, direct = jitted(jax.default_backend())
-            if is_tracing(args, kwargs):
-                return nested(*args, **kwargs)
             given = signature.bind(*args, **kwargs).arguments
-            settings = {name: given.pop(name) for name in static if name in given}
-            given = jax.tree.map(_unshared, dict(given))
+            settings = tuple((name, given.pop(name)) for name in static if name in given)
+            leaves, structure = jax.tree.flatten(dict(given))
+            form = programs.Form(precise, structure, settings, tuple(map(jax.typeof, leaves)))
+            if is_tracing(leaves):
+                return _nested(form)(*leaves)
+            leaves, options = list(map(_unshared, leaves)), _compiler_options(jax.default_backend())
             # The store rests on experimental parts of JAX. A fault of the call itself shows again without it.
             with contextlib.suppress(Exception):
-                if program := programs.stored(nested, settings, given, _compiler_options(jax.default_backend())):
-                    return program()
-            return direct(**given, **settings)
+                if program := programs.stored(form, leaves, options):
+                    return program(*leaves)
+            return _direct(form, tuple(options.items()))(*leaves)
 
         return call
 
     return decorate
+
+
+@functools.lru_cache(programs.MOST_LOADED)
+def _nested(form: programs.Form) -> Callable[..., Any]:
+    """Only an outermost `jit` takes options."""
+    return form.jitted()
+
+
+@functools.lru_cache(programs.MOST_LOADED)
+def _direct(form: programs.Form, options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return form.jitted(compiler_options=dict(options))
 
 
 def is_tracing(*trees: Any) -> bool:

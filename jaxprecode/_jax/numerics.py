@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -99,47 +99,15 @@ def safe_sqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
 
 
-def matrix_by_matrix(function: Callable[[Array], Array], matrices: Inexact[Array, "count m n"]) -> Array:
-    """Linear algebra on a batch. On a CPU, jaxlib 0.10 can deadlock when two batched LAPACK calls run at once."""
-    return jax.lax.platform_dependent(
-        matrices, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
-    )
-
-
-@jax.custom_jvp
-def triangular_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
-    """The R of a QR decomposition."""
-    return jnp.linalg.qr(matrix, mode="r")
-
-
-@triangular_factor.defjvp
-@full_precision
-def _factor_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """JAX's own rule, which leaves the precision of its products open."""
-    return jax.jvp(functools.partial(jnp.linalg.qr, mode="r"), primals, tangents)
-
-
-@jax.custom_jvp
-def orthonormal_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "m n"]:
-    """The Q of a QR decomposition."""
-    return jnp.linalg.qr(matrix)[0]
-
-
-@orthonormal_factor.defjvp
-@full_precision
-def _basis_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda matrix: jnp.linalg.qr(matrix)[0], primals, tangents)
-
-
 def without_idle_outputs(channels: Complex[Array, "count m n"]) -> Complex[Array, "count outputs n"]:
     """Channels with the same AᴴA, and no more outputs than inputs."""
     is_tall = channels.shape[1] > channels.shape[2]
-    return matrix_by_matrix(triangular_factor, channels) if is_tall else channels
+    return lapack.triangular_factor(channels) if is_tall else channels
 
 
 def regularised_factor(matrix: Complex[Array, "m n"]) -> Complex[Array, "n n"]:
     """The upper triangular R with RᴴR = I + AᴴA, by a QR that keeps its digits at any SNR."""
-    return triangular_factor(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]))
+    return lapack.triangular_factor(jnp.concatenate([matrix, jnp.eye(matrix.shape[1])]))
 
 
 def regularised_inverses(
@@ -165,9 +133,8 @@ def regularised_inverses(
 
 
 def triangular_inverse(factor: Complex[Array, "n n"], lower: bool) -> Complex[Array, "n n"]:
-    return jax.lax.linalg.triangular_solve(
-        factor, jnp.eye(len(factor), dtype=factor.dtype), left_side=True, lower=lower
-    )
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return lapack.solve_lower(factor, identity) if lower else lapack.solve_lower(factor.T, identity).T
 
 
 @jax.custom_jvp
@@ -179,7 +146,7 @@ def inverse_factor(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"]
     """
     size = len(matrix)
     if size > _ELIMINATED_UP_TO:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = lapack.cholesky(matrix)
         return triangular_inverse(factor, lower=True), 2 * jnp.log(jnp.diag(factor).real).sum()
 
     def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:

@@ -21,11 +21,10 @@ import tempfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxprecode._jax import IMPORTED_AT
 from jaxprecode._jax.cache_folder import cache_folder, is_private, trim
@@ -33,7 +32,26 @@ from jaxprecode._jax.cache_folder import cache_folder, is_private, trim
 _PACKAGE = Path(__file__).parent.parent
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _folder: Path | None = None
-_loaded: dict[Any, Callable[..., Any] | None] = {}
+# Each program maps memory hundreds of times. Linux gives a process 65,530 maps, and XLA crashes where they run out.
+MOST_LOADED = 96
+
+
+class Form(NamedTuple):
+    """A call, but for the values of its arrays."""
+
+    function: Callable[..., Any]
+    structure: Any  # of its arguments
+    settings: tuple[tuple[str, Any], ...]  # the static ones
+    types: tuple[Any, ...]
+
+    def jitted(self, **options: Any) -> Any:
+        """A function of the arrays. It is a new one, so JAX releases what it compiled for it when that is dropped."""
+
+        def of_leaves(*leaves: Any) -> Any:
+            return self.function(**jax.tree.unflatten(self.structure, leaves), **dict(self.settings))
+
+        of_leaves.__name__ = self.function.__name__.strip("_")
+        return jax.jit(of_leaves, **options)
 
 
 def enable_cache() -> Path | None:
@@ -57,28 +75,23 @@ def enable_cache() -> Path | None:
     return _folder
 
 
-def stored(
-    function: Callable[..., Any], settings: dict[str, Any], arguments: dict[str, Any], options: dict[str, Any]
-) -> Callable[[], Any] | None:
-    """`function(**arguments, **settings)` as a stored program, ready to run; or None if it cannot be one."""
-    leaves, structure = jax.tree.flatten(arguments)
+def stored(form: Form, leaves: list[Any], options: dict[str, Any]) -> Callable[..., Any] | None:
+    """The stored program of a call, as a function of its arrays; or None if it cannot be one."""
     if _folder is None or not _runs_plainly(leaves) or not _sources_are_loaded():
         return None
-    call = function, structure, tuple(settings.items()), tuple(map(jax.typeof, leaves)), _flags(), _folder
-    if call not in _loaded:
-        try:
-            types = [(each.shape, str(each.dtype), each.weak_type) for each in call[3]]
-            content = _content((function.__module__, function.__name__, structure, call[2], types))
-        except TypeError:
-            _loaded[call] = None
-        else:
-            key = _digest((content, _flags(), options, code_stamp(), _processor(), _device()))
-            path = _folder / f"{function.__name__.strip('_')}-{key}.program"
-            _loaded[call] = _read(path) or _write(
-                path, lambda *leaves: function(**jax.tree.unflatten(structure, leaves), **settings), leaves, options
-            )
-    program = _loaded[call]
-    return program and functools.partial(program, *leaves)
+    return _loaded(form, _flags(), tuple(options.items()), _folder)
+
+
+@functools.lru_cache(MOST_LOADED)
+def _loaded(form: Form, flags: Any, options: Any, folder: Path) -> Callable[..., Any] | None:
+    name, types = form.function.__name__, [(each.shape, str(each.dtype), each.weak_type) for each in form.types]
+    try:
+        content = _content((form.function.__module__, name, form.structure, form.settings, types))
+    except TypeError:
+        return None
+    key = _digest((content, flags, options, code_stamp(), _processor(), _device()))
+    path = folder / f"{name.strip('_')}-{key}.program"
+    return _read(path) or _write(path, form, dict(options))
 
 
 @functools.cache
@@ -112,13 +125,13 @@ def _read(path: Path) -> Callable[..., Any] | None:
         if is_private(os.fstat(file.fileno())):
             parts = pickle.loads(zlib.decompress(file.read()))  # zlib has a checksum
             _load_linear_algebra()
-            return serialize_executable.deserialize_and_load(*parts)
+            return _serialising().deserialize_and_load(*parts)
     return None
 
 
-def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]) -> Callable[..., Any]:
-    function.__name__ = path.stem.partition("-")[0]
-    lowered, least = jax.jit(function).lower(*leaves), jax.config.values[_LEAST_SECONDS]
+def _write(path: Path, form: Form, options: dict[str, Any]) -> Callable[..., Any]:
+    shapes = (jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in form.types)
+    lowered, least = form.jitted().lower(*shapes), jax.config.values[_LEAST_SECONDS]
     jax.config.update(_LEAST_SECONDS, math.inf)  # or JAX would write the program too, and never read it
     try:
         program = lowered.compile(options)
@@ -127,11 +140,16 @@ def _write(path: Path, function: Any, leaves: list[Any], options: dict[str, Any]
     if _sources_are_loaded():  # tracing may have imported more
         with contextlib.suppress(Exception):  # a full disk, or a JAX that cannot serialise this, only costs time
             _keep_default_layout()
-            packed = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+            packed = zlib.compress(pickle.dumps(_serialising().serialize(program)), 1)
             with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as scratch:
                 scratch.write(packed)
             Path(scratch.name).replace(path)
     return program
+
+
+def _serialising() -> Any:
+    """Imported where a failure only costs time, as JAX may move it."""
+    return importlib.import_module("jax.experimental.serialize_executable")
 
 
 def _default_layout() -> Any:

@@ -5,6 +5,7 @@ compiles anew for each lambda. Tracing the function on every call is cheap, and 
 """
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 if TYPE_CHECKING:  # in JAX 0.12 this import changes the key of every `jit`, which then compiles again
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import ClosedJaxpr as Jaxpr
 
 # The content of inner jaxprs, which JAX's own caches keep the same from one trace to the next.
 _KNOWN: weakref.WeakKeyDictionary[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
@@ -28,7 +29,7 @@ class _Operations:
 
     def __init__(self, jaxpr: "Jaxpr", constants: list[Any]) -> None:
         rules: list[Any] = []
-        self.jaxpr, self._content = jaxpr, _content(jaxpr, rules, whole=False)
+        self.jaxpr, self._content = jaxpr, _content(jaxpr, rules)
         if rules:
             self._content = self._content, _derivative(jaxpr, constants)
 
@@ -39,7 +40,7 @@ class _Operations:
         return isinstance(other, _Operations) and self._content == other._content
 
 
-def _content(value: Any, rules: list[Any], whole: bool = True) -> Any:
+def _content(value: Any, rules: list[Any]) -> Any:
     """A jaxpr or one of its parameters, in a form that `==` compares. Custom rules are left out, and go to `rules`."""
     if isinstance(value, jax.core.Tracer):
         return object()  # which equals nothing
@@ -50,7 +51,7 @@ def _content(value: Any, rules: list[Any], whole: bool = True) -> Any:
         return type(value), *(_content(each, rules) for each in value)
     if not hasattr(value, "eqns"):
         return value
-    if whole and (known := _KNOWN.get(value)):
+    if known := _KNOWN.get(value):
         rules += known[1]
         return known[0]
     numbers: dict[Any, int] = {}
@@ -70,24 +71,27 @@ def _content(value: Any, rules: list[Any], whole: bool = True) -> Any:
 
     inputs = list(map(named, (*value.constvars, *value.invars)))
     steps = [(each.primitive, settings(each), *map(named, (*each.invars, *each.outvars))) for each in value.eqns]
-    held = _content(list(getattr(value, "consts", ())), own) if whole else None
+    held = _content(list(getattr(value, "consts", ())), own)
     content = inputs, steps, list(map(named, value.outvars)), held
-    if whole:
-        _KNOWN[value] = content, own[:1]
+    _KNOWN[value] = content, own[:1]
     rules += own[:1]
     return content
 
 
+def _evaluated(jaxpr: "Jaxpr", constants: list[Any], arguments: list[Any]) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)  # type: ignore[arg-type]
+
+
 def _derivative(jaxpr: "Jaxpr", constants: list[Any]) -> Any:
     """The content of the reverse derivative in the arguments, and in the constants that a caller may differentiate."""
-    types: list[Any] = [each.aval for each in jaxpr.invars]
+    types: list[Any] = [each.aval for each in jaxpr.invars[len(constants) :]]
     given = [*constants, *(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in types)]
     is_varied = [place >= len(constants) or isinstance(each, jax.core.Tracer) for place, each in enumerate(given)]
 
     def pulled_back(values: list[Any]) -> Any:
         def run(varied: dict[int, Any]) -> Any:
             every = [varied.get(place, each) for place, each in enumerate(values)]
-            return jax.core.eval_jaxpr(jaxpr, every[: len(constants)], *every[len(constants) :])
+            return _evaluated(jaxpr, [], every)
 
         results, pull_back = jax.vjp(run, {place: each for place, each in enumerate(values) if is_varied[place]})
         return pull_back(results)
@@ -110,8 +114,11 @@ class Staged:
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], like: PyTree) -> "Staged":
         traced, shapes = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(like)  # never JAX's cached one
-        return cls(list(traced.consts), _Operations(traced.jaxpr, traced.consts), jax.tree.structure(shapes))
+        constants = list(traced.consts)
+        # Once more, with the constants as arguments, so that the operations hold on to none of the caller's arrays.
+        operations = jax.make_jaxpr(functools.partial(_evaluated, traced))(constants, jax.tree.leaves(like))
+        return cls(constants, _Operations(operations, constants), jax.tree.structure(shapes))
 
     def __call__(self, tree: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self.operations.jaxpr, self.constants, *jax.tree.leaves(tree))
+        leaves = _evaluated(self.operations.jaxpr, [], [*self.constants, *jax.tree.leaves(tree)])
         return jax.tree.unflatten(self.result, leaves)

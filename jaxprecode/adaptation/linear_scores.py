@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from jaxprecode._jax import lapack
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import (
     FEW_ROWS,
@@ -23,7 +24,6 @@ from jaxprecode._jax.numerics import (
     epsilon,
     full_precision,
     inverse_factor,
-    matrix_by_matrix,
     real_matrix,
     real_vectors,
     triangular_inverse,
@@ -251,11 +251,10 @@ def _precision(half: Array, blocks: Blocks, places: Places) -> Complex[Array, "c
 
 def _inverse_factors(precision: Array, turns: Int[Array, " size"] | None) -> tuple[Array, Array]:
     """L⁻¹ for L Lᴴ = I + AᴴA; and the same with each column cut off after the streams of its own turn."""
-    cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
     if precision.shape[1] <= FEW_ROWS:
         inverse = jax.vmap(inverse_factor)(precision)[0]
     else:
-        inverse = matrix_by_matrix(lambda matrix: triangular_inverse(cholesky(matrix), lower=True), precision)
+        inverse = jax.vmap(lambda matrix: triangular_inverse(lapack.cholesky(matrix), lower=True))(precision)
     return inverse, inverse if turns is None else inverse * (turns[None, :, None] <= turns[None, None])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from jaxprecode._jax.derivatives import stationary
 from jaxprecode._jax.numerics import complex_moments, epsilon, inverse_factor, real_matrix
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 
@@ -46,12 +47,16 @@ class Equations(NamedTuple):
     direct_rate: Any = None  # from x: the part of f that, x being stationary, has all its derivative in the channel
 
 
-def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf) -> Sweep:
+def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf, is_solved: bool = False) -> Sweep:
     """Definition 1, t → ψ → R → γ → t, and Proposition 1 for the set A of users whose X is not zero.
 
     f(A) = Σ_k I(d_k; z_k) + log det(I + R) − Σ_k γ_kᵀ G_k ψ_k        (14), (15)
+
+    Where t `is_solved` for, f is stationary in it and in ψ.
     """
     information, psi, shaped_mmse = sums_of(modal, t)
+    if is_solved:
+        psi = stationary(psi)
     gamma, log_det = _gamma_and_log_det(system, _interference(system, psi))
     rate = information.sum() + log_det - jnp.sum(t * psi)
     return Sweep(_gains(system, gamma), rate, t[..., None] * shaped_mmse)

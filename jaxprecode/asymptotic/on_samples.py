@@ -23,7 +23,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Complex, Float, Int
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 from jaxprecode._jax.derivatives import matrix_function
 from jaxprecode._jax.numerics import (
     abs2,
@@ -198,7 +198,7 @@ def _information_and_mmse(found: Any, _: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _shrunk(grams: PerSample, s: Square) -> tuple[PerSample, Float[Array, " samples"]]:
     """(I + G S)⁻¹ G and log det(I + G S). Along the eigenvectors of S, each stream changes G by a term of rank one."""
-    variances, basis = jnp.linalg.eigh(s)
+    variances, basis = lapack.eigh(s)
 
     def add_stream(q: Array, index: Array) -> tuple[Array, Array]:
         row, is_own = q[index], jnp.arange(len(q)) == index

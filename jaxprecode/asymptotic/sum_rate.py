@@ -13,12 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax.compiling import compiled, is_tracing
-from jaxprecode._jax.derivatives import first_order_only, quick_unless_differentiated
+from jaxprecode._jax.derivatives import first_order_only, quick_unless_differentiated, stationary
 from jaxprecode._jax.numerics import is_traced
 from jaxprecode.asymptotic import fixed_point
+from jaxprecode.asymptotic.equations import sweep
 from jaxprecode.asymptotic.fixed_point import MAX_ITERATIONS, equations_of
 from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of
-from jaxprecode.asymptotic.user_sums import Axes, can_be_summed
+from jaxprecode.asymptotic.user_sums import Axes, can_be_summed, user_sums
 from jaxprecode.errors import InputError
 from jaxprecode.model.checks import checked_choice, checks_arguments, positive_count
 from jaxprecode.model.constellations import alphabet_size
@@ -31,6 +32,8 @@ from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, ThinnedUnless, checked_rule
 
 Derivative = Literal["autodiff", "closed_form"]
+# Without any, the program is little more than half as long. Only the gradient's need the fixed point's own derivative.
+_Derivatives = Literal["none", "of the rate", "of the gradient too", "closed form on samples"]
 
 
 @checks_arguments
@@ -59,9 +62,9 @@ def weighted_sum_rate(
         rule: the nodes of the expectation over symbols and noise.
         max_iterations: of each fixed point.
         on: "model", or "samples", which holds for any channel. A model with a mean is rated on draws from it.
-        derivative: what `jax.grad` gives. "autodiff" is the derivative of this very value, through the fixed point.
+        derivative: what `jax.grad` gives. "autodiff" goes through the constellation sums, at the fixed point.
             "closed_form" takes that in the precoders, and in any samples, from `kkt_gradient`. It is of the first order
-            only, and several times quicker, as `maximize` likes it.
+            only, and quicker, as `maximize` likes it.
 
     Returns:
         A scalar, in bit/s/Hz.
@@ -79,7 +82,7 @@ def weighted_sum_rate(
     checked = _checked(problem, precoders, rule, max_iterations, on)
     if is_tracing(checked[:2]):  # the rate alone, so that nothing else is differentiated
         return _trusted(*(_closed_form_rate if is_closed else _weighted_sum_rate)(*checked))
-    rates, _, separate = _evaluated(*checked, False, "needed")
+    rates, _, separate = _evaluated(*checked, False, "needed", "of the rate")
     return _trusted(rates.weighted_sum_rate, rates.converged, separate)
 
 
@@ -104,7 +107,9 @@ def asymptotic_rates(
     Returns:
         The rates in bit/s/Hz, and whether every fixed point converged.
     """
-    rates, _, separate = _evaluated(*_checked(problem, precoders, rule, max_iterations, on), True, "needed")
+    rates, _, separate = _evaluated(
+        *_checked(problem, precoders, rule, max_iterations, on), True, "needed", "of the rate"
+    )
     _require_separate(separate)
     return rates
 
@@ -142,8 +147,10 @@ def kkt_gradient(
         >>> print(abs(jp.kkt_gradient(problem, precoders)[0] - autodiff[0].conj() / 2).max() < 0.01)
         True
     """
+    problem, precoders = first_order_only((problem, precoders), "kkt_gradient has first derivatives only")
     checked = _checked(problem, precoders, rule, max_iterations, on)
-    rates, gradient, separate = _evaluated(*checked, False, "needed")
+    derivatives: _Derivatives = "of the gradient too" if is_traced(checked[:2]) else "of the rate"
+    rates, gradient, separate = _evaluated(*checked, False, "needed", derivatives)
     shapes = tuple(block.shape for block in checked[1])
     return _trusted(_by_user(gradient, rates.converged, shapes), rates.converged, separate)
 
@@ -164,8 +171,7 @@ def rate_and_gradient(
     max_iterations: int,
     every_prefix: Any = False,
     axes: Axes = "needed",
-    holds_solution: bool = False,  # whether derivatives take it as stationary, which it is to the nodes' error
-    has_derivatives: bool = True,  # without them, the program is little more than half as long
+    derivatives: _Derivatives = "of the rate",
 ) -> RateAndGradient:
     """WSR = Σ_k Δ_k f({1..k}) (17), over the prefixes that have a weight, or over every one."""
     # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
@@ -178,7 +184,12 @@ def rate_and_gradient(
 
     def at_solution(members: Array, losses: Array) -> tuple[Array, Modal]:
         own = modal * members
-        if holds_solution:
+        if derivatives == "of the rate" and system.samples is None:
+            held_system, held_own = stationary((system, own))
+            t = fixed_point.gains_at(system, fixed_point.differentiable(held_system, held_own, losses, coarse, axes))
+            _, rate, gradient = sweep(system, own, t, user_sums(system, rule, axes), is_solved=True)
+            return rate, lax.stop_gradient(gradient)
+        if derivatives == "closed form on samples":
             _, rate, gradient = equations_of(frozen_system, frozen_modal * members, rule, axes).sweep(losses)
             direct = equations_of(system, own, rule, axes).direct_rate(losses)
             return rate + (direct - lax.stop_gradient(direct)), gradient
@@ -191,7 +202,7 @@ def rate_and_gradient(
 
     def of_prefix(members: Array) -> tuple[Any, Any]:
         members = members[:, None, None]
-        if not has_derivatives:
+        if derivatives == "none":
             rate, gradient, converged = fixed_point.solve_and_finish(
                 lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes), modal, max_iterations
             )
@@ -253,7 +264,7 @@ def _weighted_sum_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, 
 def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int) -> Any:
     """The same rate. In the precoders and the samples, its derivative is the closed form, at a quarter of the cost."""
     if is_on_samples(problem) and all(user.points is None for user in problem.users):
-        _, found, separate = _solved(problem, precoders, rule, max_iterations, holds_solution=True)
+        _, found, separate = _solved(problem, precoders, rule, max_iterations, derivatives="closed form on samples")
         return found.rate * _one_or_nan(found.converged & separate.all()), found.converged, separate
 
     @jax.custom_jvp
@@ -265,7 +276,7 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
         tangents = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents)
         if not all(is_fixed):
             return jax.jvp(rate.fun, primals, tangents)
-        system, found, separate = _solved(*primals, rule, max_iterations)
+        system, found, separate = _solved(*primals, rule, max_iterations, derivatives="none")
         trust, flags = _one_or_nan(found.converged & separate.all()), (found.converged, separate)
         change = 2 * jnp.sum((trust * found.gradient).conj() * system.to_modal(tangents[1])).real
         return (trust * found.rate, *flags), (change, *(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags))
@@ -286,21 +297,25 @@ def design_rates(problem: Problem, precoders: Precoders, rule: NoiseRule, every_
     A design's X is often real, and the sums of a large QAM are then far smaller.
     """
     axes: Axes = "real" if any(kind.axis for kind in kinds_of(problem)) and not is_on_samples(problem) else "needed"
-    return _evaluated(problem, precoders, rule, MAX_ITERATIONS, every_prefix, axes)[:2]
+    return _evaluated(problem, precoders, rule, MAX_ITERATIONS, every_prefix, axes, "of the rate")[:2]
 
 
-@compiled("rule", "max_iterations", "axes")
+@compiled("rule", "max_iterations", "axes", "derivatives")
 def _evaluated(
-    problem: Problem, precoders: Precoders, rule: NoiseRule, max_iterations: int, every_prefix: Any, axes: Axes
+    problem: Problem,
+    precoders: Precoders,
+    rule: NoiseRule,
+    max_iterations: int,
+    every_prefix: Any,
+    axes: Axes,
+    derivatives: _Derivatives,
 ) -> tuple[Rate, Modal, Bool[Array, " users"]]:
     """One program serves a design, its report, and the direct calls of all three public functions."""
 
-    def solved(has_derivatives: bool, problem: Problem, precoders: Precoders, every_prefix: Any) -> Any:
-        return _solved(problem, precoders, rule, max_iterations, every_prefix, axes, has_derivatives=has_derivatives)[
-            1:
-        ]
+    def solved(derivatives: _Derivatives, problem: Problem, precoders: Precoders, every_prefix: Any) -> Any:
+        return _solved(problem, precoders, rule, max_iterations, every_prefix, axes, derivatives)[1:]
 
-    forms = functools.partial(solved, False), functools.partial(solved, True)
+    forms = functools.partial(solved, "none"), functools.partial(solved, derivatives)
     found, separate = quick_unless_differentiated(forms[0], forms[1], problem, precoders, every_prefix)
     system = System.rated(problem)
     # Integration error can carry a rate just past its bounds.

@@ -15,7 +15,7 @@ from jaxprecode.cli.options import counts, values
 from jaxprecode.cli.output import progress, say
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, writable
-from jaxprecode.io.problems import ReadingOptions, read_problem
+from jaxprecode.io.problems import Overrides, ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
 from jaxprecode.model.channels import Convention
@@ -104,21 +104,19 @@ class Input:
     def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
         """As `read`, with no word on per-group precoding."""
         weights, alphabets = values(self.weights, "--weights"), re.split(r"\s*[,;]\s*", self.modulation or "")
+        options = ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site, self.tx_convention)
+        overrides = Overrides(
+            snr_db=values(snr, "--snr"),
+            modulation=self.modulation if len(alphabets) < 2 else alphabets,
+            weights=[weights] if isinstance(weights, float) else weights,
+            streams=counts(self.streams, "--streams"),
+            keep_gap=self.keep_gap,
+            noise_covariance=self.noise_covariance,
+            undecoded=counts(self.undecoded, "--undecoded"),
+        )
         with progress("Reading", is_brief=True):
-            problem, notes = read_problem(
-                self.sources,
-                values(snr, "--snr"),
-                self.modulation if len(alphabets) < 2 else alphabets,
-                [weights] if isinstance(weights, float) else weights,
-                ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site, self.tx_convention),
-                counts(self.streams, "--streams"),
-                self.keep_gap,
-                self.noise_covariance,
-                planned,
-            )
+            problem, notes = read_problem(self.sources, options, overrides, planned)
         self.note(*notes)
-        if self.undecoded is not None:
-            problem = _with_undecoded(problem, np.atleast_1d(counts(self.undecoded, "--undecoded")).tolist())
         if self.entropy is None:
             return problem
         alphabets, entropies = [], for_each_user(problem, values(self.entropy, "--entropy"), "--entropy")
@@ -147,8 +145,9 @@ class Input:
 
     def read_truth(self, source: str, problem: Problem) -> Problem:
         """The true channels and their powers, read with the same flags, for the users of `problem`."""
+        undecoded = ",".join(map(str, np.flatnonzero(~problem.is_decoded) + 1)) or None
         other = dataclasses.replace(
-            self, sources=[source], modulation=None, streams=None, weights=None, entropy=None, undecoded=None
+            self, sources=[source], modulation=None, streams=None, weights=None, entropy=None, undecoded=undecoded
         )
         with naming("--evaluate-on"):
             truth = other.read_users(None)
@@ -191,13 +190,6 @@ class Input:
         say(text, is_result=True)
         if failures := [str(error) for error in self._saved.values() if isinstance(error, InputError)]:
             raise InputError("; ".join(failures))
-
-
-def _with_undecoded(problem: Problem, numbers: list[int]) -> Problem:
-    if max(numbers) > len(problem.users):
-        raise InputError(f"--undecoded names user {max(numbers)}, but there are {len(problem.users)}")
-    users = enumerate(problem.users, 1)
-    return Problem(dataclasses.replace(user, decoded=False) if k in numbers else user for k, user in users)
 
 
 def _group_notes(problem: Problem) -> list[str]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import os
 import re
 import sys
 import warnings
@@ -165,10 +166,10 @@ def configure(device: str | None, precision: str) -> Mesh | None:
     jax.config.update("jax_enable_x64", precision == "float64")
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    if device == "gpu":
-        try:
-            jax.devices("gpu")
-        except RuntimeError:
-            raise InputError(f"--device gpu: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
+    try:
+        jax.devices(device)
+    except (RuntimeError, AssertionError):  # the second where JAX_PLATFORMS names only a platform that is missing
+        asked = "--device gpu" if device else f"JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS')}"
+        raise InputError(f"{asked}: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
     enable_cache()
     return device_mesh() if jax.device_count() > 1 else None

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     DISCRETE = 6
     UNBOUNDED = 7
     INFEASIBLE = 8
+    STALLED = 9
 
 
 def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:
@@ -58,6 +59,10 @@ class Leaves(NamedTuple):
 
     def lengths(self, vector: Vector) -> Float[Array, " leaves"]:
         return jnp.stack([length(part) for part in self.split(vector)])
+
+    def largest(self, values: Vector) -> Vector:
+        """For each entry, the largest in its leaf."""
+        return jnp.stack([part.max(initial=0) for part in self.split(values)])[self.owners]
 
     def sizes(self, vector: Vector) -> Float[Array, " leaves"]:
         """The lengths, with one in place of zero."""
@@ -176,11 +181,10 @@ class Ascent(NamedTuple):
             phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, restarts=0 * self.steps
         )
 
-    def verdict(self, leaves: Leaves | None = None) -> Int[Array, ""]:
+    def verdict(self) -> Int[Array, ""]:
         """The status of one ascent. It never moved if it gained next to nothing, and its point is not stationary."""
         point, value, _, slope = self.current
-        leaves = leaves or Leaves.of(point)
-        is_steep = leaves.lengths(slope) @ leaves.lengths(point) > 0.03 * jnp.abs(value)
+        is_steep = length(slope) * length(point) > 0.03 * jnp.abs(value)
         never_moved = is_steep & (value - self.history[0] <= least_gain(value, 1e-3))
         return jnp.where(
             never_moved & (self.status != int(Status.FIXED_POINT_FAILED)), int(Status.NEVER_MOVED), self.status
@@ -265,7 +269,7 @@ def _moved(ascent: Ascent, turn: Turn, move: Move, warm_start: Any) -> Ascent:
 def _stopped_if_due(ascent: Ascent, move: Move, is_at_limit: Array, needs_confirming: Array) -> Ascent:
     """With its status and its next phase. One that stops tries its own point next."""
     has_failed = jnp.isnan(ascent.current.value) | move.has_failed
-    status, stops = _first_of(
+    status, stops = first_status(
         (Status.FIXED_POINT_FAILED, has_failed),
         (Status.SMALL_GAIN, ascent.idle_steps >= move.patience),
         (Status.NO_ASCENT, move.is_stuck),
@@ -328,7 +332,7 @@ def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector]
     return Probe(point, jnp.where(is_finite, found.value, jnp.nan), gradient, slope)
 
 
-def _first_of(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+def first_status(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The status of the first reason to stop that holds, and whether one does."""
     status = jnp.full((), -1, int)
     for code, holds in reversed(reasons):

@@ -1,12 +1,13 @@
 """Inequality constraints c(x) ≥ 0 around any search, by the augmented Lagrangian of Powell, Hestenes and Rockafellar.
 
-Each round climbs f(x) − Σ max(0, λ − ρ c(x))² / 2ρ, and then sets λ to max(0, λ − ρ c). Each constraint has its own ρ,
-in units of how much f and c change nearby, so that nothing is left to tune.
+Each round climbs f(x) − Σ max(0, λ − ρ c(x))² / 2ρ, and then sets λ to max(0, λ − ρ c). Here f and each c count in a
+scale of their own: how much they would change if each parameter moved by its size. So λ and ρ have no unit.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,14 +15,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import epsilon, only_if, select
-from jaxprecode.designs.ascent import Leaves, Status, Vector, has_converged
+from jaxprecode.designs.ascent import Status, Vector, first_status, has_converged
+from jaxprecode.designs.optimality import first_positive
+from jaxprecode.designs.own_projection import Parts
 
-ROUNDS = 40
-_FIRST_PENALTY, _GROWTH, _MOST_GROWTH = 10.0, 5.0, 1e9
-_REACH = 0.2  # of each leaf's length, over which changes are measured
-_LEEWAY = 0.1  # of that change, by which a round may break a constraint that was about met
-_MET = 3e-5  # of such a change in a constraint, for each unit of reach
+ROUNDS = 60
+_FIRST_PENALTY, _GROWTH, _MOST_PENALTY = 10.0, 5.0, 1e10
+_LEEWAY = 0.1  # of its scale, by which a round may break a constraint that was about met
+_MET = 1e-5  # of its scale
+_STALE = 20  # a penalty that new scales show to have been so many times too high leaves no usable multiplier
 PerConstraint = Float[Array, " constraints"]
+Merit = Callable[[Float[Array, ""], PerConstraint], Float[Array, ""]]  # from f and c
 
 
 class Round(NamedTuple):
@@ -32,98 +36,158 @@ class Round(NamedTuple):
     status: Int[Array, ""]
 
 
+class Position(NamedTuple):
+    """A point, with f and c there, and their scales."""
+
+    point: Vector
+    value: Float[Array, ""]
+    constraints: PerConstraint
+    value_scale: Float[Array, ""]
+    scales: PerConstraint
+    largest_scales: PerConstraint  # so far
+    has_scale: Bool[Array, ""]  # whether f varies at all, as it does not at a start of zero
+
+    @property
+    def margins(self) -> PerConstraint:
+        return self.constraints / self.scales
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.constraints).all()
+
+
 class Constrained(NamedTuple):
     """The state after a round. `history` and `evaluations` have an entry for the start and for each round."""
 
-    point: Vector
-    constraints: PerConstraint
-    scales: PerConstraint
+    position: Position
     multipliers: PerConstraint
     penalties: PerConstraint
-    growth: PerConstraint  # of each penalty so far
+    residuals: PerConstraint  # each one's shortfall, or its slack if it still has a price
     rounds: Int[Array, ""]
     history: Float[Array, " entries"]
     evaluations: Int[Array, " entries"]
     status: Int[Array, ""]
-    is_done: Bool[Array, ""]
+    is_settled: Bool[Array, ""]
 
-    @property
-    def allowed(self) -> PerConstraint:
-        """The shortfall that counts as none."""
-        return jnp.maximum(_MET * jnp.minimum(self.scales, 10), max(1e-8, 300 * epsilon()) * self.scales)
+    def prices(self, constraints: PerConstraint) -> PerConstraint:
+        return jnp.maximum(self.multipliers - self.penalties * (constraints / self.position.scales), 0)
 
-    @property
-    def residuals(self) -> PerConstraint:
-        """A shortfall, or the slack of a constraint that still has a price."""
-        return jnp.abs(jnp.minimum(self.constraints, self.multipliers / self.penalties))
+    def merit(self, value: Float[Array, ""], constraints: PerConstraint) -> Float[Array, ""]:
+        costs = (self.prices(constraints) ** 2 - self.multipliers**2) / (2 * self.penalties)
+        return value / self.position.value_scale - costs.sum()
 
 
 def constrained_search(
     values_at: Callable[[Vector], tuple[Float[Array, ""], PerConstraint]],
-    search: Callable[[Callable[[Any, PerConstraint], Array], Vector], Round],
+    search: Callable[[Merit, Vector], Round],
     start: Vector,
-    leaves: Leaves,
+    parts: Parts,
     constraints: int,
 ) -> Constrained:
-    """`values_at` gives f and c at a point's projection. `search(merit, start)` climbs merit(f, c)."""
-
-    def surveyed(point: Vector) -> tuple[Array, PerConstraint, Array, PerConstraint]:
-        """f and c, and the scale of each."""
-        sizes = (leaves.sizes(point) / np.sqrt(np.bincount(leaves.owners)))[leaves.owners]
-        changes = jnp.stack([0 * point, -point, sizes * np.cos(np.arange(len(point))), sizes])
-        found = lax.map(lambda change: jnp.append(*values_at(point + _REACH * change)[::-1]), changes)
-        scales = jnp.nan_to_num(jnp.abs(found[1:] - found[:1]) / _REACH, nan=0, posinf=0).max(axis=0)
-        scales = jnp.maximum(
-            scales, jnp.nan_to_num(jnp.abs(found[0]), posinf=0) * (np.arange(len(scales)) < constraints)
-        )
-        scales = jnp.where(scales > 0, scales, 1)
-        return found[0, -1], found[0, :-1], scales[-1], scales[:-1]
+    """`values_at` gives f and c. `search(merit, start)` climbs merit(f, c), and tests the optimality of its result."""
 
     def advance(state: Constrained) -> Constrained:
-        """Round zero only surveys the start, so that the survey compiles once."""
-
-        def merit(value: Array, own: PerConstraint) -> Array:
-            prices = jnp.maximum(state.multipliers - state.penalties * own, 0)
-            return value - jnp.sum((prices**2 - state.multipliers**2) / (2 * state.penalties))
-
+        """Round zero only measures the start, so that this compiles once."""
         is_first = state.rounds < 0
-        resting = Round(state.point, 0 * state.rounds, state.status)
-        found = only_if(~is_first, lambda: search(merit, state.point), resting)
-        found = select(is_first, resting, found)
-        value, own, unit, scales = surveyed(found.point)
-        moved = state._replace(point=found.point, constraints=own, scales=scales, status=found.status)
-
-        # Too low a penalty lets the search run away, or fall into a point without a slope such as a precoder of zeros.
-        leeway = _LEEWAY * state.scales
-        has_strayed = ~(own >= jnp.minimum(state.constraints, 0) - leeway * (state.constraints > -leeway))
-        has_failed = (found.status == int(Status.UNBOUNDED)) | ~jnp.isfinite(value)
-        is_kept = is_first | ~(has_strayed.any() | has_failed)
-        is_met = moved.residuals <= moved.allowed
-        is_slow = ~is_met & (moved.residuals > state.residuals / 4) & (state.rounds > 0)
-        factors = jnp.where(jnp.where(is_kept, is_slow, has_strayed | has_failed), _GROWTH, 1)
-
-        moved = moved._replace(multipliers=jnp.maximum(state.multipliers - state.penalties * own, 0) * ~is_first)
-        following, rounds = select(is_kept, moved, state._replace(status=found.status)), state.rounds + 1
-        is_open = np.arange(ROUNDS + 1) >= rounds
-        growth = state.growth * factors
-        is_settled = ~is_first & is_kept & is_met.all()
+        resting = Round(point=state.position.point, evaluations=jnp.zeros((), int), status=state.status)
+        found = only_if(~is_first, lambda: search(state.merit, state.position.point), resting)
+        reached = _measured(values_at, parts, found.point, state.position)
+        following = select(is_first, state._replace(position=reached), _after_round(state, reached, found.status))
+        is_open = np.arange(ROUNDS + 1) > state.rounds
         return following._replace(
-            penalties=jnp.where(is_first, _FIRST_PENALTY * unit / scales**2, state.penalties * factors),
-            growth=growth,
-            rounds=rounds,
-            history=jnp.where(is_open & is_kept, value, state.history),
+            rounds=state.rounds + 1,
+            history=jnp.where(is_open, following.position.value, state.history),
             evaluations=state.evaluations + is_open * found.evaluations,
-            is_done=is_settled,
         )
 
-    def goes_on(state: Constrained) -> Array:
-        is_finite = jnp.isfinite(state.history[-1]) & jnp.isfinite(state.constraints).all()
-        return ~state.is_done & (state.rounds < ROUNDS) & (state.growth.max() < _MOST_GROWTH) & is_finite
+    def goes_on(state: Constrained) -> Bool[Array, ""]:
+        has_room = (state.rounds < ROUNDS) & (state.penalties.max() < _MOST_PENALTY)
+        return ~state.is_settled & has_room & state.position.is_finite
 
-    ones, zero, entries = jnp.ones(constraints), jnp.zeros((), int), jnp.zeros(ROUNDS + 1)
-    first = Constrained(start, ones, ones, 0 * ones, ones, ones, zero - 1, entries, entries.astype(int), zero, zero > 0)
-    last = loops.while_loop(goes_on, advance, first)
-    status = jnp.where(last.is_done | ~has_converged(last.status), last.status, int(Status.STEP_LIMIT))
-    status = jnp.where(jnp.any(-last.constraints > last.allowed), int(Status.INFEASIBLE), status)
-    is_finite = jnp.isfinite(last.history[-1]) & jnp.isfinite(last.constraints).all()
-    return last._replace(status=jnp.where(is_finite, status, int(Status.NOT_FINITE)))
+    last = loops.while_loop(goes_on, advance, _before_any_round(start, constraints))
+    status, is_short = first_status(
+        (Status.NOT_FINITE, ~last.position.is_finite),
+        (Status.INFEASIBLE, jnp.any(last.position.margins < -_allowed())),
+        (Status.STALLED, ~last.is_settled & has_converged(last.status)),
+    )
+    return last._replace(status=jnp.where(is_short, status, last.status))
+
+
+def _after_round(state: Constrained, reached: Position, status: Int[Array, ""]) -> Constrained:
+    before = state.position
+    # Too low a penalty lets the search run away, or fall into a point without a slope, such as a precoder of zeros.
+    least_margins = jnp.minimum(before.margins, 0) - _LEEWAY * (before.margins > -_LEEWAY)
+    has_strayed = before.has_scale & ~(reached.constraints / before.scales >= least_margins)
+    has_strayed |= (status == int(Status.UNBOUNDED)) | ~jnp.isfinite(reached.value)
+    repeated = state._replace(penalties=state.penalties * jnp.where(has_strayed, _GROWTH, 1), status=status)
+
+    stretch = reached.scales / before.scales
+    conversion = stretch * (before.value_scale / reached.value_scale)
+    prices = state.prices(reached.constraints)
+    is_stale = (conversion * stretch > _STALE) & (reached.margins < _LEEWAY)
+    residuals = jnp.abs(jnp.minimum(reached.margins, state.multipliers * conversion / state.penalties))
+    is_met = residuals <= _allowed()
+    is_slow = ~is_met & ~is_stale & (residuals > state.residuals / 4)
+    moved = state._replace(
+        position=reached,
+        multipliers=jnp.where(is_stale, 0, prices * conversion),
+        penalties=state.penalties * jnp.where(is_slow, _GROWTH, 1),
+        residuals=jnp.where(is_stale, jnp.inf, residuals),
+        status=status,
+        is_settled=jnp.all(is_met & ~is_stale),
+    )
+    return select(has_strayed.any(), repeated, moved)
+
+
+def _allowed() -> float:
+    """The shortfall that counts as none."""
+    return max(_MET, 300 * epsilon())
+
+
+def _measured(
+    values_at: Callable[[Vector], tuple[Array, PerConstraint]], parts: Parts, point: Vector, before: Position
+) -> Position:
+    values, pull_back = jax.vjp(lambda own: jnp.append(*values_at(own)), point)
+    sizes = parts.sizes(point)
+
+    def variation(index: Array) -> Float[Array, ""]:
+        (gradient,) = pull_back(jax.nn.one_hot(index, len(values), dtype=values.dtype))
+        return jnp.nan_to_num(jnp.abs(gradient), posinf=0) @ sizes
+
+    variations = lax.map(variation, np.arange(len(values)))
+    scales = first_positive(variations, jnp.abs(values), jnp.append(before.value_scale, before.scales))
+    # A constraint such as x ≥ 0 looks the same at every scale, so what is only rounding beside its past counts as zero.
+    largest_scales = jnp.maximum(before.largest_scales, variations[1:])
+    return Position(
+        point=point,
+        value=values[0],
+        constraints=values[1:],
+        value_scale=scales[0],
+        scales=jnp.maximum(scales[1:], 100 * epsilon() * largest_scales),
+        largest_scales=largest_scales,
+        has_scale=variations[0] > 0,
+    )
+
+
+def _before_any_round(start: Vector, constraints: int) -> Constrained:
+    zeros = jnp.zeros(constraints)
+    unmeasured = Position(
+        point=start,
+        value=jnp.zeros(()),
+        constraints=zeros,
+        value_scale=jnp.ones(()),
+        scales=zeros + 1,
+        largest_scales=zeros,
+        has_scale=jnp.array(False),
+    )
+    return Constrained(
+        position=unmeasured,
+        multipliers=zeros,
+        penalties=zeros + _FIRST_PENALTY,
+        residuals=zeros + jnp.inf,
+        rounds=jnp.full((), -1, int),
+        history=jnp.zeros(ROUNDS + 1),
+        evaluations=jnp.zeros(ROUNDS + 1, int),
+        status=jnp.zeros((), int),
+        is_settled=jnp.array(False),
+    )

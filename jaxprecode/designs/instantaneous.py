@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.derivatives import first_order_only, without_derivative
+from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only, without_derivative
 from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.asymptotic.system import Modal, System, stack_padded
@@ -44,7 +44,9 @@ _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
 
 
 @summarised()
-class InstantaneousDesign(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InstantaneousDesign(AtAnOptimum):
     """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on.
 
     Attributes:
@@ -95,7 +97,8 @@ def instantaneous_design(
     problem = Problem(users).with_powers(powers).with_weights(weights)
     require_instantaneous(problem)
     limits.require_at_most(positive_count(starts, "starts"), limits.STARTS, "starts")
-    return _instantaneous_design(problem, tuple(matrices), key, starts)
+    found = _instantaneous_design(problem, tuple(matrices), key, starts)
+    return found.refusing(("precoders", "user_rates"), (problem, matrices), "instantaneous_design")
 
 
 @checks_arguments

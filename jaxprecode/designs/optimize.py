@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
-from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only
 from jaxprecode._jax.numerics import abs2, adjoint, as_complex, is_traced, replaced, select, stack, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import design_rates, rated_on
@@ -43,6 +43,7 @@ MESSAGES = {
     Status.NEVER_MOVED: "not converged: the search never moved up from its start, which is not stationary; "
     "change the optimiser or its step size",
 }
+MOVING_WITH_THE_OPTIMUM = ("precoders", "multipliers", "history", "kkt_residual")  # and so without a derivative
 MAX_STEPS, TOLERANCE = 500, 1e-4
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
@@ -50,7 +51,7 @@ _HEAD_START = 0.005  # bit; a start that was given wins against one that only se
 @summarised("asymptotic rates, in bit/s/Hz", "message")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, slots=True)
-class Solution:
+class Solution(AtAnOptimum):
     """A design. Rates are asymptotic, in bit/s/Hz.
 
     Attributes:
@@ -111,8 +112,7 @@ def optimize(
     """Maximise the asymptotic WSR (17) subject to tr(B_k B_kᴴ) ≤ P_k (18). The result is no worse than no precoding.
 
     Its rates have first derivatives in the powers, statistics, weights and traced points, by the envelope theorem.
-    Derivatives of the precoders and multipliers hold the directions U_Tᴴ B / √P fixed, and those of `history` and
-    `kkt_residual` are zero. Where `kkt_residual` is far above 0.01, the optimum is at a kink and the theorem fails.
+    Its other fields have none. Where `kkt_residual` is far above 0.01, the optimum is at a kink and the theorem fails.
 
     Args:
         problem: the users.
@@ -155,7 +155,8 @@ def optimize(
     keeps_real = method == "lbfgs" and initial is None and not full_search and not per_antenna
     axes: Axes = "always" if keeps_real else "needed"
     settings = Settings(method, starts, max_steps, checked_rule(rule), mesh, axes, bool(per_antenna))
-    return _optimize(problem, key, given, nonnegative_array(tolerance, "tolerance", 0), False, settings)
+    solution = _optimize(problem, key, given, nonnegative_array(tolerance, "tolerance", 0), False, settings)
+    return solution.refusing(MOVING_WITH_THE_OPTIMUM, (problem, given), "optimize")
 
 
 def mercury_waterfilling(problem: Problem, key: PRNGKeyArray) -> Solution:

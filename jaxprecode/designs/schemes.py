@@ -12,8 +12,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Bool, Complex, Float, PRNGKeyArray
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.derivatives import without_derivative
 from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
@@ -28,7 +29,6 @@ from jaxprecode._jax.numerics import (
 )
 from jaxprecode._jax.parallel import map_batch
 from jaxprecode.asymptotic.system import System, stack_padded
-from jaxprecode.designs.objective import power_change
 from jaxprecode.designs.optimize import Solution, mercury_waterfilling, optimize
 from jaxprecode.designs.starts import allowed_entries
 from jaxprecode.designs.true_design import UNASKED_STREAMS, Design, Wishes, designed
@@ -73,6 +73,9 @@ def design_scheme(scheme: str, problem: Problem, key: PRNGKeyArray, *, on: Sourc
         raise InputError("the scheme shaped changes the alphabets too: call design with shape=True")
     if scheme not in SCHEMES:
         raise InputError(f"unknown scheme {scheme!r}; choose from {', '.join(SCHEMES)}")
+    if scheme not in ("np", "eigenbeam"):
+        message = f"the precoders of {scheme} have no derivative: differentiate the rate of design or of optimize"
+        problem = without_derivative(problem, message)
     if scheme == "refined":
         return _refined(problem, key, Wishes(on=on))
     if scheme == "np":
@@ -182,11 +185,6 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
 
     Each update water-fills a quadratic model, so a mode that is not worth using gets exactly no power.
     """
-    live, plain, problem = (
-        System.of(problem),
-        no_precoding(problem),
-        jax.lax.stop_gradient(problem),
-    )  # derivatives hold the shares fixed
     system, prefixes = System.of(problem), Prefixes.of(problem)
     modes = allowed_entries(system, diagonal=True)
     modes &= jnp.cumsum(modes, axis=2) == 1
@@ -212,8 +210,9 @@ def gaussian_design(problem: Problem, key: PRNGKeyArray) -> tuple[Precoders, Boo
     even = jnp.where(system.is_decoded[:, None], usable / usable.sum(axis=1, keepdims=True, dtype=float), 1)
     first = _State(even, jnp.array(jnp.inf, float), jnp.array(0))
     last = loops.while_loop(lambda state: (state.change > tolerance) & (state.sweeps < _MAX_SWEEPS), sweep, first)
-    amplitudes = jnp.sqrt(last.shares * system.powers[:, None]) * power_change(live.powers)[:, None]
-    return with_undecoded_of(problem, plain, live.from_modal(amplitudes[..., None] * modes)), last.change <= tolerance
+    amplitudes = jnp.sqrt(last.shares * system.powers[:, None])
+    precoders = with_undecoded_of(problem, no_precoding(problem), system.from_modal(amplitudes[..., None] * modes))
+    return precoders, last.change <= tolerance
 
 
 def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Complex[Array, "count outputs users tx"]:
@@ -225,7 +224,7 @@ def _modal_channels(problem: Problem, system: System, key: PRNGKeyArray) -> Comp
     modes = jnp.sqrt(system.powers)[:, None, None] * system.u_tx
     if not system.is_decoded.all():
         plain = stack_padded(no_precoding(problem))
-        powers, directions = jnp.linalg.eigh(plain @ adjoint(plain))
+        powers, directions = lapack.eigh(plain @ adjoint(plain))
         modes = jnp.where(system.is_decoded[:, None, None], modes, directions * safe_sqrt(powers)[:, None])
     modal = stacked @ modes
     joint = jnp.swapaxes(modal, 0, 1).reshape(count, rx, users * tx)
@@ -237,8 +236,8 @@ def _derivatives(channels: Array, shares: Array, user: Array) -> tuple[Float[Arr
     count, outputs, _, _ = channels.shape
     loaded = (channels * jnp.sqrt(shares)[None, None]).reshape(count, outputs, -1)
     noise = jnp.maximum(1, 4 * epsilon() * abs2(loaded).sum(axis=(1, 2), keepdims=True))
-    factor = jnp.linalg.cholesky(noise * jnp.eye(outputs)[None] + loaded @ adjoint(loaded))
-    whitened = jax.scipy.linalg.solve_triangular(factor, channels[:, :, user], lower=True)
+    factor = lapack.cholesky(noise * jnp.eye(outputs)[None] + loaded @ adjoint(loaded))
+    whitened = lapack.solve_lower(factor, channels[:, :, user])
     return abs2(whitened).sum(axis=1).mean(axis=0), abs2(adjoint(whitened) @ whitened).mean(axis=0).sum(axis=1)
 
 

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.derivatives import first_order_only
+from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only
 from jaxprecode._jax.numerics import as_complex, replaced, select
 from jaxprecode.asymptotic.equations import Equations, Sums
 from jaxprecode.asymptotic.fixed_point import gains_at
@@ -21,7 +21,7 @@ from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes
 from jaxprecode.designs.ascent import Status, has_converged
 from jaxprecode.designs.objective import Spheres, power_change, search_space
-from jaxprecode.designs.optimize import MAX_STEPS, MESSAGES, TOLERANCE, Solution, optimize
+from jaxprecode.designs.optimize import MAX_STEPS, MESSAGES, MOVING_WITH_THE_OPTIMUM, TOLERANCE, Solution, optimize
 from jaxprecode.designs.search import Settings, search
 from jaxprecode.designs.starts import allowed_entries, draw_starts
 from jaxprecode.model.checks import checks_arguments
@@ -39,7 +39,7 @@ LEAST_GAIN = 0.002  # bit of the heaviest user; less is the nodes' error
 @summarised("asymptotic rates, in bit/s/Hz", "message")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ShapedDesign:
+class ShapedDesign(AtAnOptimum):
     """What `shape` finds. Rates are asymptotic, in bit/s/Hz.
 
     Attributes:
@@ -92,8 +92,10 @@ def shape(
         The shaped problem, one (tx, streams) precoder for each user, and the WSR in bit/s/Hz.
     """
     problem = without_shaping(problem)
-    uniform = optimize(problem, key, rule=rule, per_antenna=per_antenna, mesh=mesh)
-    return shaped_from(problem, uniform, key, rule, bool(per_antenna), mesh)[0]
+    uniform = optimize(problem, key, rule=rule, per_antenna=per_antenna, mesh=mesh).unguarded()
+    shaped, _ = shaped_from(problem, uniform, key, rule, bool(per_antenna), mesh)
+    shaped.uniform.refusing(MOVING_WITH_THE_OPTIMUM, problem, "shape")
+    return shaped.refusing(("problem", "precoders", "entropies"), problem, "shape")
 
 
 def has_points_to_shape(problem: Problem) -> bool:
@@ -134,7 +136,8 @@ def shaped_from(
     settings = Settings("lbfgs", 2, MAX_STEPS, rule, mesh, "needed" if per_antenna else "always", per_antenna)
     nus, shaped, precoders, status = _searched(statistics, uniform.precoders, key, settings)
     if problem.has_mean:  # which the search counts as fading
-        precoders = optimize(shaped, key, initial=precoders, rule=rule, per_antenna=per_antenna, mesh=mesh).precoders
+        on_mean = optimize(shaped, key, initial=precoders, rule=rule, per_antenna=per_antenna, mesh=mesh)
+        precoders = on_mean.unguarded().precoders
     rates = design_rates(shaped, precoders, rule, False)[0]
     best, nus = _better(statistics, nus, precoders, rates, status, uniform)
     return dataclasses.replace(best, problem=with_alphabets_of(best.problem, problem)), nus

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
+from jaxprecode._jax import lapack
 from jaxprecode._jax.numerics import abs2, as_complex
 from jaxprecode.asymptotic.system import Kind, Modal, System, padded
 from jaxprecode.asymptotic.user_sums import can_be_summed, is_real, mixes_groups
@@ -44,7 +45,7 @@ def draw_starts(
         def one_user(kind: Kind, coupling: Array, noise: Array) -> Array:
             noise = as_complex(math.sqrt(2) * noise.real) if on_axes and kind.axis else noise
             size, streams, gains = len(kind.summed(on_axes)), kind.streams, coupling.sum(axis=0)
-            mixing = jnp.linalg.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
+            mixing = lapack.qr(noise[0, :streams, :streams] * same_group(streams, size))[0]
             mixing = jnp.where(index == 0, jnp.eye(streams), mixing)
             amplitudes = jnp.maximum(gains / gains.max(), 0.01) ** (jnp.array(_TILTS)[index % len(_TILTS)] / 2)
             shaped = amplitudes[:, None] * (stream_modes(coupling, streams, size) @ mixing)

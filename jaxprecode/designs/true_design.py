@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.derivatives import first_order_only, held_fixed
+from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only, held_fixed
 from jaxprecode._jax.numerics import as_complex, is_traced, select, take
 from jaxprecode.asymptotic.system import System
 from jaxprecode.designs.ascent import has_converged
@@ -116,7 +116,7 @@ class Climb:
 @summarised("true rates in bit/s/Hz", "rate.weighted_sum_rate", "baseline.weighted_sum_rate", "message")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
-class Design:
+class Design(AtAnOptimum):
     """Precoders, and what they achieve. A baseline from `design_scheme` has no rates.
 
     Attributes:
@@ -174,8 +174,9 @@ def design(
     better where the slope promises a gain. The climb is kept if it gains beyond chance, and does not lose on samples
     that it has not seen. The result is a local maximum.
 
-    It works under `jit` and `vmap`. Its `rate` has first derivatives in the powers, statistics, samples and weights,
-    by the envelope theorem: they are those of `exact_rate` at the precoders that were found.
+    It works under `jit` and `vmap`. The weighted sum of its `rate` has first derivatives in the powers, statistics,
+    samples and weights, by the envelope theorem: they are those of `exact_rate` at the precoders that were found.
+    So has the plain sum, if the weights are equal. The precoders and the users' own rates have none.
 
     Args:
         problem: the users.
@@ -253,7 +254,8 @@ def designed(
             found = _contested(on_source(problem, wishes.on), starts, solution, fixed_initial, key, wishes)
     if is_traced(live, initial):
         found = [_with_envelope(live, initial, *each, key, wishes) for each in found]
-    return _chosen(live, found, wishes.shape)
+    chosen = _chosen(live, found, wishes.shape)
+    return _guarded(chosen, live, initial, wishes.shape) if is_traced(live, initial) else chosen
 
 
 def baseline_precoders(problem: Problem, held: Precoders, per_antenna: bool) -> Precoders:
@@ -389,6 +391,32 @@ def _following(problem: Problem, precoders: Precoders, per_antenna: bool) -> Pre
     if not per_antenna and any(kind.groups > 1 for kind in system.kinds):
         precoders = system.from_modal(jax.lax.stop_gradient(system).to_modal(precoders))
     return tuple(block * change for block, change in zip(precoders, power_change(system.powers), strict=True))
+
+
+def _guarded(found: Design, live: Problem, initial: Precoders | None, is_shaped: bool) -> Design:
+    """With a refusal for each derivative that the envelope theorem does not give."""
+    weights = [user.weight for user in live.users if user.decoded]
+    rate, others = found.rate, ["user_rates"] * (len(weights) > 1)
+    if rate is not None and is_traced(weights):
+        rate = dataclasses.replace(rate, sum_rate=_if_maximised(rate.sum_rate, jnp.ptp(jnp.stack(weights)) == 0))
+    elif rate is not None and np.ptp(weights) > 0:
+        others.append("sum_rate")
+    inputs = live, initial
+    found = dataclasses.replace(
+        found,
+        rate=rate and rate.refusing(tuple(others), inputs, "design"),
+        uniform=found.uniform and _guarded(found.uniform, live, initial, False),
+    )
+    return found.refusing(("precoders", "solution", "climb", *["problem"] * is_shaped), inputs, "design")
+
+
+@jax.custom_jvp
+def _if_maximised(rate: Array, is_maximised: Array) -> Array:
+    """Traced weights cannot raise an error, so unequal ones give the plain sum a derivative of NaN."""
+    return rate
+
+
+_if_maximised.defjvp(lambda primals, tangents: (primals[0], tangents[0] * jnp.where(primals[1], 1, jnp.nan)))
 
 
 def _chosen(problem: Problem, found: list[_Found], is_asked_to_shape: bool) -> Design:

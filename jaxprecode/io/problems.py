@@ -1,5 +1,7 @@
 """One way in for every kind of input."""
 
+import dataclasses
+import itertools
 import logging
 import os
 import re
@@ -17,14 +19,27 @@ from jaxprecode.io.formats.arrays import open_arrays
 from jaxprecode.io.formats.paths import PathLike, split_reference
 from jaxprecode.io.saved import read_saved_problem
 from jaxprecode.io.scenario import Pending, read_array, read_scenario, require_within_limits
-from jaxprecode.io.snr_gaps import at_equal_powers, levelling_notes, path_loss_notes
+from jaxprecode.io.snr_gaps import levelling_notes, path_loss_notes, with_path_loss
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel, Convention
+from jaxprecode.model.checks import positive_count
 from jaxprecode.model.constellations import Modulation
 from jaxprecode.model.problem import Problem, User, with_channels_of
 from jaxprecode.model.types import Counts, Matrix, Reals
 
 _LOG = logging.getLogger("jaxprecode")
+
+
+class Overrides(NamedTuple):
+    """The arguments of `load_problem` that replace what the files say."""
+
+    snr_db: Any
+    modulation: Any
+    weights: Any
+    streams: Any
+    keep_gap: bool
+    noise_covariance: Any
+    undecoded: Any
 
 
 def load_problem(
@@ -41,6 +56,7 @@ def load_problem(
     carrier_frequency: float | str | None = None,
     site: int | None = None,
     tx_convention: Convention | None = None,
+    undecoded: Counts | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -61,6 +77,8 @@ def load_problem(
         carrier_frequency: in Hz, for passband paths, whose phases are in their delays.
         site: which base station of the file to read, from 1.
         tx_convention: that of a scenario's transmit correlations, as in `Channel.kronecker`.
+        undecoded: users who only interfere, counted from 1. They keep their gap to the strongest served user, unless
+            `snr_db` has a value for each.
 
     Returns:
         The users, at unit noise.
@@ -70,40 +88,42 @@ def load_problem(
         2
     """
     options = ReadingOptions(axes, bandwidth, carrier_frequency, site, tx_convention)
-    problem, notes = read_problem(source, snr_db, modulation, weights, options, streams, keep_gap, noise_covariance)
+    overrides = Overrides(
+        snr_db=snr_db,
+        modulation=modulation,
+        weights=weights,
+        streams=streams,
+        keep_gap=keep_gap,
+        noise_covariance=noise_covariance,
+        undecoded=undecoded,
+    )
+    problem, notes = read_problem(source, options, overrides)
     for note in notes:
         _LOG.log(logging.WARNING if option("keep_gap") in note else logging.INFO, "%s", note)
     return problem
 
 
 def read_problem(
-    source: PathLike | Sequence[PathLike],
-    snr_db: Any,
-    modulation: Any,
-    weights: Any,
-    options: ReadingOptions,
-    streams: Any,
-    keep_gap: bool,
-    noise_covariance: Any,
-    planned: Problem | None = None,
+    source: PathLike | Sequence[PathLike], options: ReadingOptions, given: Overrides, planned: Problem | None = None
 ) -> tuple[Problem, list[str]]:
     """As `load_problem`, with the notes. The users of `planned` override all in the files but the channels."""
     sources = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise InputError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = _read_all(sources, options, keep_gap)
+    parts = _read_all(sources, options, given.keep_gap)
     notes = [note for part in parts for note in part.notes]
     _warn_of_idle_options(sources, parts, options)
+    is_levelled = [is_open for part in parts for is_open in part.has_open_power]
     with naming(", ".join(map(str, sources))):
-        users = [pair for part in parts for pair in zip(part.problem.users, part.has_open_power, strict=True)]
-        unpowered = [user for user, is_open in users if is_open]
-        powered = iter(at_equal_powers(unpowered) if keep_gap else unpowered)
-        problem = Problem(next(powered) if is_open else user for user, is_open in users)
-        problem = problem if planned is None else with_channels_of(planned, problem)
-        problem = _sending(problem, modulation, streams)
-        problem = problem if weights is None else problem.with_weights(weights)
-        result = problem if snr_db is None else problem.with_snr(snr_db, keep_gap=keep_gap)
+        read = _with_undecoded([user for part in parts for user in part.problem.users], given.undecoded)
+        problem = Problem(with_path_loss(read.users, is_levelled, given.keep_gap))
+        if planned is not None:
+            problem = _with_undecoded(with_channels_of(planned, problem).users, given.undecoded)
+        problem = _sending(problem, given.modulation, given.streams)
+        problem = problem if given.weights is None else problem.with_weights(given.weights)
+        result = problem if given.snr_db is None else problem.with_snr(given.snr_db, keep_gap=given.keep_gap)
+    noise_covariance = given.noise_covariance
     if isinstance(noise_covariance, str | os.PathLike):
         noise_covariance = read_array({"noise_covariance": os.fspath(noise_covariance)}, "noise_covariance", Path())
     if noise_covariance is not None:
@@ -111,10 +131,17 @@ def read_problem(
     if (noise := result.users[0].channel.noise_covariance) is not None:
         rise = 10 * np.log10(np.trace(noise).real / result.rx)
         notes.append(f"with its covariance, the noise is {rise:+.1f} dB from the level that the SNRs refer to")
-    if not keep_gap and not isinstance(snr_db, Sequence) and np.ndim(snr_db) == 0:
-        notes += path_loss_notes(unpowered) if planned is None else []
-        notes += levelling_notes(problem) if snr_db is not None else []
+    if not given.keep_gap and not isinstance(given.snr_db, Sequence) and np.ndim(given.snr_db) == 0:
+        notes += path_loss_notes(list(itertools.compress(read.users, is_levelled))) if planned is None else []
+        notes += levelling_notes(problem) if given.snr_db is not None else []
     return result, notes
+
+
+def _with_undecoded(users: Sequence[User], numbers: Any) -> Problem:
+    named = [positive_count(number, "undecoded") for number in np.ravel([] if numbers is None else numbers).tolist()]
+    if max(named, default=0) > len(users):
+        raise InputError(f"{option('undecoded', None)} names user {max(named)}, but there are {len(users)}")
+    return Problem(dataclasses.replace(user, decoded=False) if k in named else user for k, user in enumerate(users, 1))
 
 
 def _warn_of_idle_options(sources: Sequence[PathLike], parts: Sequence["_Part"], options: ReadingOptions) -> None:

@@ -60,7 +60,7 @@ def require_within_limits(antennas: Sequence[tuple[int, ...]]) -> None:
 
 
 def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[Pending[Problem], list[bool]]:
-    """The users, and for each whether the file leaves its power open. The `options` override the file's."""
+    """The users, and for each whether it lacks a power or an SNR of its own. The `options` override the file's."""
     overrides = {key: value for key, value in options._asdict().items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
@@ -77,8 +77,9 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
             channels = _channels(own | overrides, path.parent)
             antennas += channels.antennas
             require_within_limits(antennas)
+        is_levelled = "snr_db" not in table and _chosen(own, _POWER_CHOICES) in (None, "snr_db")
         entries.append((own, channels, "snr_db" in table))
-        is_open += [not _chosen(own, _POWER_CHOICES)] * len(channels.antennas)
+        is_open += [is_levelled] * len(channels.antennas)
     has_correlations = any("tx_correlation" in own for own, _, _ in entries)
     if not has_correlations and any("tx_convention" in own | overrides for own, _, _ in entries):
         warnings.warn(f"{path.name}: tx_convention has no effect, as no user has a tx_correlation", stacklevel=1)
@@ -91,25 +92,17 @@ def _problem(
 ) -> tuple[Problem, list[str]]:
     users: list[User] = []
     notes = ["a scenario"]
-    at_one_snr: dict[int | None, list[int]] = {}  # the users of each snr_db: a table's own, or the default
-    for entry, (table, pending, has_own_snr) in enumerate(entries):
+    for table, pending, has_own_snr in entries:
         with naming(f"user {len(users) + 1}"):
             channels, read = pending.build()
             notes += [f"user {len(users) + 1}: {note}" for note in read]
             if "mean" in table:
                 channels = [channel.with_mean(read_array(table, "mean", folder)) for channel in channels]
-            if "snr_db" in table:
-                at_one_snr.setdefault(entry if has_own_snr else None, []).extend(
-                    range(len(users), len(users) + len(channels))
-                )
-            users += [_user(table, channel, folder) for channel in channels]
+            group = [_user(table, channel, folder) for channel in channels]
+        notes += path_loss_notes(group) if has_own_snr and not keep_gap else []
+        users += at_equal_powers(group) if has_own_snr and keep_gap else group
         if not _chosen(table, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
-    for places in at_one_snr.values():
-        group = [users[place] for place in places]
-        notes += [] if keep_gap else path_loss_notes(group)
-        for place, user in zip(places, at_equal_powers(group) if keep_gap else group, strict=True):
-            users[place] = user
     return Problem(users).with_noise_covariance(covariance), notes
 
 
@@ -185,11 +178,10 @@ def _correlation(table: Table, key: str, folder: Path) -> tuple[np.ndarray, list
     matrix = finite_array(matrix, key, 2)
     is_complex = np.abs(np.imag(matrix)).max() > 1e-6 * np.abs(matrix).max()
     if key == "tx_correlation" and is_complex and source.cells.arrays[0].is_matlab and "tx_convention" not in table:
-        warnings.warn(
-            f"{path.name}: {source.name} is read as E[Hᴴ H], but MATLAB's transmit correlation is the conjugate of "
-            'that, and the wrong one turns the beams away. Write tx_convention = "matlab" in the scenario, '
-            'or "sionna" if this reading is right',
-            stacklevel=1,
+        raise InputError(
+            f"{path.name}: {source.name} is complex, and MATLAB's transmit correlation is the conjugate of E[Hᴴ H], so "
+            'the wrong reading turns the beams away. Write tx_convention = "matlab" in the scenario if it follows '
+            'MATLAB\'s channel models, or "sionna" if it is E[Hᴴ H]'
         )
     return matrix, [f"{path.name}: {note}"] if note else []
 

@@ -18,9 +18,25 @@ def at_equal_powers(users: Sequence[User]) -> list[User]:
     return [dataclasses.replace(user, power=power) for user in users]
 
 
+def with_path_loss(users: Sequence[User], is_levelled: Sequence[bool], keep_gap: bool) -> list[User]:
+    """For users of whom some were set to a common SNR only because they had none of their own.
+
+    Undecoded ones then send at the strongest served user's power, so that their path loss stays. To `keep_gap`, all do.
+    """
+    served = [user for user, is_open in zip(users, is_levelled, strict=True) if is_open and user.decoded]
+    strongest = max(
+        served or [user for user in users if user.decoded],
+        key=lambda user: (round(float(user.snr_db), 6), float(user.channel.gain)),
+    )
+    return [
+        dataclasses.replace(user, power=strongest.power) if is_open and (keep_gap or not user.decoded) else user
+        for user, is_open in zip(users, is_levelled, strict=True)
+    ]
+
+
 def path_loss_notes(users: Sequence[User]) -> list[str]:
     """For users who are all set to one SNR."""
-    gains = [10 * math.log10(user.channel.gain) for user in users]
+    gains = [10 * math.log10(user.channel.gain) for user in users if user.decoded]
     gap = max(gains, default=0) - min(gains, default=0)
     note = f"the users' channel gains differ by {gap:.1f} dB, but their powers level them to one SNR; {_advice()}"
     return [note] if gap > _CHANCE_GAIN_DB else []

@@ -19,6 +19,8 @@ from jaxprecode.model.constellations import Constellation, label_bits
 from jaxprecode.model.qam_axes import Axis, split_axes
 from jaxprecode.nr.ldpc import MOST_DATA, unsent_data
 
+_ROUNDING, _MOST_MOVED = 1e-3, 0.03  # of one probability, and of all together
+
 
 class AmplitudeShaping(NamedTuple):
     """For one alphabet and one code."""
@@ -78,6 +80,17 @@ class AmplitudeShaping(NamedTuple):
     @property
     def _unshaped(self) -> int:
         return self.code.data_length - self.matcher.length * self._depth
+
+
+def without_rounding(stream: Constellation) -> Constellation:
+    """With independent axes, if a shaped QAM's probabilities lack them only as those of a printed table do."""
+    if not stream.is_shaped or split_axes(stream):
+        return stream
+    shares = np.array(stream.probabilities)
+    grid = split_axes(Constellation(stream.name, stream.points, np.ones(stream.size) / stream.size))  # type: ignore[arg-type]
+    product = math.prod(np.bincount(axis.members, shares)[axis.members] for axis in grid)
+    is_rounded = grid and np.abs(product - shares).max() < _ROUNDING and np.abs(product - shares).sum() < _MOST_MOVED
+    return Constellation(stream.name, stream.points, product) if is_rounded else stream  # type: ignore[arg-type]
 
 
 def _signs_and_amplitudes(axis: Axis) -> tuple[np.ndarray, np.ndarray] | None:

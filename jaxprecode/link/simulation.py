@@ -18,6 +18,7 @@ from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.errors import InputError
 from jaxprecode.link import decoder
+from jaxprecode.link.amplitude_shaping import without_rounding
 from jaxprecode.link.codes import LdpcCode
 from jaxprecode.link.frames import Frame, in_rounds, shapings_of, successively, uses_per_frame
 from jaxprecode.model import limits
@@ -108,7 +109,7 @@ def simulate_link(
     problem, precoders = without_derivative(
         (problem, precoders), "simulate_link counts errors, which have no derivative: use receiver_rate"
     )
-    link, problem = link or Link(), with_static_shaping(problem)
+    link, problem = link or Link(), as_sent(problem)
     check_link(problem, link)
     limits.require_at_most(positive_count(frames, "frames"), limits.STEPS, "frames in one call")
     codes, code_of = _distinct(user_codes(problem, link))
@@ -116,12 +117,19 @@ def simulate_link(
     return _simulate(on_source(problem, on), blocks, key, frames, replaced(link, code=codes), code_of, mesh)
 
 
+def as_sent(problem: Problem) -> Problem:
+    """With the probabilities that the link sends, and that its detector expects."""
+    users = with_static_shaping(problem).users
+    known = (u if u.points is not None else replaced(u, modulation=without_rounding(u.modulation)) for u in users)
+    return replaced(problem, users=tuple(known))
+
+
 def check_link(problem: Problem, link: Link) -> None:
     """Refuse a link that cannot be simulated for this problem."""
     require_decoded(problem, "the coded link")
     uses = uses_per_frame(problem.users, [code.length for code in user_codes(problem, link)])
     link_detector(problem, link)
-    shapings_of(problem.users, user_codes(problem, link))
+    shapings_of(as_sent(problem).users, user_codes(problem, link))
     inputs = sum(max(user.channel.tx, user.streams) for user in problem.users)
     # Cancellation keeps a matrix of streams × streams for each use.
     rows = max(problem.rx, len(problem.alphabet)) if link.detector == "sic" else problem.rx
@@ -131,7 +139,7 @@ def check_link(problem: Problem, link: Link) -> None:
 
 def data_rate(problem: Problem, link: Link) -> float:
     """The bits that all users send in a channel use, after the loss of any matcher."""
-    codes = user_codes(problem, link)
+    codes, problem = user_codes(problem, link), as_sent(problem)
     each = zip(problem.users, codes, shapings_of(problem.users, codes), strict=True)
     return sum(
         user.streams * user.modulation.bits * (own or code).data_length / code.length for user, code, own in each

@@ -11,8 +11,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
+from jaxprecode._jax import lapack
 from jaxprecode._jax.derivatives import safe_eigh
-from jaxprecode._jax.numerics import abs2, as_complex, checked_pytree, full_precision, is_traced, replaced, safe_sqrt
+from jaxprecode._jax.numerics import (
+    abs2,
+    as_complex,
+    checked_pytree,
+    full_precision,
+    is_traced,
+    replaced,
+    safe_sqrt,
+    triangular_inverse,
+)
 from jaxprecode.errors import InputError
 from jaxprecode.model import limits
 from jaxprecode.model.checks import (
@@ -72,6 +82,7 @@ class Channel:
         if not is_traced(coupling) and not coupling.any():
             raise InputError("coupling is all zero: the channel carries nothing")
         if samples is not None:
+            samples_shape(samples)
             samples = finite_array(samples, "samples", 3)
             if samples.shape[1:] != (rx, tx):
                 raise InputError(f"samples must have shape (sample, {rx}, {tx}), not {samples.shape}")
@@ -159,6 +170,7 @@ class Channel:
             The statistics, with the samples.
         """
         checked_choice(model, get_args(FadingModel), "model")
+        samples_shape(samples)
         if getattr(samples, "ndim", 3) == 4:
             slots = finite_array(samples, "samples", 4)
             return replaced(cls.fit(slots.reshape(-1, *slots.shape[2:]), model), carriers=slots.shape[1])
@@ -249,14 +261,23 @@ class Channel:
         return faded if self.mean is None else faded + as_complex(heard_mean(self))[None]
 
 
+@full_precision
 def heard_mean(channel: Channel) -> Complex[Any, "rx tx"]:
     """Whitened, as the fading is."""
     if channel.mean is None:
         return np.zeros((channel.rx, channel.tx))
     if channel.noise_covariance is None:
         return channel.mean
-    linalg: Any = jnp.linalg if is_traced(channel.mean, channel.noise_covariance) else np.linalg
-    return linalg.solve(linalg.cholesky(channel.noise_covariance), channel.mean)
+    return _noise_factors(channel.noise_covariance)[1] @ channel.mean
+
+
+def _noise_factors(covariance: Complex[Any, "rx rx"]) -> tuple[Complex[Any, "rx rx"], Complex[Any, "rx rx"]]:
+    """L and L⁻¹, for C = L Lᴴ."""
+    if is_traced(covariance):
+        factor = lapack.cholesky(covariance)
+        return factor, triangular_inverse(factor, lower=True)
+    known = np.linalg.cholesky(covariance)
+    return known, np.linalg.inv(known)
 
 
 @full_precision
@@ -279,8 +300,8 @@ def with_noise(channel: Channel, covariance: Any) -> Channel:
     changed = replaced(channel, noise_covariance=covariance)
     for matrix, is_new in ((channel.noise_covariance, False), (covariance, True)):
         if matrix is not None:
-            linalg = matrix.__array_namespace__().linalg
-            factor = linalg.inv(linalg.cholesky(matrix)) if is_new else linalg.cholesky(matrix)
+            colouring, whitening = _noise_factors(matrix)
+            factor = whitening if is_new else colouring
             samples = None if changed.samples is None else factor[None] @ changed.samples
             changed = replaced(changed, u_rx=factor @ changed.u_rx, samples=samples)
     return changed
@@ -320,8 +341,13 @@ def samples_shape(samples: Any) -> tuple[int, int] | None:
     """The rx and tx of samples, if they have them. Sizes over the limits are refused, and no value is read."""
     shape = samples.shape if hasattr(samples, "shape") else ()
     if not shape and isinstance(samples, list | tuple) and samples:
-        shape = (1, *getattr(samples[0], "shape", ()))
+        shape = (len(samples), *getattr(samples[0], "shape", ()))
+    require_few_samples(shape)
     return _antennas(*shape[-2:]) if len(shape) in (3, 4) and all(shape) else None
+
+
+def require_few_samples(shape: tuple[int, ...]) -> None:
+    limits.require_at_most(16 * math.prod(shape), limits.ARRAY_BYTES, "bytes as complex numbers", "Use fewer samples")
 
 
 def _require_a_channel(samples: np.ndarray) -> None:

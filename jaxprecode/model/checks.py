@@ -45,6 +45,8 @@ def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Argument
 def _require_range(users: Any) -> None:
     if not isinstance(users, tuple):
         return
+    if (axes := np.shape(users[0].channel.coupling)[:-2]) != ():
+        raise InputError(f"the problem is a stack of {axes[0]}: map the call over it with jax.vmap, or pick one")
     is_single = jnp.result_type(float) == jnp.float32
     most_gain, most_power, most_weight = (1e30, 1e36, MOST_SINGLE_WEIGHT) if is_single else (1e300, 1e306, 1e100)
     beyond = f"which is out of range in float{32 if is_single else 64}"

@@ -14,7 +14,14 @@ from jaxtyping import Bool, Complex, Float, Inexact, Int
 from jaxprecode._jax.numerics import abs2, checked_pytree, is_traced, replaced
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
-from jaxprecode.model.channels import Channel, FadingModel, checked_covariance, samples_shape, with_noise
+from jaxprecode.model.channels import (
+    Channel,
+    FadingModel,
+    checked_covariance,
+    require_few_samples,
+    samples_shape,
+    with_noise,
+)
 from jaxprecode.model.checks import finite_array, nonnegative_array, plain, positive_count
 from jaxprecode.model.constellations import (
     Alphabet,
@@ -198,6 +205,7 @@ class Problem:
         if isinstance(samples, str) or not isinstance(samples, Sized):
             raise InputError("samples must be an array, or a list of arrays; load_problem reads a file")
         limits.require_at_most(len(samples), limits.USERS, "users")
+        require_few_samples(getattr(samples, "shape", ()))
         for number, matrices in enumerate(samples, 1):  # before the first fit, which can take seconds
             with naming(f"user {number}"):
                 shape = samples_shape(matrices)
@@ -257,23 +265,26 @@ class Problem:
         """Set the powers: P = SNR · N_t N_r / E tr(H Hᴴ).
 
         Args:
-            snr_db: one SNR, or one for each user.
-            keep_gap: whether the one SNR is that of the strongest user, and all powers move by one factor.
+            snr_db: one SNR, or one for each user. With one, an undecoded user keeps its gap to the strongest
+                decoded user.
+            keep_gap: whether the one SNR is that of the strongest decoded user, and all powers move by one factor.
 
         Returns:
             A changed copy, as from each `with_` method.
         """
-        if keep_gap and (isinstance(snr_db, Sequence) or np.ndim(snr_db) != 0):
+        is_one = not isinstance(snr_db, Sequence) and np.ndim(snr_db) == 0
+        if keep_gap and not is_one:
             raise InputError("snr_db: to keep the gap, give one SNR, that of the strongest user")
         levels = _linear_snrs(self, snr_db)
-        gains = [user.channel.gain for user in self.users]
-        if keep_gap:
-            snrs = [user.power * gain for user, gain in zip(self.users, gains, strict=True)]
+        powers = [level / user.channel.gain for level, user in zip(levels, self.users, strict=True)]
+        if following := [k for k, user in enumerate(self.users) if keep_gap or (is_one and not user.decoded)]:
+            snrs = [user.power * user.channel.gain for user in self.users if user.decoded]
             strongest = jnp.max(jnp.asarray(snrs)) if is_traced(snrs) else max(snrs)
             if not is_traced(strongest) and strongest == 0:
-                raise InputError("every user's power is zero, so there is no gap to keep")
-            return self.with_powers([user.power / strongest * levels[0] for user in self.users])
-        return self.with_powers([level / gain for level, gain in zip(levels, gains, strict=True)])
+                raise InputError("every decoded user's power is zero, so there is no gap to keep")
+            for k in following:
+                powers[k] = self.users[k].power / strongest * levels[0]
+        return self.with_powers(powers)
 
     def with_powers(self, powers: Reals) -> Self:
         """Set one power for all, or one for each user."""
@@ -513,8 +524,8 @@ def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:
 
 
 def snr_gap_db(problem: Problem) -> float:
-    """How far the strongest user's SNR is above the weakest's. It is infinite if only some users have power."""
-    snrs = [float(user.snr_db) for user in problem.users]
+    """How far the strongest user's SNR is above the weakest's, of the decoded. It is infinite if some have no power."""
+    snrs = [float(user.snr_db) for user in problem.users if user.decoded]
     return max(snrs) - min(snrs) if max(snrs) > min(snrs) else 0.0
 
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxprecode._jax.derivatives import AtAnOptimum
 from jaxprecode.text import summarised
 
 
 @summarised("in bit/s/Hz")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
-class Rate:
+class Rate(AtAnOptimum):
     """Ergodic rates in bit/s/Hz.
 
     Attributes:

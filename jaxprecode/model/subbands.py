@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxprecode._jax.numerics import replaced
+from jaxprecode._jax.numerics import is_traced, replaced
 from jaxprecode.errors import InputError
 from jaxprecode.model.channels import Channel, with_noise
+
+_UNHEARD = 1e-6  # the amplitude of a user in a subband where its samples are all zero
 
 
 def carriers_of_subbands(channels: Sequence[Channel], count: int) -> list[slice]:
@@ -30,6 +32,9 @@ def on_carriers(channel: Channel, carriers: slice) -> Channel:
     if channel.samples is None or not channel.carriers or carriers == slice(None):
         return channel
     heard = with_noise(channel, None).samples.reshape(-1, channel.carriers, channel.rx, channel.tx)  # type: ignore[union-attr]
-    part = Channel.fit(heard[:, carriers])
+    own = heard[:, carriers]
+    if not is_traced(own) and not own.any():  # a fit needs some power
+        own = _UNHEARD * np.resize(heard[heard.any(axis=(2, 3))], own.shape)
+    part = Channel.fit(own)
     bandwidth = channel.bandwidth and channel.bandwidth * (carriers.stop - carriers.start) / channel.carriers
     return with_noise(replaced(part, bandwidth=bandwidth), channel.noise_covariance)

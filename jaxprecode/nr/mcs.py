@@ -102,7 +102,7 @@ class TransportBlock(NamedTuple):
     size: int  # its data bits
     code_blocks: int
     data_length: int  # of a code block, with its share of the CRCs
-    length: int  # of a code block as sent. The standard gives some of them a symbol more
+    length: int  # of a code block as sent. The standard gives some of them one more symbol on each layer
     base_graph: int
 
     @classmethod
@@ -112,7 +112,8 @@ class TransportBlock(NamedTuple):
         is_low = size <= 292 or (size <= 3824 and mcs.code_rate <= 0.67) or mcs.code_rate <= 0.25
         checked, most = size + (24 if size > 3824 else 16), MOST_DATA[1 + is_low]
         count = 1 if checked <= most else math.ceil(checked / (most - 24))
-        return cls(size, count, checked // count + 24 * (count > 1), symbols // count * mcs.bits, 1 + is_low)
+        length = symbols // (layers * count) * layers * mcs.bits  # TS 38.212, 5.4.2.1
+        return cls(size, count, checked // count + 24 * (count > 1), length, 1 + is_low)
 
 
 def _size(information: float, code_rate: float) -> int:

@@ -18,13 +18,12 @@ import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 from jaxprecode._jax.numerics import epsilon, real_matrix, real_vectors
 from jaxprecode.model.constellations import RAREST, Alphabet, all_vectors, label_bits
 from jaxprecode.model.qam_axes import axis_alphabet, split_axes
@@ -166,8 +165,8 @@ class Sites(NamedTuple):
         """Every site is N(0, I), as an LMMSE filter assumes."""
         (count, size), (places, uses) = groups.places.shape, whole.shift.shape
         both = jnp.moveaxis(jnp.concatenate([whole.precision, whole.shift[:, None]], axis=1), 2, 0)
-        factor = jnp.linalg.cholesky(jnp.eye(places)[None] + both[..., :-1])
-        solved = jnp.moveaxis(jax.scipy.linalg.cho_solve((factor, True), both), 0, 2)
+        factor = lapack.cholesky(jnp.eye(places)[None] + both[..., :-1])
+        solved = jnp.moveaxis(lapack.solve_adjoint(factor, lapack.solve_lower(factor, both)), 0, 2)
         return cls(
             jnp.pad(solved[:, :-1], ((0, 1), (0, 1), (0, 0))),
             jnp.pad(solved[:, -1], ((0, 1), (0, 0))),

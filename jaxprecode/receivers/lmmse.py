@@ -4,19 +4,19 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from jaxprecode._jax import lapack
 from jaxprecode._jax.numerics import (
     FEW_ROWS,
     abs2,
     adjoint,
     as_complex,
     epsilon,
-    matrix_by_matrix,
-    orthonormal_factor,
     regularised_factor,
     regularised_inverses,
     safe_sqrt,
@@ -42,7 +42,7 @@ def capacities(
     if channel.shape[2] <= FEW_ROWS:
         inverse = regularised_inverses(channel)[0]
     else:
-        inverse = matrix_by_matrix(lambda a: triangular_inverse(regularised_factor(a), lower=False), channel)
+        inverse = jax.vmap(lambda a: triangular_inverse(regularised_factor(a), lower=False))(channel)
     met = inverse if turns is None else inverse * (turns[order][None, None] <= turns[order][None, :, None])
     errors = abs2(met).sum(axis=2)
     if squares is not None:
@@ -89,7 +89,7 @@ def posterior(received: Array, channel: Array, priors: Float[Array, "bits uses"]
     # Forming AᴴA instead would lose the noise beside strong streams that are dependent.
     (uses, rx, streams), residual = channel.shape, received[..., None] - channel @ mean[..., None]
     identity = jnp.broadcast_to(jnp.eye(streams), (uses, streams, streams))
-    basis = matrix_by_matrix(orthonormal_factor, jnp.hstack([channel * safe_sqrt(variance)[:, None], identity]))
+    basis, _ = lapack.qr(jnp.hstack([channel * safe_sqrt(variance)[:, None], identity]))
     joined = jnp.concatenate([channel, residual], axis=2)
     outside = jnp.pad(joined, ((0, 0), (0, streams), (0, 0))) - basis @ (adjoint(basis[:, :rx]) @ joined)
     gain, noise = abs2(outside[..., :-1]).sum(axis=1), abs2(basis[:, rx:]).sum(axis=2)
@@ -131,7 +131,7 @@ class Successive(NamedTuple):
             blocks = triangular_inverse(factor[:, :-1] * is_together, lower=False)
             return jnp.concatenate([blocks @ factor, abs2(blocks).sum(axis=1, keepdims=True)], axis=1)
 
-        found = matrix_by_matrix(filters, jnp.concatenate([channel[..., order], received[..., None]], axis=2))[:, back]
+        found = jax.vmap(filters)(jnp.concatenate([channel[..., order], received[..., None]], axis=2))[:, back]
         errors = noises = found[..., -1].real
         if (squares := pseudo_variances(alphabet)).any():
             noises = (1 - errors) / jnp.maximum(jnp.expm1(capacities(channel, turns, as_complex(squares))), 1e-30)

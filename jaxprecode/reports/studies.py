@@ -63,6 +63,10 @@ def ber_section(rows: Sequence[Row], target: float) -> Section:
         "",
     ]
     gains = _gains(snrs, f"BER {target:g}", _met_throughout(rows, lambda row: row["ber_high"] <= target), brackets)
+    if any(not row["ber"] and row["ber_high"] > target and not crossings[row["scheme"]] for row in rows):
+        gains += Section(
+            {}, ["A point without errors shows only its bound. Add SNRs just below it, or send more frames."]
+        )
     return Section({"target_ber": target, "snr_brackets": brackets}, lines) + gains
 
 

@@ -138,9 +138,10 @@ def error_rates(bit_errors: Int[np.ndarray, " frames"], bits_per_frame: int) -> 
 
 @checks_arguments
 def snr_at_ber(rows: Sequence[Row], target: float) -> dict[str, Crossing | None]:
-    """Where each scheme falls below a BER for good, or None if the curve does not cross it.
+    """Where each scheme falls below a BER for good, or None if the points do not show that.
 
-    The estimate interpolates log BER. If the second point saw no error, it is the middle of the two.
+    The estimate interpolates log BER. A point without errors counts only if its bound `ber_high` is under the target,
+    and that bound then stands in for it.
 
     Args:
         rows: from `ber_sweep`.
@@ -153,11 +154,10 @@ def snr_at_ber(rows: Sequence[Row], target: float) -> dict[str, Crossing | None]
     found: dict[str, Crossing | None] = {}
     for scheme, curve in by_scheme(rows).items():
         found[scheme] = None
-        for before, after in itertools.pairwise(curve):
-            if before["ber"] > target >= after["ber"] and curve[-1]["ber"] <= target:
-                share = (
-                    math.log(before["ber"] / target) / math.log(before["ber"] / after["ber"]) if after["ber"] else 0.5
-                )
+        telling = [row for row in curve if row["ber"] or row["ber_high"] <= target]
+        for before, after in itertools.pairwise(telling):
+            if before["ber"] > target >= after["ber"] and telling[-1]["ber"] <= target:
+                share = math.log(before["ber"] / target) / math.log(before["ber"] / (after["ber"] or after["ber_high"]))
                 low, high = before["snr_db"], after["snr_db"]
                 found[scheme] = Crossing(low + share * (high - low), low, high)
     return found

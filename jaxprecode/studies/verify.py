@@ -67,8 +67,8 @@ def verify(
 ) -> Verification:
     """Compare autodiff with Proposition 2, `kkt_gradient`, central differences, and any `others` by name.
 
-    Differences see the same estimated rate as autodiff, and must agree to rounding. The closed forms differ
-    from it by the integration error of `rule`, which sets their tolerance.
+    Autodiff goes through the constellation sums at the fixed point, and the differences solve that anew. They and the
+    closed forms differ from it by the integration error of `rule`, which sets the tolerance.
 
     Args:
         problem: the users.
@@ -117,7 +117,7 @@ def verify(
     slopes = np.array([_central_difference(problem, blocks, rule, direction) for direction in directions])
     misses = slopes - (directions.conj() @ reference).real
     errors["finite_differences"] = float(np.linalg.norm(misses)) * math.sqrt(2 * len(reference) / len(misses)) / scale
-    tolerances["finite_differences"] = 1e-5 if epsilon() < 1e-10 else 0.05
+    tolerances["finite_differences"] = tolerance if epsilon() < 1e-10 else max(tolerance, 0.05)
     if len(directions) == 2 * len(reference):
         pieces = _unflat(problem, slopes @ directions)
         gradients["finite_differences"] = [

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
@@ -104,7 +105,9 @@ def mmse_matrix(
     Returns:
         E, of shape (streams, streams).
     """
-    return _information_and_mmse(*_checked(channel, modulation), checked_rule(rule))[1:]
+    matrix, symbols, alphabet = _checked(channel, modulation)
+    message = "mmse_matrix has first derivatives only: mutual_information has second ones"
+    return _information_and_mmse(*first_order_only((matrix, symbols), message), alphabet, checked_rule(rule))[1:]
 
 
 def estimate(
@@ -240,7 +243,7 @@ def _average(
         if nodes.used is None:
             return jax.tree.map(lambda sums: sums.sum(axis=0), lax.map(sum_chunk, chunks))
 
-        def add_chunk(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add_chunk(index: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             chunk = take(chunks, index)
             return jax.tree.map(jnp.add, sums, (*sum_chunk(chunk), chunk.weights.sum()))
 
@@ -259,7 +262,7 @@ def _average(
 
     def pruned() -> tuple[Array, Array]:
         columns = lax.stop_gradient(channel[:, np.flatnonzero(np.arange(len(channel)) % streams < split)])
-        complement = jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :].T
+        complement = lapack.complete_basis(columns)[:, columns.shape[1] :].T
         return average_with(kernels.pruned_kernel(first, second, complement))
 
     def factorised(dtype: Any, otherwise: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -306,7 +309,7 @@ def hermitian_root(channel: Complex[Array, "outputs streams"]) -> tuple[Array, A
     would divide the integration error by their gains, so there that change of AᴴA is left in the remainder.
     """
     channel = jnp.pad(channel, ((0, max(channel.shape[1] - len(channel), 0)), (0, 0)))
-    left, gains, right = jnp.linalg.svd(lax.stop_gradient(channel), full_matrices=False)
+    left, gains, right = lapack.svd(lax.stop_gradient(channel))
     modes = adjoint(right)
     root, remainder = _with_root_derivatives(channel, left, gains, modes)
     return root, modes, remainder

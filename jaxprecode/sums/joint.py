@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float
 
-from jaxprecode._jax import loops
+from jaxprecode._jax import lapack, loops
 from jaxprecode._jax.derivatives import first_order_only
 from jaxprecode._jax.numerics import (
     FEW_ROWS,
@@ -18,7 +18,6 @@ from jaxprecode._jax.numerics import (
     anywhere,
     as_complex,
     full_precision,
-    matrix_by_matrix,
     only_if,
     real_matrix,
     real_vectors,
@@ -188,7 +187,7 @@ def in_signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Arra
 
 def signal_space(channel: Complex[Array, "count rx streams"]) -> Complex[Array, "count rx streams"]:
     """Orthonormal columns that span A. As a constant, it leaves first derivatives of the information exact."""
-    return jnp.linalg.qr(lax.stop_gradient(channel))[0]
+    return lapack.qr(lax.stop_gradient(channel))[0]
 
 
 def costs(
@@ -224,7 +223,7 @@ def _whitened(channel: Array, interference: Array) -> tuple[Array, Array]:
         interference = adjoint(interference)  # the determinant is the same, and smaller
     if channel.shape[2] == 0 and interference.shape[1] <= FEW_ROWS:
         return channel, regularised_inverses(adjoint(interference))[1]
-    factor = matrix_by_matrix(regularised_factor, adjoint(interference))
+    factor = jax.vmap(regularised_factor)(adjoint(interference))
     if channel.shape[2]:
-        channel = jax.scipy.linalg.solve_triangular(adjoint(factor), channel, lower=True)
+        channel = lapack.solve_lower(adjoint(factor), channel)
     return channel, 2 * jnp.log(jnp.abs(jnp.diagonal(factor, axis1=1, axis2=2))).sum(axis=1)

@@ -61,7 +61,7 @@ def first_point(scale, alphabet):
 
 
 def in_a_later_process(*arguments):
-    programs._loaded.clear()
+    programs._loaded.cache_clear()
     return float(first_point(*arguments))
 
 
@@ -175,7 +175,7 @@ def test_an_array_that_a_callers_jit_holds_serves_the_other_precision_too():
 def test_a_loaded_programs_result_has_the_type_of_a_fresh_one(monkeypatch):
     problem = jp.load_problem("paper")
     jp.no_precoding(problem)
-    monkeypatch.setattr("jaxprecode._jax.programs._loaded", {})
+    programs._loaded.cache_clear()
     monkeypatch.setattr("jaxprecode._jax.programs._write", None)
     assert jax.typeof(jp.no_precoding(problem)[0]) == jax.typeof(jax.numpy.ones((2, 2), complex))
 
@@ -192,6 +192,6 @@ def test_no_name_of_ours_makes_a_callers_function_compile_again():
 @pytest.mark.parametrize("part", ["_runs_plainly", "_read", "_write"])
 def test_a_fault_of_the_store_costs_only_time(monkeypatch, part):
     monkeypatch.setattr(f"jaxprecode._jax.programs.{part}", None)
-    monkeypatch.setattr("jaxprecode._jax.programs._loaded", {})
+    programs._loaded.cache_clear()
     problem = jp.Problem([jp.User(jp.Channel.iid(1, len(part)), "gaussian", power=len(part))])
     np.testing.assert_allclose(jp.no_precoding(problem)[0], np.eye(len(part)))

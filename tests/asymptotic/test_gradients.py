@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import approx, flat, load_case, random_channel, random_precoders, relative_error
@@ -49,13 +50,14 @@ def test_a_proposition_too_large_to_form_is_refused():
 
 def test_reverse_forward_and_second_derivatives_match_differences():
     direction, step = random_precoders(PAPER, 1), 1e-4
+    rule = jp.GaussHermite(16)  # the rate is as stationary in γ and ψ as its nodes are accurate
     along = jax.jit(
-        lambda t: jp.weighted_sum_rate(PAPER, [b + t * d for b, d in zip(PRECODERS, direction, strict=True)])
+        lambda t: jp.weighted_sum_rate(PAPER, [b + t * d for b, d in zip(PRECODERS, direction, strict=True)], rule)
     )
     difference = (along(step) - along(-step)) / (2 * step)
     assert jax.jvp(along, (0.0,), (1.0,))[1] == approx(difference, rel=1e-5)
 
-    gradient = jax.grad(lambda blocks: jp.weighted_sum_rate(PAPER, blocks))
+    gradient = jax.grad(lambda blocks: jp.weighted_sum_rate(PAPER, blocks, rule))
     product = jax.jit(
         lambda t: jax.jvp(gradient, (jax.tree.map(lambda b, d: b + t * d, PRECODERS, direction),), (direction,))
     )
@@ -116,3 +118,15 @@ def test_an_implicit_derivative_is_right_or_nan(transform):
 
     assert slope(0.9) == approx(1 / (1 - 0.9**64), rel=1e-6)
     assert np.isnan(slope(0.9999))
+
+
+@pytest.mark.parametrize("weak", [1e-8, 0])
+def test_the_slope_in_the_coupling_of_a_dead_eigenmode(weak):
+    def rate(gain, rule=jp.Sobol()):  # noqa: B008
+        first, second = PAPER.with_snr(5).users
+        channel = jp.Channel(first.channel.u_rx, first.channel.u_tx, first.channel.coupling * jnp.array([[1, gain]]))
+        return jp.weighted_sum_rate(jp.Problem([jp.User(channel, power=first.power), second]), blocks, rule)
+
+    blocks = random_precoders(PAPER.with_snr(5))
+    expected = (rate(2e-3, jp.GaussHermite(16)) - rate(1e-3, jp.GaussHermite(16))) / 1e-3
+    assert jax.jit(jax.grad(rate))(float(weak)) == approx(expected, rel=0.02)

@@ -172,9 +172,9 @@ def test_an_interrupted_study_keeps_its_points_and_resumes(run, monkeypatch, tmp
     monkeypatch.setattr(Journal, "add", add_until_interrupted)
     command += " --out rows.csv --out rows.json --plot rows.png"
     run(command, status=130)
-    assert len(list(csv.DictReader((tmp_path / "rows.csv").read_text().splitlines()))) == 2
+    assert len(list(csv.DictReader((tmp_path / "rows.csv").read_text("utf-8").splitlines()))) == 2
     assert "Resuming after 2" in run(command)
-    assert added == whole == json.loads((tmp_path / "rows.json").read_text())["rows"]
+    assert added == whole == json.loads((tmp_path / "rows.json").read_text("utf-8"))["rows"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["rows.csv", "rows.json", "rows.png"]
 
 

@@ -120,7 +120,7 @@ def test_a_study_outlives_files_that_are_held_open(run, tmp_path, monkeypatch, b
         report = run("sweep paper --snr 0,5,10 --schemes np --no-exact --out t.json --out free.csv --plot f.svg")
     assert report.count("The study goes on") == 1
     assert "Saved t-2.json\nSaved free.csv\nSaved f-1.svg" in report
-    table = json.loads((tmp_path / "t-2.json").read_text())
+    table = json.loads((tmp_path / "t-2.json").read_text("utf-8"))
     assert table["complete"] and [row["snr_db"] for row in table["rows"]] == [0, 5, 10]
-    assert "<svg" in (tmp_path / "f-1.svg").read_text()
-    assert [(tmp_path / name).read_text() for name in [*held, "t-1.json"]] == ["old"] * 3
+    assert "<svg" in (tmp_path / "f-1.svg").read_text("utf-8")
+    assert [(tmp_path / name).read_text("utf-8") for name in [*held, "t-1.json"]] == ["old"] * 3

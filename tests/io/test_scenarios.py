@@ -189,7 +189,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
 
 def test_text_in_a_table_stays_text(tmp_path):
     jp.save_table(tmp_path / "rows.csv", [{"scheme": "=1+1", "snr_db": -5}])
-    assert (tmp_path / "rows.csv").read_text() == "scheme,snr_db\n'=1+1,-5\n"
+    assert (tmp_path / "rows.csv").read_text("utf-8") == "scheme,snr_db\n'=1+1,-5\n"
 
 
 @pytest.mark.parametrize("is_design", [True, False])

@@ -83,7 +83,7 @@ def test_an_alist_code_with_a_dependent_row_encodes_and_decodes(tmp_path, padded
     assert code.data_length == 240
     assert not np.any(matrix @ np.asarray(code.encode(data)).T % 2)
     np.testing.assert_array_equal(jp.decode(code, llrs).data, data)
-    (tmp_path / "cut.alist").write_text((tmp_path / "code.alist").read_text()[:-200])
+    (tmp_path / "cut.alist").write_text((tmp_path / "code.alist").read_text("utf-8")[:-200])
     with pytest.raises(ValueError, match="cut.alist: is truncated"):
         jp.load_code(tmp_path / "cut.alist")
 

@@ -12,7 +12,8 @@ from jaxprecode.io.channels.sources import Source
 
 _ENTRIES = 2**19  # enough to judge by
 MANY_USERS = 16
-_FEW_FADES = 48  # roughly, the independent channels among a user's samples
+_AS_CARRIERS = 0.9  # the likeness of neighbouring samples
+_CHANCE_SHARE, _LEAST_SHARE = 1.4, 0.14  # a few users' covariances can match by chance, and the more the fewer they are
 
 
 class AxisEvidence:
@@ -118,8 +119,8 @@ class AxisEvidence:
         has_power = [any(user) for group in groups for user in zip(*group, strict=False)]
         return 0 if all(has_power) else has_power.index(False) + 1
 
-    def against_users(self, reading: Reading) -> tuple[str, bool]:
-        """Why the users of this reading may be samples of one user, if they may; and whether that is all but sure."""
+    def against_users(self, reading: Reading) -> str:
+        """Why the users of this reading may be samples of one user, if they may."""
         roles = ("user" if "user" in reading.cells else "sample", *reading.roles)
         size = sizes((len(self.arrays), *self.shape), roles)
         count, users = size["user"], arranged(self.values, roles)
@@ -127,28 +128,19 @@ class AxisEvidence:
         is_set = np.asarray(users.any(axis=(2, 3)))
         users = users[is_set.any(axis=1)][:64]
         if len(users) < 2:
-            return "", False
+            return ""
         fading = users - users.mean(axis=1, keepdims=True) * (users.shape[1] > 1)
         likeness = _likeness(fading.reshape(len(users), -1))
         if fading[0].size >= 32 and likeness > 0.7 and (count > 2 or likeness < 1 - 1e-6):  # a copy is deliberate
-            return f"its {count} users fade together, as snapshots, symbols or carriers do", False
+            return f"its {count} users fade together, as snapshots, symbols or carriers do"
         if count > 4 and not is_set.all() and (is_set == is_set[0]).all():
-            return (
-                f"its {count} users lack the same samples, as packets lack unused carriers",
-                count > MANY_USERS,
-            )
-        shared = _shared_covariance(users)
+            return f"its {count} users lack the same samples, as packets lack unused carriers"
         smoothness = _likeness(fading.swapaxes(0, 1).reshape(users.shape[1], -1)) if users.shape[1] > 3 else 0
-        is_brief = smoothness > 0.95 and size["sample"] ** 2 * (1 - smoothness**2) < _FEW_FADES**2
-        is_telling = count > MANY_USERS or (count >= 8 and size["rx"] >= 4)  # or covariances match by chance
-        if is_brief and is_telling and shared > 0.2 and roles[1] != "user":
-            return (
-                f"its {count} users share a covariance, and their samples are as alike as carriers",
-                True,
-            )
-        if shared > 0.4 and (count > 4 or smoothness > (0.6 if count > 2 else 0.95)):
-            return f"its {count} users have much the same covariance, as packets or snapshots of one user do", False
-        return "", False
+        if smoothness > _AS_CARRIERS and _shared_covariance(users) > max(_CHANCE_SHARE / count, _LEAST_SHARE):
+            return f"its {count} users share a covariance, and their samples are as alike as carriers"
+        if count > 4 and _shared_covariance(users) > 0.4:
+            return f"its {count} users have much the same covariance, as packets or snapshots of one user do"
+        return ""
 
 
 def is_usual_array(antennas: int) -> bool:
@@ -180,12 +172,12 @@ def _holds_parts(values: np.ndarray, axis: int) -> bool:
 
 
 def _shared_covariance(users: np.ndarray) -> float:
-    """The mean cosine between users' receive covariances less their white part."""
-    vectors = users[:, :, :64].swapaxes(1, 2).reshape(len(users), min(users.shape[2], 64), -1)
-    count, rx, _ = vectors.shape
+    """The mean cosine between users' covariances over all pairs of antennas, less their white part."""
+    vectors = users[:, :, :32, :4].reshape(*users.shape[:2], -1).swapaxes(1, 2)
+    count, pairs, _ = vectors.shape
     covariances = vectors @ vectors.conj().swapaxes(1, 2)
     covariances /= np.trace(covariances, axis1=1, axis2=2)[:, None, None]
-    shapes = (covariances - np.eye(rx) / rx).reshape(count, -1)
+    shapes = (covariances - np.eye(pairs) / pairs).reshape(count, -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     return float((shapes @ shapes.conj().T).real[np.triu_indices(count, 1)].mean())
 

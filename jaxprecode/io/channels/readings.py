@@ -24,6 +24,7 @@ _COVARIANCES = (
 _COMMON_LAYOUTS = (
     *("rx", "rx tx", "tx rx", "rx user", "user rx", "sample rx", "rx sample"),
     *("sample rx tx", "rx tx sample", "sample tx rx", "tx rx sample", "rx sample tx"),
+    *("tx rx user", "rx tx user", "rx sample user", "user rx tx"),
     *("user sample rx", "sample user rx", "sample rx sample", "sample sample rx"),
     *("user sample rx tx", "rx tx sample user", "user sample tx rx", "tx rx sample user"),
     *("sample user rx tx", "user rx tx sample", "sample rx tx user", "sample sample rx tx"),
@@ -34,7 +35,7 @@ _MOST_OFFERS = 6
 
 
 def settle(evidence: AxisEvidence, given: Reading) -> tuple[Reading, list[str]]:
-    """The reading, and the doubts about it. Only a guess is refused for what its numbers look like."""
+    """The reading, and the doubts about it. A doubt stops the run, unless the axes are named."""
     is_covariance = all(map(holds_covariances, evidence.arrays[:8]))
     if is_covariance and not given.names:
         is_lone = len(evidence.arrays) == 1 and len(evidence.shape) == 2
@@ -52,14 +53,18 @@ def settle(evidence: AxisEvidence, given: Reading) -> tuple[Reading, list[str]]:
         raise InputError(f"its axes are named {labels}, and not all of these are known. {_question(evidence)}")
     if not given.names and (blank := evidence.blank_user(reading)):
         raise InputError(f"user {blank}: samples are all zero, so these may be no users. {_question(evidence)}")
-    doubts, is_sure = _doubts(evidence, reading, given)
-    if doubts not in ([], [_REAL]):
-        verdict = "is unlikely" if is_guess and is_sure else "may be wrong"
-        doubt = f"{'; '.join(doubts)}. {_gives(evidence, reading)}, which {verdict}"
-        doubts = [f"{doubt}{'; if it is right, name those axes' * is_guess}. {_question(evidence, reading)}"]
-        if is_guess and is_sure:
-            raise InputError(doubts[0])
-    return reading, doubts + [_COVARIANCES] * (is_covariance and len(evidence.shape) > 2)
+    remarks = [_real_samples(evidence)] * (evidence.is_real and "part" not in reading.roles)
+    if doubts := _doubts(evidence, reading, given):
+        doubt = f"{'; '.join(doubts + remarks)}. {_gives(evidence, reading)}, which may be wrong"
+        if not given.names or (evidence.cells.depth and not given.cells):
+            way_on = f"If it is right, give {option('axes', str(reading))}"
+            raise InputError(f"{doubt}. {way_on}. {_question(evidence, reading)}")
+        remarks = [f"{doubt}. {_question(evidence, reading)}"]
+    return reading, remarks + [_COVARIANCES] * (is_covariance and len(evidence.shape) > 2)
+
+
+def _real_samples(evidence: AxisEvidence) -> str:
+    return _REAL + "; an axis of length two may hold both parts" * (2 in evidence.shape)
 
 
 def _as_labelled(evidence: AxisEvidence) -> tuple[Reading, list[str]]:
@@ -70,10 +75,10 @@ def _as_labelled(evidence: AxisEvidence) -> tuple[Reading, list[str]]:
     site = dict(zip(reading.names, evidence.source.variable.labels, strict=True)).get("site", "")
     other_end = {"rx": "tx", "tx": "rx"} | ({"site": "user", "user": "site"} if "rx" in site.lower() else {})
     swapped = Reading((), tuple(other_end.get(name, name) for name in reading.names))
-    downlink = (
-        f"{_DOWNLINK}. If it is one, give {option('axes', str(swapped))}, and otherwise {option('axes', str(reading))}"
-    )
-    return reading, [downlink] * (tx > rx) + [_REAL] * (evidence.is_real and "part" not in reading.roles)
+    if tx > rx:
+        ways_on = f"If it is one, give {option('axes', str(swapped))}, and otherwise {option('axes', str(reading))}"
+        raise InputError(f"{_DOWNLINK}. {ways_on}")
+    return reading, [_REAL] * (evidence.is_real and "part" not in reading.roles)
 
 
 def _completed(evidence: AxisEvidence, given: Reading) -> Reading:
@@ -166,12 +171,12 @@ def _require_fit(evidence: AxisEvidence, reading: Reading) -> None:
     raise InputError(f"{fault}. {_question(evidence)}")
 
 
-def _doubts(evidence: AxisEvidence, reading: Reading, given: Reading) -> tuple[list[str], bool]:
-    """The evidence against a reading, and whether it leaves it hardly a chance. What the user has named is spared."""
+def _doubts(evidence: AxisEvidence, reading: Reading, given: Reading) -> list[str]:
+    """The evidence against a reading. What the user has named is spared."""
     shape, roles, size = evidence.shape, reading.roles, sizes(evidence.shape, reading.roles)
     is_guess, has_open_cells = not given.names and not given.tool, evidence.cells.depth * (not given.cells)
     has_guessed_users = has_open_cells == 1 or (is_guess and "user" in roles and len(roles) < 7)
-    users, is_one_user = evidence.against_users(reading) if has_guessed_users else ("", False)
+    users = evidence.against_users(reading) if has_guessed_users else ""
     is_crowd = has_guessed_users and _counts(evidence, reading)[0] > MANY_USERS
     taps, summed = _unread_taps(evidence, roles), _with_paths(evidence, roles)
     if not is_guess:  # a lone axis of samples may fade for many reasons, but carriers, or one axis of several, do not
@@ -201,13 +206,8 @@ def _doubts(evidence: AxisEvidence, reading: Reading, given: Reading) -> tuple[l
         "its last axis looks more like the antennas than its first": is_guess and evidence.may_have_samples_first,
         _DOWNLINK: not given.names and size["tx"] > size["rx"],
         "its cells have several axes, and each may run over users or samples": has_open_cells > 1,
-        _REAL + "; an axis of length two may hold both parts" * (2 in shape): evidence.is_real and "part" not in roles,
     }
-    has_two_signs = bool(users) and any(roles[axis] == "sample" for axis in taps)
-    has_two_signs |= is_unlike_antennas and has_few_samples
-    doubts = [doubt for doubt, holds in found.items() if holds]
-    has_many = sum(not doubt.startswith(_REAL) for doubt in doubts) >= 3
-    return doubts, is_one_user or has_two_signs or has_many or (bool(taps) and (has_delays or is_named))
+    return [doubt for doubt, holds in found.items() if holds]
 
 
 def _unread_taps(evidence: AxisEvidence, roles: Roles) -> list[int]:
@@ -233,7 +233,7 @@ def _question(evidence: AxisEvidence, doubted: Reading | None = None) -> str:
         users, samples, rx, tx = _counts(evidence, reading)
         has_odd_array = not is_usual_array(tx) or not (is_usual_array(rx) or rx < 8)
         has_unseen_paths = "path" in reading.roles and not evidence.shows_paths(reading.roles)
-        has_odd_users = samples > 1 and (users > 8 or bool(evidence.against_users(reading)[0]))
+        has_odd_users = samples > 1 and (users > 8 or bool(evidence.against_users(reading)))
         size = 0 if samples == 1 else rx * tx if "tx" in reading.roles else limits.RX_ANTENNAS
         return has_unseen_paths, tx > rx, has_odd_array, has_odd_users, size
 
@@ -283,7 +283,7 @@ def _is_plausible(evidence: AxisEvidence, reading: Reading) -> bool:
     may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order, but rays are not
     if _unread_taps(evidence, roles) or ("path" in roles and not may_hide and not evidence.shows_paths(roles)):
         return False
-    is_matrix = len(evidence.shape) <= 2 and samples == 1
+    is_matrix = samples == 1 and (len(evidence.shape) <= 2 or ("user" in roles and "sample" not in roles))
     has_enough = is_matrix or (rx > 1 and tx <= 16 and samples >= max(2, rx // 4))
     has_enough |= evidence.may_have_samples_first and roles == ("sample", "tx", "rx")
     is_sound = has_enough and tx <= max(rx, 4) and not ("user" in roles and "user" in reading.cells)

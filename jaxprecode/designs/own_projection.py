@@ -1,0 +1,101 @@
+"""What `maximize` must learn of a caller's projection: which entries it joins, wraps or rounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxprecode._jax.numerics import epsilon
+from jaxprecode.designs.ascent import Leaves, Vector, as_vector, from_vector, probing
+
+PerEntry = Float[Array, " n"]
+
+
+class Parts(NamedTuple):
+    """The entries that share a unit. Those that the projection joins must, and any other stands alone."""
+
+    leaves: Leaves
+    numbers: Int[Array, " n"]  # of each entry's part
+    is_joined: Bool[Array, " n"]
+
+    @classmethod
+    def of(cls, projection: Callable[[PyTree], PyTree], start: PyTree) -> "Parts":
+        """An entry is joined if its projection changes when other entries go far out.
+
+        The joined entries of one array make a part, and so do all that are joined across arrays.
+        """
+        leaves, entries = Leaves.of(start), _entry_numbers(start)
+        digits = (entries[None] >> np.arange(int(entries[-1]).bit_length())[:, None]) % 2
+        other_leaves = leaves.owners[None] != np.arange(leaves.count)[:, None]
+        masks = np.concatenate([other_leaves, digits, 1 - digits])
+        signs = np.concatenate([0 * masks[:1], masks, -masks]).astype(np.int8)
+        near = leaves.largest(jnp.abs(as_vector(start)))
+        near = jnp.where(near > 0, near, 1)
+        far = float(jnp.finfo(near.dtype).max) ** 0.45 * (0.6 + 0.4 * np.cos(entries))
+
+        def projected(signs: Array) -> Vector:
+            return as_vector(projection(from_vector(jnp.where(signs == 0, near, signs * far).astype(float), start)))
+
+        images = lax.map(projected, signs)
+        has_changed = ((images[1:] != images[:1]).reshape(2, *masks.shape) & (masks == 0)[None]).any(axis=0)
+        is_joined = jnp.zeros(len(entries), bool).at[entries].max(has_changed.any(axis=0))[entries]
+        crosses = leaves.largest(has_changed[: leaves.count].any(axis=0).astype(int)) > 0
+        own_leaf = jnp.where(crosses, jnp.max(crosses * leaves.owners), leaves.owners)
+        return cls(leaves, jnp.where(is_joined, own_leaf, leaves.count + entries), is_joined)
+
+    def totals(self, values: PerEntry) -> PerEntry:
+        """For each entry, the sum over its part."""
+        return jax.ops.segment_sum(values, self.numbers, self.leaves.count + len(values))[self.numbers]
+
+    def sizes(self, values: PerEntry) -> PerEntry:
+        """For each entry, the root mean square of its part. No square overflows."""
+        peaks = jax.ops.segment_max(jnp.abs(values), self.numbers, self.leaves.count + len(values))[self.numbers]
+        shares = values / jnp.where(peaks > 0, peaks, 1)
+        return peaks * jnp.sqrt(self.totals(shares**2) / self.totals(jnp.ones_like(values)))
+
+    def directions(self, values: PerEntry) -> PerEntry:
+        """Each part at a size of one, or of zero."""
+        sizes = self.sizes(values)
+        return values / jnp.where(sizes > 0, sizes, 1)
+
+    def slope(self, project: Callable[[Vector], Vector], point: Vector, gradient: Vector, sizes: PerEntry) -> Vector:
+        """The part of the gradient that the projection does not undo. Each part probes it at its own size."""
+        reach = probing() * sizes
+        return (project(point + reach * self.directions(gradient)) - point) / reach * self.sizes(gradient)
+
+
+def _entry_numbers(tree: PyTree) -> Int[np.ndarray, " n"]:
+    """Along `as_vector`. The two parts of a complex entry have one number."""
+    leaves = jax.tree.leaves(tree)
+    firsts = np.cumsum([0, *map(np.size, leaves)])
+    numbers = (first + np.arange(leaf.size) for first, leaf in zip(firsts, leaves, strict=False))
+    return np.concatenate([np.tile(own, 1 + jnp.iscomplexobj(leaf)) for own, leaf in zip(numbers, leaves, strict=True)])
+
+
+def with_wraps(projection: Callable[[PyTree], PyTree], point: PyTree) -> tuple[PyTree, PyTree]:
+    """P(x), and which entries it only moves by a period, as `t % (2 * π)` does.
+
+    A little further out, the nearest feasible point stays where it is, but a wrapped entry follows.
+    """
+    projected = projection(point)
+    steps = jax.tree.map(lambda x, p: (x - p) / 256, point, projected)
+    further = projection(jax.tree.map(jnp.add, point, steps))
+
+    def follows(x: Array, step: Array, before: Array, after: Array) -> Array:
+        is_resolved = jnp.abs(step) > 100 * epsilon() * jnp.abs(x).max(initial=0)
+        return is_resolved & (jnp.abs(after - before - step) < jnp.abs(step) / 50)
+
+    return projected, jax.tree.map(follows, point, steps, projected, further)
+
+
+def is_discrete(leaves: Leaves, project: Callable[[Vector], Vector], point: Vector, sizes: PerEntry) -> Bool[Array, ""]:
+    """Whether the projection undoes small changes of some leaf in both directions, but not large ones."""
+    change = sizes * np.cos(np.arange(len(point)))
+    base, *others = lax.map(lambda reach: project(point + reach * change), jnp.array([0, 1e-3, -1e-3, 10, -10]))
+    moves = jnp.stack([leaves.largest(jnp.abs(other - base) / sizes) for other in others])
+    near, far = moves.reshape(2, 2, -1).max(axis=1)
+    return jnp.any((near <= 4 * epsilon()) & (far > 1e-3))
