@@ -5,20 +5,15 @@ import os
 from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
-import quick_compiling
 from hypothesis import settings
 
 import jaxprecode as jp
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# For a test's own `jit`. Direct calls of the package set their own options, which `quick_compiling` changes.
-QUICK = f"--xla_backend_optimization_level=0 --xla_disable_hlo_passes={quick_compiling.SLOW_PASSES}"
-if jaxlib.__version__.startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+# For a test's own `jit`, which runs a few times. Direct calls of the package set their own level, as for users.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses share one GPU
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
@@ -27,7 +22,6 @@ if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_
     os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: workers])
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only a profiler reads them
 jax.config.update("jax_traceback_in_locations_limit", 0)
-quick_compiling.install()
 gc.set_threshold(2_000_000)  # see `light_bookkeeping`
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -16,6 +16,7 @@ import jaxprecode as jp
 DATA = Path(__file__).parent / "data"
 # Rates and gradients from a separate NumPy implementation.
 EXPECTED = json.loads((DATA / "cases" / "expected.json").read_text("utf-8"))
+OPTIMISED = {"xla_backend_optimization_level": 1}  # for a test's own `jit` that runs long
 QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
 LEVELS = np.array([-1.2, -1, 1, 1.2])
 CLUSTERED = np.add.outer(LEVELS, 1j * LEVELS).ravel() / np.sqrt(2.44)  # 16 points that are no uniform QAM

@@ -64,3 +64,16 @@ def test_a_legacy_key_draws_the_same_numbers_and_other_arrays_are_refused():
     for wrong in (None, np.array(3), np.zeros(3, np.uint32), jax.random.split(jax.random.key(0))):
         with pytest.raises(ValueError, match="one random key"):
             checked_key(wrong)
+
+
+def test_a_stack_of_problems_is_refused_outside_vmap():
+    stack = jax.tree.map(lambda leaf: np.stack([leaf] * 3), jp.load_problem("paper"))
+    for call in (jp.no_precoding, lambda problem: jp.design(problem, jax.random.key(0))):
+        with pytest.raises(ValueError, match="a stack of 3: map the call"):
+            call(stack)
+
+
+@pytest.mark.parametrize("read", [jp.Problem.from_samples, jp.Channel.fit, lambda h: jp.Problem.from_samples(list(h))])
+def test_an_array_over_the_limit_is_refused_before_it_is_copied(read):
+    with pytest.raises(ValueError, match="the limit is 1,073,741,824"):
+        read(np.broadcast_to(1j, (2, 10**9, 256, 4)))

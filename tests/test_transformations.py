@@ -230,7 +230,7 @@ def test_a_correlation_has_its_derivative_at_repeated_eigenvalues():
         return jp.weighted_sum_rate(jp.Problem([user]), [np.array([[0.6], [0.5]])], jp.GaussHermite())
 
     (behind, _, ahead), (_, slope, _) = jax.jit(jax.vmap(jax.value_and_grad(rate)))(np.array([-0.01, 0, 0.01]))
-    assert slope == pytest.approx((ahead - behind) / 0.02, rel=1e-3) and slope > 0.1
+    assert float(slope) == pytest.approx(float(ahead - behind) / 0.02, rel=1e-3) and slope > 0.1
 
 
 WIDE = jp.Problem([jp.User(random_channel(k, 70, 3)) for k in range(2)])

@@ -32,7 +32,7 @@ def held_fixed(tree: Tree) -> Tree:
 
 
 def stationary(tree: Tree) -> Tree:
-    """The same values, for a function that is stationary in them. Its first derivative ignores them, but not its second."""
+    """For a function that is stationary in these values: its first derivative ignores them, but not its second."""
     return _on_traced_numbers(_still, tree)
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -195,3 +196,32 @@ def test_a_fault_of_the_store_costs_only_time(monkeypatch, part):
     programs._loaded.cache_clear()
     problem = jp.Problem([jp.User(jp.Channel.iid(1, len(part)), "gaussian", power=len(part))])
     np.testing.assert_allclose(jp.no_precoding(problem)[0], np.eye(len(part)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts memory maps")
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_old_programs_are_released(store, monkeypatch, is_stored):
+    monkeypatch.setattr(programs, "_folder", store if is_stored else None)
+    doubled = compiled()(lambda values: 2 * values)
+
+    def maps_after(sizes):
+        for size in sizes:
+            doubled(np.ones(size))
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    full = maps_after(range(1, 1 + programs.MOST_LOADED))
+    assert maps_after(range(1000, 1060)) < full + 60  # each would add three
+
+
+def test_the_package_works_if_jax_moves_its_serialiser(store, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert in_a_later_process(1.0, jp.constellation("bpsk")) == 1 and not list(store.glob("*.program"))
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs a machine without a GPU")
+@pytest.mark.parametrize("flags", [[], ["--device", "gpu"]])
+def test_a_missing_platform_is_named(flags):
+    command = [sys.executable, "-m", "jaxprecode", "design", "paper", *flags]
+    done = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "cuda"}, capture_output=True, text=True)
+    assert done.returncode == 2 and "JAX finds no GPU" in done.stderr

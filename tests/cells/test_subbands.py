@@ -70,3 +70,12 @@ def test_rays_that_fade_apart_gain_nothing_on_unseen_slots():
     )
     narrow, wide = (sum_rate(seen, evaluate_on=unseen, subbands=count)["sum_rate"] for count in (4, 1))
     assert -0.1 < narrow - wide < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:there are few samples")
+def test_a_user_may_be_silent_in_a_subband():
+    samples = complex_normal(0, 2, 20, 4, 2, 2)
+    samples[1, :, 2:] = 0
+    problem = jp.Problem.from_samples(samples, snr_db=5)
+    whole, parts = (jp.sweep(problem, 5, jax.random.key(0), schemes="np", subbands=count)[0] for count in (1, 2))
+    assert parts["converged"] and parts["rate_2"] == pytest.approx(whole["rate_2"], abs=0.1)

@@ -1,6 +1,7 @@
 """Users that the receiver does not decode, against plain NumPy sums."""
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -130,3 +131,22 @@ def test_a_scenario_and_a_fit_keep_them(tmp_path):
     ]
     with pytest.raises(ValueError, match="at least one must be decoded"):
         jp.Problem(ALONE.users[1:])
+
+
+def test_an_snr_does_not_raise_another_cells_user(tmp_path):
+    samples = complex_normal(0, 1, 100, 2, 1) * np.array([1, 0.5, 0.1]).reshape(3, 1, 1, 1)
+    np.save(path := tmp_path / "h.npy", samples)
+    table = '[[users]]\nsamples = "h.npy"\naxes = "user sample rx tx"\nuser = {}\n'
+    (scenario := tmp_path / "cell.toml").write_text(
+        f"snr_db = 3\n{''.join(map(table.format, (1, 2, 3)))}decoded = false"
+    )
+    read = functools.partial(jp.load_problem, path, axes="user sample rx tx", undecoded=[3])
+    for problem, snrs in (
+        (read(15), [15, 15, -5]),
+        (read().with_snr(15), [15, 15, -5]),
+        (read(15, keep_gap=True), [15, 15 + 20 * np.log10(0.5), -5]),
+        (read([15, 15, 7]), [15, 15, 7]),
+        (jp.load_problem(scenario), [3, 3, -17]),
+        (jax.jit(jp.Problem.with_snr)(jp.load_problem(scenario), 15.0), [15, 15, -5]),
+    ):
+        np.testing.assert_allclose([user.snr_db for user in problem.users], snrs)

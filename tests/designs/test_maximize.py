@@ -1,6 +1,8 @@
 """`maximize` and the projections, on problems whose answers are known in closed form or from SciPy."""
 
 import functools
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -294,3 +296,16 @@ def test_the_closed_form_derivative_is_asked_for_by_name():
     np.testing.assert_allclose(np.conj(closed) / 2, jp.kkt_gradient(PAPER, precoders), rtol=1e-9)
     with pytest.raises(ValueError, match="derivative"):
         jp.weighted_sum_rate(PAPER, precoders, derivative="kkt")
+
+
+def test_it_keeps_none_of_the_callers_arrays():
+    def best(target):
+        return jp.maximize(lambda x: -power_of(x - target), np.zeros(3)).value
+
+    alive = weakref.ref(target := jnp.arange(3.0))
+    best(target)
+    del target
+    gc.collect()
+    assert alive() is None
+    with jax.checking_leaks():
+        jax.jit(best).trace(jnp.ones(3))

@@ -6,8 +6,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from quick_compiling import OPTIMISED
-from references import QPSK, approx, complex_normal
+from references import OPTIMISED, QPSK, approx, complex_normal
 from scipy import special
 
 import jaxprecode as jp

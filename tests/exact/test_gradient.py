@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compiling import OPTIMISED
-from references import complex_normal, flat, random_channel, random_precoders
+from references import OPTIMISED, complex_normal, flat, random_channel, random_precoders
 
 import jaxprecode as jp
 from jaxprecode._jax.numerics import take

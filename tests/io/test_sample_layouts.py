@@ -229,3 +229,20 @@ def test_covariances_are_refused_towards_a_scenario_that_reads_them(save, tmp_pa
     channel = jp.load_problem(tmp_path / "cell.toml").users[0].channel
     found = np.asarray(channel.u_rx * channel.coupling.T @ channel.u_rx.conj().T)
     np.testing.assert_allclose(found / np.trace(found), covariances[..., 1] / np.trace(covariances[..., 1]), atol=1e-6)
+
+
+@pytest.mark.parametrize("slots", [6, 10, 30])
+def test_one_users_slots_are_not_read_as_users(tmp_path, slots):
+    rng = np.random.default_rng(slots)
+    angles = rng.uniform(-1, 1, 12), rng.normal(0.4, 0.15, 12)
+    at_rx, at_tx = (np.exp(1j * np.pi * np.outer(range(n), np.sin(own))) for n, own in zip((4, 2), angles, strict=True))
+    by_carrier = np.exp(-1j * np.outer(range(48), rng.exponential(0.1, 12)))
+    np.save(tmp_path / "h.npy", np.einsum("sp,cp,rp,tp->scrt", complex_normal(0, slots, 12), by_carrier, at_rx, at_tx))
+    with pytest.raises(ValueError, match='axes="sample sample rx tx"'):
+        jp.load_problem(tmp_path / "h.npy")
+
+
+def test_one_draw_with_the_users_last_is_offered_its_layout(tmp_path):
+    scipy.io.savemat(tmp_path / "h.mat", {"H": complex_normal(0, 1, 64, 4)})
+    with pytest.raises(ValueError, match=r'axes="tx rx user" \(4 users, 1 sample, 64 rx'):
+        jp.load_problem(tmp_path / "h.mat")

@@ -235,3 +235,10 @@ def test_intervals_count_frames_not_bits():
         covered += found["ber_low"] <= 0.05 * 200 / 4800 <= found["ber_high"]
     assert 0.93 <= covered / 400 < 1
     assert error_rates(np.zeros(100, int), 4800)["ber_high"] == pytest.approx(1 - 0.025**0.01)
+
+
+def test_a_point_without_errors_shows_no_crossing_below_its_bound():
+    points = [(-20, 0.4, 0.5), (20, 0, 1.8e-2), (60, 0, 1.8e-2)]
+    rows = [{"scheme": "np", "snr_db": snr, "ber": ber, "ber_high": high} for snr, ber, high in points]
+    assert jp.snr_at_ber(rows, 1e-4) == {"np": None}
+    assert jp.snr_at_ber(rows, 0.1)["np"][1:] == (-20, 20)

@@ -1,6 +1,7 @@
 """The NR code, against parity checks and rate matching written out from TS 38.212."""
 
 import hashlib
+import itertools
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import jaxprecode as jp
 from jaxprecode.link import decoder
 from jaxprecode.nr import base_graphs
+from jaxprecode.nr.dmrs import Dmrs
+from jaxprecode.nr.mcs import TABLES, TransportBlock
 
 pytestmark = pytest.mark.slow
 # One lifting size from each set of Table 5.3.2-1, in its order.
@@ -124,3 +127,13 @@ def test_propagation_goes_on_from_its_messages():
 def test_refusals(data_length, length, base_graph, cause):
     with pytest.raises(ValueError, match=cause):
         jp.LdpcCode.nr(data_length, length, base_graph=base_graph)
+
+
+@pytest.mark.parametrize("layers", [1, 2, 3, 4])
+def test_a_code_block_fills_whole_symbols_of_every_layer(layers):
+    """TS 38.212, 5.4.2.1."""
+    for mcs, prbs in itertools.product(TABLES[1], (25, 51, 273)):
+        block = TransportBlock.of(mcs, layers, prbs, dmrs := Dmrs(1, 1))
+        sent = 12 * prbs * len(dmrs.data_symbols) * layers * mcs.bits
+        assert block.length % (layers * mcs.bits) == 0
+        assert 0 <= sent - block.code_blocks * block.length < block.code_blocks * layers * mcs.bits

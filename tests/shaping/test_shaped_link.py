@@ -130,3 +130,12 @@ def test_shaping_delivers_the_same_data_at_a_lower_snr(run, tmp_path):
     (uniform,) = run(f"{command} --code-rate 2/3 --snr 9.9 --max-frames 48")["rows"]
     assert uniform["data_rate"] == 16 <= shaped["data_rate"] < 16.02
     assert shaped["fer_1"] < 0.15 < uniform["fer_1"]
+
+
+@pytest.mark.parametrize("decimals", [3, 4])
+def test_probabilities_from_a_printed_table_are_sent(decimals):
+    exact = jp.maxwell_boltzmann("64qam", 5.25)
+    printed = jp.Constellation("printed", exact.points, np.round(exact.probabilities, decimals))
+    problem = jp.Problem([jp.User(jp.Channel.iid(2, 1), printed)]).with_snr(30)
+    link = jp.Link(jp.LdpcCode.nr(1000, 1200))
+    assert not jp.simulate_link(problem, jp.no_precoding(problem), jax.random.key(0), 2, link).bit_errors.any()

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from quick_compiling import OPTIMISED
-from references import approx, compilations, complex_normal, model_draws, random_precoders, relative_error
+from references import OPTIMISED, approx, compilations, complex_normal, model_draws, random_precoders, relative_error
 from scipy import linalg, special
 
 import jaxprecode as jp
