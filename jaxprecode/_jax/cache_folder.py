@@ -6,13 +6,15 @@ import re
 import warnings
 from pathlib import Path
 
-_MOST_BYTES = 2**29
+import platformdirs
+
+MOST_BYTES = 2**28  # of our programs, and as many of JAX's
 
 
 def cache_folder() -> Path | None:
     """The user's own cache, or None where it cannot be written, or others could write to it."""
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxprecode"
+        folder = platformdirs.user_cache_path("jaxprecode", appauthor=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if is_private(folder.stat()):
             return folder if os.access(folder, os.W_OK) else None
@@ -25,10 +27,10 @@ def is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
 
-def trim(folder: Path, most: int = _MOST_BYTES) -> None:
-    """Remove the programs that were used longest ago, until the rest fit. Unfinished studies stay."""
+def trim(folder: Path, most: int = MOST_BYTES) -> None:
+    """Remove our programs that were used longest ago, until the rest fit. Unfinished studies stay."""
     with contextlib.suppress(OSError):  # another run may be trimming too
-        entries = [(path.stat(), path) for path in (*folder.glob("*.program"), *folder.glob("compiled*/*-cache"))]
+        entries = [(path.stat(), path) for path in folder.glob("*.program")]
         for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
             most -= status.st_size
             if most < 0:

@@ -37,7 +37,7 @@ def stationary(tree: Tree) -> Tree:
 
 
 @jax.custom_jvp
-def _still(value: Array) -> Array:
+def _still(value: Array) -> Any:
     return value
 
 

@@ -27,7 +27,7 @@ import jax
 import numpy as np
 
 from jaxprecode._jax import IMPORTED_AT
-from jaxprecode._jax.cache_folder import cache_folder, is_private, trim
+from jaxprecode._jax.cache_folder import MOST_BYTES, cache_folder, is_private, trim
 
 _PACKAGE = Path(__file__).parent.parent
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
@@ -58,9 +58,10 @@ def enable_cache() -> Path | None:
     """Keep compiled programs on disk for later processes, as the command line does.
 
     Direct calls of this package then skip tracing and compiling. Your own `jit` skips compiling, through JAX's
-    persistent cache, which this turns on unless it is set. The folder is `$XDG_CACHE_HOME/jaxprecode`, by default
-    under `~/.cache`. It is held to 512 MiB, and is safe to delete. Programs are code, so a folder that another user
-    owns or may write is not used. `JAX_ENABLE_COMPILATION_CACHE=false` turns both off.
+    persistent cache, which this turns on unless it is set. The folder is `jaxprecode` in your cache folder: on
+    Linux `$XDG_CACHE_HOME` or `~/.cache`. It is held to 512 MiB, and is safe to delete. Programs are code,
+    so a folder that another user owns or may write is not used.
+    `JAX_ENABLE_COMPILATION_CACHE=false` turns both off.
 
     Returns:
         The folder, or None if nothing is kept.
@@ -70,7 +71,8 @@ def enable_cache() -> Path | None:
     if _folder:
         trim(_folder)
         if not jax.config.values["jax_compilation_cache_dir"]:
-            jax.config.update("jax_compilation_cache_dir", str(_folder / f"compiled-{_digest(_processor())[:12]}"))
+            jax.config.update("jax_compilation_cache_dir", str(_folder / f"jax-{_digest(_processor())[:12]}"))
+            jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
         jax.config.update(_LEAST_SECONDS, 0)
     return _folder
 

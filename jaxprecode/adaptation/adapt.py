@@ -25,9 +25,11 @@ from jaxprecode.adaptation.candidates import (
     of_rank,
     with_block,
 )
+from jaxprecode.adaptation.choices import Choice, Utility
+from jaxprecode.adaptation.moves import admitted
 from jaxprecode.adaptation.plan import Plan
 from jaxprecode.adaptation.samples import cross_validated
-from jaxprecode.adaptation.search import Choice, Utility, admitted, searches
+from jaxprecode.adaptation.search import searches
 from jaxprecode.adaptation.slots import SlotScorer, SlotSettings, slots_of
 from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.errors import InputError, option

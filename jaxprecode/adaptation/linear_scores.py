@@ -29,7 +29,7 @@ from jaxprecode._jax.numerics import (
     triangular_inverse,
 )
 from jaxprecode.adaptation.candidates import Blocks, Candidates, Padded, ranks, with_block
-from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
+from jaxprecode.adaptation.choices import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.padded_samples import power_of_two_from
 from jaxprecode.model.problem import Problem

@@ -12,8 +12,8 @@ from jaxtyping import Complex, Float, Int, PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import adjoint, real_vectors, without_idle_outputs
 from jaxprecode.adaptation.candidates import MOST_BITS, Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.choices import Choice, Scorer, Utility, best_of
 from jaxprecode.adaptation.linear_scores import Channels
-from jaxprecode.adaptation.search import Choice, Scorer, Utility, best_of
 from jaxprecode.model.constellations import Constellation, all_vectors
 from jaxprecode.model.draws import complex_normal, even_uniform
 from jaxprecode.receivers.bits import bit_information, bit_masses

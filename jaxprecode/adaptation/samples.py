@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.candidates import Handset, eigenbeams, eigenbeams_of_samples
+from jaxprecode.adaptation.choices import Choice, Scorer, Utility
 from jaxprecode.adaptation.linear_scores import (
     AxisScorer,
     Channels,
@@ -24,7 +25,7 @@ from jaxprecode.adaptation.linear_scores import (
     joint_channels,
 )
 from jaxprecode.adaptation.ml_scores import MlScorer
-from jaxprecode.adaptation.search import Choice, Scorer, Utility, searches
+from jaxprecode.adaptation.search import searches
 from jaxprecode.adaptation.undecoded import Undecoded
 from jaxprecode.model.constellations import Constellation, pseudo_variances
 from jaxprecode.model.draws import even_channels, held_out, recorded_together, splittable

@@ -18,6 +18,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import replaced
 from jaxprecode.adaptation.block_errors import Entries, layer_qualities, stream_qualities
 from jaxprecode.adaptation.candidates import Blocks, Candidates, ranks, with_block
+from jaxprecode.adaptation.choices import Choice, Scorer, Utility
 from jaxprecode.adaptation.linear_scores import (
     LinearScorer,
     SchurComplement,
@@ -27,8 +28,8 @@ from jaxprecode.adaptation.linear_scores import (
     joint_channels,
     schur_complement,
 )
+from jaxprecode.adaptation.moves import admitted
 from jaxprecode.adaptation.plan import SlotPlan
-from jaxprecode.adaptation.search import Choice, Scorer, Utility, admitted
 from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, finite_array, positive_count

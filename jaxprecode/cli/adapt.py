@@ -79,10 +79,10 @@ def adapt(
     )
     _, alphabets = _one_of({"--modulations": modulations, "--modulation": given.modulation})
     rank_flag, ranks = _one_of({"--max-streams": max_streams, "--streams": given.streams})
-    subsets = coherence.replace(",", " ").split()
+    subsets = options.words(coherence)
     settings: dict[str, Any] = {
         "objective": objective,
-        "modulations": None if alphabets is None else options.modulations(alphabets),
+        "modulations": None if alphabets is None else options.words(alphabets),
         "max_streams": options.counts(ranks, rank_flag),
         "per_antenna": per_antenna,
         "codebook": codebook,

@@ -1,7 +1,8 @@
 """The command that simulates a coded link."""
 
+import contextlib
 import functools
-import re
+from fractions import Fraction
 from typing import Annotated, Any, Literal
 
 from typer import Option
@@ -100,7 +101,7 @@ def _codes(
 
 
 def _nr_codes(text: str, length: int | None, users: int) -> jp.LdpcCode | list[jp.LdpcCode]:
-    rates = [_code_rate(word) for word in re.split(r"\s*[,;]\s*|\s+", re.sub(r"\s*/\s*", "/", text.strip(" []")))]
+    rates = [_code_rate(word) for word in options.words(text)]
     if len(rates) not in (1, users):
         raise InputError(f"--code-rate has {len(rates)} values for {users} users")
     if length is None:
@@ -114,8 +115,7 @@ def _nr_codes(text: str, length: int | None, users: int) -> jp.LdpcCode | list[j
 
 
 def _code_rate(word: str) -> float:
-    above, slash, below = word.partition("/")
-    top, bottom = (options.values(part, "--code-rate") for part in (above, below if slash else "1"))
-    if not 0 < top < bottom:
-        raise InputError(f"--code-rate must lie between 0 and 1, as 0.75 and 2/3 do; not {word}")
-    return top / bottom
+    with contextlib.suppress(ValueError, ZeroDivisionError):
+        if 0 < (rate := Fraction(word)) < 1:
+            return float(rate)
+    raise InputError(f"--code-rate must lie between 0 and 1, as 0.75 or 3/4 does, not {word}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,10 +10,10 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from jaxprecode.cli.options import counts, values
-from jaxprecode.cli.output import progress, say
+from jaxprecode.cli.options import counts, values, words
+from jaxprecode.cli.output import say
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.formats.paths import save_here_or_beside, split_reference, writable
+from jaxprecode.io.formats.paths import split_reference, writable
 from jaxprecode.io.problems import Overrides, ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
@@ -84,7 +83,7 @@ class Input:
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
-        self._saved: dict[Path, Path | InputError] = {}  # where each output went, or why it could not be written
+        self._saved: dict[Path, InputError | None] = {}  # why each output could not be written
 
     @property
     def has_scenario(self) -> bool:
@@ -103,7 +102,7 @@ class Input:
 
     def read_users(self, snr: str | None, planned: Problem | None = None) -> Problem:
         """As `read`, with no word on per-group precoding."""
-        weights, alphabets = values(self.weights, "--weights"), re.split(r"\s*[,;]\s*", self.modulation or "")
+        weights, alphabets = values(self.weights, "--weights"), words(self.modulation or "")
         options = ReadingOptions(self.axes, self.bandwidth, self.carrier_frequency, self.site, self.tx_convention)
         overrides = Overrides(
             snr_db=values(snr, "--snr"),
@@ -114,16 +113,15 @@ class Input:
             noise_covariance=self.noise_covariance,
             undecoded=counts(self.undecoded, "--undecoded"),
         )
-        with progress("Reading", is_brief=True):
-            problem, notes = read_problem(self.sources, options, overrides, planned)
+        problem, notes = read_problem(self.sources, options, overrides, planned)
         self.note(*notes)
         if self.entropy is None:
             return problem
-        alphabets, entropies = [], for_each_user(problem, values(self.entropy, "--entropy"), "--entropy")
+        shaped, entropies = [], for_each_user(problem, values(self.entropy, "--entropy"), "--entropy")
         for number, (user, entropy) in enumerate(zip(problem.users, entropies, strict=True), 1):
             with naming(f"user {number}"):
-                alphabets.append(maxwell_boltzmann(user.modulation, entropy))
-        return problem.with_modulation(alphabets)
+                shaped.append(maxwell_boltzmann(user.modulation, entropy))
+        return problem.with_modulation(shaped)
 
     def read_planned(self, snr: str | None, plan: SavedDesign) -> tuple[Problem, Precoders]:
         """These channels, with users who send as the saved design or plan says."""
@@ -174,9 +172,9 @@ class Input:
     def save(self, path: Path | None, write: Callable[[Path], None]) -> None:
         """Write an output, if it was asked for. A failure waits until `report` has shown the results."""
         if path is not None:
-            earlier = self._saved.get(path)
             try:
-                self._saved[path] = save_here_or_beside(earlier if isinstance(earlier, Path) else path, write)
+                write(path)
+                self._saved[path] = None
             except InputError as error:
                 self._saved[path] = error
 
@@ -185,10 +183,10 @@ class Input:
         if self.as_json:
             text = json.dumps(section.summary | {"input": self.notes}, default=lambda value: np.asarray(value).tolist())
         else:
-            saved = [f"Saved {path}" for path in self._saved.values() if isinstance(path, Path)]
+            saved = [f"Saved {path}" for path, error in self._saved.items() if error is None]
             text = "\n".join([*section.lines, *saved])
         say(text, is_result=True)
-        if failures := [str(error) for error in self._saved.values() if isinstance(error, InputError)]:
+        if failures := [str(error) for error in self._saved.values() if error]:
             raise InputError("; ".join(failures))
 
 

@@ -51,11 +51,16 @@ _GPU_ADVICE = {
 }
 
 
+def words(text: str) -> list[str]:
+    """The items of a list. One may hold spaces, as in "16 QAM", "5 dB" or "1 / 2"."""
+    return re.split(r"(?i)\s*[,;]\s*|\s+(?!\s|qam|psk|pam|db)", re.sub(r"\s*/\s*", "/", text.strip(" []")))
+
+
 def values(text: str | None, flag: str) -> Any:
     """One number, or a list of several."""
     if text is None:
         return None
-    found = [_real(word, flag) for word in re.split(r"\s*[,;]\s*|\s+", text.strip(" []"))]
+    found = [_real(word, flag) for word in words(text)]
     return found[0] if len(found) == 1 else found
 
 
@@ -90,13 +95,8 @@ def warn_of_idle(flags: dict[str, bool], cause: str) -> None:
 
 
 def names(text: str, every: tuple[str, ...]) -> list[str]:
-    words = re.findall(r"[^\s,;]+", text.lower())
-    return list(every) if words == ["all"] else list(dict.fromkeys(words))
-
-
-def modulations(text: str) -> list[str]:
-    """Names with commas. A name may hold a space, as in "16 QAM"."""
-    return re.findall(r"(?:\d+\s+)?[^\s,;]+", text)
+    given = words(text.lower())
+    return list(every) if given == ["all"] else list(dict.fromkeys(given))
 
 
 def _real(word: str, flag: str) -> float:

@@ -21,6 +21,9 @@ from jaxprecode._jax.numerics import epsilon, select
 Vector = Float[Array, " n"]  # a pytree's real and imaginary parts, which spare the methods any complex convention
 STARTS = "starts"  # the name of their axis
 _OVERRATED = 1e-3  # a cold value this far below a warm one, and ten tolerances, shows that warm ones were wrong
+_STEEP = 0.03  # of the value, for a move by the point's own length
+_NEXT_TO_NOTHING = 1e-3  # as a tolerance
+# The phases of one ascent. It confirms a maximum by evaluating it once more, from a cold start.
 _BEGINNING, _CLIMBING, _CONFIRMING, _ENDED = range(4)
 
 
@@ -125,6 +128,8 @@ class Move(NamedTuple):
 
 
 class Method(NamedTuple):
+    """A way to choose steps: `begin` gives its state at a point, and `step` judges each trial."""
+
     begin: Callable[[Vector], Any]
     step: Callable[[Any, Turn], Move]
     starts_cold: bool = False  # in every evaluation, so that no value is ever taken back
@@ -152,30 +157,44 @@ class Ascent(NamedTuple):
     steps: Int[Array, ""]
     status: Int[Array, ""]
     phase: Int[Array, ""]
-    trial: Vector
-    state: Any
-    work: Any
-    warm_start: Any
+    trial: Vector  # the point that is being evaluated
+    state: Any  # the method's
+    work: Any  # the objective's, on the trial
+    warm_start: Any  # the objective's, from the current point
     mark: Float[Array, ""]  # the value after the last gain that counted
     idle_steps: Int[Array, ""]  # since then
-    restarts: Int[Array, ""]
+    restarts: Int[Array, ""]  # after a cold value showed that warm ones were too high
     origin: Int[Array, ""]  # the number of its start
 
     @classmethod
     def begin(cls, objective: Objective, method: Method, starts: PyTree, max_steps: int) -> "Ascent":
-        """From feasible `starts`, which have a leading axis."""
+        """The ascents before their first turn, at feasible `starts` with a leading axis."""
 
         def of_start(start: PyTree, origin: Array) -> Ascent:
-            point, lowest, zero = as_vector(start), jnp.full((), -jnp.inf, float), jnp.zeros((), int)
-            current, history = Probe(point, lowest, 0 * point, 0 * point), jnp.zeros(max_steps + 1)
-            state, (_, work, warm_start) = method.begin(point), objective
-            record = history, history.astype(int), zero, zero
-            return cls(current, *record, zero + _BEGINNING, point, state, work, warm_start, lowest, zero, zero, origin)
+            point = as_vector(start)
+            lowest = jnp.full((), -jnp.inf, float)
+            zero = jnp.zeros((), int)
+            return cls(
+                current=Probe(point=point, value=lowest, gradient=0 * point, slope=0 * point),
+                history=jnp.zeros(max_steps + 1),
+                evaluations=jnp.zeros(max_steps + 1, int),
+                steps=zero,
+                status=zero,
+                phase=zero + _BEGINNING,
+                trial=point,
+                state=method.begin(point),
+                work=objective.work,
+                warm_start=objective.warm_start,
+                mark=lowest,
+                idle_steps=zero,
+                restarts=zero,
+                origin=origin,
+            )
 
         return jax.vmap(of_start)(starts, jnp.arange(len(jax.tree.leaves(starts)[0])))
 
     def resumed(self, goes_on: Bool[Array, " starts"], objective: Objective) -> "Ascent":
-        """For another objective much like the last. The others rest."""
+        """The same ascents, of which some go on with another objective much like the last. The others rest."""
         work = jax.vmap(lambda _: objective.work)(goes_on)
         return self._replace(
             phase=jnp.where(goes_on, _BEGINNING, _ENDED).astype(int), work=work, restarts=0 * self.steps
@@ -184,11 +203,10 @@ class Ascent(NamedTuple):
     def verdict(self) -> Int[Array, ""]:
         """The status of one ascent. It never moved if it gained next to nothing, and its point is not stationary."""
         point, value, _, slope = self.current
-        is_steep = length(slope) * length(point) > 0.03 * jnp.abs(value)
-        never_moved = is_steep & (value - self.history[0] <= least_gain(value, 1e-3))
-        return jnp.where(
-            never_moved & (self.status != int(Status.FIXED_POINT_FAILED)), int(Status.NEVER_MOVED), self.status
-        )
+        is_steep = length(slope) * length(point) > _STEEP * jnp.abs(value)
+        has_barely_gained = value - self.history[0] <= least_gain(value, _NEXT_TO_NOTHING)
+        has_failed = self.status == int(Status.FIXED_POINT_FAILED)
+        return jnp.where(is_steep & has_barely_gained & ~has_failed, int(Status.NEVER_MOVED), self.status)
 
 
 def ascend(
@@ -210,29 +228,42 @@ def ascend(
     def project(point: Vector) -> Vector:
         return as_vector(projection(from_vector(point, like)))
 
+    # A line search inside a step needs whole values, and not single turns.
+    evaluate_in_turns = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
+
     def turn(ascent: Ascent, is_late: Array) -> Ascent:
-        """Evaluate the trial, let the method judge it, and move if the evaluation was ready."""
+        """One turn of one ascent: work on the trial's value, let the method judge it, and move if it was ready."""
         is_confirming = ascent.phase == _CONFIRMING
-        is_warm = (ascent.current.value > -jnp.inf) & (ascent.restarts < 2) & (not method.starts_cold)
-        in_turns = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
+        has_value = ascent.current.value > -jnp.inf
+        is_warm = has_value & (ascent.restarts < 2) & (not method.starts_cold)
 
         def evaluate(point: Vector) -> Evaluation:
-            return in_turns(from_vector(point, like), ascent.work, ascent.warm_start, ~is_warm | is_confirming)
+            return evaluate_in_turns(from_vector(point, like), ascent.work, ascent.warm_start, ~is_warm | is_confirming)
 
-        found = evaluate(ascent.trial)
-        trial = _probe(ascent.trial, found, project, Leaves.of(like))
-        restarts = is_confirming & (trial.value < ascent.current.value - jnp.maximum(_OVERRATED, 10 * tolerance))
+        evaluation = evaluate(ascent.trial)
+        trial = _probe(ascent.trial, evaluation, project, Leaves.of(like))
+        is_overrated = trial.value < ascent.current.value - jnp.maximum(_OVERRATED, 10 * tolerance)
+        restarts = is_confirming & is_overrated
         is_first = (ascent.phase == _BEGINNING) | restarts
-        least = _least_gain_of(ascent, trial, is_first, tolerance)
-        seen = Turn(ascent.current, trial, is_first, least, project, _as_function(evaluate, project))
-        move = method.step(ascent.state, seen)
+        situation = Turn(
+            current=ascent.current,
+            trial=trial,
+            is_first=is_first,
+            least_gain=_least_gain_of(ascent, trial, is_first, tolerance),
+            project=project,
+            value_at=_as_function(evaluate, project),
+        )
+        move = method.step(ascent.state, situation)
 
-        moved = _moved(ascent._replace(restarts=ascent.restarts + restarts), seen, move, found.warm_start)
-        moved = _stopped_if_due(moved, move, (moved.steps >= limit) | is_late, is_warm & (found.warm_start is not None))
+        moved = _moved(ascent._replace(restarts=ascent.restarts + restarts), situation, move, evaluation.warm_start)
+        needs_confirming = is_warm & (evaluation.warm_start is not None)
+        moved = _stopped_if_due(moved, move, (moved.steps >= limit) | is_late, needs_confirming)
         moved = _recorded(moved, ascent, is_first, is_first | move.accepts)
-        is_confirmed = found.is_ready & is_confirming & ~restarts
-        moved = select(found.is_ready & (ascent.phase != _ENDED) & ~is_confirmed, moved, ascent)
-        return moved._replace(phase=jnp.where(is_confirmed, _ENDED, moved.phase), work=found.work)
+
+        is_confirmed = evaluation.is_ready & is_confirming & ~restarts
+        may_move = evaluation.is_ready & (ascent.phase != _ENDED) & ~is_confirmed
+        following = select(may_move, moved, ascent)
+        return following._replace(phase=jnp.where(is_confirmed, _ENDED, following.phase), work=evaluation.work)
 
     def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
         ascents, turns = state
@@ -244,15 +275,16 @@ def ascend(
 
 
 def _least_gain_of(ascent: Ascent, trial: Probe, is_first: Array, tolerance: Any) -> Float[Array, ""]:
-    """A maximum of zero has no relative tolerance, so the climb so far sets a floor."""
+    """The gain that counts as one. A maximum of zero has no relative tolerance, so the climb so far sets a floor."""
     value = jnp.where(jnp.isnan(trial.value), ascent.current.value, trial.value)
     climb = jnp.where(is_first, 0, ascent.current.value - ascent.history[0])
     return least_gain(jnp.maximum(jnp.abs(value), tolerance * climb), tolerance)
 
 
 def _moved(ascent: Ascent, turn: Turn, move: Move, warm_start: Any) -> Ascent:
-    """At the trial if that is accepted, with the next trial, and with the steps counted."""
-    accepts, is_step = turn.is_first | move.accepts, ~turn.is_first & move.is_step
+    """The ascent after a move: at the trial if that is accepted, with its next trial, and with the step counted."""
+    accepts = turn.is_first | move.accepts
+    is_step = ~turn.is_first & move.is_step
     current, warm_start = select(accepts, (turn.trial, warm_start), (ascent.current, ascent.warm_start))
     has_gained = turn.is_first | (current.value > ascent.mark + turn.least_gain)
     return ascent._replace(
@@ -267,7 +299,7 @@ def _moved(ascent: Ascent, turn: Turn, move: Move, warm_start: Any) -> Ascent:
 
 
 def _stopped_if_due(ascent: Ascent, move: Move, is_at_limit: Array, needs_confirming: Array) -> Ascent:
-    """With its status and its next phase. One that stops tries its own point next."""
+    """The ascent with its status and its next phase. One that stops tries its own point next."""
     has_failed = jnp.isnan(ascent.current.value) | move.has_failed
     status, stops = first_status(
         (Status.FIXED_POINT_FAILED, has_failed),
@@ -280,10 +312,12 @@ def _stopped_if_due(ascent: Ascent, move: Move, is_at_limit: Array, needs_confir
 
 
 def _recorded(ascent: Ascent, before: Ascent, is_first: Array, accepts: Array) -> Ascent:
-    """With the turn in its history. A point that is evaluated anew, as on other nodes, has its value replaced."""
-    steps, entries = ascent.steps, np.arange(len(ascent.history))
-    is_new = (steps > before.steps) | ((ascent.phase != _CLIMBING) & accepts) | (is_first & (steps == 0))
-    is_open = entries >= steps + ~is_new
+    """The ascent with this turn in its history. A point that is evaluated anew has its value replaced."""
+    steps = ascent.steps
+    entries = np.arange(len(ascent.history))
+    ends_on_a_gain = (ascent.phase != _CLIMBING) & accepts
+    changes_last_entry = (steps > before.steps) | ends_on_a_gain | (is_first & (steps == 0))
+    is_open = entries >= steps + ~changes_last_entry
     return ascent._replace(
         history=jnp.where(is_open | (is_first & (entries == steps)), ascent.current.value, ascent.history),
         evaluations=jnp.where(is_open, ascent.evaluations[-1] + 1, ascent.evaluations),
@@ -318,18 +352,20 @@ def from_vector(vector: Vector, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, parts)
 
 
-def _probe(point: Vector, found: Evaluation, project: Callable[[Vector], Vector], leaves: Leaves) -> Probe:
-    """The slope is the projected gradient (P(x + εg) − x) / ε, which is zero exactly at the KKT points.
+def _probe(point: Vector, evaluation: Evaluation, project: Callable[[Vector], Vector], leaves: Leaves) -> Probe:
+    """A point with its slope: the projected gradient (P(x + εg) − x) / ε, which is zero exactly at the KKT points.
 
     Each leaf takes its part from a probe at its own ε. A probe moves all leaves, as a constraint may join several.
     """
-    gradient = as_vector(found.gradient)
-    probes = jax.vmap(lambda reach: (project(point + reach * gradient) - point) / reach)(
-        leaves.reaches(point, gradient)
-    )
-    slope = probes[0] if leaves.count == 1 else probes[leaves.owners, np.arange(len(point))]
-    is_finite = jnp.isfinite(found.value) & jnp.isfinite(length(point) + length(gradient) + length(slope))
-    return Probe(point, jnp.where(is_finite, found.value, jnp.nan), gradient, slope)
+    gradient = as_vector(evaluation.gradient)
+
+    def slope_at(reach: Array) -> Vector:
+        return (project(point + reach * gradient) - point) / reach
+
+    slopes = jax.vmap(slope_at)(leaves.reaches(point, gradient))
+    slope = slopes[0] if leaves.count == 1 else slopes[leaves.owners, np.arange(len(point))]
+    is_finite = jnp.isfinite(evaluation.value) & jnp.isfinite(length(point) + length(gradient) + length(slope))
+    return Probe(point=point, value=jnp.where(is_finite, evaluation.value, jnp.nan), gradient=gradient, slope=slope)
 
 
 def first_status(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Array, ""]]:
@@ -341,23 +377,33 @@ def first_status(*reasons: tuple[Status, Any]) -> tuple[Int[Array, ""], Bool[Arr
 
 
 def _to_the_end(evaluate: Callable[..., Evaluation]) -> Callable[..., Evaluation]:
+    """An objective that takes all its turns in one call."""
+
     def complete(point: PyTree, work: Any, warm_start: Any, is_cold: Array) -> Evaluation:
-        unready = Evaluation(jnp.zeros(()), jax.tree.map(jnp.zeros_like, point), jnp.array(False), work, warm_start)
+        unready = Evaluation(
+            value=jnp.zeros(()),
+            gradient=jax.tree.map(jnp.zeros_like, point),
+            is_ready=jnp.array(False),
+            work=work,
+            warm_start=warm_start,
+        )
         return loops.while_loop(
-            lambda found: ~found.is_ready, lambda found: evaluate(point, found.work, warm_start, is_cold), unready
+            lambda last: ~last.is_ready, lambda last: evaluate(point, last.work, warm_start, is_cold), unready
         )
 
     return complete
 
 
 def _as_function(evaluate: Callable[[Vector], Evaluation], project: Callable[[Vector], Vector]) -> Callable[..., Array]:
+    """The value at any point's projection, with the objective's own gradient as its derivative."""
+
     @jax.custom_jvp
     def value_at(point: Vector) -> Array:
         return evaluate(point).value
 
     @value_at.defjvp
     def tangent(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
-        found = evaluate(*primals)
-        return found.value, as_vector(found.gradient) @ tangents[0]
+        evaluation = evaluate(*primals)
+        return evaluation.value, as_vector(evaluation.gradient) @ tangents[0]
 
     return lambda point: value_at(project(point))

@@ -45,6 +45,7 @@ MESSAGES = {
 }
 MOVING_WITH_THE_OPTIMUM = ("precoders", "multipliers", "history", "kkt_residual")  # and so without a derivative
 MAX_STEPS, TOLERANCE = 500, 1e-4
+_WETTING = 0.2  # of a precoder's length
 _HEAD_START = 0.005  # bit; a start that was given wins against one that only seems better
 
 
@@ -118,7 +119,7 @@ def optimize(
         problem: the users.
         key: draws the random starts.
         method: "lbfgs", "paper" for Algorithm 1, or an Optax optimiser. Each new optimiser object compiles anew,
-            so make it once. It may be wrapped in `MultiSteps`, or outermost in `lookahead`. Its steps are shortened
+            so make it once. Its steps are shortened
             while they find no better point, so it needs no schedule. A loss that it reads is the rate's shortfall from
             a running guess at the maximum, so leave any lower bound on that at 0.
         starts: how many ascents to begin. The default is 4, or for L-BFGS on small problems 16.
@@ -206,7 +207,7 @@ def _optimize(
         # The model finds the right maximum at a fraction of the cost.
         keeps_groups = any(kind.may_mix for kind in kinds_of(problem))  # as the sums on samples do
         on_model = settings._replace(axes="needed") if keeps_groups else settings
-        first = _searched(_centred(problem), key, None, None, tolerance, diagonal, on_model)[1][1]
+        _, (_, first) = _searched(_centred(problem), key, None, None, tolerance, diagonal, on_model)
     if has_nothing_to_choose(problem):
         plain = no_precoding(problem)
         found, candidates = None, [with_undecoded_of(problem, initial or plain, plain)]
@@ -247,44 +248,63 @@ def _searched(
 
     The search is not differentiated. By the envelope theorem, its directions may be held fixed.
     """
-    live, is_sampled, given_live = System.of(problem), is_on_samples(problem), initial
-    ceiling, system = weighted_bits_sent(problem), live.with_samples_of(problem) if is_sampled else live
-    system, initial, first, tolerance, ceiling = lax.stop_gradient((system, initial, first, tolerance, ceiling))
+    is_sampled = is_on_samples(problem)
+    statistics = System.of(problem)
+    system = lax.stop_gradient(statistics.with_samples_of(problem) if is_sampled else statistics)
     on_axes = settings.axes == "always" and not is_sampled
-    own_entries = allowed_entries(system, diagonal, on_axes)
-    if first is not None:
-        start = system.to_modal(first) * own_entries
-        # An eigenmode that the model leaves dry would have no gradient.
-        wet = at_full_power(start, jnp.ones(len(start))) + 0.2 * own_entries * jnp.exp(1j * jnp.angle(start))
-        starts = jnp.where(diagonal, wet, start)[None]
+    entries = allowed_entries(system, diagonal, on_axes)
+    if first is None:
+        starts = draw_starts(system, key, settings.starts, on_axes) * entries[None]
     else:
-        starts = draw_starts(system, key, settings.starts, on_axes) * own_entries[None]
+        starts = _going_on_from(system.to_modal(first) * entries, entries, diagonal)[None]
     if initial is not None:
-        given = given_starts(lax.stop_gradient(live), system.to_modal(initial), jax.random.fold_in(key, 1))
+        given = given_starts(statistics, system.to_modal(initial), jax.random.fold_in(key, 1))
         starts = given if is_sampled else jnp.concatenate([given, starts[2:]])
+    undecoded = no_precoding(problem) if initial is None else tuple(map(as_complex, initial))  # what those users send
+
     # The model's gradient keeps to a user's groups by itself, but not through a limit on each antenna.
-    allowed = own_entries | ~jnp.asarray(diagonal | settings.per_antenna | is_sampled)
-    spheres = search_space(dataclasses.replace(system, u_tx=live.u_tx), settings.per_antenna)
-    unlimited, change = no_precoding(problem), power_change(live.powers)[:, None, None]
-    plain = unlimited
+    needs_mask = jnp.asarray(diagonal | settings.per_antenna | is_sampled)
+    starts, undecoded_modal, tolerance, ceiling = lax.stop_gradient(
+        (starts, system.to_modal(undecoded), tolerance, weighted_bits_sent(problem))
+    )
+    found = search(
+        spheres=search_space(system, settings.per_antenna),
+        allowed=entries | ~needs_mask,
+        starts=starts,
+        held=undecoded_modal,
+        tolerance=tolerance,
+        ceiling=ceiling,
+        head_start=0 if initial is None else _HEAD_START,
+        settings=settings,
+    )
+
+    # From here on, the precoders follow the powers and the eigenmodes.
+    spheres = search_space(dataclasses.replace(system, u_tx=statistics.u_tx), settings.per_antenna)
+    growth = power_change(statistics.powers)[:, None, None]
+
+    def within_limits(modal: Modal) -> Precoders:
+        return statistics.from_modal(spheres.limited(modal) * growth)
+
+    plain = no_precoding(problem)
     if settings.per_antenna:
-        plain = live.from_modal(spheres.limited(live.to_modal(plain) / change) * change)
-    held = unlimited if given_live is None else tuple(map(as_complex, given_live))
-    plain = with_undecoded_of(problem, held, plain)
+        plain = within_limits(statistics.to_modal(plain) / growth)
+    plain = with_undecoded_of(problem, undecoded, plain)
 
-    space, head_start = search_space(system, settings.per_antenna), 0 if initial is None else _HEAD_START
-    held_modal = system.to_modal(lax.stop_gradient(held))
-    found = search(space, allowed, starts, held_modal, tolerance, ceiling, head_start, settings)
-
-    def precoders_of(modal: Modal) -> Precoders:
+    def candidate(modal: Modal) -> Precoders:
         """The rate does not depend on a user without weight, who therefore keeps the plain precoder."""
-        return tuple(map(select, system.weights > 0, live.from_modal(spheres.limited(modal) * change), plain))
+        return tuple(map(select, system.weights > 0, within_limits(modal), plain))
 
-    candidates = [plain, precoders_of(spheres.modal_at(spheres.project(found.point)))]
+    candidates = [plain, candidate(spheres.modal_at(spheres.project(found.point)))]
     if initial is not None:  # more power on all antennas never loses, but cutting single ones back can
-        own = abs2(system.to_modal(initial)).sum(axis=(1, 2))
-        candidates.append(precoders_of(at_full_power(starts[0], own if settings.per_antenna else system.powers)))
+        given_powers = abs2(undecoded_modal).sum(axis=(1, 2))
+        candidates.append(candidate(at_full_power(starts[0], given_powers if settings.per_antenna else system.powers)))
     return found, candidates
+
+
+def _going_on_from(modal: Modal, entries: Bool[Array, "users tx streams"], diagonal: Any) -> Modal:
+    """The start on samples, from the model's design. An eigenmode that this leaves dry would have no gradient."""
+    wet = at_full_power(modal, jnp.ones(len(modal))) + _WETTING * entries * jnp.exp(1j * jnp.angle(modal))
+    return jnp.where(diagonal, wet, modal)
 
 
 @compiled("per_antenna", "max_steps")

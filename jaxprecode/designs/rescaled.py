@@ -191,7 +191,7 @@ def _reaches(parts: Parts, found: Survey) -> PerEntry:
 def _evened(parts: Parts, sizes: PerEntry, alike: Any) -> PerEntry:
     """Lone entries that are about as large as their array's largest take their mean size, as do those without any."""
     is_alike = ~parts.is_joined & (sizes > alike * parts.leaves.largest(sizes * ~parts.is_joined))
-    together = parts._replace(numbers=parts.leaves.owners)
+    together = parts._replace(numbers=jnp.asarray(parts.leaves.owners))
     means = jnp.exp(together.totals(jnp.log(jnp.where(is_alike, sizes, 1))) / together.totals(1.0 * is_alike))
     return first_positive(jnp.where(is_alike, means, sizes), means)
 

@@ -109,7 +109,7 @@ def transmitted(scheme: str, problem: Problem, precoders: Precoders) -> Precoder
     return plain_precoders(problem) if scheme == "np" else precoders
 
 
-def designer(
+def designs_of_a_study(
     drops_at: Callable[[Any], Sequence[Problem]],
     keys: Sequence[PRNGKeyArray],
     own: Mapping[str, OwnScheme] | None = None,

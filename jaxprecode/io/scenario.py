@@ -170,7 +170,7 @@ def _correlation(table: Table, key: str, folder: Path) -> tuple[np.ndarray, list
         raise InputError(f"{key} is missing")
     if not _names_a_file(table[key]):
         return finite_array(read_array(table, key, folder), key, 2), []
-    path, name = split_reference(table[key], folder)
+    path, name = _reference(table[key], folder)
     with naming(f"{key}: {path}"), open_arrays(path) as variables:
         source = find_source(variables, name or _variable_for(key, variables), Reading((), ()))
         picks = _count(table, "user"), _count(table, "site")
@@ -190,7 +190,7 @@ def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:
     """One channel for each user in the file, or for the one that `user` picks."""
     if not isinstance(table["samples"], str):
         raise InputError('samples must name a file, as in "channels.mat:H"')
-    path, name = split_reference(table["samples"], folder)
+    path, name = _reference(table["samples"], folder)
     options = ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count(table, "site"))
     with naming(f"samples: {path}"), open_arrays(path) as variables:
         found = read_samples(variables, name, options)
@@ -244,13 +244,19 @@ def read_array(table: Table, key: str, folder: Path) -> np.ndarray:
     value = table[key]
     if not _names_a_file(value):
         return numbers(value if isinstance(value, list) else [[value]], key)
-    path, name = split_reference(value, folder)
+    path, name = _reference(value, folder)
     with naming(f"{key}: {path}"), open_arrays(path) as variables:
         variable = variables[choose(variables, name or _variable_for(key, variables), lambda _: True, key)]
         values = variable.read()
         if variable.kind != "numbers":
             raise InputError(f"is {'text' if variable.kind == 'text' else 'a cell'}, but {key} must hold numbers")
         return values
+
+
+def _reference(text: str, folder: Path) -> tuple[Path, str | None]:
+    if re.search(r"[\t\n\r\b\f]", text):
+        raise InputError(f"{text!r} is no file name: in double quotes a backslash is an escape, so use single ones")
+    return split_reference(text.replace("\\", "/"), folder)
 
 
 def _names_a_file(value: Any) -> bool:

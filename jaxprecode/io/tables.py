@@ -34,10 +34,8 @@ def save_table(
     if target.suffix.lower() == ".json":
         json.dump({**(summary or {}), "rows": list(rows)}, text, indent=1, allow_nan=False)
     else:
-        # Before Python 3.13, the writer quotes only the line breaks of its own terminator.
-        has_return = any("\r" in str(cell) for row in rows for cell in (*row, *row.values()))
         columns = list(dict.fromkeys(column for row in rows for column in row))
-        writer = csv.DictWriter(text, columns, lineterminator="\r\n" if has_return else "\n")
+        writer = csv.DictWriter(text, columns)
         writer.writeheader()
         writer.writerows({column: _inert(value) for column, value in row.items()} for row in rows)
     with replacing(target) as file:
@@ -59,7 +57,7 @@ def load_table(path: PathLike) -> list[Row]:
         file = readable(path)
         if file.suffix.lower() not in SUFFIXES:
             raise InputError(f"the name must end in {' or '.join(SUFFIXES)}")
-        text = read_text(file, keeps_quoted=file.suffix.lower() == ".csv")
+        text = read_text(file)
         try:
             return _json_rows(text) if file.suffix.lower() == ".json" else _csv_rows(text)
         except (json.JSONDecodeError, csv.Error, RecursionError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxprecode.designs.schemes import SCHEMES, designer, transmitted
+from jaxprecode.designs.schemes import SCHEMES, designs_of_a_study, transmitted
 from jaxprecode.link.error_rates import clopper_pearson
 from jaxprecode.link.simulation import Link, check_link, data_rate, simulate_link
 from jaxprecode.model.checks import checks_arguments, finite_array, on_the_host, positive_count
@@ -82,7 +82,7 @@ def ber_sweep(
     positive_count(max_frames, "max_frames")
     warn_of_levelling([problem], keep_gap)
     design_key, link_key = jax.random.split(key)
-    designed = designer(lambda snr_db: [problem.with_snr(snr_db, keep_gap=keep_gap)], [design_key], on=on)
+    designed = designs_of_a_study(lambda snr_db: [problem.with_snr(snr_db, keep_gap=keep_gap)], [design_key], on=on)
 
     def measure(point: Row) -> Row:
         at_snr = problem.with_snr(point["snr_db"], keep_gap=keep_gap)

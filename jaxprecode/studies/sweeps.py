@@ -3,7 +3,6 @@
 import functools
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,24 +12,22 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxprecode.adaptation.adapt import adapt
-from jaxprecode.adaptation.plan import Plan
-from jaxprecode.designs.schemes import SCHEMES, OwnScheme, design_scheme, designer
+from jaxprecode.designs.schemes import SCHEMES, OwnScheme, designs_of_a_study
 from jaxprecode.designs.shape import has_points_to_shape, is_shaped
-from jaxprecode.designs.true_design import Wishes, designed
 from jaxprecode.errors import InputError, naming
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
-from jaxprecode.model.draws import Source, on_source, without_slots
-from jaxprecode.model.problem import Problem, require_decoded, with_channels_of
+from jaxprecode.model.draws import Source, on_source
+from jaxprecode.model.problem import Problem, require_decoded
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Reals
 from jaxprecode.receivers.ergodic import Receiver
+from jaxprecode.studies.cells import Cells
 from jaxprecode.studies.rating import (
     GAUSSIAN_SCHEMES,
     PLANNED_SCHEMES,
     Rater,
     mean_of,
-    mean_over_band,
     warn_of_few_samples,
     warn_of_saturation,
 )
@@ -42,16 +39,14 @@ from jaxprecode.studies.rows import (
     checked_snrs,
     collect,
     curves_of,
-    per_user,
     warn_of_levelling,
 )
+from jaxprecode.studies.scheme_rows import SchemeRows
 
 SWEEP_SCHEMES = (*SCHEMES, *GAUSSIAN_SCHEMES, "shaped", "instantaneous", "adapted")
 DEFAULT_SWEEP_SCHEMES = ("fap", "mercury", "gp", "np", *GAUSSIAN_SCHEMES)
 DEFAULT_REGION_SCHEMES = ("fap", "gp", "np")
-_DESIGNED_AS = GAUSSIAN_SCHEMES | {"instantaneous": "fap"}
 _SET = ("problem", "key", "receiver", "mesh")  # the arguments of `adapt` that a sweep gives itself
-_OF_A_CODEBOOK = ("codebook", "coherence", "full_power", "port_order")
 _BLIND_TO_WEIGHTS = ("np", "eigenbeam")
 
 
@@ -106,89 +101,41 @@ def sweep(
     Returns:
         One dict for each point, with rates in bit/s/Hz. If one fails, the exception has the others as `rows`.
     """
-    snrs, adapt_options, drops = checked_snrs(snrs_db), adapt_options or {}, _drops(problem, "problem")
-    names, own = _named(sweep_schemes(receiver, problem=drops[0]) if schemes is None else schemes)
-    if evaluate_on is None:
-        bands, known = drops, _on_source(parts := _subbands(drops, subbands), on)
-        truths = known
-    else:
-        bands = _truths(drops, _drops(evaluate_on, "evaluate_on"))
-        with naming("evaluate_on"):
-            truths = _on_source(parts := _subbands(bands, subbands), on)
-        known = _on_source(_subbands(drops, subbands) * (len(bands) // len(drops)), "model" if on == "model" else None)
-    widths = np.reshape([max(user.channel.carriers or 1 for user in part.users) for part in parts], (len(bands), -1))
-    is_mean = not isinstance(problem, Problem) or not isinstance(evaluate_on, Problem | None)
-    rater = Rater.checked(truths, [*names, *["np"] * is_mean], exact, precision, receiver, mesh, on)
-    if receiver is None and ("adapted" in names or adapt_options):
-        raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
-    for name in adapt_options:
-        checked_choice(
-            name, [each for each in inspect.signature(adapt).parameters if each not in _SET], "adapt_options"
-        )
-    if receiver and (choosing := [name for name in names if name in (*PLANNED_SCHEMES, "shaped")]):
-        _require_receivable(drops, choosing, receiver)
-    warn_of_levelling(bands, keep_gap)
-    keys = [key, *(jax.random.fold_in(key, 2 + drop) for drop in range(1, len(truths)))]
-    design_keys, rate_keys = zip(*map(jax.random.split, keys), strict=True)
-
-    @functools.lru_cache(maxsize=1)
-    def problems_at(snr_db: float) -> tuple[list[Problem], list[Problem]]:
-        """What the schemes know, and the truth."""
-        powers = [[user.power for user in band.with_snr(snr_db, keep_gap=keep_gap).users] for band in bands]
-        seen, true = (
-            [part.with_powers(powers[n // subbands]) for n, part in enumerate(own)] for own in (known, truths)
-        )
-        return seen, true
-
-    designs_at = designer(lambda snr_db: problems_at(snr_db)[0], design_keys, own, mesh, on)
-
-    @functools.lru_cache(maxsize=1)  # one search serves both planned schemes, unless one has a codebook
-    def planned(snr_db: float, receiver: Receiver, left_out: tuple[str, ...]) -> list[Plan]:
-        options = {name: value for name, value in adapt_options.items() if name not in left_out}
-        pairs = zip(problems_at(snr_db)[0], keys, strict=True)
-        return [adapt(without_slots(each), key, receiver, mesh=mesh, **options) for each, key in pairs]
-
-    def shaped_row(drop: Problem, truth: Problem, design_key: PRNGKeyArray, rate_key: PRNGKeyArray) -> Row:
-        is_refined = exact is None or bool(exact)
-        wishes = Wishes(refine=None if is_refined else False, shape=True, mesh=mesh)
-        best = designed(drop, design_key, wishes, is_rated=is_refined)
-        sent = truth.with_modulation([user.modulation for user in best.problem.users])
-        row = rater.columns("shaped", sent, best, rate_key)
-        return row | per_user(
-            "entropy", [None if own.modulation.is_gaussian else float(own.entropy) for own in sent.users]
-        )
-
-    @functools.cache
-    def rated(scheme: str, snr_db: float) -> list[Row]:
-        """For each drop."""
-        rows = rated_parts(scheme, snr_db)
-        return [mean_over_band(rows[n * subbands : (n + 1) * subbands], own) for n, own in enumerate(widths)]
-
-    def rated_parts(scheme: str, snr_db: float) -> list[Row]:
-        true = problems_at(snr_db)[1]
-        if receiver and scheme in PLANNED_SCHEMES:
-            others = [None] * len(true) if evaluate_on is None else true
-            left_out = _OF_A_CODEBOOK if scheme == "eigenbeam" and adapt_options.get("codebook") else ()
-            plans = planned(snr_db, receiver, left_out)
-            return list(map(functools.partial(rater.plan_columns, scheme), plans, others, rate_keys))
-        if scheme == "shaped":
-            return list(map(shaped_row, problems_at(snr_db)[0], true, design_keys, rate_keys))
-        if scheme == "np":  # which knows nothing, and stands in on the true eigenmodes for a grouped user
-            designs = [design_scheme("np", truth, key) for truth in true]
-        else:
-            designs = designs_at(_DESIGNED_AS.get(scheme, scheme), snr_db)
-        return list(map(functools.partial(rater.columns, scheme), true, designs, rate_keys))
+    snrs = checked_snrs(snrs_db)
+    adapt_options = adapt_options or {}
+    cells = Cells.of(problem, evaluate_on, on, subbands, keep_gap)
+    names, own_schemes = _named(sweep_schemes(receiver, problem=cells.drops[0]) if schemes is None else schemes)
+    has_gain = not isinstance(problem, Problem) or not isinstance(
+        evaluate_on, Problem | None
+    )  # as a mean over drops has
+    rater = Rater.checked(cells.truths, [*names, *["np"] * has_gain], exact, precision, receiver, mesh, on)
+    _require_plannable(cells.drops, names, receiver, adapt_options)
+    warn_of_levelling(cells.bands, keep_gap)
+    rows_by_drop = functools.cache(SchemeRows(cells, rater, key, own_schemes, adapt_options, on).by_drop)
 
     def measure(point: Row) -> Row:
-        with naming(f"at {point['snr_db']:g} dB"):
-            return mean_of(rated(point["scheme"], point["snr_db"]), rated("np", point["snr_db"]) if is_mean else None)
+        scheme, snr_db = point["scheme"], point["snr_db"]
+        with naming(f"at {snr_db:g} dB"):
+            return mean_of(rows_by_drop(scheme, snr_db), rows_by_drop("np", snr_db) if has_gain else None)
 
     points = [{"snr_db": snr, "scheme": scheme} for snr, scheme in itertools.product(snrs, names)]
     resumed = [row for row in checked_rows(done) if row.get("receiver") == receiver]
-    rows = collect(points, measure, resumed, on_row, rater.study(drops, truths, subbands))
-    warn_of_saturation(rows, truths)
+    rows = collect(points, measure, resumed, on_row, rater.study(cells.drops, cells.truths, subbands))
+    warn_of_saturation(rows, cells.truths)
     warn_of_few_samples(rows)
     return rows
+
+
+def _require_plannable(
+    drops: Sequence[Problem], schemes: Sequence[str], receiver: Receiver | None, adapt_options: Mapping[str, Any]
+) -> None:
+    if receiver is None and ("adapted" in schemes or adapt_options):
+        raise InputError("the scheme adapted and its options need a receiver: lmmse, sic, ml or multistage")
+    allowed = [name for name in inspect.signature(adapt).parameters if name not in _SET]
+    for name in adapt_options:
+        checked_choice(name, allowed, "adapt_options")
+    if receiver:
+        _require_receivable(drops, [name for name in schemes if name in (*PLANNED_SCHEMES, "shaped")], receiver)
 
 
 def _require_receivable(drops: Sequence[Problem], schemes: Sequence[str], receiver: Receiver) -> None:
@@ -218,44 +165,6 @@ def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
             own[scheme[0]] = scheme[1]
         names.append(scheme if isinstance(scheme, str) else scheme[0])
     return checked_schemes(names, [*SWEEP_SCHEMES, *own]), own
-
-
-def _drops(given: Any, field: str) -> list[Problem]:
-    drops = [given] if isinstance(given, Problem) else list(given)
-    if not drops or not all(isinstance(drop, Problem) for drop in drops):
-        raise InputError(f"{field} must be a Problem, or a list of at least one; load_problem reads one from a file")
-    for number, drop in enumerate(drops, 1):
-        if len(drop.users) != len(drops[0].users):
-            raise InputError(
-                f"{field}: drop {number} has {len(drop.users)} users, but drop 1 has {len(drops[0].users)}; "
-                "a mean needs equally many in each"
-            )
-    return drops
-
-
-def _truths(drops: list[Problem], truths: list[Problem]) -> list[Problem]:
-    """Each drop's users, on their true channels and at those powers."""
-    count = max(len(drops), len(truths))
-    if not {len(drops), len(truths)} <= {1, count}:
-        raise InputError(f"evaluate_on has {len(truths)} problems for {len(drops)} drops: give one, or one for each")
-    pairs = list(zip(drops * (count // len(drops)), truths * (count // len(truths)), strict=True))
-    with naming("evaluate_on"):
-        found = [with_channels_of(drop, truth).with_powers([u.power for u in truth.users]) for drop, truth in pairs]
-    for drop, truth in pairs:
-        if drop.rx != truth.rx:
-            raise InputError(f"evaluate_on: it has {truth.rx} receive antennas, but the design has {drop.rx}")
-        if drop.alphabet != truth.alphabet or not np.array_equal(drop.weights, truth.weights):
-            message = "evaluate_on has other streams, modulations or weights than the design, whose own ones count"
-            warnings.warn(message, stacklevel=5)
-    return found
-
-
-def _subbands(drops: list[Problem], count: int) -> list[Problem]:
-    return [part for drop in drops for part in drop.subbands(count)]
-
-
-def _on_source(drops: list[Problem], on: Source | None) -> list[Problem]:
-    return [on_source(drop, on) for drop in drops]
 
 
 def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Problem | None = None) -> tuple[str, ...]:
@@ -313,7 +222,7 @@ def rate_region(
     schemes, problem = checked_schemes(schemes, SCHEMES), on_source(problem, on)
     rater = Rater.checked([problem], schemes, exact, precision, None, mesh, on)
     design_key, rate_key = jax.random.split(key)
-    designs_at = designer(lambda weights: [problem.with_weights(weights)], [design_key], on=on)
+    designs_at = designs_of_a_study(lambda weights: [problem.with_weights(weights)], [design_key], on=on)
 
     def measure(point: Row) -> Row:
         weights = np.array([point["weight_1"], point["weight_2"]])

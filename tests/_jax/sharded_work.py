@@ -43,9 +43,6 @@ def results(mesh, with_starts=True):
 
 
 if __name__ == "__main__":
-    import quick_compiling
-
-    quick_compiling.install()
     devices, *hosts = map(int, sys.argv[1:])
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")

@@ -32,7 +32,7 @@ def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path)
 
     first = run()
     (entry,) = tmp_path.glob("jaxprecode/evaluated-*.program")
-    assert not list(tmp_path.glob("jaxprecode/compiled*/*evaluated*")), "it is written once"
+    assert not list(tmp_path.glob("jaxprecode/jax-*/*evaluated*")), "it is written once"
     written = entry.stat().st_mtime_ns
     assert run() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])
@@ -40,12 +40,11 @@ def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path)
 
 
 def test_the_oldest_programs_go_first_and_unfinished_studies_stay(tmp_path):
-    (tmp_path / "compiled").mkdir()
-    for age, name in enumerate(["new.program", "compiled/middle-cache", "old.program", "study.resume"]):
+    for age, name in enumerate(["new.program", "middle.program", "old.program", "study.resume"]):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.rglob("*")} == {"compiled", "new.program", "middle-cache", "study.resume"}
+    assert {path.name for path in tmp_path.rglob("*")} == {"new.program", "middle.program", "study.resume"}
 
 
 @pytest.fixture

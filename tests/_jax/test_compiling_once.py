@@ -8,8 +8,8 @@ from references import compilations, complex_normal
 
 import jaxprecode as jp
 from jaxprecode._jax.staging import Staged
+from jaxprecode.adaptation.choices import Utility
 from jaxprecode.adaptation.linear_scores import LinearScorer
-from jaxprecode.adaptation.search import Utility
 from jaxprecode.model.draws import channels_from
 from jaxprecode.model.padded_samples import with_padded_samples
 from jaxprecode.receivers.bicm import tables_of

@@ -13,7 +13,7 @@ import sharded_work
 
 import jaxprecode as jp
 from jaxprecode.adaptation import linear_scores
-from jaxprecode.adaptation.search import Utility
+from jaxprecode.adaptation.choices import Utility
 from jaxprecode.receivers.bicm import tables_of
 
 pytestmark = pytest.mark.slow

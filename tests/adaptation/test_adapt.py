@@ -10,8 +10,8 @@ from references import compilations, complex_normal, filter_rates, model_draws, 
 
 import jaxprecode as jp
 from jaxprecode.adaptation.candidates import Handset
+from jaxprecode.adaptation.choices import Utility
 from jaxprecode.adaptation.linear_scores import LinearScorer
-from jaxprecode.adaptation.search import Utility
 from jaxprecode.nr.codebook import entries
 from jaxprecode.receivers.bicm import tables_of
 

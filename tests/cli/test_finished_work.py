@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import jax
@@ -13,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxprecode as jp
-from jaxprecode.cli import output
 from jaxprecode.studies import evaluation
 
 
@@ -87,15 +85,6 @@ def test_many_streams_take_a_few_of_their_samples_for_lmmse(monkeypatch):
     assert draws == [None, 16]
 
 
-def test_a_log_shows_signs_of_life_while_a_program_runs(monkeypatch):
-    lines, has_spoken = [], threading.Event()
-    monkeypatch.setattr(output, "_SILENCE", 0.01)
-    monkeypatch.setattr(output, "say", lambda line: (lines.append(line), has_spoken.set()))
-    with output.progress("Reading", is_brief=True):
-        assert has_spoken.wait(60)
-    assert lines[0].startswith("Reading ... ") and lines[0].endswith(" s")
-
-
 def test_limits_come_before_any_decomposition(monkeypatch):
     monkeypatch.setattr(np.linalg, "eigh", failing(AssertionError))
     with pytest.raises(ValueError, match="17 users at 2048 antennas"):
@@ -104,23 +93,30 @@ def test_limits_come_before_any_decomposition(monkeypatch):
         jp.Problem.from_samples([np.ones((40, 2, 2)), np.ones((40, 2, 300))])
 
 
-@pytest.mark.parametrize("blocked", ["replace", "stat"])
-def test_a_study_outlives_files_that_are_held_open(run, tmp_path, monkeypatch, blocked):
-    held, original = ["t.json", "f.svg"], getattr(Path, blocked)
-    for name in [*held, "t-1.json"]:
-        (tmp_path / name).write_text("old")
+def test_a_study_outlives_a_table_that_is_held_open(run, tmp_path, monkeypatch):
+    (tmp_path / "t.json").write_text("old")
+    replace, command = Path.replace, "sweep paper --snr 0,5,10 --schemes np --no-exact --out t.json --out free.csv"
 
-    def as_on_windows(*paths, **options):
-        if Path(paths[-1]).name in held:
+    def as_on_windows(path, target):
+        if target.name == "t.json":
             raise PermissionError(13, "The file is being used by another process")
-        return original(*paths, **options)
+        return replace(path, target)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, blocked, as_on_windows)
-        report = run("sweep paper --snr 0,5,10 --schemes np --no-exact --out t.json --out free.csv --plot f.svg")
-    assert report.count("The study goes on") == 1
-    assert "Saved t-2.json\nSaved free.csv\nSaved f-1.svg" in report
-    table = json.loads((tmp_path / "t-2.json").read_text("utf-8"))
-    assert table["complete"] and [row["snr_db"] for row in table["rows"]] == [0, 5, 10]
-    assert "<svg" in (tmp_path / "f-1.svg").read_text("utf-8")
-    assert [(tmp_path / name).read_text("utf-8") for name in [*held, "t-1.json"]] == ["old"] * 3
+        patch.setattr(Path, "replace", as_on_windows)
+        report = run(command, status=2)
+    assert report.count("The study goes on") == 1 and "Saved free.csv" in report and "another process" in report
+    assert (tmp_path / "t.json").read_text("utf-8") == "old"
+    assert "Resuming after 3" in run(command)
+    assert [row["snr_db"] for row in json.loads((tmp_path / "t.json").read_text("utf-8"))["rows"]] == [0, 5, 10]
+
+
+def test_on_a_drive_without_inodes_an_old_output_is_no_input(run, tmp_path, monkeypatch):
+    np.save("h.npy", np.random.default_rng(0).normal(size=(2, 100, 2, 2, 2)) @ [1, 1j])
+    stat = Path.stat
+    monkeypatch.setattr(
+        Path, "stat", lambda path, **how: os.stat_result((stat(path, **how)[0], 0, *stat(path, **how)[2:]))
+    )
+    for _ in range(2):
+        run("fit h.npy --out fit.npz")
+    assert "would be overwritten" in run("fit fit.npz --out fit.npz", status=2)

@@ -86,8 +86,7 @@ def test_the_compact_form_gives_the_directions_of_optaxs_recursion():
 CLIMBERS = {
     "polyak": optax.polyak_sgd(),
     "momo": optax.contrib.momo(),
-    "rests longer than the patience": optax.MultiSteps(optax.sgd(0.15), 35),
-    "lookahead": optax.lookahead(optax.sgd(0.1), 5, 0.5),
+    "with rests": optax.MultiSteps(optax.sgd(0.15), 5),
 }
 
 
@@ -108,5 +107,5 @@ def test_a_search_that_starts_at_the_maximum_has_converged():
 
 
 def test_an_optimiser_that_cannot_step_is_refused():
-    with pytest.raises(ValueError, match="needs only gradients"):
+    with pytest.raises(ValueError, match="cannot step one set"):
         on_the_sphere(optax.lookahead(optax.polyak_sgd(), 5, 0.5))

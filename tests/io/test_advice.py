@@ -1,12 +1,9 @@
 """A refusal's advice is followed to the letter, and must then give the right channel.
 
-Offers of `axes`, the carrier frequency and CSV are followed beside their own tests.
+Offers of `axes` and the carrier frequency are followed beside their own tests.
 """
 
-import gzip
-import pickle
 import re
-import zipfile
 from pathlib import Path
 
 import h5py
@@ -66,30 +63,10 @@ def test_picking_a_site_and_spelling_an_axis():
     assert_reads("h.npy", axes=advice("did you mean '(.*?)'", "h.npy", axes="usr sample rx tx") + " sample rx tx")
 
 
-def test_converting_a_pickle():
-    Path("h.pkl").write_bytes(pickle.dumps(H))
-    exec(advice("convert it: (.*)", "h.pkl"))
-    assert_reads("h.npy")
-
-
 def test_saving_objects_as_plain_arrays():
     np.save("h.npy", cell(H, H[:30]))
     exec(advice("differ: (.*)", "h.npy"), {"np": np, "H1": H, "H2": H[:30]})
     assert_reads(["channels.npz:H1", "channels.npz:H2"])
-
-
-def test_unpacking():
-    np.save("h.npy", H)
-    Path("h.gz").write_bytes(gzip.compress(Path("h.npy").read_bytes()))
-    advice("(Unpack it)", "h.gz")
-    Path("h").write_bytes(gzip.decompress(Path("h.gz").read_bytes()))
-    assert_reads("h")
-    scipy.io.savemat("h.mat", {"H": MATLAB})
-    with zipfile.ZipFile("h.zip", "w") as archive:
-        archive.write("h.mat")
-        archive.extractall("unpacked")
-    advice("(Unpack it)", "h.zip")
-    assert_reads("unpacked/h.mat")
 
 
 def test_naming_the_file_behind_a_link():

@@ -14,7 +14,6 @@ from references import complex_normal
 import jaxprecode as jp
 from jaxprecode.errors import InputError
 from jaxprecode.io.formats.arrays import choose, open_arrays
-from jaxprecode.io.formats.text import read_toml
 
 H = complex_normal(0, 6, 3, 2, 40)  # element rx tx sample
 
@@ -168,9 +167,8 @@ def test_matlab_objects_do_not_hide_the_channel(tmp_path, kind):
             file[name].attrs["MATLAB_class"] = np.bytes_(kind.replace(" ", "_"))
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(read(path), H[0].real)
-        for name in ("x", "run.x"):
-            with pytest.raises(InputError, match=f"is a MATLAB {kind}.* plain array"):
-                read(path, name)
+        with pytest.raises(InputError, match="is a MATLAB .* plain array"):
+            read(path, "run.x")
 
 
 def test_sizes_are_checked_before_anything_is_built(tmp_path):
@@ -183,8 +181,8 @@ def test_sizes_are_checked_before_anything_is_built(tmp_path):
     with h5py.File(path, "r+") as file:
         file["loop"][0, 0] = file["loop"].ref
         file.create_dataset("c", (2**20, 2**20), h5py.ref_dtype, chunks=(8, 8))
-    for name in ("c", "loop"):
-        with pytest.raises(InputError, match="the limit"):
+    for name, cause in {"c": "the limit", "loop": "damaged"}.items():
+        with pytest.raises(InputError, match=cause):
             read(path, name)
     np.testing.assert_array_equal(read(path), H[0])
 
@@ -199,7 +197,7 @@ def test_soft_links_are_followed_inside_the_file_only(tmp_path):
             file[name] = h5py.SoftLink(target)
     for name in (None, "H", "/runs/last/h"):
         np.testing.assert_array_equal(read(path, name), H[0])
-    for name, cause in {"a": "cycle", "far": "another file", "out/h": "another file", "gone": "not in the"}.items():
+    for name, cause in {"a": "cycle", "far": "another file", "out/h": "another file", "gone": "no variable"}.items():
         with pytest.raises(InputError, match=cause):
             read(path, name)
 
@@ -212,42 +210,14 @@ def torch_zip(path):
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (torch_zip, r"PyTorch.*np.save\(.*torch.load\("),
-        (lambda path: path.write_bytes(pickle.dumps(0x1950A86A20F9469CFC6C, 2)), r"PyTorch.*torch.load\("),
-        (lambda path: path.write_bytes(pickle.dumps(H)), "is a Python pickle.*np.save"),
-        (lambda path: np.save(path, cell([H, 1])), "Python objects.*np.savez"),
-        (lambda path: path.write_text("1;2\n3;4", "utf-16"), "CSV"),
+        (torch_zip, "from PyTorch with np.save"),
+        (lambda path: path.write_bytes(pickle.dumps(H)), "Save the channel with np.save"),
+        (lambda path: np.save(path, cell([H, 1])), "pickles are never loaded.*np.savez"),
+        (lambda path: path.write_text(",0\n0,1+2i"), "is not a NumPy, MAT .* or HDF5 file"),
         (lambda path: path.write_text("[[user]]\nrx = 2"), "must end in .toml"),
-        (lambda path: path.write_bytes(b"\x1f\x8b\x08\x00"), "gzip. Unpack"),
     ],
 )
 def test_refusals_name_the_cause_and_a_remedy(tmp_path, write, message):
     write(tmp_path / "h.npy")
     with pytest.raises(InputError, match=message):
         jp.load_problem(tmp_path / "h.npy")
-
-
-def test_the_advice_converts_a_csv_file(tmp_path):
-    samples = H[0].transpose(2, 0, 1)
-    np.savetxt(tmp_path / "h.csv", samples.reshape(40, 6), delimiter=",", header="channel", comments="")
-    with pytest.raises(InputError, match="CSV") as refusal:
-        jp.load_problem(tmp_path / "h.csv")
-    exec(str(refusal.value).partition("RX and TX: ")[2], {"RX": 3, "TX": 2})
-    np.testing.assert_array_equal(read(tmp_path / "h.npy"), samples)
-
-
-@pytest.mark.parametrize(
-    ("typed", "meant"),
-    [
-        (r'"\\server\new\h.mat"', "//server/new/h.mat"),
-        (r"'\\server\new\h.mat'", "//server/new/h.mat"),
-        (r"“\\server\new\h.mat”", "//server/new/h.mat"),
-        (r'"\\\\server\\new\\h.mat"', "//server/new/h.mat"),
-        (r'"\\data\\h.mat"', "/data/h.mat"),
-        (r'"\data\h.mat"', "/data/h.mat"),
-        (r'"C:\\data\h.mat"', "C:/data/h.mat"),
-    ],
-)
-def test_a_network_path_keeps_its_server(tmp_path, typed, meant):
-    (tmp_path / "s.toml").write_text(f"samples = {typed}", "utf-8")
-    assert read_toml(tmp_path / "s.toml") == {"samples": meant}

@@ -17,12 +17,12 @@ def tx_correlation(problem):
     return (channel.u_tx * channel.coupling.mean(axis=0)) @ channel.u_tx.conj().T
 
 
-def test_matlabs_transmit_correlation_warns_until_its_convention_is_stated(tmp_path):
+def test_matlabs_transmit_correlation_is_refused_until_its_convention_is_stated(tmp_path):
     scipy.io.savemat(tmp_path / "r.mat", {"Rt": R_TX, "Rr": np.eye(2), "real": R_TX.real})
     cell, text = tmp_path / "cell.toml", '[[users]]\nrx_correlation = "r.mat:Rr"\ntx_correlation = "r.mat:Rt"\n'
     cell.write_text(text)
-    with pytest.warns(UserWarning, match="tx_convention"):
-        np.testing.assert_allclose(tx_correlation(jp.load_problem(cell)), R_TX, atol=1e-9)
+    with pytest.raises(ValueError, match="tx_convention"):
+        jp.load_problem(cell)
     np.testing.assert_allclose(tx_correlation(jp.load_problem(cell, tx_convention="sionna")), R_TX, atol=1e-9)
     # MATLAB's channels have cov(vec H) = kron(Rt, Rr).
     drawn = (complex_normal(0, 20_000, 8) @ np.linalg.cholesky(np.kron(R_TX, np.eye(2))).T).reshape(-1, 4, 2).mT
@@ -82,7 +82,7 @@ def test_matlabs_resource_grid_is_not_fitted_as_two_users(tmp_path):
 def test_a_last_axis_of_antennas_raises_a_doubt(tmp_path, antennas):
     beams = np.exp(0.3j * np.outer(range(20), range(antennas)))
     scipy.io.savemat(tmp_path / "h.mat", {"H": complex_normal(0, 10, 1, 20) @ beams})
-    with pytest.warns(UserWarning, match="looks more like the antennas"):
+    with pytest.raises(ValueError, match="looks more like the antennas"):
         jp.load_problem(tmp_path / "h.mat")
 
 

@@ -59,9 +59,9 @@ def test_an_unknown_name_is_asked_about_and_the_known_ones_are_kept(tmp_path):
 
 def test_a_labelled_downlink_is_doubted_and_the_flag_beats_the_labels(tmp_path):
     path = labelled(tmp_path / "h.nc", "user time tx rx", H=H)
-    with pytest.warns(UserWarning, match="downlink") as doubts:
+    with pytest.raises(ValueError, match="downlink") as doubt:
         samples(path)
-    np.testing.assert_array_equal(samples(path, axes=re.findall('axes="(.*?)"', str(doubts[0].message))[0]), H)
+    np.testing.assert_array_equal(samples(path, axes=re.findall('axes="(.*?)"', str(doubt.value))[0]), H)
 
 
 def test_packed_values_are_unpacked_and_missing_ones_dropped(tmp_path):
@@ -86,7 +86,7 @@ def test_a_mat_file_with_its_samples_first_is_doubted(tmp_path, count, spread):
     white = complex_normal(0, count, 1, 64)
     values = white + spread * np.roll(white, 1, axis=2)
     scipy.io.savemat(tmp_path / "h.mat", {"H": values})
-    with pytest.warns(UserWarning, match=rf'axes="sample tx rx" \(1 user, {count} samples, 64 rx × 1 tx'):
+    with pytest.raises(ValueError, match=rf'axes="sample tx rx" \(1 user, {count} samples, 64 rx × 1 tx'):
         samples(tmp_path / "h.mat")
     np.testing.assert_array_equal(samples(tmp_path / "h.mat", axes="sample tx rx")[0], values.swapaxes(1, 2))
 
@@ -102,7 +102,7 @@ def test_deepmimo_may_have_a_last_axis_of_time(tmp_path, has_paths):
 def test_one_position_of_deepmimo_in_time_is_doubted(tmp_path):
     tones = np.exp(-0.03j * np.outer(np.arange(6), np.arange(64)))
     np.save(tmp_path / "h.npy", np.einsum("trpn,pc->trcn", complex_normal(0, 2, 8, 6, 70), tones))
-    with pytest.warns(UserWarning, match='axes="tx rx sample sample"'):
+    with pytest.raises(ValueError, match='axes="tx rx sample sample"'):
         samples(tmp_path / "h.npy", axes="deepmimo")
 
 

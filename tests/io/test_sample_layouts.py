@@ -98,10 +98,11 @@ def test_a_misleading_layout_gets_advice_that_works_and_holds_the_right_reading(
     offers = {axes: tuple(map(int, counts)) for axes, *counts in re.findall(OFFER, said)}
     assert right in offers.values(), said
     assert said.count("axes=") == len(offers)
+    doubted = re.findall('If it is right, give axes="(.*?)"', said)
     for axes, shape in offers.items():
         samples, said = outcome(path, axes=axes)
         assert samples.shape == shape
-        assert shape != right or "axes=" not in said
+        assert shape != right or axes in doubted or "axes=" not in said
     assert not tool or outcome(path, axes=tool)[0].shape == right
 
 
@@ -122,40 +123,29 @@ def test_ordinary_users_raise_no_doubt(save, values):
         np.testing.assert_array_equal(samples, values)
 
 
-def test_like_users_with_more_antennas_than_the_receiver_are_still_read(save):
-    values = np.tri(2) @ complex_normal(0, 20, 100, 2, 4)
+SLOW = complex_normal(0, 6, 2000, 4, 2) * (np.abs(np.fft.fftfreq(2000)) < 0.03)[:, None, None]
+
+
+@pytest.mark.parametrize(
+    ("values", "doubt"),
+    [
+        (np.tri(2) @ complex_normal(0, 20, 100, 2, 4), "downlink"),
+        (np.array([path_gains(seed, 40).sum(axis=2).transpose(2, 0, 1) for seed in range(20)]), "so many users"),
+        (np.tri(4) @ np.fft.ifft(SLOW, axis=1), "share a covariance"),
+    ],
+)
+def test_a_doubt_stops_the_run_until_the_axes_are_named(save, values, doubt):
     for path in (save("npz", H=values), save("mat", H=cell(values.transpose(0, 2, 3, 1)))):
         samples, said = outcome(path)
+        assert samples is None and doubt in said
+        samples, said = outcome(path, axes=re.search('If it is right, give axes="(.*?)"', said)[1])
         np.testing.assert_array_equal(samples, values)
-        assert "downlink" in said
-
-
-def test_a_crowd_of_unlike_users_is_read_with_a_doubt(save):
-    values = np.array([path_gains(seed, 40).sum(axis=2).transpose(2, 0, 1) for seed in range(20)])
-    samples, said = outcome(save("npz", H=values))
-    np.testing.assert_array_equal(samples, values)
-    assert 'axes="sample sample rx tx"' in said
-    assert outcome(save("npz", H=values), axes="user sample rx tx")[1] == ""
+        assert not said
 
 
 def test_sionnas_users_are_not_doubted_for_their_smooth_carriers(save):
     samples, said = outcome(save("npz", H=CROWD[None]))
     assert (samples.shape, said) == ((6, 128, 8, 2), "")
-
-
-@pytest.mark.parametrize("variables", [{"H": FR}, {"H": cell(PACKETS[:26])}, {"coeff": path_gains(1, 6)}])
-def test_a_convention_that_is_all_but_surely_wrong_is_refused(save, variables):
-    samples, said = outcome(save("mat", **variables))
-    assert samples is None
-    assert "which is unlikely" in said
-
-
-def test_slowly_fading_users_with_one_covariance_are_still_read(save):
-    spectrum = complex_normal(0, 6, 2000, 4, 2) * (np.abs(np.fft.fftfreq(2000)) < 0.03)[:, None, None]
-    values = np.tri(4) @ np.fft.ifft(spectrum, axis=1)
-    samples, said = outcome(save("npz", H=values))
-    np.testing.assert_array_equal(samples, values)
-    assert "same covariance" in said
 
 
 @pytest.mark.parametrize("axis", range(4))
@@ -167,7 +157,9 @@ def test_the_data_of_a_correlated_channel_shows_which_axis_holds_its_parts(save,
         assert not said
         np.testing.assert_array_equal(samples[0], expected)
     assert outcome(save("npz", H=parts(expected[..., 0], 2)))[0].shape == (1, 200, 8, 1)
-    samples, said = outcome(save("npz", H=np.tri(8) @ complex_normal(axis, 200, 8, 2).real @ np.tri(2)))
+    real = save("npz", H=np.tri(8) @ complex_normal(axis, 200, 8, 2).real @ np.tri(2))
+    assert outcome(real)[0] is None
+    samples, said = outcome(real, axes="sample rx tx")
     assert samples.shape == (1, 200, 8, 2)
     assert "samples are real" in said
 
@@ -176,7 +168,7 @@ def test_the_data_of_a_correlated_channel_shows_which_axis_holds_its_parts(save,
 def test_parts_are_joined_from_two_variables_or_an_axis(save, names):
     path = save("mat", **dict(zip(names, parts(ONE, 0), strict=True)))
     np.testing.assert_array_equal(outcome(path)[0][0], ONE.transpose(2, 0, 1))
-    assert "only one part" in outcome(f"{path}:{names[0]}")[1]
+    assert "only one part" in outcome(f"{path}:{names[0]}", axes="rx tx sample")[1]
     joined = outcome(save("mat", H=parts(ONE, 1)), axes="rx part tx sample")[0]
     np.testing.assert_array_equal(joined[0], ONE.transpose(2, 0, 1))
 

@@ -53,21 +53,40 @@ def test_a_scenario_holds_what_it_says(load):
     assert (overridden.snr_db, overridden.modulation.size, overridden.weight) == (pytest.approx(3), 2, 5)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_any_encoding_and_line_end(load, encoding):
-    assert_same(load(CLEAN.replace("both", "bôth").replace("\n", "\r\n"), encoding), load(CLEAN))
+def test_a_byte_order_mark_and_windows_line_ends(load):
+    assert_same(load(CLEAN.replace("both", "bôth").replace("\n", "\r\n"), "utf-8-sig"), load(CLEAN))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_another_encoding_is_named(load, encoding):
+    with pytest.raises(InputError, match="in UTF-8"):
+        load(CLEAN.replace("both", "bôth"), encoding)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "mend"),
+    [
+        ("-5", "−5", "plain hyphen"),
+        ('"0.6+0.8j"', "0.6+0.8i", "complex numbers need straight quotes"),
+        ('"16qam"', "“16qam”", "straight quotes"),
+        ("0.25", ".25", "a digit on each side"),
+        ("new/test", r"new\test", "use single ones"),
+        ("new/test", r"C:\data", "a Windows path single ones"),
+    ],
+)
+def test_what_toml_does_not_allow_gets_its_mend(load, old, new, mend):
+    with pytest.raises(InputError, match=mend):
+        load(CLEAN.replace(old, new))
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
     [
         *(("16qam", name) for name in ("16QAM", "16-qam", "qam16", "16 QAM")),
-        *(("-5", value) for value in ("−5", '"-5"', '" −5.0 "', "-5.", "–5")),
-        *(('"0.6+0.8j"', value) for value in ('"0.6+0.8i"', '"0.6 + 0.8j"', "0.6+0.8i", '"(.6+8e-1J)"', '"0.6+0.8*i"')),
-        *(('"new/test.npz:h"', value) for value in (r'"new\test.npz:h"', r'"new\\test.npz"', r"'.\new\test.npz:h'")),
-        ('"16qam"', "“16qam”"),
-        ("0.25", ".25"),
-        ("weight = 2", "Weight\u00a0= '2'"),
+        *(("-5", value) for value in ('"-5"', '" −5.0 "')),
+        *(('"0.6+0.8j"', value) for value in ('"0.6+0.8i"', '"0.6 + 0.8j"', '"(.6+8e-1J)"', '"0.6+0.8*i"')),
+        *(('"new/test.npz:h"', value) for value in (r'"new\\test.npz"', r"'.\new\test.npz:h'")),
+        ("weight = 2", "Weight = '2'"),
         ("snr_db", "SNR-dB"),
         ('"sample rx tx"', '["samples", "RX", "tx"]'),
         ("coupling = [[4, 0.25]", "coupling_amplitude = [[2, 0.5]"),
@@ -104,7 +123,7 @@ def test_powers_keep_near_and_far_users_apart(load):
         ("[0, -1]", "[0, 0.9]", "user 1: u_tx is not unitary"),
         ('"16qam"', "[1, [2, 3]]", "user 1: modulation has rows of different lengths"),
         ('"16qam"', "nan", "user 1: modulation holds NaN"),
-        pytest.param("weight = 2", "weight = 0x" + "f" * 5000, "too many digits", id="a long integer"),
+        pytest.param("weight = 2", "weight = 0x" + "f" * 5000, "weight must be a finite number", id="a long integer"),
         ("sample rx tx", "sample " * 70, "user 2: .*70 axes: the limit"),
         ("new/test.npz", r"\u0000.npz", "user 2: .*is no file name"),
         ("test.npz", "gone.npz", "user 2: samples: .*gone.npz: no such file"),

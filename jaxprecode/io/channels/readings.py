@@ -53,18 +53,13 @@ def settle(evidence: AxisEvidence, given: Reading) -> tuple[Reading, list[str]]:
         raise InputError(f"its axes are named {labels}, and not all of these are known. {_question(evidence)}")
     if not given.names and (blank := evidence.blank_user(reading)):
         raise InputError(f"user {blank}: samples are all zero, so these may be no users. {_question(evidence)}")
-    remarks = [_real_samples(evidence)] * (evidence.is_real and "part" not in reading.roles)
+    remarks = [_REAL] * (evidence.is_real and "part" not in reading.roles)
     if doubts := _doubts(evidence, reading, given):
-        doubt = f"{'; '.join(doubts + remarks)}. {_gives(evidence, reading)}, which may be wrong"
-        if not given.names or (evidence.cells.depth and not given.cells):
-            way_on = f"If it is right, give {option('axes', str(reading))}"
-            raise InputError(f"{doubt}. {way_on}. {_question(evidence, reading)}")
+        doubt = f"{'; '.join(remarks + doubts)}. {_gives(evidence, reading)}, which may be wrong"
         remarks = [f"{doubt}. {_question(evidence, reading)}"]
+        if not given.names or (evidence.cells.depth and not given.cells):
+            raise InputError(f"{remarks[0]}\nIf it is right, give {_offer(evidence, reading)}")
     return reading, remarks + [_COVARIANCES] * (is_covariance and len(evidence.shape) > 2)
-
-
-def _real_samples(evidence: AxisEvidence) -> str:
-    return _REAL + "; an axis of length two may hold both parts" * (2 in evidence.shape)
 
 
 def _as_labelled(evidence: AxisEvidence) -> tuple[Reading, list[str]]:
@@ -206,6 +201,10 @@ def _doubts(evidence: AxisEvidence, reading: Reading, given: Reading) -> list[st
         "its last axis looks more like the antennas than its first": is_guess and evidence.may_have_samples_first,
         _DOWNLINK: not given.names and size["tx"] > size["rx"],
         "its cells have several axes, and each may run over users or samples": has_open_cells > 1,
+        "an axis of length two may hold both parts": is_guess
+        and evidence.is_real
+        and "part" not in roles
+        and 2 in shape,
     }
     return [doubt for doubt, holds in found.items() if holds]
 
@@ -234,7 +233,9 @@ def _question(evidence: AxisEvidence, doubted: Reading | None = None) -> str:
         has_odd_array = not is_usual_array(tx) or not (is_usual_array(rx) or rx < 8)
         has_unseen_paths = "path" in reading.roles and not evidence.shows_paths(reading.roles)
         has_odd_users = samples > 1 and (users > 8 or bool(evidence.against_users(reading)))
-        size = 0 if samples == 1 else rx * tx if "tx" in reading.roles else limits.RX_ANTENNAS
+        size = (
+            0 if samples == 1 and len(evidence.shape) <= 2 else rx * tx if "tx" in reading.roles else limits.RX_ANTENNAS
+        )
         return has_unseen_paths, tx > rx, has_odd_array, has_odd_users, size
 
     offers: dict[object, Reading] = {}
@@ -277,13 +278,14 @@ def _candidates(evidence: AxisEvidence) -> Iterator[Reading]:
 
 def _is_plausible(evidence: AxisEvidence, reading: Reading) -> bool:
     """The site has the larger array, and either one matrix or samples enough to fit it."""
-    roles, (_, samples, rx, tx) = reading.roles, _counts(evidence, reading)
+    roles, (users, samples, rx, tx) = reading.roles, _counts(evidence, reading)
     if evidence.contradicts_labels(reading):
         return False
     may_hide = "sionna" in reading.tool and roles[-2:] != ("sample", "path")  # taps are in order, but rays are not
     if _unread_taps(evidence, roles) or ("path" in roles and not may_hide and not evidence.shows_paths(roles)):
         return False
-    is_matrix = samples == 1 and (len(evidence.shape) <= 2 or ("user" in roles and "sample" not in roles))
+    has_one_draw_each = "user" in roles and "sample" not in roles and 1 < users <= MANY_USERS
+    is_matrix = samples == 1 and (len(evidence.shape) <= 2 or has_one_draw_each)
     has_enough = is_matrix or (rx > 1 and tx <= 16 and samples >= max(2, rx // 4))
     has_enough |= evidence.may_have_samples_first and roles == ("sample", "tx", "rx")
     is_sound = has_enough and tx <= max(rx, 4) and not ("user" in roles and "user" in reading.cells)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.channels.axes import MOST_AXES, Reading, Roles, joined, padded
 from jaxprecode.io.formats.arrays import choose
-from jaxprecode.io.formats.variables import Refusal, Variable, Variables
+from jaxprecode.io.formats.variables import Variable, Variables
 from jaxprecode.model import limits
 
 _WANTED = "channel samples, which have three axes or more"
@@ -168,11 +168,8 @@ def _are_alike(first: Variable, second: Variable) -> bool:
 def _whole(real: Variable, imaginary: Variable) -> Variable:
     def read() -> np.ndarray:
         if real.labels != imaginary.labels and all((*real.labels, *imaginary.labels)):
-            raise Refusal(f"its two parts name their axes differently: {real.labels} and {imaginary.labels}")
-        try:
-            return joined(np.asarray(real.read()), np.asarray(imaginary.read()))
-        except InputError as error:
-            raise Refusal(str(error)) from None
+            raise InputError(f"its two parts name their axes differently: {real.labels} and {imaginary.labels}")
+        return joined(np.asarray(real.read()), np.asarray(imaginary.read()))
 
     return dataclasses.replace(real, reader=read, cells=tuple(map(_whole, real.cells, imaginary.cells)))
 
