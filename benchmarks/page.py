@@ -35,6 +35,7 @@ BENCHMARKS = {
     "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
     "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, quick=1, timed=True),
+    "designer": Benchmark("a trained designer's rate and time, against `design`", 8, timed=True),
     "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),

@@ -19,9 +19,12 @@ from .designs.true_design import Design, design
 from .exact.bounds import RateBounds, rate_bounds
 from .exact.monte_carlo import exact_rate
 from .io.alist import load_code
+from .io.designers import load_designer, save_designer
 from .io.problems import load_problem
 from .io.saved import SavedDesign, load_design, load_precoders, save_design, save_plan, save_problem
 from .io.tables import load_table, save_table
+from .learning.designer import Designer
+from .learning.training import train_designer
 from .link.codes import LdpcCode
 from .link.decoder import Decoded, decode
 from .link.error_rates import PlanSimulation
@@ -50,6 +53,7 @@ __all__ = [
     "Decoded",
     "Design",
     "DesignReport",
+    "Designer",
     "FitQuality",
     "FrameErrors",
     "GaussHermite",
@@ -92,6 +96,7 @@ __all__ = [
     "kkt_gradient",
     "load_code",
     "load_design",
+    "load_designer",
     "load_precoders",
     "load_problem",
     "load_table",
@@ -109,6 +114,7 @@ __all__ = [
     "receiver_rate",
     "refine",
     "save_design",
+    "save_designer",
     "save_plan",
     "save_problem",
     "save_table",
@@ -119,6 +125,7 @@ __all__ = [
     "snr_at_ber",
     "snr_at_rate",
     "sweep",
+    "train_designer",
     "verify",
     "weighted_sum_rate",
 ]

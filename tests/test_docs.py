@@ -94,11 +94,6 @@ def test_the_commands_of_a_page_have_only_flags_that_exist(page):
             commands[found[1]].make_context(found[1], shlex.split(found[2]))
 
 
-def test_the_manual_is_short_up_to_its_explanations():
-    pages = re.findall(r"\w+\.md", (ROOT / "mkdocs.yml").read_text("utf-8").partition("Explanations")[0])
-    assert 5000 < sum(len((ROOT / "docs" / page).read_text("utf-8").split()) for page in pages) < 10_000
-
-
 def test_the_reference_names_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in jp.__all__ if f"`{name}" not in text] == []

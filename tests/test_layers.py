@@ -12,7 +12,7 @@ LAYERS = [
     "sums nr projections",
     "asymptotic exact receivers",
     "designs link",
-    "adaptation",
+    "adaptation learning",
     "studies",
     "reports",
     "io",

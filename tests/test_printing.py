@@ -15,7 +15,7 @@ RECORDS = [
     kind
     for kind in map(jp.__getattr__, jp.__all__)
     if inspect.isclass(kind) and (dataclasses.is_dataclass(kind) or issubclass(kind, tuple))
-    if kind.__name__ not in ("Problem", "Plan", "SlotPlan", "DesignReport")  # reports, tested with what makes them
+    if kind.__name__ not in ("Problem", "Plan", "SlotPlan", "DesignReport", "Designer")  # tested where they are made
     if kind.__name__ not in ("Constellation", "Sobol", "GaussHermite", "FitQuality", "Crossing")  # they hold no arrays
 ]
 

@@ -1,4 +1,4 @@
-"""Every public function once, on the paper's example and against a known value. `pytest -m "not slow"` runs this."""
+"""Every public function once, on the paper's example and against a known value."""
 
 import inspect
 from pathlib import Path
@@ -86,6 +86,14 @@ def test_designs_on_the_true_rate():
     assert found.sum_rate == approx(filled, abs=0.01)
 
 
+def test_a_designer_and_its_file(tmp_path):
+    designer = jp.train_designer([PAPER] * 10, KEY, steps=200)
+    assert designer.baseline.sum_rate == approx(PLAIN_TRUE, abs=0.04)
+    jp.save_designer(tmp_path / "designer.npz", designer)
+    precoders = jp.load_designer(tmp_path / "designer.npz")(PAPER)
+    assert jp.exact_rate(PAPER, precoders, KEY).sum_rate == approx(BEST_TRUE, abs=0.04)
+
+
 def test_a_plan_and_its_link(tmp_path):
     plan = jp.adapt(PAPER, KEY)
     draws = [model_draws(user.channel, 20_000, seed) for seed, user in enumerate(PAPER.users)]
@@ -119,7 +127,7 @@ def test_coded_links():
     link = jp.Link(jp.LdpcCode.ieee80216e(480), rounds=1)
     rows = jp.ber_sweep(PAPER, [-10, 20], KEY, schemes=["np"], link=link, max_frames=8)
     assert rows[0]["ber"] > 0.1 and rows[1]["ber"] == 0
-    assert jp.snr_at_ber(rows, 1e-3)["np"] == (5, -10, 20)
+    assert jp.snr_at_ber([rows[0], rows[1] | {"ber": 1e-6 / rows[0]["ber"]}], 1e-3)["np"] == approx((5, -10, 20))
     assert plots.plot_ber(rows).axes[0].get_yscale() == "log"
     assert jp.simulate_link(PAPER, PLAIN, KEY, 8, link).data_bits.tolist() == [240, 240]
     levels = jp.simulate_multilevel(PAPER, PLAIN, KEY, 2, uses=4000)

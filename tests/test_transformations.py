@@ -14,7 +14,6 @@ from jaxprecode._jax import lapack
 from jaxprecode.model.problem import sent_alphabet
 from jaxprecode.sums import joint
 
-pytestmark = pytest.mark.slow
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 # Small, as each cell compiles.
 SMALL = jp.Problem([jp.User(random_channel(0, 1, 2), "bpsk", streams=1)])
@@ -68,6 +67,7 @@ CALLS = {
     "instantaneous_rate": lambda x: jp.instantaneous_rate(SMALL, beam(x), KEY, draws=2, precision=1).sum_rate,
     "simulate_link": lambda x: jp.simulate_link(SMALL, beam(x), KEY, 2, jp.Link(CODE, rounds=1)).bit_errors.sum() * x,
     "decode": lambda x: jp.decode(CODE, x * np.linspace(-1, 4, 48)).llrs[30].astype(float),
+    "train_designer": lambda x: jp.train_designer([at(x)] * 10, KEY),
     "simulate_plan": lambda x: jp.simulate_plan(jp.Plan(SMALL, (), "lmmse", "sum", 0, 0, 0, True), KEY, x),
     "fit_quality": lambda x: jp.fit_quality(jp.Channel.fit(x * SAMPLES[0])),
     "simulate_multilevel": lambda x: jp.simulate_multilevel(SMALL, beam(x), KEY),
@@ -91,6 +91,7 @@ def test_the_table_is_whole():
     assert TABLE.keys() == CALLS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_a_row_of_the_table(name):
     call, (can_jit, can_vmap, can_grad, can_jvp) = CALLS[name], TABLE[name]
@@ -113,6 +114,7 @@ def test_a_row_of_the_table(name):
         np.testing.assert_allclose(found, (ahead - behind) / (2 * step), rtol=0.01 if is_search else 1e-4)
 
 
+@pytest.mark.slow
 def test_the_optimum_rises_as_the_reference_does_and_has_no_second_derivative():
     def optimum(snr_db):
         return jp.optimize(PAPER.with_snr(snr_db), KEY).weighted_sum_rate
@@ -122,6 +124,7 @@ def test_the_optimum_rises_as_the_reference_does_and_has_no_second_derivative():
         jax.eval_shape(jax.hessian(lambda x: CALLS["optimize"](x)), 0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", [0, 1e-7, 1e-3])
 def test_second_derivatives_hold_at_deficient_rank(weak):
     folded = np.outer([1, 0.3j, 0.2], [1, 0.5]) + weak * complex_normal(0, 3, 2)
@@ -153,6 +156,7 @@ def slope_in_samples(samples):
     return jp.weighted_sum_rate(jp.Problem([jp.User(jp.Channel.fit(samples), "gaussian", streams=1)]), [BEAM])
 
 
+@pytest.mark.slow
 def test_traced_points_are_normalised_and_give_the_named_alphabets_rates():
     def rates(points):
         problem = PAPER.with_modulation(points)
@@ -200,12 +204,14 @@ SEARCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", SEARCHES.values(), ids=SEARCHES)
 def test_what_moves_with_an_optimum_has_no_derivative(search):
     with pytest.raises(ValueError, match="has no derivative in"):
         jax.eval_shape(jax.grad(lambda x: abs(search(x)).sum()), 0.8)
 
 
+@pytest.mark.slow
 def test_the_parameters_of_a_maximum_may_be_held_or_returned_beside_a_loss():
     def loss(x):
         found = jp.maximize(lambda y: x * jnp.log(y) - y, 1.0)
@@ -224,6 +230,7 @@ def test_second_derivatives_of_the_errors_are_refused(name):
         jax.eval_shape(jax.hessian(CALLS[name]), 0.8)
 
 
+@pytest.mark.slow
 def test_a_correlation_has_its_derivative_at_repeated_eigenvalues():
     def rate(x):
         user = jp.User(jp.Channel.kronecker(np.eye(1), jnp.array([[1, x], [x, 1]])), "bpsk", streams=1)
@@ -242,6 +249,7 @@ BATCHED = {name: CALLS[name] for name, (can_jit, *_) in TABLE.items() if can_jit
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(np.inf == lapack.MOST_WORK, reason="only jaxlib 0.10 deadlocks")
 @pytest.mark.parametrize("name", BATCHED)
 def test_a_large_vmap_gives_lapack_no_batch_that_it_would_share_among_threads(name):

@@ -62,6 +62,11 @@ def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf, is_solved: 
     return Sweep(_gains(system, gamma), rate, t[..., None] * shaped_mmse)
 
 
+def gains_under(system: System, psi: PerMode) -> PerMode:
+    """The t that these errors ψ leave."""
+    return _gains(system, _gamma_and_log_det(system, _interference(system, psi))[0])
+
+
 def _gains(system: System, gamma: Float[Array, "users rx"]) -> PerMode:
     """t_k = G_kᵀ γ_k, the eigenvalues of T_k = U_T diag(G_kᵀ γ_k) U_Tᴴ (12)."""
     return jnp.sum(system.coupling * gamma[..., None], axis=1)

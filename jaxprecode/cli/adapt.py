@@ -16,7 +16,7 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import progress
 from jaxprecode.errors import InputError
-from jaxprecode.io.saved import SUFFIXES
+from jaxprecode.io.saved_arrays import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
 from jaxprecode.receivers.estimation import Estimation

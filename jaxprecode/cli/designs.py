@@ -20,7 +20,8 @@ from jaxprecode.designs.schemes import design_scheme, transmitted
 from jaxprecode.designs.starts import random_precoders
 from jaxprecode.designs.true_design import Wishes
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.saved import SUFFIXES, is_plan, load_precoders
+from jaxprecode.io.saved import is_plan, load_precoders
+from jaxprecode.io.saved_arrays import SUFFIXES
 from jaxprecode.link.multilevel import FRAMES, USES
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders

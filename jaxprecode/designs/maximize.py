@@ -175,7 +175,8 @@ def _maximize_within(
     max_steps: int,
 ) -> Maximum:
     start, tolerance = lax.stop_gradient((start, tolerance))
-    parts, settings = Parts.of(projection, start), Settings(tolerance, method, max_steps)
+    # A penalty makes a narrow ridge, along which more is left to gain than a probe across it shows.
+    parts, settings = Parts.of(projection, start), Settings(tolerance / 10, method, max_steps)
 
     def values_at(point: PyTree) -> tuple[Array, Array]:
         return objective(point), constraints(point)

@@ -50,6 +50,7 @@ SATURATED = 0.995  # of the bits sent, from which the asymptotic rate no longer 
 _NEARLY_SATURATED = 0.95  # from here the true slope comes from rare draws, and a short test can miss it
 UNASKED_STREAMS = 128  # of all users. Beyond, each draw is so costly that the true rate waits to be asked for
 _ENOUGH_BLOCKS = 8  # independent ones, of which two are held out
+Initial = Matrices | Callable[[Problem], Matrices]
 Progress = Callable[..., contextlib.AbstractContextManager[Any]]  # from a label and a number of steps
 
 
@@ -162,7 +163,7 @@ def design(
     refine: bool | None = None,
     shape: bool = False,
     per_antenna: bool = False,
-    initial: Matrices | None = None,
+    initial: Initial | None = None,
     mesh: Mesh | None = None,
     *,
     on: Source | None = None,
@@ -184,7 +185,8 @@ def design(
         refine: False gives the paper's design alone, and True climbs the true rate in any case.
         shape: whether to choose Maxwell–Boltzmann shaping too. It climbs with the precoders, and is kept if it gains.
         per_antenna: whether each of a user's N_t antennas may send at most P / N_t. The baseline then keeps to that.
-        initial: precoders to start from as well, one (tx, streams) array for each user. Undecoded users keep theirs.
+        initial: precoders to start from as well, one (tx, streams) array for each user, or a `Designer` that gives
+            them. Undecoded users keep theirs.
         mesh: devices to share the work among. The result does not depend on it.
         on: "model" or "samples". The default is the samples, for each user who has any.
         **search: further settings of `optimize`.
@@ -207,7 +209,7 @@ class Wishes(NamedTuple):
     refine: bool | None = None
     shape: bool = False
     per_antenna: bool = False
-    initial: Matrices | None = None
+    initial: Initial | None = None
     mesh: Mesh | None = None
     on: Source | None = None
     search: Mapping[str, Any] = MappingProxyType({})
@@ -229,7 +231,8 @@ def designed(
     """
     search: dict[str, Any] = {"per_antenna": wishes.per_antenna, "mesh": wishes.mesh}
     live = first_order_only(without_shaping(problem) if wishes.shape else problem, "design has first derivatives only")
-    initial = None if wishes.initial is None else checked_precoders(live, wishes.initial)
+    given = wishes.initial(live) if callable(wishes.initial) else wishes.initial
+    initial = None if given is None else checked_precoders(live, given)
     problem, fixed_initial = held_fixed((live, initial))
     on_source(problem, wishes.on)
     if wishes.refine:

@@ -52,6 +52,11 @@ class Sums(NamedTuple):
         is_due = (np.arange(SLOTS) // lanes == turn % (SLOTS // lanes))[:, None, None, None]
         return jax.tree.map(lambda old, new: old + is_due * jnp.tile(new, (SLOTS // lanes, 1, 1, 1)), self, rounds)
 
+    def weighted_sum_rate(self, problem: Problem) -> Float[Array, ""]:
+        """Of one round, by its upper bounds."""
+        upper = self.prefixes[0, 1]
+        return upper[:-1] @ Prefixes.of(problem).steps / upper[-1]
+
     @property
     def draws(self) -> Int[Array, ""]:
         return jnp.round(self.prefixes[:, 0, 0, -1].sum()).astype(int)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxprecode.adaptation.plan import Plan, plan_section
 from jaxprecode.errors import InputError, naming
 from jaxprecode.io.formats.arrays import Variables, open_arrays
-from jaxprecode.io.formats.paths import PathLike, readable, replacing, writable
+from jaxprecode.io.formats.paths import PathLike, readable
+from jaxprecode.io.saved_arrays import check_version, read_array, read_count, read_text, write_arrays
 from jaxprecode.model import limits
 from jaxprecode.model.channels import Channel
 from jaxprecode.model.checks import checks_types, finite_array, plain
@@ -22,9 +23,7 @@ from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-# 2 adds noise_covariance, 3 means, and 4 probabilities and undecoded users.
 FORMAT_VERSION = 4
-SUFFIXES = (".npz", ".mat")
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
 
@@ -51,7 +50,7 @@ def save_problem(path: PathLike, problem: Problem) -> None:
         path: a name that ends in `.npz` or `.mat`.
         problem: the users. Their samples are not stored.
     """
-    _write(path, _problem_arrays(problem))
+    write_arrays(path, _problem_arrays(problem))
 
 
 @checks_types
@@ -69,7 +68,7 @@ def save_design(
     blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
     text = json.dumps(dict(details or {}), default=lambda value: np.asarray(plain(value, "details")).tolist())
     # The details come first, so that a file which is cut short still says that it is a design.
-    _write(path, {"format_version": FORMAT_VERSION, "details": text} | _problem_arrays(problem) | blocks)
+    write_arrays(path, {"format_version": FORMAT_VERSION, "details": text} | _problem_arrays(problem) | blocks)
 
 
 @checks_types
@@ -96,7 +95,7 @@ def load_design(path: PathLike) -> SavedDesign:
     """
     with naming(str(path)), open_arrays(readable(path)) as variables:
         problem = read_saved_problem(variables)
-        details = json.loads(_text(variables, "details"))
+        details = json.loads(read_text(variables, "details"))
         return SavedDesign(problem, checked_precoders(problem, _precoders(variables)), details)
 
 
@@ -107,7 +106,7 @@ def design_in(path: PathLike) -> SavedDesign | None:
             return None
         details = None
         with contextlib.suppress(ValueError, RecursionError):  # one's own file may have other details, or none
-            details = json.loads(_text(variables, "details"))
+            details = json.loads(read_text(variables, "details"))
         problem, precoders = read_saved_problem(variables), _precoders(variables)
         return SavedDesign(problem, checked_precoders(problem, precoders), details if isinstance(details, dict) else {})
 
@@ -128,14 +127,16 @@ def load_precoders(path: PathLike) -> Precoders:
     """
     with naming(str(path)), open_arrays(readable(path)) as variables:
         if "format_version" in variables:
-            _check_version(variables)
+            check_version(variables)
             _require_whole_design(variables)
         return _precoders(variables)
 
 
 def read_saved_problem(variables: Variables) -> Problem:
-    _check_version(variables)
-    count = _whole(variables, "users")
+    check_version(variables)
+    if "designer" in variables:
+        raise InputError("holds a designer, and no users: load_designer reads it")
+    count = read_count(variables, "users")
     limits.require_at_most(count, limits.USERS, "users")
     _require_whole_design(variables)
     users, with_means, shaped = (
@@ -146,24 +147,24 @@ def read_saved_problem(variables: Variables) -> Problem:
     undecoded = _listed(variables, "undecoded_users", 4)
     for k in range(1, count + 1):
         with naming(f"user {k}"):
-            channel = Channel(*(_read(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
-            channel = channel.with_mean(_read(variables, f"mean_{k}") if k in with_means else None)
-            power, weight = (np.squeeze(_read(variables, f"{field}_{k}")) for field in ("power", "weight"))
-            streams, group_size = (_whole(variables, f"{field}_{k}") for field in ("streams", "group_size"))
+            channel = Channel(*(read_array(variables, f"{field}_{k}") for field in ("u_rx", "u_tx", "coupling")))
+            channel = channel.with_mean(read_array(variables, f"mean_{k}") if k in with_means else None)
+            power, weight = (np.squeeze(read_array(variables, f"{field}_{k}")) for field in ("power", "weight"))
+            streams, group_size = (read_count(variables, f"{field}_{k}") for field in ("streams", "group_size"))
             is_shaped = k in shaped or f"probabilities_{k}" in variables
             alphabet = (_shaped_constellation if is_shaped else _constellation)(variables, k)
             users.append(
                 User(channel, alphabet, power, weight, streams, group_size or None, decoded=k not in undecoded)
             )
         require_room(count, channel.rx)
-    covariance = _read(variables, "noise_covariance") if "noise_covariance" in variables else None
+    covariance = read_array(variables, "noise_covariance") if "noise_covariance" in variables else None
     return Problem(users).with_noise_covariance(covariance)
 
 
 def _listed(variables: Variables, name: str, since: int) -> list[float]:
     """The users who have an optional property. From its format on they are listed, so that a lost one is missed."""
-    has_list = _whole(variables, "format_version") >= since
-    return np.ravel(_read(variables, name)).tolist() if has_list else []
+    has_list = read_count(variables, "format_version") >= since
+    return np.ravel(read_array(variables, name)).tolist() if has_list else []
 
 
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
@@ -195,32 +196,10 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     return arrays
 
 
-def _write(path: PathLike, arrays: dict[str, Any]) -> None:
-    target = writable(path, SUFFIXES)
-    with replacing(target) as file:
-        if target.suffix.lower() == ".npz":
-            np.savez(file, **arrays)
-        else:
-            import scipy.io
-
-            # MATLAB computes in integers if any operand is one.
-            scipy.io.savemat(file, {name: float(v) if isinstance(v, int) else v for name, v in arrays.items()})
-
-
-def _check_version(variables: Variables) -> None:
-    version = _whole(variables, "format_version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"format_version is {version}, but this release reads up to {FORMAT_VERSION}: upgrade jaxprecode"
-        )
-    if version < 1:
-        raise InputError(f"format_version is {version}, which no release has written")
-
-
 def _require_whole_design(variables: Variables) -> None:
     """A MAT file that is cut between two variables is still a sound MAT file."""
     if "users" in variables and ("details" in variables or "precoder_1" in variables):
-        for k in range(1, _whole(variables, "users") + 1):
+        for k in range(1, read_count(variables, "users") + 1):
             if f"precoder_{k}" not in variables:
                 raise InputError(f"precoder_{k} is missing: the design is cut short, or incomplete")
 
@@ -231,18 +210,20 @@ def _precoders(variables: Variables) -> Precoders:
         raise InputError("holds precoder_0, but users are numbered from precoder_1")
     limits.require_at_most(count, limits.USERS, "precoders")
     names = [f"precoder_{k}" for k in range(1, max(count, 1) + 1)]
-    return tuple(finite_array(_read(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
+    return tuple(finite_array(read_array(variables, name), f"user {k}: {name}", 2) for k, name in enumerate(names, 1))
 
 
 def _shaped_constellation(variables: Variables, user: int) -> Constellation:
-    points, probabilities = (np.ravel(_read(variables, f"{field}_{user}")) for field in ("points", "probabilities"))
-    return Constellation(_text(variables, f"modulation_{user}"), tuple(points), probabilities)
+    points, probabilities = (
+        np.ravel(read_array(variables, f"{field}_{user}")) for field in ("points", "probabilities")
+    )
+    return Constellation(read_text(variables, f"modulation_{user}"), tuple(points), probabilities)
 
 
 def _constellation(variables: Variables, user: int) -> Constellation:
     """By its points. The name counts only in a file without them."""
-    name = _text(variables, f"modulation_{user}")
-    points = np.ravel(_read(variables, f"points_{user}")) if f"points_{user}" in variables else None
+    name = read_text(variables, f"modulation_{user}")
+    points = np.ravel(read_array(variables, f"points_{user}")) if f"points_{user}" in variables else None
     if points is None or (not points.size and is_built_in(name)):
         return constellation(name)
     if not points.size:
@@ -256,23 +237,3 @@ def _constellation(variables: Variables, user: int) -> Constellation:
     if is_built_in(name) and (known := built_in_name(alphabet)) not in (None, constellation(name).name):
         warnings.warn(f"modulation_{user} says {name}, but points_{user}, which count, are {known}", stacklevel=2)
     return alphabet
-
-
-def _read(variables: Variables, name: str) -> Any:
-    if name not in variables:
-        raise InputError(f"{name} is missing")
-    with naming(name):
-        return variables[name].read()
-
-
-def _text(variables: Variables, name: str) -> str:
-    if not isinstance(text := _read(variables, name), str):
-        raise InputError(f"{name} must be text")
-    return text
-
-
-def _whole(variables: Variables, name: str) -> int:
-    value = float(finite_array(np.squeeze(_read(variables, name)), name, 0, float))
-    if not value.is_integer():
-        raise InputError(f"{name} must be a whole number, not {value}")
-    return int(value)

@@ -87,7 +87,7 @@ def without_rounding(stream: Constellation) -> Constellation:
     if not stream.is_shaped or split_axes(stream):
         return stream
     shares = np.array(stream.probabilities)
-    grid = split_axes(Constellation(stream.name, stream.points, np.ones(stream.size) / stream.size))  # type: ignore[arg-type]
+    grid = split_axes(Constellation(stream.name, np.subtract(stream.points, np.mean(stream.points))))  # type: ignore[arg-type]
     product = math.prod(np.bincount(axis.members, shares)[axis.members] for axis in grid)
     is_rounded = grid and np.abs(product - shares).max() < _ROUNDING and np.abs(product - shares).sum() < _MOST_MOVED
     return Constellation(stream.name, stream.points, product) if is_rounded else stream  # type: ignore[arg-type]

@@ -36,13 +36,13 @@ def checks_arguments(function: Callable[Arguments, Result]) -> Callable[Argument
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         for value in (*args, *kwargs.values()):
-            _require_range(getattr(value, "users", None))
+            require_range(getattr(value, "users", None))
         return function(*args, **kwargs)
 
     return checks_types(call)
 
 
-def _require_range(users: Any) -> None:
+def require_range(users: Any) -> None:
     if not isinstance(users, tuple):
         return
     if (axes := np.shape(users[0].channel.coupling)[:-2]) != ():

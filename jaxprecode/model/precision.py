@@ -21,13 +21,17 @@ COSTLY_SUM = 4096  # vectors; from here the sums outweigh all else, compiling in
 
 def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[Any]:
     """For Monte Carlo over channels: float32, unless the scales are extreme."""
+    return jax.enable_x64(False) if is_ample_in_single(problem) else contextlib.nullcontext()
+
+
+def is_ample_in_single(problem: Problem) -> bool:
     received = [float(user.power * user.channel.gain * user.channel.coupling.size) for user in problem.users]
     is_white = problem.users[0].channel.noise_covariance is None
     is_ample = (
         is_white and 0.1 < max(received) < 1e4 and all(1e-20 < user.channel.gain < 1e20 for user in problem.users)
     )
     has_plain_weights = 1 / MOST_SINGLE_WEIGHT < max(float(user.weight) for user in problem.users) < MOST_SINGLE_WEIGHT
-    return jax.enable_x64(False) if is_ample and has_plain_weights else contextlib.nullcontext()
+    return is_ample and has_plain_weights
 
 
 def sum_dtypes(alphabet: Alphabet, for_search: bool) -> list[Any]:

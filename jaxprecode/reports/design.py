@@ -10,7 +10,16 @@ from jaxtyping import PRNGKeyArray
 
 from jaxprecode.designs.optimize import Solution
 from jaxprecode.designs.shape import is_shaped
-from jaxprecode.designs.true_design import SATURATED, UNASKED_STREAMS, Climb, Origin, Outcome, SearchOptions, Wishes
+from jaxprecode.designs.true_design import (
+    SATURATED,
+    UNASKED_STREAMS,
+    Climb,
+    Initial,
+    Origin,
+    Outcome,
+    SearchOptions,
+    Wishes,
+)
 from jaxprecode.errors import option
 from jaxprecode.link.multilevel import FRAMES, USES
 from jaxprecode.model import limits
@@ -18,7 +27,6 @@ from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.draws import Source, is_fixed
 from jaxprecode.model.problem import Precoders, Problem, weighted_bits_sent
 from jaxprecode.model.rate import Rate
-from jaxprecode.model.types import Matrices
 from jaxprecode.reports.fits import fit_remarks
 from jaxprecode.reports.rates import (
     as_remarks,
@@ -75,7 +83,7 @@ def design_report(
     verbose: bool = False,
     shape: bool = False,
     per_antenna: bool = False,
-    initial: Matrices | None = None,
+    initial: Initial | None = None,
     **search: Unpack[SearchOptions],
 ) -> DesignReport:
     """`design`, with a report that compares it with no precoding: exactly, asymptotically and behind LMMSE.
@@ -93,7 +101,7 @@ def design_report(
         verbose: whether the text has every remark, and not only the five most important.
         shape: whether to choose Maxwell–Boltzmann shaping too. It is kept if the true rate gains.
         per_antenna: whether each antenna may send only its share of the user's power.
-        initial: precoders to start from as well, one (tx, streams) array for each user.
+        initial: precoders to start from as well, one (tx, streams) array for each user, or a `Designer`.
         **search: further settings of `optimize`.
 
     Returns:

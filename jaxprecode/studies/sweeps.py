@@ -15,6 +15,7 @@ from jaxprecode.adaptation.adapt import adapt
 from jaxprecode.designs.schemes import SCHEMES, OwnScheme, designs_of_a_study
 from jaxprecode.designs.shape import has_points_to_shape, is_shaped
 from jaxprecode.errors import InputError, naming
+from jaxprecode.learning.designer import Designer
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checked_choice, checks_arguments, finite_array, on_the_host, positive_count
 from jaxprecode.model.draws import Source, on_source
@@ -56,7 +57,7 @@ def sweep(
     snrs_db: Reals,
     key: PRNGKeyArray,
     *,
-    schemes: Sequence[str | tuple[str, OwnScheme]] | None = None,
+    schemes: Sequence[str | Designer | tuple[str, OwnScheme | Designer]] | None = None,
     exact: bool | None = None,
     precision: float | None = None,
     on: Source | None = None,
@@ -82,6 +83,7 @@ def sweep(
             of `adapt`, which needs one. Behind a receiver, "eigenbeam" has its best ranks and modulations.
             The default is fap, mercury, gp, np and the Gaussian inputs, and with a receiver also both plans.
             Your own is a pair of a name and `function(problem, key)`, which returns precoders within the powers.
+            A `Designer` may stand for that function, or alone, as the scheme "learned".
         exact: the default gives true rates on a short budget, and True on a full one. Only with False is `sum_rate`
             asymptotic, which is quicker for large problems, and can be far off.
         precision: the standard error of exact rates without a receiver; for drops, what Monte Carlo adds to the mean.
@@ -156,15 +158,20 @@ def _named(schemes: Sequence[Any]) -> tuple[list[str], dict[str, OwnScheme]]:
     for scheme in (
         [schemes] if isinstance(schemes, str) else schemes.items() if isinstance(schemes, Mapping) else schemes
     ):
+        scheme = ("learned", scheme) if isinstance(scheme, Designer) else scheme
         if not isinstance(scheme, str):
             is_pair = isinstance(scheme, tuple | list) and len(scheme) == 2
             if not (is_pair and isinstance(scheme[0], str) and scheme[0] and callable(scheme[1])):
                 raise InputError(f'schemes: give a name, or a pair such as ("mine", function), not {scheme!r}')
             if scheme[0] in own or scheme[0] in SWEEP_SCHEMES:
                 raise InputError(f"schemes: the name {scheme[0]!r} is taken; give your scheme another")
-            own[scheme[0]] = scheme[1]
+            own[scheme[0]] = _with_key(scheme[1]) if isinstance(scheme[1], Designer) else scheme[1]
         names.append(scheme if isinstance(scheme, str) else scheme[0])
     return checked_schemes(names, [*SWEEP_SCHEMES, *own]), own
+
+
+def _with_key(designer: Designer) -> OwnScheme:
+    return lambda problem, _: designer(problem)
 
 
 def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Problem | None = None) -> tuple[str, ...]:

@@ -15,9 +15,8 @@ from jaxprecode._jax.cache_folder import trim
 from jaxprecode._jax.compiling import compiled
 from jaxprecode.cli import main
 
-pytestmark = pytest.mark.slow
 
-
+@pytest.mark.slow
 def test_a_second_process_loads_its_programs_and_replaces_damaged_ones(tmp_path):
     script = (
         "import jaxprecode as jp; jp.enable_cache(); p = jp.load_problem('paper', modulation='gaussian');"
@@ -136,6 +135,7 @@ print(amplitude(1), amplitude(2))
 """
 
 
+@pytest.mark.slow
 def test_reloaded_code_runs_and_is_never_stored(tmp_path):
     shutil.copytree(Path(jp.__file__).parent, tmp_path / "jaxprecode")
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
@@ -197,6 +197,7 @@ def test_a_fault_of_the_store_costs_only_time(monkeypatch, part):
     np.testing.assert_allclose(jp.no_precoding(problem)[0], np.eye(len(part)))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="counts memory maps")
 @pytest.mark.parametrize("is_stored", [True, False])
 def test_old_programs_are_released(store, monkeypatch, is_stored):
@@ -218,6 +219,7 @@ def test_the_package_works_if_jax_moves_its_serialiser(store, monkeypatch):
     assert in_a_later_process(1.0, jp.constellation("bpsk")) == 1 and not list(store.glob("*.program"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs a machine without a GPU")
 @pytest.mark.parametrize("flags", [[], ["--device", "gpu"]])
 def test_a_missing_platform_is_named(flags):

@@ -16,7 +16,6 @@ from jaxprecode.adaptation import linear_scores
 from jaxprecode.adaptation.choices import Utility
 from jaxprecode.receivers.bicm import tables_of
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SHORT = jp.Link(jp.LdpcCode.ieee80216e(480))
 
@@ -30,6 +29,7 @@ def on_one_device():
     return sharded_work.results(None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hosts", [1, 2])
 def test_sharded_results_equal_those_of_one_device(on_one_device, hosts):
     with socket.socket() as probe:
@@ -91,6 +91,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 def test_batched_programs_stay_under_2_gib_at_any_count(name):
     with as_for_a_gpu():
@@ -109,6 +110,7 @@ def search_step(problem, precoders):
     return slope, linear_scores.rates_of_entries(view, 0, blocks, tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [*PROGRAMS.values(), *GRADIENTS.values(), multistage, search_step],
@@ -149,6 +151,7 @@ def test_the_core_is_one_program_for_every_device(name):
     assert "platform_index" not in for_a_gpu
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["exact", "link", "receiver", "bounds"])
 def test_a_gpus_larger_batches_give_equal_results(name):
     arguments = PAPER.with_snr(5), jax.device_get(jp.no_precoding(PAPER.with_snr(5)))

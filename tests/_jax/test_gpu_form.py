@@ -14,7 +14,6 @@ from references import random_channel
 import jaxprecode as jp
 from benchmarks.speed.waits import waits_and_solver_calls
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 
@@ -28,12 +27,14 @@ def test_the_count_of_a_known_program():
     assert waits_and_solver_calls(program, 0.0) == (2 * (6 + 5), 2 * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rx, users, tx, snr, most", [(2, 2, 2, 5, (300, 100)), (64, 4, 4, 6, (300, 400))])
 def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
     problem = jp.Problem([jp.User(random_channel(k, rx, tx)) for k in range(users)]).with_snr(snr)
     assert np.all(np.array(waits_and_solver_calls(jp.optimize, problem, KEY)) <= most)
 
 
+@pytest.mark.slow
 def test_the_gpu_command_runs_on_two_cpu_devices():
     command = [sys.executable, "-m", "benchmarks", "gpu", "--second-cpu", "--small", "--precision=float32"]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)

@@ -47,6 +47,7 @@ def brute_force(problem, bases):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "weights"), [pytest.param(-5, (1, 1), marks=pytest.mark.slow), (15, (1, 2))])
 def test_no_worse_than_brute_force(snr_db, weights):
     problem = PAPER.with_snr(snr_db).with_weights(weights)
@@ -60,8 +61,8 @@ def test_no_worse_than_brute_force(snr_db, weights):
         assert plan.weighted_sum_rate >= plan.baselines[name].weighted_sum_rate >= 0.99 * best
 
 
-@pytest.mark.parametrize("per_antenna", [False, True])
 @pytest.mark.slow
+@pytest.mark.parametrize("per_antenna", [False, True])
 def test_limits_hold_for_users_with_different_antennas(per_antenna):
     problem = sampled(snr_db=(20, 5))
     plan = jp.adapt(problem, KEY, modulations=("bpsk", "8psk"), max_streams=(3, 1), per_antenna=per_antenna)
@@ -75,7 +76,6 @@ def test_limits_hold_for_users_with_different_antennas(per_antenna):
     assert plan.sum_rate + plan.optimism == pytest.approx(filter_rates(plan.problem, plan.precoders).sum(), abs=2e-3)
 
 
-@pytest.mark.slow
 def test_a_user_is_left_silent_unless_the_objective_is_fair():
     problem = PAPER.with_snr(20).with_weights((0.05, 1))
     plan, fair = (jp.adapt(problem, KEY, objective=name, modulations=MODULATIONS) for name in ("sum", "fair"))
@@ -104,8 +104,8 @@ def test_sic_plan_has_the_rates_of_its_receiver():
     np.testing.assert_allclose(plan.user_rates, filter_rates(plan.problem, plan.precoders, fresh(), [0, 1]), rtol=0.01)
 
 
-@pytest.mark.parametrize(("ranks", "cancels"), [((1, 2, 2), False), ((3, 2, 3), False), ((2, 0, 1), True)])
 @pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "cancels"), [((1, 2, 2), False), ((3, 2, 3), False), ((2, 0, 1), True)])
 def test_the_search_scores_what_textbook_filters_give(ranks, cancels):
     """Nine padded streams, of which few or most are in use, on channels that come in two parts."""
     channels = complex_normal(0, 16, 4, 3, 3)
@@ -139,7 +139,6 @@ def test_ml_plan_has_the_rates_of_its_receiver():
     assert "cheap joint alphabets" in str(plan)
 
 
-@pytest.mark.slow
 def test_a_second_snr_compiles_nothing():
     first = jp.adapt(PAPER.with_snr(-10), KEY, modulations=MODULATIONS)
     with compilations() as seen:
@@ -169,7 +168,6 @@ def test_three_users_with_four_ports_get_entries_that_no_single_change_improves(
             assert sum_rate([*plan.precoders[:k], np.sqrt(user.power) * entry, *plan.precoders[k + 1 :]]) < found + 0.01
 
 
-@pytest.mark.slow
 def test_a_codebook_with_idle_ports_cannot_fall_back_on_no_precoding():
     problem = jp.Problem([jp.User(jp.Channel.iid(2, 2))] * 2).with_snr(-5)
     settings = {"codebook": "nr", "modulations": MODULATIONS, "coherence": "non", "max_streams": 1}
@@ -179,8 +177,8 @@ def test_a_codebook_with_idle_ports_cannot_fall_back_on_no_precoding():
     assert raised.sum_rate == pytest.approx(raised.baselines["no_precoding"].sum_rate, rel=0.01)
 
 
-@pytest.mark.parametrize("double", [True, False])
 @pytest.mark.slow
+@pytest.mark.parametrize("double", [True, False])
 def test_extremes(double):
     for snr_db, dead, silent in [(-40, False, False), (80, False, False), (80, True, False), (80, False, True)]:
         problem = sampled(0, snr_db, dead)
@@ -219,6 +217,7 @@ def test_refuses_to_be_traced_or_to_choose_for_nobody():
         jp.adapt(PAPER.with_powers(0), KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("coherence", "full_power"),
     [("full", False), *(pytest.param("non", raised, marks=pytest.mark.slow) for raised in (False, True))],

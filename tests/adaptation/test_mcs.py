@@ -65,6 +65,7 @@ def plan():
     return jp.adapt(jp.load_problem("paper").with_snr(5), KEY, modulations=("qpsk", "16qam"))
 
 
+@pytest.mark.slow
 def test_the_chosen_mcs_gets_through(plan):
     found = simulate_plan(plan, KEY, BLOCKS)
     assert max(found.block_error_rates) <= 0.1
@@ -84,7 +85,6 @@ def test_a_user_far_below_its_power_loses_every_block(plan):
     assert found.throughput == pytest.approx(plan.streams[0] * TABLES[2][plan.mcs[0]].efficiency, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_a_user_without_an_mcs_does_not_send(plan):
     found = simulate_plan(dataclasses.replace(plan, mcs=(None, plan.mcs[1])), KEY, BLOCKS)
     assert found.block_error_rates == (None, 0)
@@ -104,7 +104,6 @@ def test_no_blocks_are_refused(plan):
         simulate_plan(plan, KEY, 0)
 
 
-@pytest.mark.slow
 def test_a_baseline_can_be_simulated(plan):
     baseline = plan.baselines["no_precoding"]
     sent = sum(2 * TABLES[2][index].efficiency for index in baseline.mcs)

@@ -138,7 +138,6 @@ def test_a_plan_on_slots_beats_its_baselines_and_pickles(plan):
     assert "100 slots of 24 carriers" in str(pickle.loads(pickle.dumps(plan)))
 
 
-@pytest.mark.slow
 def test_a_known_channel_and_a_looser_target_deliver_more(plan):
     for settings in ({"estimation": "perfect"}, {"target_bler": 0.3}):
         assert jp.adapt(plan.problem, KEY, codebook="nr", **settings).slots.throughput > plan.slots.throughput
@@ -170,8 +169,8 @@ def test_without_slots_too_weak_users_make_room_for_the_rest():
     assert "spans the fading" in str(found) and "user slot carrier rx tx" in str(found)
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_scarce_ports_go_to_the_users_whose_layers_are_worth_most(seed):
     """Orthogonal layers all carry the highest MCS, so the twelve ports belong to the three heaviest users."""
     channels, weights = np.eye(16).reshape(4, 1, 4, 16).swapaxes(2, 3), np.roll([1, 0.9, 0.8, 0.7], seed)
@@ -206,7 +205,6 @@ def test_interleaved_ports_give_the_same_plan_on_interleaved_antennas():
     np.testing.assert_allclose(np.asarray(grouped.precoders[0])[[0, 2, 1, 3]], interleaved.precoders[0])
 
 
-@pytest.mark.slow
 def test_the_command_reports_and_saves_a_free_plan(tmp_path, capsys):
     np.save(tmp_path / "h.npy", drop(100).transpose(2, 3, 4, 1, 0))
     with pytest.raises(SystemExit) as stop:

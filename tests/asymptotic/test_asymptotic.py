@@ -19,11 +19,11 @@ from scipy import optimize
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 PAPER = jp.load_problem("paper")
 gradient = jax.jit(jax.grad(jp.weighted_sum_rate, (0, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_reference_cases(name):
     problem, precoders, expected_gradient = load_case(name)
@@ -80,6 +80,7 @@ def test_the_order_of_users_does_not_matter():
     np.testing.assert_allclose(forth.user_rates, back.user_rates[::-1], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_rates_and_gradients_are_finite_at_any_snr(double):
     with jax.enable_x64(double):
@@ -101,32 +102,34 @@ def test_path_loss_changes_nothing_in_float32():
 
 
 def test_gradients_in_statistics_and_weights():
-    precoders = random_precoders(PAPER)
-    slopes, _ = gradient(PAPER, precoders)
+    precoders, rule = random_precoders(PAPER), jp.GaussHermite(16)  # on whose nodes f is stationary to many digits
+    slopes = jax.jit(jax.grad(jp.weighted_sum_rate), static_argnums=2)(PAPER, precoders, rule)
     # At equal weights the rate has a kink; the slope on the side of the users' own order is each one's rate.
     np.testing.assert_allclose(
-        [user.weight for user in slopes.users], jp.asymptotic_rates(PAPER, precoders).user_rates, atol=1e-7
+        [user.weight for user in slopes.users], jp.asymptotic_rates(PAPER, precoders, rule).user_rates, atol=1e-7
     )
 
     def moved(step):
         first, channel = PAPER.users[0], PAPER.users[0].channel
         changed = jp.Channel(channel.u_rx, channel.u_tx, channel.coupling + step * np.array([[0, 1], [0, 0]]))
         return jp.weighted_sum_rate(
-            jp.Problem([dataclasses.replace(first, channel=changed), PAPER.users[1]]), precoders
+            jp.Problem([dataclasses.replace(first, channel=changed), PAPER.users[1]]), precoders, rule
         )
 
     assert slopes.users[0].channel.coupling[0, 1] == approx((moved(1e-4) - moved(-1e-4)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_and_a_gradient_in_the_powers():
     def rate(powers):
         problem = PAPER.with_powers(powers)
-        return jp.weighted_sum_rate(problem, jp.no_precoding(problem))
+        return jp.weighted_sum_rate(problem, jp.no_precoding(problem), jp.GaussHermite(16))
 
     rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(jnp.array([[1.0, 2], [1.0001, 2], [0.9999, 2]]))
     assert slopes[0, 0] == approx((rates[1] - rates[2]) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_non_convergence_is_reported_also_under_jit():
     precoders = jp.no_precoding(PAPER)
     with pytest.raises(RuntimeError, match="did not converge"):
@@ -152,6 +155,7 @@ def test_precoders_over_their_power_get_a_warning():
         jp.weighted_sum_rate(PAPER, [np.eye(2) / 2, 2 * np.eye(2)])
 
 
+@pytest.mark.slow
 def test_groups_add_up_to_the_full_sum_and_may_not_mix():
     channel = jp.Channel(np.eye(4), np.eye(4), np.outer(np.ones(4), [2, 1, 0.6, 0.3]))
     full, grouped = (jp.Problem([jp.User(channel, power=4, group_size=size)]) for size in (4, 2))
@@ -171,6 +175,7 @@ def test_the_gradient_of_a_large_alphabet_keeps_double_precision():
     assert np.abs(np.diff(slopes, 2, axis=0)).max() < 1e-11
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_largest_sums_keeps_few_of_their_steps():
     problem = jp.Problem([jp.User(jp.Channel.iid(2, 4), "16qam")] * 4)
     slope = jax.grad(lambda precoders: jp.weighted_sum_rate(problem, precoders, jp.Sobol(1024)))

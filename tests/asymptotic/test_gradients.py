@@ -7,7 +7,6 @@ from references import approx, flat, load_case, random_channel, random_precoders
 import jaxprecode as jp
 from jaxprecode.asymptotic.anderson import implicit
 
-pytestmark = pytest.mark.slow
 PAPER = jp.load_problem("paper")
 PRECODERS = random_precoders(PAPER)
 RULE = jp.GaussHermite(9)  # as in the notebook, so that both share their programs
@@ -15,6 +14,7 @@ THREE = jp.Problem(jp.User(random_channel(k, 2, 2), "bpsk", streams=1) for k in 
 THREE = THREE.with_weights([1, 3, 2]).with_snr(-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem, rule", [(PAPER, RULE), (THREE, jp.GaussHermite(30))], ids=["paper", "three users"])
 def test_four_gradients_agree(problem, rule):
     found = jp.verify(problem, random_precoders(problem), rule)
@@ -23,6 +23,7 @@ def test_four_gradients_agree(problem, rule):
         assert relative_error(found.gradients[name], found.gradients["autodiff"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_check_rejects_the_printed_formula_and_a_conjugate():
     wrong = {
         "printed": jp.proposition2_as_printed(PAPER, PRECODERS).gradient,
@@ -34,6 +35,7 @@ def test_the_check_rejects_the_printed_formula_and_a_conjugate():
         assert found.errors[name] > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["singular", "weighted"])
 def test_verify_passes_on_hard_cases(name):
     found = jp.verify(*load_case(name)[:2])
@@ -48,6 +50,7 @@ def test_a_proposition_too_large_to_form_is_refused():
         jp.proposition2(problem, jp.no_precoding(problem))
 
 
+@pytest.mark.slow
 def test_reverse_forward_and_second_derivatives_match_differences():
     direction, step = random_precoders(PAPER, 1), 1e-4
     rule = jp.GaussHermite(16)  # the rate is as stationary in γ and ψ as its nodes are accurate
@@ -66,6 +69,7 @@ def test_reverse_forward_and_second_derivatives_match_differences():
     assert relative_error(curvature, [(flat(ahead) - flat(behind)) / (2 * step)]) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user", [0, 1])
 def test_each_term_is_the_derivative_that_it_stands_for(user):
     rule = jp.GaussHermite(16)
@@ -120,6 +124,7 @@ def test_an_implicit_derivative_is_right_or_nan(transform):
     assert np.isnan(slope(0.9999))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", [1e-8, 0])
 def test_the_slope_in_the_coupling_of_a_dead_eigenmode(weak):
     def rate(gain, rule=jp.Sobol()):  # noqa: B008

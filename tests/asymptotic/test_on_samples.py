@@ -9,7 +9,6 @@ from scipy import linalg
 import jaxprecode as jp
 from jaxprecode.adaptation.candidates import eigenbeams
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 MEANS = 1.5 * complex_normal(7, 2, 2, 2)
 SAMPLES = MEANS[:, None] + 0.5 * complex_normal(0, 2, 100, 2, 2)
@@ -46,6 +45,7 @@ def links_of(problem, precoders):
     return [user.channel.samples @ np.asarray(b) for user, b in zip(problem.users, precoders, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr", [-20, -2, 8, 40])
 def test_the_rate_is_that_of_the_plain_iteration(snr):
     problem = SIGHTED.with_snr(snr).with_weights([1, 2])
@@ -75,6 +75,7 @@ def test_gaussian_inputs_give_the_mean_log_det_in_single_precision_too():
         assert jp.weighted_sum_rate(problem, precoders, on="samples") == approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_autodiff_agrees_with_the_closed_form_and_with_differences():
     def rate(samples, precoders):
         return jp.weighted_sum_rate(jp.Problem.from_samples(samples), precoders, on="samples")
@@ -102,6 +103,7 @@ def test_a_traced_problem_pays_for_no_fit():
     assert "80x37" in program and "37x37" not in program
 
 
+@pytest.mark.slow
 def test_a_report_shows_the_rate_that_holds_under_line_of_sight(run):
     samples = (MEANS[:, None] + 0.2 * complex_normal(0, 2, 100, 2, 2))[:, :, [0, 1, 0, 1]] * [[1], [1], [1j], [-1]]
     np.save("los.npy", samples)
@@ -124,6 +126,7 @@ def test_unequal_and_missing_samples_are_refused():
             jp.optimize(problem, KEY, on="samples")
 
 
+@pytest.mark.slow
 def test_a_mean_reaches_every_rate_and_the_snr():
     noise = np.array([[2, 0.5j], [-0.5j, 1]])
     draws = [
@@ -143,6 +146,7 @@ def test_a_mean_reaches_every_rate_and_the_snr():
         jp.proposition2(problem, precoders)
 
 
+@pytest.mark.slow
 def test_designs_and_beams_follow_the_mean():
     """The fading favours the first antenna, and the far stronger mean the second."""
     channel = jp.Channel.kronecker(np.eye(2), np.diag([0.2, 0.05])).with_mean([[0, 2], [0, 2j]])

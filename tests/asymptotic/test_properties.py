@@ -9,7 +9,6 @@ from references import random_channel, random_precoders
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 # The receive antennas, and each user's alphabet, antennas and streams.
 SHAPES = [
     (2, [("qpsk", 2, 2), ("qpsk", 2, 2)]),
@@ -30,6 +29,7 @@ def problems(draw, shape):
     return jp.Problem(built).with_snr([snr + draw(st.floats(-10, 10)) for _ in users])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(max_examples=60)
@@ -50,6 +50,7 @@ def test_rates_lie_between_zero_the_bits_sent_and_jensens_bound(shape, double, d
     assert abs(weights @ np.asarray(rates.user_rates) - rates.weighted_sum_rate) <= slack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES[::2])
 @settings(max_examples=8)
 @given(data=st.data())

@@ -11,7 +11,6 @@ from references import CLUSTERED, approx, random_channel, random_precoders
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 KEY, PAPER = jax.random.key(0), jp.load_problem("paper", 5)
 MINE = jp.Constellation("mine", CLUSTERED)
 
@@ -25,6 +24,7 @@ def correlated(ratio, modulation, snr_db):
 SHAPES = {"axes": [(jp.Constellation("16qam", CLUSTERED), 3, None)] * 2, "groups": [("qpsk", 3, 2), ("bpsk", 2, 1)]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6), snr=st.floats(-5, 22), weights=st.permutations([0, 0.5, 1, 1]))
@@ -54,6 +54,7 @@ def test_a_user_without_weight_is_rated_by_its_own_complex_precoder():
     )
 
 
+@pytest.mark.slow
 def test_an_own_alphabet_is_not_rated_as_uniform_qam():
     channel = jp.Channel.kronecker(np.eye(4), [[1, 0.5, 0.2], [0.5, 1, 0.5], [0.2, 0.5, 1]])
     problem = jp.Problem([jp.User(channel, MINE)]).with_snr(15)
@@ -68,6 +69,7 @@ def test_points_of_any_energy_send_the_users_power():
     assert jp.weighted_sum_rate(problem, jp.no_precoding(problem)) == approx(4.3855, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_design_that_mixes_groups_is_a_start_as_it_is():
     problem = correlated(0.7, "64qam", 18)
     first = jp.optimize(problem, KEY)
@@ -95,6 +97,7 @@ def test_a_start_with_something_silent_wakes_it(silent):
         assert solution.weighted_sum_rate == approx(5.617, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_start_keeps_its_own_grouping_of_the_eigenmodes():
     problem = jp.Problem([jp.User(random_channel(0, 4, 3), group_size=2)]).with_snr(5)
     (user,) = problem.users

@@ -60,7 +60,6 @@ def test_steady_rays_gain_what_a_beam_for_each_subband_gains():
     assert row["sum_rate"] > plain["sum_rate"] + 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:there are few samples")
 def test_rays_that_fade_apart_gain_nothing_on_unseen_slots():
     """Each unseen slot comes with its mirror image, so that no phase between the rays prevails by chance."""
@@ -72,6 +71,7 @@ def test_rays_that_fade_apart_gain_nothing_on_unseen_slots():
     assert -0.1 < narrow - wide < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:there are few samples")
 def test_a_user_may_be_silent_in_a_subband():
     samples = complex_normal(0, 2, 20, 4, 2, 2)

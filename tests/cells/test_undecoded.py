@@ -57,7 +57,6 @@ def test_the_true_rates_and_their_gradient_are_those_of_a_plain_sum():
         assert slopes[user] == approx((ahead - behind) / 0.1, abs=0.05)
 
 
-@pytest.mark.slow
 def test_the_asymptotic_rate_is_a_difference_and_its_gradients_agree():
     precoders = random_precoders(PAPER)
     both, other = (jp.asymptotic_rates(PAPER, [scale * precoders[0], precoders[1]]).sum_rate for scale in (1, 0))
@@ -81,7 +80,6 @@ def test_designs_leave_an_undecoded_precoder_alone(run):
     assert solution.history[-1] == approx(jp.asymptotic_rates(ALONE, solution.precoders).weighted_sum_rate, abs=0.02)
 
 
-@pytest.mark.slow
 def test_behind_a_filter_they_are_never_cancelled():
     decoded = jp.Problem(dataclasses.replace(user, decoded=True, weight=1) for user in CELL.users)
     for receiver, order in (("lmmse", None), ("sic", [0, 2, 1, 3])):
@@ -89,7 +87,6 @@ def test_behind_a_filter_they_are_never_cancelled():
         np.testing.assert_allclose(jp.receiver_rate(CELL, BEAMS, KEY, receiver).user_rates, expected, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_plan_steers_around_an_undecoded_user():
     """It jams the receive antenna that the stronger transmit antenna reaches."""
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 300, 1, 2)))

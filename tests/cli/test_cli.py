@@ -18,6 +18,7 @@ def budgeted_lmmse_rate(problem, precoders, key):
     return evaluate(problem, precoders, key, Rating(exact=False, asymptotic=None, glances_at_lmmse=True)).behind
 
 
+@pytest.mark.slow
 def test_a_saved_design_gives_its_rate_again(run):
     design = run("design paper --snr -5 --out design.mat --json")
     assert design["converged"]
@@ -53,6 +54,7 @@ def test_an_alphabet_without_bit_labels_has_no_lmmse_rate():
     assert "bit labels" in summary["lmmse_unavailable"]
 
 
+@pytest.mark.slow
 def test_behind_a_receiver_no_precoding_is_plain_for_grouped_users_too(run, tmp_path):
     np.save("h.npy", complex_normal(0, 2, 100, 2, 2))
     (tmp_path / "grouped.toml").write_text('[[users]]\nsamples = "h.npy"\ngroup_size = 1')
@@ -65,6 +67,7 @@ def test_behind_a_receiver_no_precoding_is_plain_for_grouped_users_too(run, tmp_
     assert grouped["receiver_user_rates"] == pytest.approx(np.asarray(expected.user_rates), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_saved_plan_brings_its_streams_modulations_and_powers(run):
     plan = run("adapt paper --snr 12 --weights 1,0 --modulation 16qam --streams 2,1 --out plan.mat --json")
     assert (plan["streams"][1], plan["modulations"]) == (0, ["16qam", None])
@@ -116,6 +119,7 @@ def test_verify_exits_with_1_on_the_printed_formula(run):
     assert "DISAGREE" in run("verify paper --printed", status=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [

@@ -7,8 +7,6 @@ import sys
 
 import pytest
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(autouse=True)
 def every_core():
@@ -30,6 +28,7 @@ def command(text, folder):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_design_twice(tmp_path):
     first, second = (command("design paper --snr 5", tmp_path) for _ in range(2))
     assert first == second
@@ -37,6 +36,7 @@ def test_design_twice(tmp_path):
     assert first["exact_sum_rate"] == pytest.approx(5.406, abs=0.02)
 
 
+@pytest.mark.slow
 def test_adapt_with_a_codebook_and_a_simulation(tmp_path):
     plan = command("adapt paper --snr 5 --codebook nr --simulate --blocks 20 --out plan.npz", tmp_path)
     assert None not in plan["tpmi"] + plan["mcs"]
@@ -46,6 +46,7 @@ def test_adapt_with_a_codebook_and_a_simulation(tmp_path):
     assert again["receiver_user_rates"] == pytest.approx(plan["user_rates"], abs=0.02)
 
 
+@pytest.mark.slow
 def test_sweep(tmp_path):
     rows = command("sweep paper --snr 0,10 --schemes np,gp", tmp_path)["rows"]
     assert [row["sum_rate"] for row in rows] == pytest.approx([2.476, 2.933, 6.016, 3.950], abs=0.02)

@@ -49,6 +49,7 @@ def test_a_full_disk_still_shows_the_results(run, monkeypatch, command, shown):
     assert "Saved" not in report
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")  # noqa: PTH110
 @pytest.mark.parametrize("redirection", [">/dev/full", ">&-", "| true"])
 def test_a_lost_standard_output_gives_no_traceback_and_loses_no_file(tmp_path, redirection):

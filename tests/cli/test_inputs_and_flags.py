@@ -39,7 +39,6 @@ def test_a_study_does_not_replace_its_code(run):
     jp.save_problem("fit.npz", jp.load_problem("fit.npz"))  # and a program may update its own file
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "idle"),
     [
@@ -57,6 +56,5 @@ def test_a_flag_without_effect_says_so(run, command, idle):
     assert f"{idle} has no effect" in run(command)
 
 
-@pytest.mark.slow
 def test_a_standard_error_asks_for_the_true_rate(run):
     assert run("rate paper --snr 5 --precoders none --standard-error 0.002 --json")["exact_standard_error"] <= 0.002

@@ -90,6 +90,7 @@ CLIMBERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLIMBERS)
 def test_unusual_optimisers_reach_the_maximum(name):
     assert on_the_sphere(CLIMBERS[name]) == (pytest.approx(4, abs=1e-3), jp.Status.SMALL_GAIN)

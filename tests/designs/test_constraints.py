@@ -9,7 +9,6 @@ from scipy import optimize
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 GAINS = np.array([[1, 0.2, 0.1], [0.3, 0.8, 0.1], [0.1, 0.2, 0.5]])
 PROBLEMS = {
     "a curved valley in a disc": (
@@ -30,6 +29,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objective", "constraints", "start"), PROBLEMS.values(), ids=PROBLEMS)
 def test_it_agrees_with_slsqp(objective, constraints, start):
     found, unit = jp.maximize(objective, start, constraints=constraints), abs(objective(start))
@@ -40,6 +40,7 @@ def test_it_agrees_with_slsqp(objective, constraints, start):
     np.testing.assert_allclose(found.parameters, expected.x, atol=0.01)
 
 
+@pytest.mark.slow
 def test_targets_under_jit_and_vmap_and_one_that_cannot_be_met():
     channel = complex_normal(0, 3)
     gain = np.sum(abs(channel) ** 2)

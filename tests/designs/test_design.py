@@ -6,7 +6,6 @@ from references import approx, complex_normal, random_channel
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 # The best of several starts of a separate implementation.
 OPTIMA = {-10: 0.824, -5: 1.845, 0: 3.467, 2.5: 4.486, 5: 5.617, 7.5: 6.820, 10: 7.908, 12.5: 7.997, 15: 8, 20: 8}
@@ -16,6 +15,7 @@ def used_powers(precoders):
     return [np.linalg.norm(block) ** 2 for block in precoders]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr", OPTIMA)
 def test_default_designs_reach_the_optimum_for_every_seed(snr):
     problem = PAPER.with_snr(snr)
@@ -47,6 +47,7 @@ def test_a_user_without_weight_or_power_is_harmless():
     assert alone[0].weighted_sum_rate == approx(alone[1].weighted_sum_rate, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr", [-10, 7.5])
 def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
     solution = jp.optimize(PAPER.with_snr(snr), KEY, method="paper")
@@ -55,12 +56,14 @@ def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
     assert np.all(np.diff(solution.history) >= 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_can_be_used(optimizer):
     solution = jp.optimize(PAPER, KEY, method=optimizer, starts=1, max_steps=120)
     assert solution.weighted_sum_rate == approx(OPTIMA[0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_step_limit_is_reported_under_jit_and_vmap():
     design = jax.jit(jax.vmap(lambda snr: jp.optimize(PAPER.with_snr(snr), KEY, starts=1, max_steps=2)))
     solutions = design(np.array([0.0, 5.0]))
@@ -68,6 +71,7 @@ def test_a_step_limit_is_reported_under_jit_and_vmap():
     assert np.all(solutions.status == int(jp.Status.STEP_LIMIT))
 
 
+@pytest.mark.slow
 def test_many_antennas_are_grouped_strong_with_weak():
     gains = 0.6 ** np.arange(7)
     problem = jp.Problem([jp.User(jp.Channel(np.eye(8), np.eye(7), np.outer(np.ones(8), gains)), "16qam")]).with_snr(8)
@@ -116,6 +120,7 @@ def test_refinement_reaches_the_exact_optimum_at_15_db():
     np.testing.assert_allclose(used_powers(refined.precoders), problem.powers, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_refinement_is_dropped_if_it_loses_on_held_out_samples():
     samples = complex_normal(0, 64, 1, 2) * [1, 0.01]
     held_out = np.arange(64) // 2 % 4 == 2
@@ -135,6 +140,7 @@ def test_a_known_channel_with_gaussian_input_is_water_filled():
     assert design.weighted_sum_rate == approx(np.log2(4 * level * level), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_square_qam_is_designed_on_its_axes_and_rated_as_by_the_full_sum():
     even = random_channel(0, 4, 3)
     problem = jp.Problem([jp.User(jp.Channel(even.u_rx, even.u_tx, even.coupling * [[1, 0.2, 0.02]]), "16qam")])
@@ -156,6 +162,7 @@ def test_a_real_precoder_may_mix_automatic_groups_and_a_complex_one_may_not():
         jp.weighted_sum_rate(problem, [0.999 * grouped + 1j * nudge])
 
 
+@pytest.mark.slow
 def test_a_full_search_mixes_the_axes_and_gains_by_it():
     problem = jp.Problem([jp.User(jp.Channel.kronecker(np.eye(4), np.diag([1, 0.1, 0.02])), "16qam")]).with_snr(14)
     real, full = (jp.optimize(problem, KEY, starts=2, rule=jp.Sobol(1024), full_search=each) for each in (False, True))
@@ -165,6 +172,7 @@ def test_a_full_search_mixes_the_axes_and_gains_by_it():
     assert full.converged and full.weighted_sum_rate > real.weighted_sum_rate + 0.04
 
 
+@pytest.mark.slow
 def test_refinement_takes_a_gaussian_user():
     first, second = jp.load_problem("paper", 5).users
     problem = jp.Problem([first, jp.User(second.channel, "gaussian", second.power)])

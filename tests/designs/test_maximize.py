@@ -50,6 +50,7 @@ def test_a_projection_is_the_nearest_point(projection, slack):
     np.testing.assert_array_equal(projection(given / 100), given / 100)
 
 
+@pytest.mark.slow
 def test_projections_are_finite_at_zero_and_at_any_scale():
     np.testing.assert_allclose(constant_modulus(np.array([0, 3 + 4j, -1e-200, 1e200j]), 2), [2, 1.2 + 1.6j, -2, 2j])
     np.testing.assert_allclose(total_power(np.array([3e200, 4e200]), 1), [0.6, 0.8])
@@ -62,6 +63,7 @@ def test_projections_are_finite_at_zero_and_at_any_scale():
         total_power(np.eye(2), -1)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("watts", [1e-8, 1e8])
 def test_phases_and_precoders_of_unlike_scales(method, watts):
@@ -79,6 +81,7 @@ def test_phases_and_precoders_of_unlike_scales(method, watts):
     assert found.history[0] == approx(rate(within(start)), rel=1e-12) and np.all(np.diff(found.history) >= 0)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_a_start_at_zero_tells_no_scale(method, scale):
@@ -91,6 +94,7 @@ def test_a_start_at_zero_tells_no_scale(method, scale):
     np.testing.assert_allclose(found.parameters, [1, 3 * scale], rtol=1e-3)
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_constraint_that_joins_leaves_gives_water_filling(method):
     def shared(beams):
@@ -106,6 +110,7 @@ def test_a_constraint_that_joins_leaves_gives_water_filling(method):
     np.testing.assert_allclose(list(map(power_of, found.parameters)), np.maximum(level - 0.1 / GAINS, 0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_kinks_under_jit_and_vmap_against_linear_programming():
     rng = np.random.default_rng(0)
     slopes, offsets = rng.normal(size=(8, 12, 6)), rng.normal(size=(8, 12))
@@ -122,6 +127,7 @@ def test_kinks_under_jit_and_vmap_against_linear_programming():
     assert "× converged" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_value_has_the_derivative_of_the_optimum():
     def best(power, gain):
         return jp.maximize(lambda x: jnp.log(1 + gain * power_of(H @ x)), H, lambda x: total_power(x, power)).value
@@ -130,6 +136,7 @@ def test_the_value_has_the_derivative_of_the_optimum():
     np.testing.assert_allclose(jax.grad(best, (0, 1))(2.0, 0.5), heard / (1 + heard) * np.array([0.5, 2]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_new_values_are_seen_and_do_not_compile():
     target = np.array([1.0, 2.0])
 
@@ -151,6 +158,7 @@ def test_an_optax_optimiser_can_tell_the_leaves_apart():
     assert (found.parameters["a"], found.parameters["b"]) == (pytest.approx(1j, abs=1e-2), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "settings", "words"),
     [
@@ -261,6 +269,7 @@ def surface_gain(phases):
     return abs(1 + phases @ CASCADE) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [np.zeros(16), np.random.default_rng(0).uniform(0, 6, 16)])
 def test_wrapped_angles_reach_the_optimum_beside_a_true_constraint(start):
     found = jp.maximize(
@@ -272,6 +281,7 @@ def test_wrapped_angles_reach_the_optimum_beside_a_true_constraint(start):
     assert found.parameters[0].min() >= 0 and found.parameters[0].max() <= 2 * np.pi
 
 
+@pytest.mark.slow
 def test_a_discrete_set_is_not_called_converged_but_a_corner_is():
     found = jp.maximize(surface_gain, np.ones(16, complex), lambda x: 1j ** jnp.round(jnp.angle(x) * 2 / np.pi))
     assert found.status == jp.Status.DISCRETE and "then round" in found.message
@@ -279,6 +289,7 @@ def test_a_discrete_set_is_not_called_converged_but_a_corner_is():
     assert corner.converged and corner.value == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", [lambda x: x, lambda x: x**2, jnp.log])
 def test_an_unbounded_objective_is_not_called_converged(objective):
     assert not jp.maximize(objective, 1.0).converged

@@ -14,7 +14,6 @@ from jaxprecode.designs import true_design
 from jaxprecode.studies import evaluation
 from jaxprecode.text import Rank, Section
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 VECTORS = {streams: np.array(list(itertools.product(QPSK, repeat=streams))).T for streams in (2, 4)}
 
@@ -68,6 +67,7 @@ def test_a_saturated_design_is_climbed_and_is_the_scheme_refined():
     assert "saturated" in remarks_of(alone.text)[0]
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_and_vmap_with_the_envelope_derivative():
     def designed(snr_db):
         found = jp.design(PAPER.with_snr(snr_db), KEY)
@@ -81,6 +81,7 @@ def test_it_works_under_jit_and_vmap_with_the_envelope_derivative():
     assert slopes[1] == approx((rates[2] - rates[0]) / 2, rel=0.03)
 
 
+@pytest.mark.slow
 def test_shaping_climbs_the_true_rate():
     """The best Maxwell–Boltzmann 64-QAM on this channel has 4.893 bit, and the uniform one 4.68."""
     problem = jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=15, modulation="64qam")
@@ -94,6 +95,7 @@ def test_shaping_climbs_the_true_rate():
     assert (found.rate.sum_rate, found.uniform.rate.sum_rate) == (approx(4.893, abs=0.02), approx(4.68, abs=0.02))
 
 
+@pytest.mark.slow
 def test_users_with_one_antenna_have_nothing_to_choose():
     problem = jp.Problem.from_samples(samples := shadowed(0)[..., :1], snr_db=5)
     found = jp.design(problem, KEY)
@@ -102,6 +104,7 @@ def test_users_with_one_antenna_have_nothing_to_choose():
     assert found.rate.sum_rate == found.baseline.sum_rate == approx(true_rate(samples, found.precoders), abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_fixed_channel_reaches_the_design_for_a_known_one():
     channel = np.array([[2, 1], [1, 1]], complex)
     problem = jp.Problem.from_samples(channel[None, None], snr_db=7)
@@ -110,6 +113,7 @@ def test_a_fixed_channel_reaches_the_design_for_a_known_one():
     assert found > true_rate([channel[None]], known.precoders) - 0.02 > 3.69
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "snr_db", "gain"), [(0, -5, -0.01), (1, 10, 0.02), (2, 22, 0.02)])
 def test_under_shadowing_it_is_no_worse_than_the_papers_design_or_none(seed, snr_db, gain):
     problem = jp.Problem.from_samples(samples := shadowed(seed), snr_db=snr_db)
@@ -127,6 +131,7 @@ def test_no_precoding_takes_the_place_of_a_worse_design():
     assert "no precoding" in found.message and found.rate.sum_rate > 7.9
 
 
+@pytest.mark.slow
 def test_a_large_climb_keeps_to_groups_and_to_each_antennas_limit():
     channel = jp.Channel.kronecker(np.eye(3), 0.8 ** abs(np.subtract.outer(range(4), range(4))))
     problem = jp.Problem([jp.User(channel, "qpsk", group_size=2), jp.User(channel, "16qam", streams=3, weight=2)])
@@ -148,6 +153,7 @@ def test_very_many_streams_wait_to_be_asked_and_say_so(monkeypatch):
     assert jp.design(PAPER.with_snr(15), KEY, refine=True).rate.sum_rate == approx(7.79, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:there are few samples")
 def test_neighbouring_carriers_are_not_independent_samples(tmp_path):
     """Four batches, whose 25 carriers are all alike."""
@@ -199,6 +205,7 @@ def test_sweep_gives_the_rate_of_the_samples_or_warns():
     assert (row["on"], row["sum_rate"]) == ("samples", approx(jp.weighted_sum_rate(problem, plain, on="samples")))
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_large_model_gives_the_true_rate():
     problem = jp.Problem([jp.User(jp.Channel.iid(2, 2), "16qam")] * 2)
     (row,) = jp.sweep(problem, 20, KEY, schemes="np")

@@ -45,6 +45,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_any_units_give_the_same_result_and_verdict(case):
     start = np.array(case.start, float)
@@ -70,9 +71,14 @@ def test_any_units_give_the_same_result_and_verdict(case):
             assert np.all(abs(point - np.array(case.best)) <= slack), own
 
 
-def test_a_smooth_maximum_near_the_edge_of_a_simplex():
-    cost = np.arange(1, 16, 2.0) ** 2 / 20
-    found = jp.maximize(
-        lambda p: jax.scipy.special.entr(p).sum() - p @ cost, np.full(8, 1 / 8), optax.projections.projection_simplex
-    )
-    assert found.converged and found.value == approx(np.log(np.exp(-cost).sum()), abs=1e-4)
+def test_smooth_maxima_near_the_edge_of_a_simplex():
+    @jax.jit
+    def maximum(cost):
+        objective = lambda p: jax.scipy.special.entr(p).sum() - p @ cost  # noqa: E731
+        return jp.maximize(objective, np.full(8, 1 / 8), optax.projections.projection_simplex)
+
+    cost, rng = np.arange(1, 16, 2.0) ** 2 / 20, np.random.default_rng(1)
+    assert maximum(cost).value == approx(np.log(np.exp(-cost).sum()), abs=1e-4)
+    for own in [cost, *rng.uniform(0, rng.uniform(3, 20, (60, 1)), (60, 8))]:
+        found = maximum(own)
+        assert found.converged and found.value == approx(np.log(np.exp(-own).sum()), abs=1e-3)

@@ -12,7 +12,6 @@ from scipy import special
 import jaxprecode as jp
 from jaxprecode.exact.particles import Branches, particle_sums, triangular
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 SIGMAS = 4
 
@@ -91,6 +90,7 @@ few_particles = functools.partial(jp.rate_bounds, key=KEY, max_particles=2)
 SHORT = {"precision": 0, "max_draws": 16_384}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize(
     ("snr_db", "weights"),
@@ -101,6 +101,7 @@ def test_bounds_enclose_mixed_alphabets_on_too_few_antennas(snr_db, weights, dou
     assert_encloses(problem, random_precoders(problem), double, max_particles=4, **SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [-40, 8, 80])
 @pytest.mark.parametrize("kind", ["singular channel", "equal columns", "silent user", "silent stream"])
 def test_bounds_enclose_degenerate_problems(kind, snr_db):

@@ -11,10 +11,10 @@ from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.uses import Portion
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in EXPECTED if "exact_sum_rate" in EXPECTED[name]])
 def test_reference_cases(name):
     problem, precoders, _ = load_case(name)
@@ -53,6 +53,7 @@ def test_gaussian_input_on_rayleigh_fading_matches_the_closed_form():
     assert found.sum_rate == approx(np.exp(0.2) * special.exp1(0.2) / np.log(2), abs=4 * found.standard_error)
 
 
+@pytest.mark.slow
 def test_a_large_joint_alphabet_gets_the_middle_of_the_bounds():
     """Nine users on orthogonal channels, so that the rate is a sum of scalar ones."""
     users = [jp.User(jp.Channel.fit(np.tile(np.eye(9)[:, [k]], (30, 1, 1))), "qpsk", 2) for k in range(9)]
@@ -82,6 +83,7 @@ def test_a_prefix_of_few_streams_has_the_rate_of_the_whole_sum(rx, streams):
         np.testing.assert_allclose(*both(problem, random_precoders(problem, seed)), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [1, 64, 1500])
 def test_it_takes_exactly_the_draws_asked_for_and_is_unbiased(draws):
     problem, precoders, _ = load_case("weighted")

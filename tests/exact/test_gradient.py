@@ -13,7 +13,6 @@ from jaxprecode._jax.numerics import take
 from jaxprecode.exact.batch import Batch, Wanted
 from jaxprecode.exact.rounds import Work, rate_round
 
-pytestmark = pytest.mark.slow
 KEY, BATCHES = jax.random.key(0), 48
 SAMPLES = complex_normal(0, 3, 40, 4, 2) * np.array([1, 0.4])
 LARGE = jp.Problem.from_samples(SAMPLES, snr_db=4, modulation=["16qam", "8psk", "qpsk"]).with_weights([1, 2, 1.5])
@@ -26,6 +25,7 @@ def gradient(on_key, seed):
     return found.mean(axis=0), np.sqrt(found.var(axis=0).sum() / BATCHES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rx", "modulations", "batches"),
     [(2, ("qpsk", "8psk"), (Batch(256, (8,)), Batch(256))), (5, ("16qam", "gaussian"), (Batch(256, (8,)),))],
@@ -48,6 +48,7 @@ def test_the_posterior_gives_the_derivative_of_the_full_sum(rx, modulations, bat
         assert np.linalg.norm(found - expected) < 2.5 * np.hypot(error, own_error) < 0.15 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
     assert np.prod([float(stream.size) for stream in LARGE.alphabet]) > 65_536
     precoders = tuple(map(jnp.asarray, random_precoders(LARGE)))
@@ -77,6 +78,7 @@ def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
     np.testing.assert_allclose(slopes, differences, atol=0.04 * abs(differences).max())
 
 
+@pytest.mark.slow
 def test_beyond_the_full_sum_the_statistics_have_a_first_derivative_only():
     problem = LARGE.without_samples()
     precoders = tuple(map(jnp.asarray, random_precoders(problem)))

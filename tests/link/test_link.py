@@ -13,7 +13,6 @@ from jaxprecode.link.codes import _IEEE_80216E
 from jaxprecode.receivers.lmmse import Successive
 from jaxprecode.studies.ber import error_rates
 
-pytestmark = pytest.mark.slow
 KEY, SHORT = jax.random.key(0), jp.Link(jp.LdpcCode.ieee80216e(960))
 
 
@@ -123,14 +122,16 @@ def test_lmmse_matches_the_textbook_filter():
         np.testing.assert_allclose(llrs[:2], np.sqrt(8) * np.array([matched.real, matched.imag]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nothing_decodes_below_its_exact_rate_and_fap_decodes_first():
     problem, link = jp.load_problem("paper"), jp.Link(jp.LdpcCode.ieee80216e(2400))
     # The exact sum rates are 3.48, 2.48 and 2.93 at 0 dB, and GP never reaches 4.
     rows = jp.ber_sweep(problem, [0, 5.6], KEY, link=link, max_frames=8)
     assert [(row["scheme"], row["fer"]) for row in rows if row["fer"] < 1] == [("fap", 0)]
-    assert jp.snr_at_ber(rows, 1e-4) == {"fap": (2.8, 0, 5.6), "np": None, "gp": None}
+    assert jp.snr_at_ber(rows, 1e-4) == dict.fromkeys(["fap", "np", "gp"])  # eight frames cannot show so little
 
 
+@pytest.mark.slow
 def test_unlike_users_share_a_frame_on_block_fading_with_lmmse():
     users = [jp.User(jp.Channel.iid(16, 3), "16qam"), jp.User(jp.Channel.iid(16, 2), "8psk")]
     link = jp.Link(SHORT.code, block_length=7)
@@ -164,6 +165,7 @@ def test_cancellation_matches_the_textbook_filter():
             np.testing.assert_allclose(llrs[2 * stream - 2 : 2 * stream], [matched.real, matched.imag], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_cancellation_follows_the_weights_and_its_errors_propagate():
     # On one antenna, each user drowns the weaker ones. The first and the last share a code, built twice.
     codes = [jp.LdpcCode.ieee80216e(length) for length in (480, 240, 480)]
@@ -201,6 +203,7 @@ def run_ber(capsys, flags):
     return stop.value.code, *capsys.readouterr()
 
 
+@pytest.mark.slow
 def test_ber_gives_each_user_its_own_nr_rate(capsys):
     status, out, err = run_ber(capsys, "--code nr --code-rate 2/3,0.2 --length 480 --detector sic --snr=-10,25 --json")
     assert status == 0, err

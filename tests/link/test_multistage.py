@@ -14,7 +14,6 @@ from jaxprecode.link.multilevel import family_code
 from jaxprecode.receivers import ep
 from jaxprecode.reports.simulations import comparison_section
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 5)
 # 15 bits, so not one sum: a QAM that is cut into its axes, a PSK, and a user who precodes per group.
@@ -42,6 +41,7 @@ def test_it_is_pure_under_jit_and_vmap():
     np.testing.assert_allclose(jax.jit(jax.vmap(rate))(np.array([0.0, 10.0])), [2.476, 6.016], atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "weights"), [(0, (1, 1, 1)), (6, (1, 1, 1)), (6, (3, 1, 2))])
 def test_ep_collects_nearly_all_of_the_exact_rate_and_no_more(snr_db, weights):
     problem = MIXED.with_snr(snr_db).with_weights(weights)
@@ -53,6 +53,7 @@ def test_ep_collects_nearly_all_of_the_exact_rate_and_no_more(snr_db, weights):
         np.testing.assert_allclose(found.user_rates, true.user_lower, atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_levels_may_carry_nothing_or_everything(double):
     for snr_db, expected in ((-60, [0, 0, 0]), (80, [12, 2, 0])):
@@ -90,6 +91,7 @@ def report():
     return jp.design_report(PAPER, KEY, simulate=True, frames=4, uses=4000)
 
 
+@pytest.mark.slow
 def test_the_design_delivers_its_gain(report):
     found = report.summary
     assert found["block_error_rates"] == (0, 0)
@@ -132,6 +134,7 @@ def send_with_one_rate_raised(monkeypatch, level, excess, frames=2):
     return jp.simulate_multilevel(PAPER, jp.no_precoding(PAPER), KEY, frames, uses=4000)
 
 
+@pytest.mark.slow
 def test_the_receiver_comes_back_to_a_level_that_failed(monkeypatch):
     """No code above its level's rate can be decoded at its turn, but it can once later levels are known."""
     found = send_with_one_rate_raised(monkeypatch, 0, 0.01, frames=8)
@@ -158,6 +161,7 @@ def test_a_silent_user_sends_nothing(report):
     assert (found.block_error_rates, found.code_rates[1]) == ((0, None), (0, 0, 0, 0))
 
 
+@pytest.mark.slow
 def test_a_plan_for_multistage_is_never_below_that_for_sic():
     cell = jp.Problem.from_samples([model_draws(user.channel, 256, k) for k, user in enumerate(PAPER.users)], snr_db=5)
     plan = jp.adapt(cell, KEY, "multistage", modulations=("bpsk", "qpsk"))

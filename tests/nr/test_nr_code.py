@@ -13,7 +13,6 @@ from jaxprecode.nr import base_graphs
 from jaxprecode.nr.dmrs import Dmrs
 from jaxprecode.nr.mcs import TABLES, TransportBlock
 
-pytestmark = pytest.mark.slow
 # One lifting size from each set of Table 5.3.2-1, in its order.
 SIZES = (16, 12, 10, 14, 18, 11, 13, 15)
 DATA_BLOCKS, ROWS = {1: 22, 2: 10}, {1: 46, 2: 42}
@@ -36,6 +35,7 @@ def noisy_llrs(sent, snr_db):
     return (2 * (snr * (1 - 2.0 * np.asarray(sent)) + np.sqrt(snr) * noise)).astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base_graph", [1, 2])
 @pytest.mark.parametrize(("lifting_set", "z"), list(enumerate(SIZES)))
 def test_words_satisfy_the_checks_and_then_repeat(base_graph, lifting_set, z):

@@ -11,7 +11,6 @@ from scipy import special
 import jaxprecode as jp
 from jaxprecode.receivers.lmmse import Successive
 
-pytestmark = pytest.mark.slow
 KEY, USES = jax.random.key(0), 40_000
 GAINS = np.random.default_rng(0).uniform(0.2, 1, (4, 5))
 PHASES = {"in phase": np.ones(5), "spread": np.exp(1j * np.pi * np.arange(5) / 5)}
@@ -32,6 +31,7 @@ def sent_over(channel, alphabets):
     return vectors, sent, (channel @ vectors).T[sent] + complex_normal(2, USES, len(channel))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phases", PHASES.values(), ids=PHASES)
 def test_the_rate_on_samples_follows_the_phase(phases):
     problem = steady(["bpsk", "bpsk", "bpsk", "qpsk", "bpsk-nr"])
@@ -45,6 +45,7 @@ def test_the_rate_on_samples_follows_the_phase(phases):
     assert relative_error(jp.kkt_gradient(problem, precoders, on="samples"), np.conj(slopes) / 2) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phases", PHASES.values(), ids=PHASES)
 def test_linear_receivers_promise_what_their_llrs_carry(phases):
     problem = steady("bpsk")

@@ -19,7 +19,6 @@ from scipy import special
 
 import jaxprecode as jp
 
-pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 PAPER = jp.load_problem("paper", 5)
 LOPSIDED = [3, -1 + 1j, -1.5 - 2j, -0.5 + 1j]
@@ -55,6 +54,7 @@ def test_linear_receivers_match_textbook_filters(modulations, receiver, weights,
     assert found.standard_error == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("receiver", "detector"), [("lmmse", "lmmse"), ("ml", "map")])
 def test_rate_is_the_information_in_the_detectors_llrs(receiver, detector):
     precoders, uses = random_precoders(PAPER), 100_000
@@ -121,6 +121,7 @@ def test_new_powers_and_weights_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("receiver", ["lmmse", "ml"])
 def test_standard_error_matches_the_scatter(receiver):
     found = [jp.receiver_rate(PAPER, random_precoders(PAPER), jax.random.key(seed), receiver) for seed in range(20)]

@@ -132,6 +132,7 @@ def test_shaping_delivers_the_same_data_at_a_lower_snr(run, tmp_path):
     assert shaped["fer_1"] < 0.15 < uniform["fer_1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [3, 4])
 def test_probabilities_from_a_printed_table_are_sent(decimals):
     exact = jp.maxwell_boltzmann("64qam", 5.25)

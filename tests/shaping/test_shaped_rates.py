@@ -150,7 +150,6 @@ def test_the_true_rates_agree_with_the_plain_sum(mixed, snr_db, is_double):
         assert side == approx(bits, abs=0.005 + 3.5 * np.hypot(error, bounds.standard_error))
 
 
-@pytest.mark.slow
 def test_the_rate_on_samples_is_exact_for_one_fixed_channel():
     channel, alphabet = 2 * complex_normal(0, 1, 2, 1), lopsided("8psk")
     problem = jp.Problem([jp.User(jp.Channel.fit(channel), alphabet)])

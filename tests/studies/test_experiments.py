@@ -11,12 +11,12 @@ from scipy import integrate
 import jaxprecode as jp
 from jaxprecode import plots
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 DROPS = [jp.Problem([jp.User(random_channel([drop, k], 2, 2)) for k in range(2)]).with_snr(0) for drop in range(6)]
 OWN = ("mine", lambda problem, key: random_precoders(problem))
 
 
+@pytest.mark.slow
 def test_drops_give_means_with_their_scatter_and_paired_gains():
     alone = [jp.sweep(drop, [3], KEY, schemes=["gp", "np"]) for drop in DROPS]
     designed, plain = np.array([[row["sum_rate"] for row in rows] for rows in alone]).T
@@ -55,6 +55,7 @@ def test_a_design_on_estimates_is_rated_on_the_truth_at_its_powers():
     assert row["sum_rate"] == approx(jp.exact_rate(truth, random_precoders(truth), KEY).sum_rate, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_plan_from_wrong_statistics_loses_on_the_truth():
     settings = {"schemes": ["adapted"], "receiver": "lmmse"}
     (own,), (same,), (wrong,) = (
@@ -127,6 +128,7 @@ def test_the_command_sweeps_the_weighted_sum_on_a_true_channel(run):
     assert "Weighted sum rates, for the weights 2, 1" in report and "SNR for a weighted sum of 6 bit" in report
 
 
+@pytest.mark.slow
 def test_searches_are_drawn_as_they_were_evaluated():
     problem = PAPER.with_snr(5)
     start = random_precoders(problem)
@@ -143,11 +145,13 @@ def test_searches_are_drawn_as_they_were_evaluated():
     assert found["L-BFGS"].evaluations[-1] > found["L-BFGS"].steps
 
 
+@pytest.mark.slow
 def test_algorithm_1_is_a_scheme():
     (row,) = jp.sweep(PAPER, [5], KEY, schemes=["algorithm1"])
     assert row["asymptotic_sum_rate"] == pytest.approx(5.617, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "snr"), [(PAPER, 0), (PAPER, 10), (PAPER, 20), (DROPS[1], 5), (DROPS[2], 16)])
 def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
     problem = cell.with_snr(snr)
@@ -162,6 +166,7 @@ def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
     assert 1 / 1.5 < np.sqrt(np.mean(np.square(errors))) / np.std(rates, ddof=1) < 1.5
 
 
+@pytest.mark.slow
 def test_reports_warn_of_few_samples_and_not_of_many(run):
     for count in (30, 3000):
         np.save("h.npy", complex_normal(0, 2, count, 2, 2))
@@ -173,6 +178,7 @@ def test_reports_warn_of_few_samples_and_not_of_many(run):
     assert row["sample_error"] > 10 * row["standard_error"]
 
 
+@pytest.mark.slow
 def test_a_saved_design_brings_its_users_and_bare_precoders_their_own_snr(run):
     problem = jp.load_problem("paper", 3, modulation=["bpsk", "qpsk"], weights=[2, 1])
     precoders = random_precoders(problem)

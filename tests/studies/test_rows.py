@@ -7,7 +7,6 @@ import pytest
 import jaxprecode as jp
 from jaxprecode import plots
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 DROPS = [jp.Problem([PAPER.users[k]] * 2) for k in (0, 1)]
 
@@ -64,6 +63,7 @@ def test_two_sweeps_of_one_scheme_make_no_curve():
     assert "±2 standard errors" in plots.plot_sweep(others).axes[0].get_legend().get_title().get_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", [None, "samples"])
 def test_on_a_fixed_channel_the_baselines_are_the_textbooks(on):
     problem = jp.Problem.from_samples([1j * np.diag([2, 0.5])[None]]).with_powers(10)

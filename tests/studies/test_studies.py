@@ -6,7 +6,6 @@ import jaxprecode as jp
 from jaxprecode.plots import plot_sweep
 from jaxprecode.reports.studies import sweep_section
 
-pytestmark = pytest.mark.slow
 PAPER, KEY = jp.load_problem("paper"), jax.random.key(0)
 SNRS = [-10, -5, 0, 2.5, 5, 7.5, 10]
 # Exact rates from a separate implementation, ±0.004.
@@ -17,6 +16,7 @@ TABLE = {
 }
 
 
+@pytest.mark.slow
 def test_the_papers_sweep_matches_the_reference_and_a_new_snr_does_not_recompile(caplog):
     first = jp.sweep(PAPER, SNRS[:1], KEY)
     with jax.log_compiles():
@@ -37,6 +37,7 @@ def test_the_papers_sweep_matches_the_reference_and_a_new_snr_does_not_recompile
     assert snrs["gp"] is None
 
 
+@pytest.mark.slow
 def test_instantaneous_csi_is_above_fap_and_within_1_db():
     here, ahead = (PAPER.with_snr(snr) for snr in (1.4, 2.4))
     designs = [jp.optimize(problem, KEY).precoders for problem in (here, ahead)]
@@ -101,6 +102,7 @@ def test_eigenbeams_stand_beside_a_codebook_plan():
     assert eigenbeam["sum_rate"] > codebook["sum_rate"] > 3
 
 
+@pytest.mark.slow
 def test_options_limit_the_plans():
     options = {"modulations": ["qpsk"], "max_streams": [1, 2]}
     (row,) = jp.sweep(PAPER, [30], KEY, schemes=["adapted"], receiver="lmmse", adapt_options=options)

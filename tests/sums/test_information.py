@@ -9,8 +9,6 @@ import jaxprecode as jp
 from jaxprecode._jax.numerics import inverse_factor, regularised_inverses
 from jaxprecode.sums.information import estimate, triangular_root
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.mark.parametrize(("rule", "tolerance"), [(jp.Sobol(), 0.005), (jp.GaussHermite(120), 1e-5)])
 def test_scalar_bpsk_and_qpsk_match_quadrature(rule, tolerance):
@@ -31,6 +29,7 @@ def test_parallel_streams_add_up(gains, double):
         assert jp.mutual_information(channel, "qpsk") == approx(expected, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "points"),
     [
@@ -54,6 +53,7 @@ def test_the_i_mmse_relation_holds():
     assert slope == approx(np.trace(channel @ mmse @ channel.conj().T).real, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_overflow_safe_form_is_differentiable():
     channel = 30 * np.array([[1, 1], [1, 1.05j**0.02]])
     information = jax.jit(lambda scale: jp.mutual_information(scale * channel, "16qam"))

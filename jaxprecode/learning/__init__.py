@@ -1,0 +1,1 @@
+"""A network that designs in microseconds, trained on the true rate."""
