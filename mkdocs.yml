@@ -6,8 +6,8 @@ nav:
   - index.md
   - tutorial.md
   - How to:
-      [guide.md, files.md, adaptation.md, slots.md, shaping.md, studies.md, links.md, learning.md, objectives.md,
-       scaling.md]
+      [guide.md, files.md, adaptation.md, slots.md, shaping.md, pilots.md, studies.md, links.md, learning.md,
+       objectives.md, scaling.md]
   - Explanations: [method.md, maths.md, accuracy.md, receivers.md, results.md, benchmarks.md]
   - Reference: [reference.md, formats.md, api.md, glossary.md, architecture.md]
 plugins:

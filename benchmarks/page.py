@@ -36,6 +36,7 @@ BENCHMARKS = {
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
     "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, quick=1, timed=True),
     "designer": Benchmark("a trained designer's rate and time, against `design`", 8, timed=True),
+    "pilots": Benchmark("the best length of the pilots, and a design's time with them", 2, "pilots.md", draws=True),
     "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),
     "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),

@@ -127,7 +127,7 @@ def test_coded_links():
     link = jp.Link(jp.LdpcCode.ieee80216e(480), rounds=1)
     rows = jp.ber_sweep(PAPER, [-10, 20], KEY, schemes=["np"], link=link, max_frames=8)
     assert rows[0]["ber"] > 0.1 and rows[1]["ber"] == 0
-    assert jp.snr_at_ber([rows[0], rows[1] | {"ber": 1e-6 / rows[0]["ber"]}], 1e-3)["np"] == approx((5, -10, 20))
+    assert jp.snr_at_ber([rows[0], rows[1] | {"ber": 1e-6 / rows[0]["ber"]}], 1e-3)["np"] == pytest.approx((5, -10, 20))
     assert plots.plot_ber(rows).axes[0].get_yscale() == "log"
     assert jp.simulate_link(PAPER, PLAIN, KEY, 8, link).data_bits.tolist() == [240, 240]
     levels = jp.simulate_multilevel(PAPER, PLAIN, KEY, 2, uses=4000)

@@ -191,6 +191,18 @@ def stack(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def stack_padded(matrices: Sequence[Any]) -> Array:
+    rows, columns = np.max([matrix.shape for matrix in matrices], axis=0)
+    return jnp.stack([padded(matrix, rows, columns) for matrix in matrices])
+
+
+def padded(matrices: Any, rows: int, columns: int) -> Array:
+    if matrices.shape[-2:] == (rows, columns):
+        return matrices
+    extra = [(0, rows - matrices.shape[-2]), (0, columns - matrices.shape[-1])]
+    return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + extra)
+
+
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -39,7 +39,14 @@ from jaxprecode.model.checks import checked_choice, on_the_host, positive_count
 from jaxprecode.model.constellations import Constellation, Modulation, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.padded_samples import padding_samples
-from jaxprecode.model.problem import Problem, User, effective_weights, for_each_user, require_decoded
+from jaxprecode.model.problem import (
+    Problem,
+    User,
+    effective_weights,
+    for_each_user,
+    require_decoded,
+    require_known_channel,
+)
 from jaxprecode.model.rate import Rate
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.model.types import Counts
@@ -116,6 +123,8 @@ def adapt(
         ('16qam', '16qam')
     """
     checked_choice(receiver, get_args(Receiver), "receiver")
+    slots = f"Leave them out, and give slots, which have NR's own, with {option('axes', 'user slot carrier rx tx')}"
+    require_known_channel(problem, "adapt", slots)
     is_fair = checked_choice(objective, get_args(Objective), "objective") == "fair"
     if checked_choice(codebook, (None, "nr"), "codebook") is None and (
         coherence != "full" or full_power or port_order != "grouped"

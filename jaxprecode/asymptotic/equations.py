@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
 from jaxprecode._jax.derivatives import stationary
-from jaxprecode._jax.numerics import complex_moments, epsilon, inverse_factor, real_matrix
+from jaxprecode._jax.numerics import abs2, complex_moments, epsilon, inverse_factor, real_matrix
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 
 
@@ -59,7 +59,23 @@ def sweep(system: System, modal: Modal, t: PerMode, sums_of: SumsOf, is_solved: 
         psi = stationary(psi)
     gamma, log_det = _gamma_and_log_det(system, _interference(system, psi))
     rate = information.sum() + log_det - jnp.sum(t * psi)
-    return Sweep(_gains(system, gamma), rate, t[..., None] * shaped_mmse)
+    gradient = t[..., None] * shaped_mmse
+    if system.probing is not None:
+        gradient -= _costs_of_estimating(system, gamma, psi)[..., None] * system.probing.modal
+    return Sweep(_gains(system, gamma), rate, gradient)
+
+
+def _costs_of_estimating(system: System, gamma: Float[Array, "users rx"], psi: PerMode) -> PerMode:
+    """c = −∂f/∂p through the pilots. More power on a mode adds to the noise, but shrinks the estimate's error.
+
+    c_m = Σ_n G_error (γ⁰_n − γ_n) − τ Σ_n G_error² (γ_n ψ_m + (γ⁰_n − γ_n) p_m),    γ⁰_n = u_nᴴ C⁻¹ u_n
+    """
+    assert system.estimator is not None and system.probing is not None
+    powers = abs2(system.probing.modal).sum(axis=2)
+    errors = system.estimator.errors(powers)
+    lost = (system.free_gammas - gamma)[..., None]
+    shrinking = system.estimator.sensitivities * errors
+    return jnp.sum(errors * (lost - shrinking * (gamma[..., None] * psi[:, None] + lost * powers[:, None])), axis=1)
 
 
 def gains_under(system: System, psi: PerMode) -> PerMode:

@@ -172,12 +172,17 @@ def differentiable(system: System, modal: Modal, losses: Losses, rule: NoiseRule
 
 
 def gains_at(system: System, losses: Losses) -> PerMode:
-    free = lax.stop_gradient(system.free_gains)
+    free = _without_interference(system)
     return free * jnp.exp(-losses.reshape(free.shape))
 
 
+def _without_interference(system: System) -> PerMode:
+    """t₀, as a constant."""
+    return lax.stop_gradient(jnp.sum(system.coupling * system.free_gammas[..., None], axis=1))
+
+
 def _losses_at(system: System, t: PerMode) -> Losses:
-    free = lax.stop_gradient(system.free_gains)
+    free = _without_interference(system)
     is_heard = (free > 0) & (t != 0)
     return -jnp.log(jnp.where(is_heard, t, 1) / jnp.where(is_heard, free, 1)).ravel()
 

@@ -12,6 +12,7 @@ An alphabet with E[d²] ≠ 0, such as BPSK, needs real matrices of twice the si
 counts. The real and the imaginary part of each stream are then two streams at half the rate, scaled to unit variance.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -129,6 +130,8 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
             by_stream = (along - 1j * across) / 2
         slopes = slopes.at[:, :, sent.owners, sent.columns].set(by_stream)
         gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / count  # Hᴴ A S (I + AᴴA S)⁻¹
+        if system.probing is not None:
+            gradient += _through_the_pilots(system, jnp.einsum("mrks,kts->mrkt", slopes, modal.conj()) / count)
         return (following.real + following.imag)[entries], rate, gradient
 
     def direct_rate(unknown: Array) -> Array:
@@ -136,6 +139,14 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
 
     full_error = (jnp.log1p(gains) * identity)[entries]
     return Equations(sweep, strength, streams.owners[entries[0]], full_error, -np.inf, direct_rate)
+
+
+def _through_the_pilots(system: System, slopes: Complex[Array, "samples rx users tx"]) -> Modal:
+    """∂f/∂conj(X) by way of the estimates, from ∂f/∂conj of those."""
+    assert system.probing is not None
+    actual = dataclasses.replace(system, samples=system.probing.samples, probing=None)
+    _, pull_back = jax.vjp(lambda modal: actual.known_under(modal).samples, system.probing.modal)
+    return pull_back(slopes.conj())[0].conj()
 
 
 def _resolved(matrix: Square, root: Square, function_of: Callable[..., Square]) -> Square:

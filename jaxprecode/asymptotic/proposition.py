@@ -22,7 +22,7 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host
 from jaxprecode.model.constellations import all_vectors, alphabet_size
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_known_channel
 from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.information import nodes_for
@@ -112,6 +112,7 @@ def require_formable(problem: Problem, rule: NoiseRule) -> None:
     """Raise a `ValueError` where the terms would take too long to sum, or too much room."""
     require_fixed_points(problem.alphabet)
     require_uniform(problem.alphabet, "Proposition 2")
+    require_known_channel(problem, "Proposition 2")
     if problem.has_mean:
         raise InputError("Proposition 2 does not cover a channel with a mean")
     if any(user.is_grouped for user in problem.users):

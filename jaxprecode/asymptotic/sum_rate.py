@@ -127,6 +127,7 @@ def kkt_gradient(
 
         ∂WSR/∂conj(B_l) = log2(e) Σ_{k ≥ l} (μ_k − μ_{k+1}) T_l B_l E_l
 
+    With pilots, every prefix also takes U_T diag(c) U_Tᴴ B_l off, where c is the cost of power through the estimate.
     On samples, T_l B_l E_l is the mean of H_lᴴ [A S (I + AᴴA S)⁻¹]_l.
     This is conj(g) / 2 for the g of `jax.grad`. Non-convergence is reported as by `weighted_sum_rate`.
 
@@ -177,6 +178,7 @@ def rate_and_gradient(
     # f is stationary in γ and ψ, so an error in them costs only its square: the iteration can use fewer nodes.
     is_costly = max(alphabet_size(kind.alphabet) for kind in system.kinds) >= COSTLY_SUM
     coarse = Thinned(rule, *((1 / 16, 1024) if is_costly else (1 / 8, 2048))) if isinstance(rule, Sobol) else rule
+    system = system.known_under(modal)
     frozen_system, frozen_modal = lax.stop_gradient((system, modal))
 
     def rule_for(is_last: Array) -> NoiseRule:

@@ -10,11 +10,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
-from jaxprecode._jax.numerics import Tree, adjoint, as_complex, full_precision, real_vectors, stack
+from jaxprecode._jax.numerics import (
+    Tree,
+    adjoint,
+    as_complex,
+    full_precision,
+    real_matrix,
+    real_vectors,
+    stack,
+    stack_padded,
+)
 from jaxprecode.model.channels import centred
 from jaxprecode.model.constellations import Alphabet, Symbols, alphabet_size
 from jaxprecode.model.draws import joint_samples, recorded_together
 from jaxprecode.model.padded_samples import PaddedSamples
+from jaxprecode.model.pilots import Estimator, Stacked, side_by_side
 from jaxprecode.model.problem import Precoders, Problem, User, user_symbols
 from jaxprecode.model.qam_axes import axis_alphabet
 from jaxprecode.model.stand_ins import form_of
@@ -22,6 +32,7 @@ from jaxprecode.model.stand_ins import form_of
 Modal = Complex[Array, "users tx streams"]  # X = U_Tᴴ B
 PerMode = Float[Array, "users tx"]
 _MOST_COMPLEX, _MOST_ON_AN_AXIS = 256, 4096  # vectors: two streams of 16-QAM, and four of 64-QAM
+_FEWEST_ESTIMATES = 1024  # so that the noise on the pilots averages out, also on a fixed channel
 
 
 class Kind(NamedTuple):
@@ -72,6 +83,13 @@ def kinds_of(problem: Problem) -> tuple[Kind, ...]:
     return tuple(kind._replace(users=tuple(users)) for kind, users in members.items())
 
 
+class Probing(NamedTuple):
+    """What the estimates of a system were made from."""
+
+    modal: Modal  # of all users, as each one's error stays in the noise
+    samples: Stacked | None  # the true ones
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -86,6 +104,8 @@ class System:
     kinds: tuple[Kind, ...] = dataclasses.field(metadata={"static": True})
     samples: Complex[Array, "samples rx users tx"] | None = None  # H U_T. If there are any, rates are on them
     count: Any = None  # of the samples, where zeros may follow them
+    estimator: Estimator | None = None  # if there are pilots
+    probing: Probing | None = None  # from `known_under`
 
     @classmethod
     def of(cls, problem: Problem) -> "System":
@@ -98,6 +118,7 @@ class System:
             problem.powers,
             tuple(stack([user_symbols(problem.users[user]) for user in kind.users]) for kind in kinds),
             kinds,
+            estimator=Estimator.of(problem, channels),
         )
 
     @classmethod
@@ -109,10 +130,33 @@ class System:
         u_tx = jnp.broadcast_to(jnp.eye(system.u_tx.shape[1], dtype=system.u_tx.dtype), system.u_tx.shape)
         count = recorded_together(problem) if isinstance(problem.users[0].channel.samples, PaddedSamples) else None
         unused: Any = {"rx_modes": jnp.zeros((0, 0)), "coupling": jnp.zeros((len(u_tx), 0, u_tx.shape[1]))}
-        return dataclasses.replace(system, u_tx=u_tx, samples=_stacked_samples(problem), count=count, **unused)
+        sampled: Any = {"samples": _stacked_samples(problem), "estimator": Estimator.of(problem)}
+        return dataclasses.replace(system, u_tx=u_tx, count=count, **sampled, **unused)
 
     def with_samples_of(self, problem: Problem) -> "System":
-        return dataclasses.replace(self, samples=jnp.einsum("mrka,kat->mrkt", _stacked_samples(problem), self.u_tx))
+        samples = jnp.einsum("mrka,kat->mrkt", _stacked_samples(problem), self.u_tx)
+        return dataclasses.replace(self, samples=samples, estimator=Estimator.of(problem))
+
+    @full_precision
+    def known_under(self, modal: Modal) -> "System":
+        """The channel that the receiver knows if all users send this, whitened for the rest. Without pilots, all of it.
+
+        The estimate is a Weichselberger channel again, so the same equations hold for it.
+        """
+        if (estimator := self.estimator) is None:
+            return self
+        powers = estimator.powers(self.u_tx @ modal)
+        whitening, probed = estimator.whitening(powers), dataclasses.replace(self, probing=Probing(modal, self.samples))
+        if self.samples is None:
+            return dataclasses.replace(
+                probed, coupling=estimator.known(powers), rx_modes=real_matrix(whitening) @ self.rx_modes
+            )
+        channels = jnp.einsum("mrkt,kat->mrka", self.samples, self.u_tx.conj())
+        parts = jax.random.normal(jax.random.key(0), (*channels.shape, 2), jnp.float32).astype(float) / 2**0.5
+        estimates = estimator.estimates(channels, jax.lax.complex(parts[..., 0], parts[..., 1]), powers)
+        if self.count is not None:
+            estimates *= (np.arange(len(channels)) < self.count)[:, None, None, None]
+        return dataclasses.replace(probed, samples=jnp.einsum("qr,mrka,kat->mqkt", whitening, estimates, self.u_tx))
 
     @property
     def is_decoded(self) -> Bool[np.ndarray, " users"]:
@@ -120,8 +164,13 @@ class System:
 
     @property
     def free_gains(self) -> PerMode:
-        """t₀, the eigenvalues of T without interference."""
+        """The mean gain of each transmit eigenmode."""
         return self.coupling.sum(axis=1)
+
+    @property
+    def free_gammas(self) -> Float[Array, "users rx"]:
+        """γ⁰, without interference. It is one unless the modes are whitened."""
+        return jnp.sum(self.rx_modes**2, axis=0).reshape(self.coupling.shape[:2])
 
     @full_precision
     def to_modal(self, precoders: Sequence[Any] | Array) -> Modal:
@@ -154,19 +203,7 @@ def is_on_samples(problem: Problem) -> bool:
     return problem.has_samples or problem.has_mean
 
 
-def _stacked_samples(problem: Problem) -> Complex[Array, "samples rx users tx"]:
-    channels = joint_samples(problem)
-    tx = max(each.shape[2] for each in channels)
-    return jnp.stack([padded(each, problem.rx, tx) for each in channels], axis=2)
-
-
-def stack_padded(matrices: Sequence[Any]) -> Array:
-    rows, columns = np.max([matrix.shape for matrix in matrices], axis=0)
-    return jnp.stack([padded(matrix, rows, columns) for matrix in matrices])
-
-
-def padded(matrices: Any, rows: int, columns: int) -> Array:
-    if matrices.shape[-2:] == (rows, columns):
-        return matrices
-    extra = [(0, rows - matrices.shape[-2]), (0, columns - matrices.shape[-1])]
-    return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + extra)
+def _stacked_samples(problem: Problem) -> Stacked:
+    samples = side_by_side(joint_samples(problem))
+    is_repeated = problem.pilots is not None and not isinstance(problem.users[0].channel.samples, PaddedSamples)
+    return jnp.repeat(samples, -(-_FEWEST_ESTIMATES // len(samples)), axis=0) if is_repeated else samples

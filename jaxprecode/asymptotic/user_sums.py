@@ -15,9 +15,9 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.numerics import Tree, abs2, adjoint, as_complex, bounded_vmap, only_if, safe_sqrt
+from jaxprecode._jax.numerics import Tree, abs2, adjoint, as_complex, bounded_vmap, only_if, padded, safe_sqrt
 from jaxprecode.asymptotic.equations import Sums, SumsOf
-from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System, padded
+from jaxprecode.asymptotic.system import Kind, Modal, PerMode, System
 from jaxprecode.model.constellations import Symbols
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.qam_axes import axis_symbols

@@ -80,6 +80,9 @@ class Input:
     undecoded: Annotated[
         str | None, Option(metavar="LIST", help="Users who only interfere, as from other cells, counted from 1: 3,4.")
     ] = None
+    pilots: Annotated[
+        int | None, Option(min=1, metavar="N", help="The receiver estimates the channel from so many channel uses.")
+    ] = None
 
     def __post_init__(self) -> None:
         self.notes: list[str] = []
@@ -112,6 +115,7 @@ class Input:
             keep_gap=self.keep_gap,
             noise_covariance=self.noise_covariance,
             undecoded=counts(self.undecoded, "--undecoded"),
+            pilots=self.pilots,
         )
         problem, notes = read_problem(self.sources, options, overrides, planned)
         self.note(*notes)

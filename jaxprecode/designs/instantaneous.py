@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only, without_derivative
-from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, take
+from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, stack_padded, take
 from jaxprecode._jax.parallel import map_members
-from jaxprecode.asymptotic.system import Modal, System, stack_padded
+from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
 from jaxprecode.designs.lbfgs import LBFGS
 from jaxprecode.designs.objective import Spheres, at_full_power, power_change
@@ -29,7 +29,7 @@ from jaxprecode.model.constellations import Constellation, Modulation, alphabet_
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_decoded
+from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_decoded, require_known_channel
 from jaxprecode.model.rate import Rate
 from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices, Reals, Scalar
@@ -159,6 +159,7 @@ def instantaneous_rate(
 
 def require_instantaneous(problem: Problem) -> None:
     require_fixed_points(problem.alphabet)
+    require_known_channel(problem, "an instantaneous design")
     require_decoded(problem, "an instantaneous design")
     require_uniform(problem.alphabet, "an instantaneous design")
     require_joint_sum(problem.alphabet, "Instantaneous CSI needs the joint sum: use fewer users or streams")

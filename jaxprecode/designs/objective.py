@@ -57,8 +57,9 @@ class Spheres(NamedTuple):
         """The costly part of a sweep on the model, which starts can share."""
         return user_sums(self.system, rule, axes, for_search=True)
 
-    def equations(self, modal: Modal, sums_of: Callable[[Modal, PerMode], Any]) -> Equations:
-        return on_model(self.system, modal, sums_of)
+    def equations(self, modal: Modal, sums_of: Callable[[Modal, PerMode], Any], whole: Modal) -> Equations:
+        """For a prefix's part of the `whole`."""
+        return on_model(self.system.known_under(whole), modal, sums_of)
 
     @property
     def _squared_radii(self) -> Float[Array, " users"]:
@@ -141,7 +142,7 @@ class _Work(NamedTuple):
 def rate_objective(
     spheres: Spheres,
     allowed: Bool[Array, "users tx streams"],
-    equations_at: Callable[[Modal], Equations],
+    equations_at: Callable[[Modal, Modal], Equations],
     tolerance: Any,
     held: Modal,
 ) -> Objective:
@@ -158,7 +159,9 @@ def rate_objective(
         is_due = jnp.arange(len(counts)) == prefix
         whole, pull_back = jax.vjp(lambda point: jnp.where(is_decoded, spheres.modal_at(point), held), point)
         modal = whole * prefixes.members[prefix][:, None, None]
-        solver, is_solved = work.solver.advanced(equations_at(modal), tolerance, warm=(~is_cold, warm_start[prefix]))
+        solver, is_solved = work.solver.advanced(
+            equations_at(modal, whole), tolerance, warm=(~is_cold, warm_start[prefix])
+        )
         rate, gradient = _least_rate(solver)
         step = jnp.sum(prefixes.steps * is_due) / math.log(2)
         rate = jnp.where(is_solved, work.rate + step * rate, work.rate)
@@ -172,7 +175,9 @@ def rate_objective(
         return Evaluation(rate, gradient, is_ready, select(is_ready, cleared, following), solutions)
 
     nothing = jnp.zeros(allowed.shape, complex)
-    solver = Solver.begin(equations_at(nothing), nothing, memory=1)  # at these tolerances a secant is as quick as more
+    solver = Solver.begin(
+        equations_at(nothing, nothing), nothing, memory=1
+    )  # at these tolerances a secant is as quick as more
     solutions = jnp.zeros((len(counts), *solver.solutions.shape))
     return Objective(evaluate, _Work(jnp.zeros((), int), solver, jnp.zeros(()), nothing, solutions), solutions)
 

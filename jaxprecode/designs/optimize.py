@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, is_traced, replaced, select, stack, take
+from jaxprecode._jax.numerics import abs2, adjoint, as_complex, is_traced, replaced, select, stack, stack_padded, take
 from jaxprecode.asymptotic.kkt import kkt_conditions, per_antenna_residual
 from jaxprecode.asymptotic.sum_rate import design_rates, rated_on
-from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of, stack_padded
+from jaxprecode.asymptotic.system import Modal, System, is_on_samples, kinds_of
 from jaxprecode.asymptotic.user_sums import Axes, summable_users
 from jaxprecode.designs.ascent import Optimizer, Status, has_converged
 from jaxprecode.designs.objective import at_full_power, power_change, search_space

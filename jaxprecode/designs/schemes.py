@@ -24,11 +24,12 @@ from jaxprecode._jax.numerics import (
     replaced,
     safe_sqrt,
     stack,
+    stack_padded,
     take,
     without_idle_outputs,
 )
 from jaxprecode._jax.parallel import map_batch
-from jaxprecode.asymptotic.system import System, stack_padded
+from jaxprecode.asymptotic.system import System
 from jaxprecode.designs.optimize import Solution, mercury_waterfilling, optimize
 from jaxprecode.designs.starts import allowed_entries
 from jaxprecode.designs.true_design import UNASKED_STREAMS, Design, Wishes, designed

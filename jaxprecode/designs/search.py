@@ -113,12 +113,12 @@ def search(
         tolerance /= 10
 
     def objective_for(finalists: Any, slack: Any) -> Objective:
-        def equations_at(modal: Modal) -> Equations:
+        def equations_at(modal: Modal, whole: Modal) -> Equations:
             if system.samples is not None:
-                return on_samples(system, modal, nodes, for_search=True)
+                return on_samples(system.known_under(whole), modal, nodes, for_search=True)
             if shares == 1:
-                return spheres.equations(modal, spheres.sums(nodes, settings.axes))
-            return spheres.equations(modal, _pooled_sums(spheres, nodes, shares, finalists, settings.axes))
+                return spheres.equations(modal, spheres.sums(nodes, settings.axes), whole)
+            return spheres.equations(modal, _pooled_sums(spheres, nodes, shares, finalists, settings.axes), whole)
 
         lag = slack * (_SETTLED if method.starts_cold else _LAGGING)
         return rate_objective(spheres, allowed, equations_at, lag, held)

@@ -15,7 +15,7 @@ from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only
 from jaxprecode._jax.numerics import as_complex, replaced, select
 from jaxprecode.asymptotic.equations import Equations, Sums
-from jaxprecode.asymptotic.fixed_point import gains_at
+from jaxprecode.asymptotic.fixed_point import gains_at, on_model
 from jaxprecode.asymptotic.sum_rate import design_rates
 from jaxprecode.asymptotic.system import Modal, PerMode, System
 from jaxprecode.asymptotic.user_sums import Axes
@@ -187,14 +187,16 @@ class _Shaping(Spheres):
 
         return with_slopes
 
-    def equations(self, modal: Modal, sums_of: Callable[[Modal, PerMode], Any]) -> Equations:
+    def equations(self, modal: Modal, sums_of: Callable[[Modal, PerMode], Any], whole: Modal) -> Equations:
+        known = self.system.known_under(whole[..., :-1])
+
         def sweep(losses: Array) -> tuple[Array, Array, Modal]:
             """f is stationary in γ and ψ, so ∂f/∂ν is ∂I/∂ν."""
-            sums, slopes = sums_of(modal, gains_at(self.system, losses))
-            following, rate, gradient = self.precoders.equations(modal[..., :-1], lambda *_: sums).sweep(losses)
+            sums, slopes = sums_of(modal, gains_at(known, losses))
+            following, rate, gradient = on_model(known, modal[..., :-1], lambda *_: sums).sweep(losses)
             return following, rate, _joined(gradient, slopes * NU_SCALE**2 / 2)
 
-        return self.precoders.equations(modal[..., :-1], sums_of)._replace(sweep=sweep)
+        return on_model(known, modal[..., :-1], sums_of)._replace(sweep=sweep)
 
 
 def _joined(modal: Modal, nus: Float[Array, " users"]) -> Modal:

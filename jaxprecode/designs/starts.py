@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
 from jaxprecode._jax import lapack
-from jaxprecode._jax.numerics import abs2, as_complex
-from jaxprecode.asymptotic.system import Kind, Modal, System, padded
+from jaxprecode._jax.numerics import abs2, as_complex, padded
+from jaxprecode.asymptotic.system import Kind, Modal, System
 from jaxprecode.asymptotic.user_sums import can_be_summed, is_real, mixes_groups
 from jaxprecode.designs.objective import at_full_power
 from jaxprecode.model.groups import same_group, stream_modes

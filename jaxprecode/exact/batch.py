@@ -5,6 +5,9 @@ It takes the full sum over the joint alphabet, or particles. With e = d − E[d 
     ∂I/∂conj(A) = E[A e eᴴ]
 
 so the slopes need the posterior, and no derivative of the sum.
+
+With pilots, the channel is [Â z], and the rate is that of the metric exp(−‖y − Â d‖²). Its slopes have the same form,
+with the moments of sent − d in place of e eᴴ.
 """
 
 import functools
@@ -22,10 +25,10 @@ from jaxprecode._jax.numerics import abs2, as_complex, batched_product, without_
 from jaxprecode.exact.particles import Branches, Sums, Tree, particle_sums, triangular
 from jaxprecode.model import limits
 from jaxprecode.model.constellations import RAREST, Symbols, alphabet_size
-from jaxprecode.model.problem import Problem, sent_alphabet, user_symbols
+from jaxprecode.model.problem import Precoders, Problem, sent_alphabet, user_symbols
 from jaxprecode.model.shaping import nats_sent
 from jaxprecode.model.stand_ins import has_traced_points
-from jaxprecode.model.uses import Portion, Uses, draw_uses
+from jaxprecode.model.uses import Portion, Uses, draw_uses, heard_channel
 from jaxprecode.sums import joint
 
 Channels = Complex[Array, "count outputs streams"]  # A
@@ -95,12 +98,21 @@ class Batch(NamedTuple):
         The `channel` has no idle outputs. The `level` picks one of the `swarms`. The full sum leaves no gap.
         """
         is_member = members[problem.stream_owners]
+        is_matched = problem.pilots is None
+        if not is_matched:
+            channel, uses = channel[..., :-1], uses._replace(noise=channel[..., -1])
         heard = channel * is_member[None, None]
         alphabet = sent_alphabet(problem)
         if self.swarms:
             is_member = jnp.any(heard != 0, axis=(0, 1))
             nats, sums = self._by_particles(problem, heard, is_member, uses, wanted, level)
             errors, doubt = sums.errors, sums.too_small
+        elif not is_matched:
+            wants_misses = False if wanted.slopes is None else wanted.slopes
+            nats, doubt, misses = joint.under_mismatch(heard, alphabet, uses.sent, uses.noise, wants_misses)
+            nats, counts = jnp.tile(nats, (2, 1)), jnp.append(is_member, True)
+            errors = misses.bordered() * (counts[:, None] & counts[None])[None]
+            doubt -= _log_priors(problem, uses.sent, jnp.max) @ is_member.astype(float)
         elif wanted.slopes is None:
             bits = joint.information(heard, alphabet, uses.sent, uses.noise, is_member if _may_skip(problem) else None)
             return jnp.stack([bits, bits]), None
@@ -117,7 +129,7 @@ class Batch(NamedTuple):
         self, problem: Problem, channel: Channels, uses: Uses, members: Bool[Array, " users"]
     ) -> Float[Array, "2 count"]:
         """The same bounds, for `narrowed` channels. The full sum has the derivatives of these very draws."""
-        if not self.swarms:
+        if self.is_differentiated_directly(problem):
             return self.rated(problem, channel, uses, members, Wanted())[0]
         fixed_problem, fixed_channel, fixed_uses = lax.stop_gradient((problem, channel, uses))
         bits, slopes = self.rated(
@@ -126,9 +138,14 @@ class Batch(NamedTuple):
         assert slopes is not None
         return bits + change_of_rate(problem, channel, fixed_uses.sent, slopes)[None]
 
-    def narrowed(self, channel: Channels) -> Channels:
+    def narrowed(self, problem: Problem, uses: Uses, precoders: Precoders) -> Channels:
         """For `differentiable`."""
-        return channel if self.swarms else joint.in_signal_space(channel)
+        channel = heard_channel(problem, uses, precoders)
+        return joint.in_signal_space(channel) if self.is_differentiated_directly(problem) else channel
+
+    def is_differentiated_directly(self, problem: Problem) -> bool:
+        """Otherwise its derivative comes from the `Slopes`, and is of the first order."""
+        return not self.swarms and problem.pilots is None
 
     def _by_particles(
         self, problem: Problem, channel: Channels, is_heard: Array, uses: Uses, wanted: Wanted, level: Any
@@ -137,7 +154,8 @@ class Batch(NamedTuple):
         is_finite = np.array([not stream.is_gaussian for stream in problem.alphabet])
         tree = triangular(channel, uses.sent, uses.noise, is_heard, is_finite)
         summed = jnp.sum(is_heard & is_finite)
-        by_swarm = [functools.partial(_in_chunks, Branches.of(problem), wanted, particles) for particles in self.swarms]
+        settings = Branches.of(problem), wanted, problem.pilots is None
+        by_swarm = [functools.partial(_in_chunks, *settings, particles) for particles in self.swarms]
         sums = loops.switch(level, by_swarm, tree, summed, uses.spare)
         certain = _certain_nats(problem, tree, summed, is_heard.sum(), uses.sent)
         return certain[None] - jnp.stack([sums.too_large, sums.too_small]), sums
@@ -154,7 +172,8 @@ def change_of_rate(
     nats = jnp.zeros(len(channel))
     if any(user.probabilities is not None for user in problem.users):
         spreads = jnp.stack([1.0 if user.probabilities is None else jnp.std(user.points) for user in problem.users])  # type: ignore[arg-type]
-        channel *= (spreads / lax.stop_gradient(spreads))[problem.stream_owners][None, None]
+        growth = (spreads / lax.stop_gradient(spreads))[problem.stream_owners]
+        channel *= (growth if problem.pilots is None else jnp.append(growth, 1))[None, None]
         doubts = slopes.doubts - slopes.doubts.mean(axis=0, keepdims=True) * (len(channel) >= _CENTRED_FROM)
         scores = _log_priors(problem, sent, jnp.sum)
         terms = _entropies(problem) @ slopes.shares - jnp.sum(doubts * scores, axis=1)
@@ -183,11 +202,19 @@ def _certain_nats(
         scores += jnp.take_along_axis(surprises.T, tree.order, axis=0)
     factors = 1 / (1 + (1.2 * (squares - 1) * jnp.exp(-entropies)) ** 2)
     gaussian = jnp.log(jnp.where(is_gaussian, squares, 1))
+    if problem.pilots is not None:  # under a mismatched metric, a score's mean is not zero
+        factors, gaussian = jnp.zeros_like(factors), gaussian + scores * is_gaussian
     return jnp.sum(jnp.where(is_summed, entropies - factors * scores, gaussian), axis=0)
 
 
 def _in_chunks(
-    branches: Branches, wanted: Wanted, particles: int, tree: Tree, summed: Array, uniform: Float[Array, "n count"]
+    branches: Branches,
+    wanted: Wanted,
+    is_matched: bool,
+    particles: int,
+    tree: Tree,
+    summed: Array,
+    uniform: Float[Array, "n count"],
 ) -> Sums:
     """`particle_sums` on as many draws at a time as fit a cache."""
     streams, count = tree.order.shape
@@ -195,7 +222,7 @@ def _in_chunks(
 
     def of_chunk(chunk: tuple[Tree, Array]) -> Sums:
         wants_errors = False if wanted.slopes is None else wanted.slopes
-        return particle_sums(chunk[0], branches, summed, particles, chunk[1], wanted.lower, wants_errors)
+        return particle_sums(chunk[0], branches, summed, particles, chunk[1], wanted.lower, wants_errors, is_matched)
 
     if size == count:
         return of_chunk((tree, uniform))

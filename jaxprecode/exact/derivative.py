@@ -18,12 +18,11 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
-from jaxprecode._jax.derivatives import first_order_only
-from jaxprecode._jax.numerics import full_precision, is_traced, real_vectors
+from jaxprecode._jax.derivatives import first_order_only, without_derivative
+from jaxprecode._jax.numerics import full_precision, is_traced, real_vectors, replaced
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.exact.batch import Batch
 from jaxprecode.exact.rounds import BATCHES, LANES, rounds_of
-from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.rate import Rate
@@ -38,9 +37,21 @@ def with_derivative(given: Given, found: Rate, key: PRNGKeyArray, batch: Batch, 
 
 
 def checked_order(given: Given, batch: Batch) -> Given:
-    """Particles give first derivatives only."""
-    message = "beyond the full sum, the true rate has first derivatives only: weighted_sum_rate has second ones"
-    return first_order_only(given, message) if batch.swarms else given
+    """Slopes give first derivatives only."""
+    problem, precoders = given
+    if problem.pilots is not None:
+        message = "with pilots, the true rate has no derivative in points or probabilities: weighted_sum_rate has"
+        symbols = without_derivative(
+            [{"points": u.points, "probabilities": u.probabilities} for u in problem.users], message
+        )
+        problem = replaced(
+            problem, users=tuple(replaced(u, **own) for u, own in zip(problem.users, symbols, strict=True))
+        )
+    if batch.is_differentiated_directly(problem):
+        return given
+    cause = "beyond the full sum" if batch.swarms else "with pilots"
+    message = f"{cause}, the true rate has first derivatives only: weighted_sum_rate has second ones"
+    return first_order_only((problem, precoders), message)
 
 
 @compiled("batch", "mesh")
@@ -81,7 +92,7 @@ def _prefix_tangents(
             problem, precoders = jax.tree.unflatten(structure, (varied.get(n, leaf) for n, leaf in enumerate(leaves)))
             portion = Portion(index, BATCHES, BATCHES * batch.count)
             uses = batch.uses(problem, jax.random.fold_in(key, number), portion)
-            channel = batch.narrowed(joint_channel(uses.channels, precoders))
+            channel = batch.narrowed(problem, uses, precoders)
             return (problem.without_samples(), channel, uses.sent), uses
 
         shared, pull_back, uses = jax.vjp(drawn, varied, has_aux=True)

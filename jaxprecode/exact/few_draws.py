@@ -12,7 +12,6 @@ from jaxprecode.exact.batch import Batch
 from jaxprecode.exact.derivative import checked_order
 from jaxprecode.exact.rounds import BATCHES
 from jaxprecode.model import limits
-from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.padded_samples import padding_samples, power_of_two_from
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
@@ -56,7 +55,7 @@ def _rate_on_draws(
         number, place = divmod(index, portions)
         portion = Portion(place, portions, jnp.minimum(draws - number * round_draws, round_draws))
         uses = batch.uses(problem, jax.random.fold_in(key, number) if batches > portions else key, portion)
-        channel = batch.narrowed(joint_channel(uses.channels, precoders))
+        channel = batch.narrowed(problem, uses, precoders)
         bits = lax.map(lambda members: batch.differentiable(problem, channel, uses, members), prefixes.members)
         sums = bits @ uses.weights
         middles = jax.vmap(prefixes.totals, 1)(lax.stop_gradient(bits).mean(axis=1))

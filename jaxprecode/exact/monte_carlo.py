@@ -61,6 +61,7 @@ def exact_rate(
     """E_H I(d; y | H) by a sum over the joint alphabet of all users.
 
     Above 65,536 vectors it is the middle of two bounds, and each error includes half of their gap.
+    With pilots it is the generalised mutual information of the metric −(y − Ĥ B d)ᴴ C⁻¹ (y − Ĥ B d).
 
     The rates have derivatives in both modes, in memory that does not grow with the draws. Those of the full sum are
     the derivatives of the same draws. Beyond it there are first ones, from the posterior's error e = d − E[d | y]:
@@ -112,7 +113,9 @@ def exact_rate(
 
 
 def needs_bounds(problem: Problem) -> bool:
-    return alphabet_size(problem.alphabet) > limits.JOINT_ALPHABET
+    """Under a mismatched metric, only the particles' tree integrates Gaussian streams out."""
+    needs_tree = problem.pilots is not None and any(stream.is_gaussian for stream in problem.alphabet)
+    return needs_tree or alphabet_size(problem.alphabet) > limits.JOINT_ALPHABET
 
 
 class _State(NamedTuple):

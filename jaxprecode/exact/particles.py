@@ -23,6 +23,7 @@ from jaxprecode.model.constellations import RAREST
 from jaxprecode.model.problem import Problem, User, user_symbols
 from jaxprecode.model.qam_axes import split_axes
 from jaxprecode.model.stand_ins import form_of, require_fixed_points
+from jaxprecode.sums.joint import Misses, outer_products
 
 _REFINEMENTS = 3  # of the threshold above which a candidate is kept for certain
 _BLOCK = 32  # of a running sum
@@ -164,11 +165,13 @@ def particle_sums(
     uniform: Float[Array, "2*streams*steps count"],
     wants_both: Any = True,
     wants_errors: Any = False,
+    is_matched: bool = True,
 ) -> Sums:
     """Over the last `summed` streams. Unless one `wants_both`, the free run's estimate stands for both.
 
     The forced run must keep the sent vector. In the free run that vector's own term is known, and a lost path would
-    zero it, so it is left out of the weights and added at the end.
+    zero it, so it is left out of the weights and added at the end. Unless the metric `is_matched` to the
+    channel, the errors are the `bordered` moments of sent − d.
     """
 
     def run(number: Array, state: tuple[_Swarm, Array]) -> tuple[_Swarm, Array]:
@@ -183,8 +186,9 @@ def particle_sums(
     first = _root(tree, particles), jnp.zeros((2, tree.order.shape[1]))
     swarm, (too_large, too_small) = loops.fori_loop(1 - is_doubled, 2, run, first)
     streams, count = tree.order.shape
-    unknown = jnp.zeros((count, streams, streams), tree.factor.dtype)
-    errors = only_if(wants_errors, lambda: _errors(tree, summed, swarm, too_small), unknown)
+    size, errors_of = (streams, _errors) if is_matched else (streams + 1, _bordered_misses)
+    unknown = jnp.zeros((count, size, size), tree.factor.dtype)
+    errors = only_if(wants_errors, lambda: errors_of(tree, summed, swarm, too_small), unknown)
     return Sums(too_large, too_small, errors)
 
 
@@ -203,6 +207,22 @@ def _errors(
     moments = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", misses * halves[..., None], misses))
     inverse = jnp.transpose(tree.inverse, (1, 2, 0))
     return inverse @ (moments + (np.eye(streams, dtype=bool) & ~is_summed[None])[None]) @ adjoint(inverse)
+
+
+def _bordered_misses(
+    tree: Tree, summed: Int[Array, ""], swarm: _Swarm, log_sum: Float[Array, " count"]
+) -> Complex[Array, "count streams+1 streams+1"]:
+    """In the Gaussian streams, R (sent − d) has unit covariance around minus the offsets."""
+    streams = len(tree.order)
+    is_summed = np.arange(streams) >= streams - summed
+    misses = (swarm.residuals - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
+    weighted = misses * jnp.exp(swarm.log_weights - log_sum[:, None])[..., None]
+    finite_mean = lax.complex(*jnp.split(weighted.sum(axis=1), 2, axis=1))
+    covariance = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", weighted, misses)) - outer_products(finite_mean)
+    covariance += (np.eye(streams, dtype=bool) & ~is_summed[None])[None]
+    inverse = jnp.transpose(tree.inverse, (1, 2, 0))
+    mean = jnp.sum(inverse * (finite_mean - tree.offsets.T * ~is_summed[None])[:, None], axis=2)
+    return Misses(mean, inverse @ covariance @ adjoint(inverse) + outer_products(mean)).bordered()
 
 
 def _root(tree: Tree, particles: int) -> _Swarm:

@@ -18,10 +18,9 @@ from jaxprecode._jax.numerics import only_if, without_idle_outputs
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.exact.batch import Batch, Slopes, Wanted, change_of_rate
 from jaxprecode.exact.tally import Sums
-from jaxprecode.model.draws import joint_channel
 from jaxprecode.model.prefixes import Prefixes
 from jaxprecode.model.problem import Precoders, Problem
-from jaxprecode.model.uses import Portion
+from jaxprecode.model.uses import Portion, heard_channel
 
 BATCHES = 4  # in a whole round
 LANES = 8  # rounds in a turn, which devices can share
@@ -77,7 +76,7 @@ def rate_round(
 
     def add_batch(index: Array, totals: tuple[Sums, Any]) -> tuple[Sums, Any]:
         uses = batch.uses(problem, round_key, Portion(index, BATCHES, draws, work.holds_out))
-        channel = without_idle_outputs(joint_channel(uses.channels, precoders))
+        channel = without_idle_outputs(heard_channel(problem, uses, precoders))
 
         def add_prefix(slopes: Slopes | None, prefix: tuple[Array, ...]) -> tuple[Slopes | None, Array]:
             members, is_needed, step, level = prefix
@@ -89,7 +88,7 @@ def rate_round(
         def mean_rate(varied: Any) -> Array:
             problem, precoders = sending(varied)
             assert slopes is not None
-            changes = change_of_rate(problem, joint_channel(uses.channels, precoders), uses.sent, slopes)
+            changes = change_of_rate(problem, heard_channel(problem, uses, precoders), uses.sent, slopes)
             return changes @ uses.weights / draws
 
         blank = jnp.zeros((2, batch.count)), _no_slopes(batch, problem, work.wanted)
@@ -103,8 +102,9 @@ def rate_round(
 
 def _no_slopes(batch: Batch, problem: Problem, wanted: Wanted) -> Slopes | None:
     streams = len(problem.alphabet)
+    columns = streams + (problem.pilots is not None)
     zeros = Slopes(
-        errors=jnp.zeros((batch.count, streams, streams), complex),
+        errors=jnp.zeros((batch.count, columns, columns), complex),
         doubts=jnp.zeros((batch.count, streams)),
         shares=jnp.zeros(streams),
     )

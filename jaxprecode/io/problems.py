@@ -40,6 +40,7 @@ class Overrides(NamedTuple):
     keep_gap: bool
     noise_covariance: Any
     undecoded: Any
+    pilots: Any
 
 
 def load_problem(
@@ -57,6 +58,7 @@ def load_problem(
     site: int | None = None,
     tx_convention: Convention | None = None,
     undecoded: Counts | None = None,
+    pilots: float | None = None,
 ) -> Problem:
     """Read a problem. How it was read goes to the `jaxprecode` logger, at the level INFO.
 
@@ -79,6 +81,7 @@ def load_problem(
         tx_convention: that of a scenario's transmit correlations, as in `Channel.kronecker`.
         undecoded: users who only interfere, counted from 1. They keep their gap to the strongest served user, unless
             `snr_db` has a value for each.
+        pilots: as in `Problem.with_pilots`.
 
     Returns:
         The users, at unit noise.
@@ -96,6 +99,7 @@ def load_problem(
         keep_gap=keep_gap,
         noise_covariance=noise_covariance,
         undecoded=undecoded,
+        pilots=pilots,
     )
     problem, notes = read_problem(source, options, overrides)
     for note in notes:
@@ -116,10 +120,13 @@ def read_problem(
     _warn_of_idle_options(sources, parts, options)
     is_levelled = [is_open for part in parts for is_open in part.has_open_power]
     with naming(", ".join(map(str, sources))):
-        read = _with_undecoded([user for part in parts for user in part.problem.users], given.undecoded)
+        files = [part.problem if given.pilots is None else part.problem.with_pilots(None) for part in parts]
+        read = _with_undecoded([user for each in files for user in each.users], given.undecoded)
         problem = Problem(with_path_loss(read.users, is_levelled, given.keep_gap))
         if planned is not None:
             problem = _with_undecoded(with_channels_of(planned, problem).users, given.undecoded)
+        if (pilots := read.pilots if given.pilots is None else given.pilots) is not None:
+            problem = problem.with_pilots(pilots)
         problem = _sending(problem, given.modulation, given.streams)
         problem = problem if given.weights is None else problem.with_weights(given.weights)
         result = problem if given.snr_db is None else problem.with_snr(given.snr_db, keep_gap=given.keep_gap)

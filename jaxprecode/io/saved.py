@@ -23,7 +23,6 @@ from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.text import summarised
 
-FORMAT_VERSION = 4
 _PLAN_MARK = {"command": "adapt"}  # in the details of a saved plan
 
 
@@ -68,7 +67,7 @@ def save_design(
     blocks = {f"precoder_{k}": block for k, block in enumerate(checked_precoders(problem, precoders), 1)}
     text = json.dumps(dict(details or {}), default=lambda value: np.asarray(plain(value, "details")).tolist())
     # The details come first, so that a file which is cut short still says that it is a design.
-    write_arrays(path, {"format_version": FORMAT_VERSION, "details": text} | _problem_arrays(problem) | blocks)
+    write_arrays(path, _format_of(problem) | {"details": text} | _problem_arrays(problem) | blocks)
 
 
 @checks_types
@@ -158,7 +157,8 @@ def read_saved_problem(variables: Variables) -> Problem:
             )
         require_room(count, channel.rx)
     covariance = read_array(variables, "noise_covariance") if "noise_covariance" in variables else None
-    return Problem(users).with_noise_covariance(covariance)
+    pilots = np.squeeze(read_array(variables, "pilots")) if "pilots" in variables else None
+    return Problem(users).with_noise_covariance(covariance).with_pilots(pilots)
 
 
 def _listed(variables: Variables, name: str, since: int) -> list[float]:
@@ -167,13 +167,17 @@ def _listed(variables: Variables, name: str, since: int) -> list[float]:
     return np.ravel(read_array(variables, name)).tolist() if has_list else []
 
 
+def _format_of(problem: Problem) -> dict[str, Any]:
+    """Pilots come first, so that no file is cut short before them and still opens."""
+    return {"format_version": 4} if problem.pilots is None else {"format_version": 5, "pilots": float(problem.pilots)}
+
+
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     require_static((problem := with_static_shaping(problem)).alphabet)
     numbered = dict(enumerate(problem.users, 1))
     means = {k: user.channel.mean for k, user in numbered.items() if user.channel.mean is not None}
     shaped = {k: user.modulation for k, user in numbered.items() if user.modulation.is_shaped}
-    arrays: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
+    arrays: dict[str, Any] = _format_of(problem) | {
         "users": len(problem.users),
         "users_with_mean": np.array([*means], float),
         "users_with_probabilities": np.array([*shaped], float),

@@ -9,7 +9,7 @@ from jaxprecode.io.formats.arrays import Variables
 from jaxprecode.io.formats.paths import PathLike, replacing, writable
 from jaxprecode.model.checks import finite_array
 
-# 2 adds noise_covariance, 3 means, 4 probabilities and undecoded users, and 5 designers.
+# 2 adds noise_covariance, 3 means, 4 probabilities and undecoded users, and 5 pilots and designers.
 NEWEST_FORMAT = 5
 SUFFIXES = (".npz", ".mat")
 

@@ -42,7 +42,7 @@ _USER_KEYS = (
     *(key for choice in _CHANNEL_CHOICES + _POWER_CHOICES + _SHAPING_CHOICES for key in choice),
     *("mean", "modulation", "weight", "decoded", "streams", "group_size", "user", *ReadingOptions._fields),
 )
-_TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance")
+_TOP_KEYS = (*_USER_KEYS, "users", "noise_power", "noise_power_dbm", "noise_covariance", "pilots")
 
 
 class Pending(NamedTuple, Generic[Built]):
@@ -84,11 +84,16 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
     if not has_correlations and any("tx_convention" in own | overrides for own, _, _ in entries):
         warnings.warn(f"{path.name}: tx_convention has no effect, as no user has a tx_correlation", stacklevel=1)
     covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
-    return Pending(antennas, functools.partial(_problem, entries, covariance, path.parent, keep_gap)), is_open
+    pilots = number(defaults["pilots"], "pilots") if "pilots" in defaults else None
+    return Pending(antennas, functools.partial(_problem, entries, covariance, pilots, path.parent, keep_gap)), is_open
 
 
 def _problem(
-    entries: list[tuple[Table, Pending[list[Channel]], bool]], covariance: Any, folder: Path, keep_gap: bool
+    entries: list[tuple[Table, Pending[list[Channel]], bool]],
+    covariance: Any,
+    pilots: Any,
+    folder: Path,
+    keep_gap: bool,
 ) -> tuple[Problem, list[str]]:
     users: list[User] = []
     notes = ["a scenario"]
@@ -103,7 +108,7 @@ def _problem(
         users += at_equal_powers(group) if has_own_snr and keep_gap else group
         if not _chosen(table, _POWER_CHOICES):
             notes.append(f"user {len(users)}: neither snr_db nor power is given, so the default is 0 dB")
-    return Problem(users).with_noise_covariance(covariance), notes
+    return Problem(users).with_noise_covariance(covariance).with_pilots(pilots), notes
 
 
 def _with_known_keys(table: Table, known: tuple[str, ...]) -> Table:

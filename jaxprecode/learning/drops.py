@@ -56,8 +56,8 @@ def _drawn(function: Callable[[PRNGKeyArray], Problem], key: PRNGKeyArray) -> li
 
 
 def _listed(drops: Iterable[Problem]) -> list[Problem]:
-    if not isinstance(drops, Iterable) or isinstance(drops, str):
-        raise InputError("drops must be a function from a key to a Problem, or a list of problems; design takes one")
+    if isinstance(drops, str):
+        raise InputError("drops must be a function from a key to a Problem, or a list of problems")
     if len(members := list(drops)) < FEWEST:
         raise InputError(f"drops: {len(members)} are too few to train on and hold some out; give at least {FEWEST}")
     return members
@@ -89,7 +89,7 @@ def _stacked(drops: list[Problem]) -> Problem:
             limits.require_at_most(size, limits.ARRAY_BYTES, "bytes of samples in all drops", "Use fewer samples")
             channels = [replaced(channel, samples=np.resize(channel.samples, shape)) for channel in channels]  # type: ignore[arg-type]
         alike = [
-            replaced(own[0], channel=channel, power=user.power, weight=user.weight)
+            replaced(own[0], channel=channel, power=user.power, weight=user.weight, pilots=user.pilots)
             for user, channel in zip(own, channels, strict=True)
         ]
         users.append(jax.tree.map(lambda *leaves: np.stack(leaves), *alike))

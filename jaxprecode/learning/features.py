@@ -36,6 +36,7 @@ TRAITS = (
     Trait("share of the gain on the strongest receive eigenmode", "", 0.05),
     Trait("share of the gain in the mean", "", 0.03),
     Trait("loss to interference", " dB", 1.0),
+    Trait("number of pilots", "", 0.5),
 )
 
 
@@ -65,6 +66,8 @@ def view_of(problem: Problem, system: System) -> View:
     mean_shares = jnp.stack([_mean_share(user.channel.mean, user.channel.gain) for user in problem.users])
     kinds = jax.nn.one_hot(system.by_user(system.kinds.index), len(system.kinds), dtype=snrs.dtype)
     features = [levels[:, 0], losses.reshape(users, -1), shares[:, None], mean_shares[:, None], kinds]
+    pilots = jnp.zeros(users) if problem.pilots is None else jnp.full(users, problem.pilots, float)
+    features += [] if problem.pilots is None else [jnp.log(pilots)[:, None]]
 
     decibels = 10 / np.log(10) * jnp.log(snrs.sum(axis=2) / (problem.rx * antennas)[None] + 1e-10)
     gains = system.coupling / system.coupling.sum(axis=(1, 2), keepdims=True)
@@ -76,6 +79,7 @@ def view_of(problem: Problem, system: System) -> View:
         gains.sum(axis=2).max(axis=1),
         mean_shares,
         decibels[0] - decibels[-1],
+        pilots,
     ]
     return View(features=jnp.concatenate(features, axis=1), traits=jnp.stack(traits, axis=1), ranks=ranks)
 

@@ -16,6 +16,7 @@ class UserShape(NamedTuple):
     streams: int
     group: int
     is_decoded: bool
+    has_pilots: bool
     alphabet: tuple[float, ...]  # each point's real part, imaginary part and probability, sorted
 
     @classmethod
@@ -28,6 +29,7 @@ class UserShape(NamedTuple):
             streams=user.streams,
             group=user.streams_per_group,
             is_decoded=user.decoded,
+            has_pilots=user.pilots is not None,
             alphabet=tuple(value for row in sorted(rows) for value in row),
         )
 
@@ -45,6 +47,8 @@ def difference(shape: Shape, known: Shape) -> str:
     """The first way in which a shape is not the `known` one, in words, or else nothing."""
     if len(shape) != len(known):
         return f"it has {len(shape)} users, and not {len(known)}"
+    if shape[0].has_pilots != known[0].has_pilots:
+        return f"it has {'pilots' if shape[0].has_pilots else 'no pilots'}, unlike in training"
     for number, (own, wanted) in enumerate(zip(shape, known, strict=True), 1):
         for field, name in _COUNTED.items():
             if getattr(own, field) != getattr(wanted, field):

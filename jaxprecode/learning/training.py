@@ -1,6 +1,7 @@
 """Adam on the true rate, from a few draws of a few drops in each step. It needs no labels."""
 
 import contextlib
+import functools
 import math
 import sys
 import warnings
@@ -52,7 +53,7 @@ def train_designer(
     Args:
         drops: a function from a key to a problem, which is called about a thousand times and may use NumPy; or a list
             of at least ten problems. They have the same antennas, streams and alphabets, and may differ in channels,
-            powers and weights.
+            powers, weights and the number of pilots.
         key: draws drops, the first network, channels, symbols and noise.
         per_antenna: whether each of a user's N_t antennas may send at most P / N_t. The baseline then keeps to that.
         steps: of Adam.
@@ -89,7 +90,7 @@ def train_designer(
         unseen_drops=unseen_drops,
         draws=unseen_drops * trial_draws,
     )
-    ranges = _ranges(np.asarray(views.traits))
+    ranges: Any = _ranges(np.asarray(views.traits))
     designer = in_own_precision(Designer(network=state.network, ranges=ranges, trial=trial, settings=settings))
     if designer.trial.means[2, 1] < 0:
         warnings.warn("the designer loses to no precoding: train for more steps, or on more drops", stacklevel=5)
@@ -141,7 +142,7 @@ def _trained(
 
         precoders, pull_back = jax.vjp(designed, state.network)
         keys = jax.random.split(drawing, _DROPS_IN_A_STEP)
-        rates, slopes = jax.vmap(lambda *own: _rate_and_slope(*own, batch))(picked, precoders, keys)
+        rates, slopes = jax.vmap(functools.partial(_rate_and_slope, batch=batch))(picked, precoders, keys)
         direction, adam = _ADAM.update(*pull_back(slopes), state.adam)
         share = (index + 1) / (steps + 1)
         length = _LEARNING_RATE * jnp.minimum(share / _WARM_UP, 1) * (1 + jnp.cos(jnp.pi * share)) / 2

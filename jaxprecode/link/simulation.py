@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Complex, Int, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import without_derivative
@@ -24,6 +24,7 @@ from jaxprecode.link.frames import Frame, in_rounds, shapings_of, successively, 
 from jaxprecode.model import limits
 from jaxprecode.model.checks import checks_arguments, positive_count
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
+from jaxprecode.model.pilots import estimated_uses, pilot_shape
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
 from jaxprecode.model.types import Matrices
 from jaxprecode.receivers import detection
@@ -92,7 +93,8 @@ def simulate_link(
 ) -> FrameErrors:
     """Send independent frames. A frame is the fewest channel uses that hold whole codewords of every user.
 
-    A shaped QAM is sent by amplitude shaping. Its errors are counted after the inverse matcher.
+    A shaped QAM is sent by amplitude shaping. Its errors are counted after the inverse matcher. With pilots, the
+    receiver estimates each draw of the channel from them, and detects with that estimate.
 
     Args:
         problem: the users.
@@ -175,6 +177,25 @@ def _distinct(codes: Sequence[LdpcCode]) -> tuple[tuple[LdpcCode, ...], tuple[in
     return tuple(codes[k] for k in kept), tuple(map(kept.index, firsts))
 
 
+def _through_the_air(
+    problem: Problem,
+    precoders: Precoders,
+    sent: Complex[Array, "uses streams"],
+    block_length: int,
+    channel_key: PRNGKeyArray,
+    noise_key: PRNGKeyArray,
+) -> tuple[Complex[Array, "uses rx streams"], Complex[Array, "uses rx"]]:
+    """The channel that the receiver detects with, and all else that it hears. Each block has pilots of its own."""
+    uses, dtype = len(sent), jnp.result_type(complex)
+    blocks = -(-uses // block_length)
+    channels = draw_channels(problem, channel_key, blocks)
+    noise = jax.random.normal(noise_key, (uses, problem.rx), dtype)
+    if problem.pilots is None:
+        return jnp.repeat(joint_channel(channels, precoders), block_length, axis=0)[:uses], noise
+    pilot_noise = jax.random.normal(jax.random.fold_in(noise_key, 1), (blocks, *pilot_shape(problem)), dtype)
+    return estimated_uses(problem, precoders, channels, pilot_noise, sent, noise, block_length)
+
+
 @compiled("frames", "code_of", "mesh")
 def _simulate(
     problem: Problem,
@@ -198,10 +219,11 @@ def _simulate(
             jax.random.bernoulli(own_key, shape=(len(own), code.data_length)).astype(jnp.uint8)
             for own_key, own, code in zip(keys, owners, frame.codes, strict=True)
         )
-        blocks = joint_channel(draw_channels(problem, channel_key, -(-uses // link.block_length)), precoders)
-        channel = jnp.repeat(blocks, min(link.block_length, uses), axis=0)[:uses]
-        noise = jax.random.normal(noise_key, (uses, problem.rx), channel.dtype)
-        received = jnp.sum(channel * frame.symbols(problem.users, frame.matched(data))[:, None], axis=2) + noise
+        sent = frame.symbols(problem.users, frame.matched(data))
+        channel, noise = _through_the_air(
+            problem, precoders, sent, min(link.block_length, uses), channel_key, noise_key
+        )
+        received = jnp.sum(channel * sent[:, None], axis=2) + noise
         if detector == "sic":
             decided = successively(problem, frame, received, channel, decode)
         else:

@@ -271,6 +271,15 @@ def heard_mean(channel: Channel) -> Complex[Any, "rx tx"]:
     return _noise_factors(channel.noise_covariance)[1] @ channel.mean
 
 
+@full_precision
+def receive_duals(channel: Channel) -> Complex[Any, "rx rx"]:
+    """The inverse of `u_rx`, which is not unitary once it is whitened."""
+    if channel.noise_covariance is None:
+        return channel.u_rx.conj().T
+    colouring = _noise_factors(channel.noise_covariance)[0]
+    return (colouring @ channel.u_rx).conj().T @ colouring
+
+
 def _noise_factors(covariance: Complex[Any, "rx rx"]) -> tuple[Complex[Any, "rx rx"], Complex[Any, "rx rx"]]:
     """L and L⁻¹, for C = L Lᴴ."""
     if is_traced(covariance):

@@ -62,6 +62,7 @@ class User:
         probabilities: likewise, those of a traced alphabet that is shaped. Given ones replace those of `modulation`.
         decoded: False for a user who only interferes, as from another cell. The receiver knows its channel. Its weight
             and its rate are zero, and designs leave its precoder alone.
+        pilots: τ of `Problem.with_pilots`, which all users of a problem share, or None.
     """
 
     channel: Channel
@@ -73,6 +74,7 @@ class User:
     points: Complex[Array, " size"] | None
     probabilities: Float[Array, " size"] | None = None
     decoded: bool = dataclasses.field(default=True, metadata=_STATIC)
+    pilots: Float[Array, ""] | None = None
 
     def __init__(
         self,
@@ -85,6 +87,7 @@ class User:
         points: Complex[Array, " size"] | None = None,
         probabilities: Reals | None = None,
         decoded: bool = True,
+        pilots: Scalar | None = None,
     ) -> None:
         if not isinstance(channel, Channel):
             raise InputError("channel must be a Channel; for an array of samples, use Channel.fit(samples)")
@@ -104,6 +107,7 @@ class User:
             power=nonnegative_array(power, "power", 0),
             weight=nonnegative_array(weight if decoded else 0.0, "weight", 0),
             decoded=bool(decoded),
+            pilots=None if pilots is None else nonnegative_array(pilots, "pilots", 0),
             streams=channel.tx if streams is None else positive_count(streams, "streams"),
             group_size=None if group_size is None else positive_count(group_size, "group_size"),
         )
@@ -179,6 +183,7 @@ class Problem:
         weights = [user.weight for user in users]
         if not is_traced(weights) and not any(weights):
             raise InputError("every user's weight is zero; at least one must be positive")
+        _require_enough_pilots(users)
         vars(self).update(users=users)
 
     @classmethod
@@ -237,6 +242,11 @@ class Problem:
     @property
     def powers(self) -> Float[Array, " users"]:
         return jnp.asarray([user.power for user in self.users], float)
+
+    @property
+    def pilots(self) -> Float[Array, ""] | None:
+        """τ, or None if the receiver knows the channel."""
+        return self.users[0].pilots
 
     @property
     def alphabet(self) -> Alphabet:
@@ -339,6 +349,22 @@ class Problem:
         matrix = None if noise_covariance is None else checked_covariance(noise_covariance, self.rx)
         return self._with("channel", [with_noise(user.channel, matrix) for user in self.users])
 
+    def with_pilots(self, uses: Scalar | None) -> Self:
+        """Let the receiver estimate the channel, from an orthogonal pilot on each transmit eigenmode.
+
+        A pilot has the power p that the data has on its mode, so each entry of G keeps the error G / (1 + τ p G).
+        Rates are for the channel uses that carry data: the pilots' own time is not taken off.
+
+        Args:
+            uses: τ, the pilots' length in channel uses. It is at least the number of the decoded users' transmit
+                antennas, and has a derivative. None gives the receiver the channel for free.
+
+        Returns:
+            A changed copy.
+        """
+        uses = None if uses is None else nonnegative_array(uses, "pilots", 0)
+        return type(self)(replaced(user, pilots=uses) for user in self.users)
+
     def subbands(self, count: int) -> list[Self]:
         """Cut the carriers into neighbouring parts, as equal as they can be, and fit each.
 
@@ -373,7 +399,10 @@ class Problem:
             rows[_MOST_PRINTED - 2 : -1] = [["..."] + [""] * 6]
         noise = "white" if self.users[0].channel.noise_covariance is None else "correlated"
         lines = table(["user", "rx×tx", "streams", "SNR dB", "power", "weight", "samples"], rows)
-        return "\n".join([f"Problem of {len(self.users)} user{'s' * (len(rows) > 1)}, in {noise} noise", *lines])
+        pilots = "" if self.pilots is None else f", with {brief(self.pilots)} uses of pilots"
+        return "\n".join(
+            [f"Problem of {len(self.users)} user{'s' * (len(rows) > 1)}, in {noise} noise{pilots}", *lines]
+        )
 
     def _with(self, field: str, values: list[Any], **others: Any) -> Self:
         users = []
@@ -381,6 +410,17 @@ class Problem:
             with naming(f"user {number}"):
                 users.append(dataclasses.replace(user, **{field: value}, **others))
         return type(self)(users)
+
+
+def _require_enough_pilots(users: Sequence[User]) -> None:
+    each = [user.pilots for user in users]
+    if len({uses is None for uses in each}) > 1 or (not is_traced(each) and any(uses != each[0] for uses in each)):
+        raise InputError("the users have different pilots: set one number for all with with_pilots")
+    least = sum(user.channel.tx for user in users if user.decoded)
+    if each[0] is not None and not is_traced(each) and each[0] < least:
+        raise InputError(
+            f"pilots: {each[0]:g} channel uses cannot tell {least} transmit antennas apart; give at least {least}"
+        )
 
 
 def _reshaped(user: User, probabilities: Any) -> Modulation:
@@ -516,6 +556,11 @@ def require_decoded(problem: Problem, what: str) -> None:
         raise InputError(
             f"user {np.argmin(problem.is_decoded) + 1} is not decoded, and {what} cannot take undecoded users"
         )
+
+
+def require_known_channel(problem: Problem, what: str, advice: str = "Leave them out") -> None:
+    if problem.pilots is not None:
+        raise InputError(f"{what} cannot take pilots, as it needs a receiver that knows the channel. {advice}")
 
 
 def effective_weights(problem: Problem) -> Float[np.ndarray, " users"]:

@@ -1,5 +1,6 @@
 """Channel uses for Monte Carlo: channels, symbols and noise, spread evenly over their range and over the samples."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ from jaxprecode.model.draws import (
     channels_at,
     complex_normal,
     even_uniform,
+    joint_channel,
     ranks_among,
     recordings_of,
 )
-from jaxprecode.model.problem import Problem, sent_alphabet, user_symbols
+from jaxprecode.model.pilots import Stacked, estimated_uses, pilot_shape
+from jaxprecode.model.problem import Precoders, Problem, sent_alphabet, user_symbols
 from jaxprecode.model.shaping import drawn
 
 
@@ -37,19 +40,23 @@ class Uses(NamedTuple):
 
     channels: tuple[Complex[Array, "count rx tx"], ...]
     sent: Complex[Array, "count streams"]
-    noise: Complex[Array, "count outputs"]  # on no more outputs than there are streams
+    noise: Complex[Array, "count outputs"]  # on no more outputs than there are streams, unless there are pilots
     weights: Float[Array, " count"]  # with which every sample counts equally. Over a round, their mean is one
     blocks: Int[Array, "recordings count"]  # in which each draw's samples lie
     spare: Float[Array, "spare count"]  # further uniform numbers
+    pilot_noise: Stacked | None = None
 
 
 def draw_uses(problem: Problem, key: PRNGKeyArray, count: int, portion: Portion | None = None, spare: int = 0) -> Uses:
     """`count` draws, a power of two. The portions of one round have the same `key`."""
     portion, alphabet = portion or Portion(), problem.alphabet
     gaussian = sum(stream.is_gaussian for stream in alphabet)
-    sizes = [2 * min(problem.rx, len(alphabet)), channel_dimensions(problem), len(alphabet) + gaussian, spare]
+    has_pilots = problem.pilots is not None
+    outputs = problem.rx if has_pilots else min(problem.rx, len(alphabet))
+    on_pilots = 2 * math.prod(pilot_shape(problem)) * has_pilots
+    sizes = [2 * outputs, channel_dimensions(problem), len(alphabet) + gaussian, spare, on_pilots]
     uniform = even_uniform(key, sum(sizes), count, portion.index, portion.of)
-    noise, fading, picks, rest = jnp.split(uniform, np.cumsum(sizes)[:-1])
+    noise, fading, picks, rest, pilot_noise = jnp.split(uniform, np.cumsum(sizes)[:-1])
     indices, weights, blocks = _samples(problem, key, fading, portion)
     return Uses(
         channels=channels_at(problem, indices, fading),
@@ -58,7 +65,16 @@ def draw_uses(problem: Problem, key: PRNGKeyArray, count: int, portion: Portion 
         weights=weights,
         blocks=blocks,
         spare=rest,
+        pilot_noise=complex_normal(pilot_noise).T.reshape(count, *pilot_shape(problem)) if has_pilots else None,
     )
+
+
+def heard_channel(problem: Problem, uses: Uses, precoders: Precoders) -> Complex[Array, "count rx columns"]:
+    """A = [H_1 B_1, …]. With pilots it is [Â z]: the estimate, and the noise, which B changes too."""
+    if uses.pilot_noise is None:
+        return joint_channel(uses.channels, precoders)
+    channel, noise = estimated_uses(problem, precoders, uses.channels, uses.pilot_noise, uses.sent, uses.noise)
+    return jnp.concatenate([channel, noise[..., None]], axis=2)
 
 
 def _samples(

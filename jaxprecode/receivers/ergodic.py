@@ -22,13 +22,21 @@ from jaxprecode.model.checks import checked_choice, checks_arguments, positive_c
 from jaxprecode.model.constellations import alphabet_size, constellation, pseudo_variances
 from jaxprecode.model.draws import Source, even_channels, joint_channel, on_source, recorded_together, source_name
 from jaxprecode.model.padded_samples import padding_samples, values_of
+from jaxprecode.model.pilots import knowledge_in_words, pilot_shape
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders, require_decoded, with_static_shaping
+from jaxprecode.model.problem import (
+    Precoders,
+    Problem,
+    checked_precoders,
+    require_decoded,
+    require_known_channel,
+    with_static_shaping,
+)
 from jaxprecode.model.rate import Rate, rate_of, with_sums
 from jaxprecode.model.stand_ins import require_static
 from jaxprecode.model.types import Matrices
 from jaxprecode.model.uses import draw_uses
-from jaxprecode.receivers import lmmse, ml, multistage
+from jaxprecode.receivers import estimated, lmmse, ml, multistage
 from jaxprecode.receivers.bicm import Tables, bit_rate, tables_of
 from jaxprecode.receivers.bits import bits_per_use
 from jaxprecode.sums import joint
@@ -51,7 +59,8 @@ def receiver_rate(
 ) -> Rate:
     """The BICM rate Σ_bits I(bit; y) of each user, whose one codeword spans its streams and the fading.
 
-    With shaping it is H(d) − Σ_bits H(bit | y), or zero if that is negative. The receiver knows the channel.
+    With shaping it is H(d) − Σ_bits H(bit | y), or zero if that is negative. With pilots, the detector takes its
+    estimate for the channel, and the rate is what decoders get from those LLRs.
 
     Args:
         problem: the users. Their alphabets have 2, 4, 8, … points, or except for "multistage" are Gaussian.
@@ -78,6 +87,9 @@ def receiver_rate(
     if draws is not None:
         limits.require_at_most(positive_count(draws, "draws"), limits.DRAWS, "draws")
     problem, blocks = on_source(problem, on), checked_precoders(problem, precoders)
+    if problem.pilots is not None:
+        require_static(problem.alphabet)
+        return _estimated_rate(problem, blocks, key, receiver, draws, mesh)
     if receiver == "ml":
         return _ml_rate(problem, blocks, key, draws, mesh)
     if receiver == "multistage":
@@ -113,6 +125,8 @@ def require_receiver(problem: Problem, receiver: Receiver) -> None:
                 bits_per_use((user.modulation,))
     if receiver == "ml":
         require_decoded(problem, "the receiver ml")
+        if any(stream.is_gaussian for stream in problem.alphabet):
+            require_known_channel(problem, "the receiver ml with Gaussian inputs", "The receivers lmmse and sic can")
         joint.require_joint_sum(problem.alphabet, "The receivers lmmse and sic work at any size")
 
 
@@ -180,6 +194,19 @@ def _ml_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: i
 
 
 @padding_samples
+@compiled("receiver", "draws", "mesh")
+def _estimated_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, receiver: Receiver, draws: int | None, mesh: Mesh | None
+) -> Rate:
+    streams = len(problem.alphabet)
+    elements = max((problem.rx + streams) * streams, math.prod(pilot_shape(problem)))
+    elements = max(elements, alphabet_size(problem.alphabet)) if receiver == "ml" else elements
+    rates_of = functools.partial(estimated.user_rates, problem, precoders, receiver)
+    batches = _batches(rates_of, key, draws or _default_draws(8 * elements * (streams + 16)), elements, mesh)
+    return _averaged(receiver, problem, *batches, np.arange(len(problem.users)))
+
+
+@padding_samples
 @compiled("draws", "mesh")
 def multistage_rate(
     problem: Problem, precoders: Precoders, key: PRNGKeyArray, draws: int | None, mesh: Mesh | None
@@ -235,5 +262,5 @@ def assumptions(problem: Problem, receiver: Receiver, standard_error: float = 0,
     error = f" (±{standard_error:.3f} in the sum)" if standard_error else ""
     return (
         f"{subject} are in bit/s/Hz on the {source_name(problem)}{error}, behind {_DESCRIPTIONS[receiver]}.\n"
-        "The receiver knows the channel, and a codeword spans the fading."
+        f"{knowledge_in_words(problem)} A codeword spans the fading."
     )

@@ -19,7 +19,7 @@ from jaxprecode._jax.numerics import as_complex, take
 from jaxprecode.errors import naming
 from jaxprecode.model import limits
 from jaxprecode.model.draws import channel_dimensions, channels_from, complex_normal, even_uniform, joint_channel
-from jaxprecode.model.problem import Precoders, Problem, precoding_blocks, require_decoded
+from jaxprecode.model.problem import Precoders, Problem, precoding_blocks, require_decoded, require_known_channel
 from jaxprecode.model.stand_ins import require_uniform
 from jaxprecode.receivers.bits import LARGEST_LLR, bit_llrs, bits_per_use, modulate
 from jaxprecode.receivers.ep import JOINT_BITS, Groups, Likelihood, Sites, masses_of
@@ -32,6 +32,7 @@ _CERTAIN = 1e30
 
 def require_multistage(problem: Problem) -> None:
     require_decoded(problem, "multistage decoding")
+    require_known_channel(problem, "multistage decoding", "The receivers lmmse, sic and ml can, and so can their link")
     for number, user in enumerate(problem.users, 1):
         with naming(f"user {number}"):
             require_uniform((user.modulation,), "multistage decoding, and so the multilevel link,")

@@ -146,7 +146,9 @@ def design_section(study: DesignStudy, verbose: bool = False, most: int = MOST_R
         line = "No antenna sends more than its share of the user's power, in the design and in every baseline."
         notes += remark(Rank.ADVICE, line)
     has_levels = isinstance(rates.behind, Rate) and np.isfinite(problem.bits_sent).all()
-    has_levels &= problem.is_decoded.all() and not any(stream.is_shaped for stream in problem.alphabet)
+    has_levels &= (
+        problem.pilots is None and problem.is_decoded.all() and not any(stream.is_shaped for stream in problem.alphabet)
+    )
     if not study.simulations and has_levels and len(problem.alphabet) <= limits.MULTISTAGE_STREAMS:
         line = f"The receiver multistage collects the joint rate with real codes: {option('simulate')} shows how much."
         notes += remark(Rank.DETAIL, line)

@@ -10,6 +10,7 @@ from jaxprecode.errors import command, option
 from jaxprecode.exact.monte_carlo import needs_bounds
 from jaxprecode.model.channels import FitQuality
 from jaxprecode.model.draws import source_name
+from jaxprecode.model.pilots import knowledge_in_words
 from jaxprecode.model.problem import Problem, distinct_weights, streams_in_words, weight_in_words
 from jaxprecode.model.rate import Rate
 from jaxprecode.receivers.ergodic import Receiver, assumptions
@@ -56,7 +57,8 @@ def rate_section(problem: Problem, columns: Sequence[Column]) -> Section:
     if distinct_weights(problem) == {1}:
         del rows[len(problem.users) + 1]
     header = ["user", "rx×tx", "streams", "SNR dB", "weight", *(column.title for column in columns)]
-    return sum((column.section for column in columns), Section({}, ["", *table(header, rows)]))
+    figures = Section({"pilots": problem.pilots}, ["", *table(header, rows)])
+    return sum((column.section for column in columns), figures)
 
 
 def _cells(problem: Problem, column: Column, compares: bool) -> list[str]:
@@ -101,7 +103,7 @@ def exact_column(problem: Problem, rate: Rate, is_asked: bool, plain: Any = None
     section = remark(
         Rank.CAPTION,
         f"Rates are in bit/s/Hz. Exact ones are the true rates on the {source} (±{rate.standard_error:.3f} in the "
-        "sum), and need a joint receiver.",
+        f"sum), and need a joint receiver. {knowledge_in_words(problem)}",
         _figures("exact", rate, *_RATES, *_ERRORS, "converged") | {"exact_on": source},
     )
     if rate.gap > 0 or needs_bounds(problem):
@@ -135,7 +137,7 @@ def without_true_rate(problem: Problem, fits: Mapping[int, FitQuality], exact: b
     line = (
         "Rates are in bit/s/Hz. Asymptotic ones are the paper's approximation on the model, and need a joint receiver."
     )
-    section = remark(Rank.CAPTION, line)
+    section = remark(Rank.CAPTION, f"{line} {knowledge_in_words(problem)}")
     if exact is None:
         line = (
             f"The rate is unchecked: the true one would take long here, and can differ by much. See {option('exact')}."

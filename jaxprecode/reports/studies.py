@@ -7,6 +7,7 @@ from jaxprecode.adaptation.candidates import MOST_BITS
 from jaxprecode.errors import option
 from jaxprecode.link.simulation import Link, data_rate, link_detector, user_codes
 from jaxprecode.model.draws import source_name
+from jaxprecode.model.pilots import knowledge_in_words
 from jaxprecode.model.problem import Problem, weight_in_words
 from jaxprecode.receivers.ergodic import assumptions
 from jaxprecode.studies.ber import snr_at_ber
@@ -74,19 +75,19 @@ def link_section(problem: Problem, link: Link, origin: str) -> Section:
     codes, detector = user_codes(problem, link), link_detector(problem, link)
     sizes = [f"({code.length}, {code.data_length})" for code in codes]
     named = f"Code {sizes[0]}" if len(set(sizes)) == 1 else f"Codes {', '.join(sizes)}"
-    lines = [f"{named}, {detector.upper()} detection", f"Code: {origin}."]
+    lines = [f"{named}, {detector.upper()} detection", f"Code: {origin}.", knowledge_in_words(problem)]
     if detector == "sic":
         lines.append("One pass of LMMSE, which subtracts each user's decisions, right or wrong.")
     if any(stream.is_shaped for stream in problem.alphabet):
         lines.append(f"Amplitude shaping sends {data_rate(problem, link):.3f} data bits in a channel use.")
     lengths = {"lengths": [code.length for code in codes], "data_lengths": [code.data_length for code in codes]}
-    return Section({"detector": detector, "code": {"origin": origin} | lengths}, lines)
+    return Section({"detector": detector, "pilots": problem.pilots, "code": {"origin": origin} | lengths}, lines)
 
 
 def _sweep_caption(rows: Sequence[Row], problem: Problem) -> list[str]:
     receiver = rows[0]["receiver"]
     if receiver is None:
-        return [f"{_joint_caption(rows, problem)}: see {option('receiver', None)}."]
+        return [f"{_joint_caption(rows, problem)}: see {option('receiver', None)}. {knowledge_in_words(problem)}"]
     lines = [assumptions(problem, receiver, max(row["standard_error"] for row in rows))]
     if planned := [scheme for scheme in by_scheme(rows) if scheme in PLANNED_SCHEMES]:
         limit = f", up to {MOST_BITS} bits in a channel use" if receiver == "ml" else ""

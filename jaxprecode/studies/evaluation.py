@@ -149,7 +149,7 @@ def _budgeted_lmmse_rate(
         way = command("rate --receiver lmmse", "receiver_rate")
         return Unavailable(f"above {_LMMSE_STREAMS} streams it is left to {way}")
     cost, samples = (problem.rx + streams) * max(streams, inputs) * streams, recorded_together(problem)
-    if samples and samples * cost <= 16 * _LMMSE_OPERATIONS:
+    if samples and problem.pilots is None and samples * cost <= 16 * _LMMSE_OPERATIONS:
         return jax.device_get(receiver_rate(problem, precoders, key, mesh=mesh))
     drawing = 0 if samples else problem.rx**2 * inputs // 16
     draws = int(np.clip(_LMMSE_OPERATIONS // max(cost, drawing), 16, _LMMSE_DRAWS))

@@ -110,6 +110,7 @@ class Rater(NamedTuple):
             "unequal_weights": any(len(distinct_weights(drop)) > 1 for drop in drops),
             "drops": len(truths) // subbands,
             "subbands": subbands,
+            "pilots": None if drops[0].pilots is None else float(drops[0].pilots),
         }
 
     def columns(self, scheme: str, problem: Problem, design: Design, key: PRNGKeyArray) -> Row:

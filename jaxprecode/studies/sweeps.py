@@ -181,7 +181,10 @@ def sweep_schemes(receiver: Receiver | None, every: bool = False, problem: Probl
     else:
         names = [*PLANNED_SCHEMES, *DEFAULT_SWEEP_SCHEMES, *(["refined", "shaped"] if every else [])]
     unfit = {*GAUSSIAN_SCHEMES, "shaped"} if receiver == "multistage" else set()
-    if problem and receiver and is_shaped(problem):
+    has_pilots = problem is not None and problem.pilots is not None
+    if has_pilots:
+        unfit |= {"instantaneous", *(GAUSSIAN_SCHEMES if receiver == "ml" else ())}
+    if problem and receiver and (is_shaped(problem) or has_pilots):
         unfit |= set(PLANNED_SCHEMES)
     if problem and (is_shaped(problem) or not problem.is_decoded.all()):
         unfit.add("instantaneous")

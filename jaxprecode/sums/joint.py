@@ -75,6 +75,22 @@ class Posterior(NamedTuple):
     covariance: Complex[Array, "count streams streams"]  # whose mean is the MMSE matrix
 
 
+class Misses(NamedTuple):
+    """The first two moments of sent − d, under the weights that a decoder gives to each d."""
+
+    mean: Complex[Array, "count streams"]
+    square: Complex[Array, "count streams streams"]
+
+    @classmethod
+    def none(cls, count: int, streams: int) -> "Misses":
+        return cls(jnp.zeros((count, streams), complex), jnp.zeros((count, streams, streams), complex))
+
+    def bordered(self) -> Complex[Array, "count streams+1 streams+1"]:
+        """S, with which the mean of ‖z + A (sent − d)‖² − ‖z‖² is tr([A z] S [A z]ᴴ)."""
+        last_row = jnp.pad(self.mean.conj()[:, None], ((0, 0), (0, 0), (0, 1)))
+        return jnp.concatenate([jnp.concatenate([self.square, self.mean[..., None]], axis=2), last_row], axis=1)
+
+
 def posterior(
     channel: Complex[Array, "count outputs streams"],
     alphabet: Alphabet,
@@ -90,18 +106,53 @@ def posterior(
     total = mass.sum(axis=0)
 
     def covariance() -> Complex[Array, "count streams streams"]:
-        vectors = all_vectors(alphabet)
-        products = (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)
-        table = real_vectors(vectors.__array_namespace__().concat([vectors, products]))
-        moments = lax.complex(*jnp.split(jnp.asarray(table, float) @ mass / total[None], 2)).T
-        mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
-        return square - mean[:, :, None] * mean.conj()[:, None]
+        return _moments(alphabet, mass, total)[1]
 
     return Posterior(
         entropy=jnp.log(total) - jnp.sum(mass * log_mass, axis=0) / total,
         doubt=jnp.log(total),
         covariance=only_if(wants_covariance, covariance, jnp.zeros((count, streams, streams), channel.dtype)),
     )
+
+
+def under_mismatch(
+    channel: Complex[Array, "count outputs streams"],
+    alphabet: Alphabet,
+    sent: Complex[Array, "count streams"],
+    noise: Complex[Array, "count outputs"],
+    wants_misses: Any,
+) -> tuple[Float[Array, " count"], Float[Array, " count"], Misses]:
+    """For a metric q = exp(−‖y − A d‖²) that is not the true likelihood, so that only the sent vector can score it.
+
+    It gives −log Σ_d p(d) q(d) / q(sent) in nats, the `doubt` of `Posterior`, and the moments of sent − d.
+    """
+    count, _, streams = channel.shape
+    received = jnp.sum(channel * sent[:, None], axis=2) + noise
+    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, count)
+    doubt, log_prior = jax.nn.logsumexp(log_mass, axis=0), log_priors(alphabet)
+    log_total = math.log(alphabet_size(alphabet)) if log_prior is None else jax.nn.logsumexp(log_prior)
+
+    def misses() -> Misses:
+        mean, covariance = _moments(alphabet, jnp.exp(log_mass - doubt[None]), jnp.ones(count))
+        return Misses(sent - mean, covariance + outer_products(sent - mean))
+
+    return log_total - doubt, doubt, only_if(wants_misses, misses, Misses.none(count, streams))
+
+
+def _moments(
+    alphabet: Alphabet, mass: Float[Array, "vectors count"], total: Float[Array, " count"]
+) -> tuple[Complex[Array, "count streams"], Complex[Array, "count streams streams"]]:
+    """The mean and the covariance of d."""
+    vectors, streams = all_vectors(alphabet), len(alphabet)
+    products = (vectors[:, None] * vectors.conj()[None]).reshape(streams**2, -1)
+    table = real_vectors(vectors.__array_namespace__().concat([vectors, products]))
+    moments = lax.complex(*jnp.split(jnp.asarray(table, float) @ mass / total[None], 2)).T
+    mean, square = moments[:, :streams], moments[:, streams:].reshape(-1, streams, streams)
+    return mean, square - outer_products(mean)
+
+
+def outer_products(vectors: Complex[Array, "count n"]) -> Complex[Array, "count n n"]:
+    return vectors[:, :, None] * vectors.conj()[:, None]
 
 
 @jax.custom_jvp

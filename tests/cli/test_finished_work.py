@@ -65,7 +65,7 @@ def test_a_fault_of_ours_is_not_called_bad_input(run, monkeypatch):
     monkeypatch.setattr("jaxprecode.designs.true_design.optimize", failing(ValueError("shapes differ")))
     assert "not of your input" in run("design paper", status=1)
     monkeypatch.setattr(np.linalg, "eigh", failing(ValueError("shapes differ")))
-    np.save("h.npy", np.random.default_rng(0).normal(size=(2, 100, 2, 2)) + 0j)
+    np.save("h.npy", np.random.default_rng(0).normal(size=(2, 100, 2, 2, 2)) @ [1, 1j])
     assert "not of your input" in run("fit h.npy --out fit.npz", status=1)
 
 

@@ -188,9 +188,9 @@ def test_format_1_still_opens(suffix):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=5, precoder_1=np.eye(2))
+    np.savez(tmp_path / "new.npz", format_version=6, precoder_1=np.eye(2))
     for load in (jp.load_problem, jp.load_design, jp.load_precoders):
-        with pytest.raises(InputError, match="new.npz: format_version is 5.*upgrade"):
+        with pytest.raises(InputError, match="new.npz: format_version is 6.*upgrade"):
             load(tmp_path / "new.npz")
 
 

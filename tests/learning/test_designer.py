@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+from references import approx
 
 import jaxprecode as jp
 from jaxprecode.errors import InputError
@@ -68,10 +69,10 @@ def test_it_works_under_jit_vmap_and_grad(designer):
         return own(problems[0].with_snr(snr_db))[0][0, 0].real
 
     in_designer, in_snr = jax.jit(jax.grad(entry, (0, 1)))(designer, 1.0)
-    assert in_snr == pytest.approx((entry(designer, 1.0001) - entry(designer, 0.9999)) / 2e-4, rel=1e-5)
+    assert in_snr == approx((entry(designer, 1.0001) - entry(designer, 0.9999)) / 2e-4, rel=1e-5)
     moved = jax.tree.map(lambda value, slope: value + 1e-7 * slope, designer, in_designer)
     squares = sum(np.sum(np.square(leaf)) for leaf in jax.tree.leaves(in_designer))
-    assert (entry(moved, 1.0) - entry(designer, 1.0)) / 1e-7 == pytest.approx(squares, rel=1e-3)
+    assert (entry(moved, 1.0) - entry(designer, 1.0)) / 1e-7 == approx(squares, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +143,7 @@ def test_it_is_a_scheme_of_a_sweep_and_a_start_of_a_design(designer):
 @pytest.mark.parametrize(
     ("drops", "cause"),
     [
-        (drop(0), "design takes one"),
+        (drop(0), "Callable or Iterable, not a Problem"),
         ([drop(0)] * 9, "at least 10"),
         ([drop(0)] * 10 + [drop(0, rx=4)], "drop 11: is unlike drop 1: user 1 has 4 receive"),
         ([drop(0)] * 10 + [drop(0).with_noise_covariance(np.eye(2))], "noise_covariance"),

@@ -218,7 +218,7 @@ def test_ber_gives_each_user_its_own_nr_rate(capsys):
         ("--code-rate 0.5", "needs --code nr"),
         ("--code nr --code-rate 3/2", "between 0 and 1"),
         ("--code nr --code-rate 1/0", "between 0 and 1"),
-        ("--code nr --code-rate half", "not a number"),
+        ("--code nr --code-rate half", "between 0 and 1"),
         ("--code nr --code-rate .5,.5,.5", "3 values for 2 users"),
         ("--code nr --code-rate 0.9 --length 9600", "at most 8448"),
         ("--detector sic --rounds 3", "decodes each user once"),
