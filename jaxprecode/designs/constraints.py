@@ -20,7 +20,7 @@ from jaxprecode.designs.optimality import first_positive
 from jaxprecode.designs.own_projection import Parts
 
 ROUNDS = 60
-_FIRST_PENALTY, _GROWTH, _MOST_PENALTY = 10.0, 5.0, 1e10
+_FIRST_PENALTY, _GROWTH, _MOST_PENALTY = 10.0, 5.0, 1e14
 _LEEWAY = 0.1  # of its scale, by which a round may break a constraint that was about met
 _MET = 1e-5  # of its scale
 _STALE = 20  # a penalty that new scales show to have been so many times too high leaves no usable multiplier

@@ -176,7 +176,7 @@ def _maximize_within(
 ) -> Maximum:
     start, tolerance = lax.stop_gradient((start, tolerance))
     # A penalty makes a narrow ridge, along which more is left to gain than a probe across it shows.
-    parts, settings = Parts.of(projection, start), Settings(tolerance / 10, method, max_steps)
+    parts, settings = Parts.of(projection, start), Settings(tolerance, method, max_steps, ascent_share=0.1)
 
     def values_at(point: PyTree) -> tuple[Array, Array]:
         return objective(point), constraints(point)

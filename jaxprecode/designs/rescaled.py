@@ -39,6 +39,7 @@ class Settings(NamedTuple):
     tolerance: Float[Array, ""]
     method: Optimizer | str
     max_steps: int
+    ascent_share: float = 1.0  # of the tolerance, at which an ascent stops
 
 
 class Record(NamedTuple):
@@ -161,9 +162,8 @@ def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Setti
         origin = record.point
     objective = Objective(evaluate)
     begun = Ascent.begin(objective, method, stack([from_vector(origin / units, like)]), settings.max_steps)
-    ascent = take(
-        ascend(objective, method, project, begun, like, settings.tolerance, settings.max_steps - record.steps), 0
-    )
+    tolerance, steps_left = settings.ascent_share * settings.tolerance, settings.max_steps - record.steps
+    ascent = take(ascend(objective, method, project, begun, like, tolerance, steps_left), 0)
 
     point, value, gradient, _ = ascent.current
     extremes = jnp.stack([jnp.abs(point).max(), jnp.abs(gradient).max(), jnp.sqrt(jnp.abs(value))])

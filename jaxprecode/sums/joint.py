@@ -129,11 +129,14 @@ def under_mismatch(
     count, _, streams = channel.shape
     received = jnp.sum(channel * sent[:, None], axis=2) + noise
     log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, count)
-    doubt, log_prior = jax.nn.logsumexp(log_mass, axis=0), log_priors(alphabet)
+    top = log_mass.max(axis=0)
+    mass = jnp.exp(log_mass - top[None])
+    total = mass.sum(axis=0)
+    doubt, log_prior = top + jnp.log(total), log_priors(alphabet)
     log_total = math.log(alphabet_size(alphabet)) if log_prior is None else jax.nn.logsumexp(log_prior)
 
     def misses() -> Misses:
-        mean, covariance = _moments(alphabet, jnp.exp(log_mass - doubt[None]), jnp.ones(count))
+        mean, covariance = _moments(alphabet, mass, total)
         return Misses(sent - mean, covariance + outer_products(sent - mean))
 
     return log_total - doubt, doubt, only_if(wants_misses, misses, Misses.none(count, streams))

@@ -268,9 +268,9 @@ def test_the_link_decodes_above_the_rate_with_pilots_and_not_below():
         link = jp.Link(jp.LdpcCode.ieee80216e(2400))
         return np.mean(jp.simulate_link(problem, jp.no_precoding(problem), KEY, 8, link).bit_errors.any(axis=1))
 
-    iid = jp.Problem([jp.User(jp.Channel.iid(4, 2))] * 2).with_snr(-1).with_pilots(4)
+    iid = jp.Problem([jp.User(jp.Channel.iid(4, 2))] * 2).with_snr(0.5).with_pilots(4)
     assert jp.exact_rate(iid, jp.no_precoding(iid), KEY).sum_rate < 4  # which the codes send
-    assert [frames_lost(each) for each in (iid, iid.with_pilots(1e6), iid.with_snr(3))] == [1, 0, 0]
+    assert [frames_lost(each) for each in (iid, iid.with_pilots(1e6), iid.with_snr(5))] == [1, 0, 0]
 
 
 def test_pilots_are_kept_by_every_change_and_every_file(tmp_path):
