@@ -84,6 +84,8 @@ def rate_bounds(
 ) -> RateBounds:
     """Enclose E_H I(d; y | H), the rate of joint decoding, at any size and for any precoders.
 
+    With pilots the upper bound holds as it is. The lower one is then an estimate that errs low, and no proven bound.
+
     It adds draws, which shrink the standard errors, and particles, which close the gap.
 
     Args:
