@@ -122,8 +122,8 @@ def test_gradients_in_statistics_and_weights():
 @pytest.mark.slow
 def test_vmap_and_a_gradient_in_the_powers():
     def rate(powers):
-        problem = PAPER.with_powers(powers)
-        return jp.weighted_sum_rate(problem, jp.no_precoding(problem), jp.GaussHermite(16))
+        problem = PAPER.with_streams(1).with_powers(powers)  # one stream, for which many nodes are cheap
+        return jp.weighted_sum_rate(problem, jp.no_precoding(problem), jp.GaussHermite(64))
 
     rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(jnp.array([[1.0, 2], [1.0001, 2], [0.9999, 2]]))
     assert slopes[0, 0] == approx((rates[1] - rates[2]) / 2e-4, rel=1e-5)
