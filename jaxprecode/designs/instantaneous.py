@@ -45,7 +45,7 @@ _SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
 
 @summarised()
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class InstantaneousDesign(AtAnOptimum):
     """Precoders for one channel, with rates in bit/s/Hz on other noise nodes than they were tuned on.
 
