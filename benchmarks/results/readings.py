@@ -1,5 +1,6 @@
 """Seeded files, read without `axes`: conventional ones that are stopped, and others that are misread."""
 
+import logging
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -88,6 +89,7 @@ def outcome(file: File) -> str:
 
 
 def rows(seed: int = 1, count: int = 1200) -> Rows:
+    logging.getLogger("jaxprecode").setLevel(logging.ERROR)  # or most files would print a note on their SNRs
     rng = np.random.default_rng(seed)
     usual = [outcome(conventional(rng)) for _ in range(count)]
     yield f"{count} conventional files", f"{usual.count('refused') / count:.1%} are stopped"

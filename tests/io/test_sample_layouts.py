@@ -7,6 +7,7 @@ import scipy.io
 from references import complex_normal
 
 import jaxprecode as jp
+from benchmarks.results import readings
 from jaxprecode.errors import InputError
 
 OFFER = r'axes="([^"]*)" \((\d+) users?, (\d+) samples?, (\d+) rx × (\d+) tx'
@@ -141,6 +142,12 @@ def test_a_doubt_stops_the_run_until_the_axes_are_named(save, values, doubt):
         samples, said = outcome(path, axes=re.search('If it is right, give axes="(.*?)"', said)[1])
         np.testing.assert_array_equal(samples, values)
         assert not said
+
+
+def test_a_few_independent_snapshots_are_seldom_read_as_users(save):
+    rng = np.random.default_rng(0)
+    snapshots = (readings.carriers(rng, readings.paths(rng, 16, 1, 4, doppler=3), 64) for _ in range(60))
+    assert sum(outcome(save("npz", H=values))[0] is not None for values in snapshots) <= 4
 
 
 def test_sionnas_users_are_not_doubted_for_their_smooth_carriers(save):

@@ -14,7 +14,8 @@ _ENTRIES = 2**19  # enough to judge by
 _SIONNAS_AXES, _SIONNAS_SYMBOLS = 7, 5  # how many there are, and which holds the symbols
 MANY_USERS = 16
 _AS_CARRIERS = 0.9  # the likeness of neighbouring samples
-_CHANCE_SHARE, _LEAST_SHARE = 1.4, 0.14  # a few users' covariances can match by chance, and the more the fewer they are
+_CHANCE_SHARE, _LEAST_SHARE = 1.5, 0.2  # a few users' covariances can match by chance, and the more the fewer they are
+_EVENING_OUT = 0.25  # a root of the covariance: snapshots share their paths, but each has other ones faded
 
 
 class AxisEvidence:
@@ -134,7 +135,8 @@ class AxisEvidence:
         if count > 4 and not is_set.all() and (is_set == is_set[0]).all():
             return f"its {count} users lack the same samples, as packets lack unused carriers"
         smoothness = _likeness(fading.swapaxes(0, 1).reshape(users.shape[1], -1)) if users.shape[1] > 3 else 0
-        if smoothness > _AS_CARRIERS and _shared_covariance(users) > max(_CHANCE_SHARE / count, _LEAST_SHARE):
+        by_chance = max(_CHANCE_SHARE / count, _LEAST_SHARE)
+        if smoothness > _AS_CARRIERS and _shared_covariance(users, _EVENING_OUT) > by_chance:
             return f"its {count} users share a covariance, and their samples are as alike as carriers"
         if count > 4 and _shared_covariance(users) > 0.4:
             return f"its {count} users have much the same covariance, as packets or snapshots of one user do"
@@ -198,11 +200,12 @@ def _holds_parts(values: np.ndarray, axis: int) -> bool:
     return False
 
 
-def _shared_covariance(users: np.ndarray) -> float:
-    """The mean cosine between users' covariances over all pairs of antennas, less their white part."""
+def _shared_covariance(users: np.ndarray, exponent: float = 1) -> float:
+    """The mean cosine between powers of users' covariances over all pairs of antennas, less their white part."""
     vectors = users[:, :, :32, :4].reshape(*users.shape[:2], -1).swapaxes(1, 2)
     count, pairs, _ = vectors.shape
-    covariances = vectors @ vectors.conj().swapaxes(1, 2)
+    powers, modes = np.linalg.eigh(vectors @ vectors.conj().swapaxes(1, 2))
+    covariances = (modes * np.maximum(powers, 0)[:, None] ** exponent) @ modes.conj().swapaxes(1, 2)
     covariances /= np.trace(covariances, axis1=1, axis2=2)[:, None, None]
     shapes = (covariances - np.eye(pairs) / pairs).reshape(count, -1)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
