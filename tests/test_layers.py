@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxprecode as jp
 
 LAYERS = [
-    "errors text",
+    "errors progress text",
     "_jax",
     "model",
     "sums nr projections",

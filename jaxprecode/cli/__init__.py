@@ -17,6 +17,7 @@ from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import lost_results, say
 from jaxprecode.errors import InputError, as_flags
 from jaxprecode.io.formats.paths import protecting_inputs
+from jaxprecode.progress import long_work
 
 # Each command's module and summary. Only the command that runs is imported, so the list of them needs no JAX.
 COMMANDS = {
@@ -82,7 +83,7 @@ def run() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, 1 for a failed check, computation or output, and 130 when interrupted."""
     lost_results.clear()
-    with warnings.catch_warnings(), as_flags(), protecting_inputs():
+    with warnings.catch_warnings(), as_flags(), protecting_inputs(), long_work("Still working", say):
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:

@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from jaxprecode.progress import reached
+
 lost_results: list[OSError] = []  # why standard output took no more
 
 
@@ -26,6 +28,7 @@ def progress(label: str, total: int | None = None, done: int = 0) -> Iterator[Ca
     from rich import console
     from rich import progress as bars
 
+    reached(label)
     screen = console.Console(stderr=True)
     columns = bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.TimeElapsedColumn()
     with bars.Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as display:

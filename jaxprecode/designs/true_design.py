@@ -41,6 +41,7 @@ from jaxprecode.model.groups import no_precoding, plain_precoders, with_undecode
 from jaxprecode.model.problem import Precoders, Problem, checked_precoders, weighted_bits_sent
 from jaxprecode.model.rate import Rate
 from jaxprecode.model.types import Matrices, Scalar
+from jaxprecode.progress import long_work, stage
 from jaxprecode.projections import per_antenna as within_each_antenna
 from jaxprecode.projections import total_power
 from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
@@ -200,7 +201,8 @@ def design(
         5.4 against 4.2
     """
     wishes = Wishes(refine, bool(shape), bool(per_antenna), initial, mesh, on, search)
-    return designed(problem, key, wishes)
+    with long_work("design"):
+        return designed(problem, key, wishes)
 
 
 class Wishes(NamedTuple):
@@ -222,7 +224,7 @@ def designed(
     *,
     solution: Solution | None = None,
     is_rated: bool = True,
-    progress: Progress = lambda *_: contextlib.nullcontext(),
+    progress: Progress = stage,
     keep: Callable[[Problem, Solution, Precoders], None] = lambda *_: None,
 ) -> Design:
     """`design`, for a caller who has the paper's `solution` already, or shows progress.

@@ -1,6 +1,5 @@
 """Adam on the true rate, from a few draws of a few drops in each step. It needs no labels."""
 
-import contextlib
 import functools
 import math
 import sys
@@ -14,6 +13,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxprecode._jax import loops
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import bounded_vmap, take
 from jaxprecode.asymptotic.system import System
@@ -31,8 +31,9 @@ from jaxprecode.model import limits
 from jaxprecode.model.checks import on_the_host, positive_count
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.padded_samples import power_of_two_from
-from jaxprecode.model.precision import in_own_precision, is_ample_in_single
+from jaxprecode.model.precision import in_own_precision, single_precision_for
 from jaxprecode.model.problem import Precoders, Problem
+from jaxprecode.progress import reached
 
 STEPS = 2000
 _DROPS_IN_A_STEP, _DRAWS_OF_A_DROP = 16, 16
@@ -71,7 +72,7 @@ def train_designer(
     unseen_drops = count_of(pool.unseen)
     trial_draws = power_of_two_from(_TRIAL_DRAWS // unseen_drops)
 
-    with jax.enable_x64(False) if all(map(is_ample_in_single, pool.members)) else contextlib.nullcontext():
+    with single_precision_for(*pool.members):
         seen = jax.device_put(pool.seen)
         views, state = _begun(seen.without_samples(), network_key)
         for start in range(0, steps, stride := math.ceil(steps / _REPORTS)):
@@ -79,6 +80,7 @@ def train_designer(
             state, rate = _trained(state, seen, views, step_key, (start, stop, steps), batch, per_antenna)
             if not np.isfinite(rate):
                 raise RuntimeError(f"training met NaN by step {stop}: compute in float64, or narrow the drops' SNRs")
+            reached(f"step {stop} of {steps}")
             if progress:
                 print(f"step {stop} of {steps}: {rate:.3f} bit/s/Hz on the training drops", file=sys.stderr, flush=True)
         trial = _tried(state.network, pool.unseen, trial_key, trial_draws, batch, per_antenna)
@@ -149,7 +151,7 @@ def _trained(
         network = jax.tree.map(lambda value, change: value + length * change, state.network, direction)
         return _State(network=network, adam=adam), total + rates.mean()
 
-    state, total = lax.fori_loop(start, stop, step, (state, jnp.zeros(())))
+    state, total = loops.fori_loop(start, stop, step, (state, jnp.zeros(())))
     return state, total / (stop - start)
 
 

@@ -28,6 +28,7 @@ from jaxprecode.model.problem import Precoders, Problem, checked_precoders
 from jaxprecode.model.types import Matrices
 from jaxprecode.nr import ldpc
 from jaxprecode.nr.waterfalls import level_waterfall
+from jaxprecode.progress import reached
 from jaxprecode.receivers import multistage
 from jaxprecode.receivers.bits import LARGEST_LLR
 from jaxprecode.receivers.ep import Likelihood
@@ -113,6 +114,7 @@ def simulate_multilevel(
         for frame in range(frames):
             outcome = send_frame(problem, blocks, codes, lengths, jax.random.fold_in(frame_key, frame), uses)
             lost += np.bincount(owners, np.asarray(outcome.wrong_bits)) > 0
+            reached(f"{frame + 1} of {frames} frames")
             if on_frame:
                 on_frame(frame + 1)
 

@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 from jaxprecode._jax.compiling import is_tracing
 from jaxprecode._jax.numerics import Arguments, Result, is_traced, replaced
 from jaxprecode.errors import InputError
+from jaxprecode.progress import long_work
 
 MOST_SINGLE_WEIGHT = 1e15  # in float32, as gradients are squared
 _WAY_TO = {
@@ -94,14 +95,15 @@ def checks_types(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 
 def on_the_host(way_out: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """`checks_arguments`, for a function that needs the values themselves."""
+    """`checks_arguments`, for a function that needs the values themselves. If it takes long, it shows its progress."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if is_tracing(args, kwargs):
                 raise InputError(f"{function.__name__} cannot run under jit, vmap or grad: {way_out}")
-            return function(*args, **kwargs)
+            with long_work(function.__name__):
+                return function(*args, **kwargs)
 
         return checks_arguments(call)
 

@@ -19,9 +19,9 @@ from jaxprecode.model.problem import Problem
 COSTLY_SUM = 4096  # vectors; from here the sums outweigh all else, compiling included
 
 
-def single_precision_for(problem: Problem) -> contextlib.AbstractContextManager[Any]:
+def single_precision_for(*problems: Problem) -> contextlib.AbstractContextManager[Any]:
     """For Monte Carlo over channels: float32, unless the scales are extreme."""
-    return jax.enable_x64(False) if is_ample_in_single(problem) else contextlib.nullcontext()
+    return jax.enable_x64(False) if all(map(is_ample_in_single, problems)) else contextlib.nullcontext()
 
 
 def is_ample_in_single(problem: Problem) -> bool:

@@ -1,6 +1,5 @@
 """One design, and every rate by which its report compares it with no precoding. Nothing here makes text."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from jaxprecode.model.draws import on_source
 from jaxprecode.model.groups import with_undecoded_of
 from jaxprecode.model.problem import Precoders, Problem
 from jaxprecode.model.rate import Rate
+from jaxprecode.progress import stage
 from jaxprecode.projections import per_antenna
 from jaxprecode.studies.evaluation import Evaluation, Rating, evaluate, fits_of, for_a_report
 from jaxprecode.sums.noise import DEFAULT_RULE
@@ -52,7 +52,7 @@ def study_design(
     problem: Problem,
     key: PRNGKeyArray,
     request: Request,
-    progress: Progress = lambda *_, **__: contextlib.nullcontext(lambda *_: None),
+    progress: Progress = stage,
     keep: Callable[[Problem, Solution, Precoders], None] = lambda *_: None,
 ) -> DesignStudy:
     """Design, then evaluate. `keep` gets the precoders as soon as there are any, and again once they are final."""

@@ -12,6 +12,7 @@ from jaxprecode.errors import InputError, option
 from jaxprecode.model import limits
 from jaxprecode.model.checks import finite_array
 from jaxprecode.model.problem import Problem, snr_gap_db
+from jaxprecode.progress import reached
 
 Row = dict[str, Any]
 OnRow = Callable[[Row], None] | None
@@ -33,6 +34,7 @@ def collect(
     for place, point in enumerate(points):
         try:
             if known[place] is None:
+                reached(f"point {place + 1} of {len(points)}")
                 known[place] = row = point | (study or {}) | measure(point)
                 if on_row:
                     on_row(row)

@@ -100,8 +100,7 @@ def posterior(
 ) -> Posterior:
     """For finite alphabets alone, and with no more outputs than streams. A covariance that is not wanted is zero."""
     count, _, streams = channel.shape
-    received = jnp.sum(channel * sent[:, None], axis=2) + noise
-    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, count)
+    log_mass = _log_masses(channel, alphabet, sent, noise)
     mass = jnp.exp(log_mass)
     total = mass.sum(axis=0)
 
@@ -127,8 +126,7 @@ def under_mismatch(
     It gives −log Σ_d p(d) q(d) / q(sent) in nats, the `doubt` of `Posterior`, and the moments of sent − d.
     """
     count, _, streams = channel.shape
-    received = jnp.sum(channel * sent[:, None], axis=2) + noise
-    log_mass = abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, count)
+    log_mass = _log_masses(channel, alphabet, sent, noise)
     top = log_mass.max(axis=0)
     mass = jnp.exp(log_mass - top[None])
     total = mass.sum(axis=0)
@@ -140,6 +138,12 @@ def under_mismatch(
         return Misses(sent - mean, covariance + outer_products(sent - mean))
 
     return log_total - doubt, doubt, only_if(wants_misses, misses, Misses.none(count, streams))
+
+
+def _log_masses(channel: Array, alphabet: Alphabet, sent: Array, noise: Array) -> Float[Array, "vectors count"]:
+    """Of the posterior, relative to the sent vector's likelihood."""
+    received = jnp.sum(channel * sent[:, None], axis=2) + noise
+    return abs2(noise).sum(axis=1)[None] - costs(channel, alphabet, received).reshape(-1, len(channel))
 
 
 def _moments(
