@@ -50,9 +50,12 @@ def command_line() -> argparse.ArgumentParser:
     output.add_argument("--quick", action="store_true", help="measure only the first rows")
     output.add_argument("--write", action="store_true", help="rewrite the manual's tables and figures in docs/")
     output.add_argument("--figures", type=Path, metavar="FOLDER", help="where figures go (default: build/figures)")
+    survey = parser.add_argument_group("options of survey")
+    survey.add_argument("--seed", type=int, default=0, metavar="N", help="from which its inputs follow")
+    survey.add_argument("--only", default="", metavar="WORD", help='keep the rows with this, such as "design jit"')
     gpu = parser.add_argument_group("options of gpu")
     gpu.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
-    gpu.add_argument("--small", action="store_true", help="one tiny problem, and a vmap of two")
+    gpu.add_argument("--small", action="store_true", help="only the exact rate and the link, in batches of two")
     gpu.add_argument("--precision", choices=["float64", "float32"], help="only this one")
     return parser
 
@@ -70,6 +73,8 @@ def main(arguments: list[str]) -> int:
             parser.error(f"{name} has nothing to write into the manual")
     if (options.second_cpu or options.small or options.precision) and names != ["gpu"]:
         parser.error("--second-cpu, --small and --precision are for gpu alone")
+    if (options.seed or options.only) and names != ["survey"]:
+        parser.error("--seed and --only are for survey alone")
     if len(names) == 1:
         return run(names[0], options)
 

@@ -21,6 +21,7 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
+    "survey": Benchmark("compiling, running and memory of every feature, through each interface", 20, None),
     "kernels": Benchmark("speed and error of the constellation sums", 2, quick=6),
     "core": Benchmark("time, GPU waits and memory of the search", 5, timed=True),
     "designs": Benchmark("time and rate of designs, up to 64 antennas and 256-QAM", 4, quick=1, timed=True),

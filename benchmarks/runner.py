@@ -27,7 +27,9 @@ def run(name: str, options: argparse.Namespace) -> int:
         figures = DOCS / "figures" if options.write else options.figures or FIGURES
         figures.mkdir(parents=True, exist_ok=True)
         print(f"Figures go to {figures}")
-    found = module.rows(figures) if benchmark.draws else module.rows()
+        found = module.rows(figures)
+    else:
+        found = module.rows(options.seed, options.only) if name == "survey" else module.rows()
 
     columns = getattr(module, "COLUMNS", ("what", "measured"))
     lines = [f"| {' | '.join(columns)} |", "|---" * len(columns) + "|"]

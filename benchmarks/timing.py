@@ -5,6 +5,7 @@ Importing this module turns on float64, in which the benchmarks compute.
 
 import functools
 import importlib.metadata
+import math
 import os
 import platform
 import re
@@ -17,6 +18,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from benchmarks import ROOT
 
 jax.config.update("jax_enable_x64", True)
 
@@ -46,13 +49,21 @@ def unit() -> float:
     return _UNITS[-1]
 
 
-def peak_gigabytes() -> float:
-    """Of this whole process, so far."""
+def peak_gigabytes(of_children: bool = False) -> float:
+    """Of this whole process so far, or of the largest one that it has run. Windows does not keep the latter."""
     if sys.platform == "win32":
-        return importlib.import_module("psutil").Process().memory_info().peak_wset / 1e9
+        return math.nan if of_children else importlib.import_module("psutil").Process().memory_info().peak_wset / 1e9
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF)
+    return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def in_a_new_home(folder: str) -> dict[str, Any]:
+    """The settings of `subprocess.run` for this checkout, in a folder that also holds its cache."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "JAX", "XLA"))}
+    environment = plain | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": folder}
+    return {"env": environment, "cwd": folder, "capture_output": True, "check": True}
 
 
 def machine() -> str:

@@ -9,14 +9,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jaxprecode as jp
-from benchmarks import ROOT
 from benchmarks.problems import correlated, sampled
-from benchmarks.timing import Rows, once, process_repeats
+from benchmarks.timing import Rows, in_a_new_home, once, process_repeats
 
 _SCRIPT = (
     "import sys, jax, jaxprecode as jp; jax.config.update('jax_enable_x64', True); jp.enable_cache(); "
@@ -36,11 +34,10 @@ _COMMANDS = (
 
 def twice(arguments: list[str]) -> list[float]:
     """The seconds of a first run of this checkout, and of a second."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "JAX", "XLA"))}
     with tempfile.TemporaryDirectory() as folder:
-        environment = plain | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": folder}
-        settings: dict[str, Any] = {"env": environment, "cwd": folder, "capture_output": True, "check": True}
-        return [once(lambda: subprocess.run([sys.executable, *arguments], **settings))[1] for _ in range(2)]
+        return [
+            once(lambda: subprocess.run([sys.executable, *arguments], **in_a_new_home(folder)))[1] for _ in range(2)
+        ]
 
 
 def rows() -> Rows:

@@ -1,88 +1,112 @@
-"""Rates, gradients and designs are computed on both devices, in both precisions.
+"""Rates, gradients, designs, training, plans, the link and the stored programs, on both devices.
 
-It needs no network, and exits with 1 if a result differs. Times leave out compiling, and short ones are medians of
-three.
+It needs no network and no installed package, and ends within eight minutes. It exits with 1 if a result differs, fails
+or is not reached in that time. Each device has a process of its own. Both compile at once, and are then timed in turn.
 """
 
-import statistics
-from collections.abc import Callable
+import contextlib
+import multiprocessing
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from multiprocessing.pool import Pool
 from typing import Any
 
 import jax
 import numpy as np
 
-import jaxprecode as jp
-from benchmarks.problems import correlated, stacked
-from benchmarks.timing import once
+from benchmarks import device_work
+from benchmarks.device_work import WORK
 
-# The relative error that a rate and a gradient may have, and the bits by which a design may differ: a search can take
-# another path after the last digit of one comparison.
-_ALLOWED = {"float64": (1e-8, 1e-6, 0.02), "float32": (1e-4, 5e-3, 0.02)}
-_LONG = 5  # seconds
-
-
-def on(device: Any, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The result on this device, and the seconds that it takes once compiled."""
-    placed = jax.device_put(arguments, device)
-    program = jax.jit(function).lower(*placed).compile()
-    result, seconds = once(lambda: program(*placed))
-    times = [seconds, *(once(lambda: program(*placed))[1] for _ in range(2 if seconds < _LONG else 0))]
-    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(result))
-    return jax.device_get(result), statistics.median(times)
+# The relative error of a rate, a gradient and the link's count of wrong bits, and the bits by which a design may
+# differ: a search or a decoder can take another path after the last digit of one comparison.
+ALLOWED = {
+    "float64": {"rate": 1e-8, "gradient": 1e-6, "errors": 0.02, "bits": 0.02},
+    "float32": {"rate": 1e-4, "gradient": 5e-3, "errors": 0.02, "bits": 0.02},
+}
+_SECONDS = 460
+_QUICKEST = 2  # pieces of work, which the small form takes
+_NO_GPU = 'JAX finds no GPU. From the checkout: pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
 
 
-def design(problem: jp.Problem, seed: Any) -> Any:
-    solution = jp.optimize(problem, jax.random.key(seed))
-    return solution.weighted_sum_rate, solution.converged
+class Table:
+    """Prints each row as it comes, and remembers whether all have held."""
+
+    def __init__(self) -> None:
+        self.holds = True
+        self.deadline = time.monotonic() + _SECONDS
+
+    def results(self, processes: list[Pool], function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Of all these processes at once."""
+        pending = [process.apply_async(function, arguments) for process in processes]
+        return [each.get(max(self.deadline - time.monotonic(), 0)) for each in pending]
+
+    def compare(self, precision: str, what: str, ours: dict[str, Any], theirs: dict[str, Any], times: Any) -> None:
+        for name, allowed in ((name, ALLOWED[precision][name]) for name in theirs):
+            found = difference(ours[name], theirs[name], is_relative=name != "bits")
+            self.holds &= found <= allowed
+            verdict = f"{name} {found:.1e} of {allowed:.0e}: {'holds' if found <= allowed else 'DIFFERS'}"
+            print(f"| {precision} | {what} | {verdict} | {times[0]:.3g} | {times[1]:.3g} |", flush=True)
+
+    @contextlib.contextmanager
+    def row(self, precision: str, what: str) -> Iterator[None]:
+        """A failure is a row too, and the check goes on."""
+        try:
+            yield
+        except Exception as error:
+            is_late = isinstance(error, multiprocessing.TimeoutError)
+            verdict = "NOT REACHED in eight minutes" if is_late else f"FAILS: {' '.join(repr(error).split())[:500]}"
+            self.holds = False
+            print(f"| {precision} | {what} | {verdict} | | |", flush=True)
 
 
-def distance(found: Any, expected: Any) -> float:
+def difference(found: Any, expected: Any, is_relative: bool) -> float:
     found, expected = (np.concatenate(list(map(np.ravel, jax.tree.leaves(each)))) for each in (found, expected))
-    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
-
-
-def compared(devices: list[Any], precision: str, problems: dict[str, jp.Problem], batch: int) -> bool:
-    """Print the rows of one precision, and say whether all hold."""
-    (rate_error, gradient_error, bits), verdicts = _ALLOWED[precision], []
-
-    def row(what: str, difference: float, allowed: float, times: Any) -> None:
-        verdicts.append(difference <= allowed)
-        verdict = f"{difference:.1e} of {allowed:.0e}: {'holds' if verdicts[-1] else 'DIFFERS'}"
-        print(f"| {precision} | {what} | {verdict} | {times[0]:.3g} | {times[1]:.3g} |", flush=True)
-
-    def designs(what: str, function: Callable[..., Any], problem: jp.Problem) -> None:
-        (ours, theirs), times = zip(*(on(device, function, problem, 0) for device in devices), strict=True)
-        row(what, np.abs(ours[0] - theirs[0]).max() if np.all([ours[1], theirs[1]]) else np.nan, bits, times)
-
-    for name, problem in problems.items():
-        both, plain = jax.value_and_grad(jp.weighted_sum_rate, 1), jax.device_get(jp.no_precoding(problem))
-        (ours, theirs), times = zip(*(on(device, both, problem, plain) for device in devices), strict=True)
-        row(f"{name}: the rate, timed with its gradient", distance(ours[0], theirs[0]), rate_error, times)
-        row(f"{name}: that gradient", distance(ours[1], theirs[1]), gradient_error, times)
-        designs(f"{name}: one design", design, problem)
-    name, first = next(iter(problems.items()))
-    cells = stacked([first.with_snr(snr) for snr in np.linspace(-5, 5, batch)])
-    designs(f"{name}: a vmap of {batch} designs, -5 to 5 dB", jax.vmap(design, (0, None)), cells)
-    return all(verdicts)
+    gaps = np.abs(found - expected)
+    return float(np.linalg.norm(gaps) / np.linalg.norm(expected) if is_relative else gaps.max())
 
 
 def check(second_cpu: bool, small: bool, only_precision: str | None) -> int:
     """Print the table, and give the exit code."""
-    if second_cpu:
-        jax.config.update("jax_num_cpu_devices", 2)
-    try:
-        devices = [jax.devices("cpu")[1] if second_cpu else jax.devices("gpu")[0], jax.devices("cpu")[0]]
-    except RuntimeError:
-        advice = 'From the checkout: pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
-        raise SystemExit(f"JAX finds no GPU. {advice}") from None
-    problems = {"2×1": correlated(2, 2, 1, "bpsk", 0)}
-    if not small:
-        problems = {"paper": jp.load_problem("paper", 5), "64×4": correlated(4, 64, 4, "qpsk", -8)}
-    card = "a second CPU device" if second_cpu else devices[0].device_kind
-    print(f"{card} against the CPU; JAX {jax.__version__}; {' '.join(devices[0].client.platform_version.split())}\n")
-    print(f"| precision | what | difference | seconds on {card} | on the CPU |\n|---|---|---|---|---|")
-    verdicts = []
-    for precision in [only_precision] if only_precision else _ALLOWED:
-        with jax.enable_x64(precision == "float64"):
-            verdicts.append(compared(devices, precision, problems, 2 if small else 256))
-    return 0 if all(verdicts) else 1
+    table = Table()
+    with _process("second cpu" if second_cpu else "gpu") as card, _process("cpu") as cpu:
+        ((platform, description),) = table.results([card], device_work.description)
+        if platform == "cpu" and not second_cpu:
+            raise SystemExit(_NO_GPU)
+        name = "a second CPU device" if second_cpu else "the GPU"
+        print(f"{name} against the CPU: {description}\n")
+        print(f"| precision | what | difference | seconds on {name} | on the CPU |\n|---|---|---|---|---|")
+        if not small:
+            _stored_programs(table, "cpu" if second_cpu else "gpu")  # a process with two devices stores none
+        for precision in [only_precision] if only_precision else ALLOWED:
+            for number, work in enumerate(WORK[:_QUICKEST] if small else WORK):
+                _work(table, [card, cpu], number, 2 if small else work.count, precision)
+    return 0 if table.holds else 1
+
+
+def _work(table: Table, processes: list[Pool], number: int, count: int, precision: str) -> None:
+    what, task = f"{count} {WORK[number].what}", (device_work.run, number, count, precision)
+    with table.row(precision, what):
+        table.results(processes, *task)
+        (ours, theirs), times = zip(*(table.results([process], *task)[0] for process in processes), strict=True)
+        table.compare(precision, what, ours, theirs, times)
+
+
+def _stored_programs(table: Table, device: str) -> None:
+    """One process stores a design's programs. A second must load them all, and get the CPU's rate."""
+    what = "a first `design` in a process that loads stored programs"
+
+    def in_new_processes(*caches: str) -> list[Any]:
+        with _process(device, caches[0]) as card, _process("cpu", caches[1]) as cpu:
+            return table.results([card, cpu], device_work.stored_design)
+
+    with table.row("float64", what), tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        (*_, stored), _ = in_new_processes(first, second)
+        (ours, theirs), times, (loaded, _) = zip(*in_new_processes(first, second), strict=True)
+        if not stored or loaded != stored:
+            raise RuntimeError(f"{len(stored)} programs were stored, and {len(loaded.items() - stored.items())} again")
+        table.compare("float64", what, ours, theirs, times)
+
+
+def _process(device: str, cache: str | None = None) -> Pool:
+    return multiprocessing.get_context("spawn").Pool(1, device_work.start, (device, cache))

@@ -49,7 +49,7 @@ COLUMNS = ("program", "fused kernels", "library calls", "loops of known length",
 
 
 def described(device: Any, function: Callable[..., Any], arguments: Any, batch: tuple[int, ...] = ()) -> list[str]:
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.NamedSharding(jax.sharding.Mesh([device], ("card",)), jax.P())
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(batch + np.shape(x), jax.typeof(x).dtype, sharding=place), arguments
     )

@@ -1,5 +1,7 @@
 """What a GPU would wait for, and the command that checks one."""
 
+import multiprocessing
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +14,7 @@ from jax import lax
 from references import random_channel
 
 import jaxprecode as jp
+from benchmarks.speed import gpu
 from benchmarks.speed.waits import waits_and_solver_calls
 
 KEY = jax.random.key(0)
@@ -34,20 +37,39 @@ def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
     assert np.all(np.array(waits_and_solver_calls(jp.optimize, problem, KEY)) <= most)
 
 
+def gpu_command(*flags):
+    """With the setting of a GPU machine, which hides the CPU."""
+    command = [sys.executable, "-m", "benchmarks", "gpu", *flags]
+    environment = os.environ | {"JAX_PLATFORMS": "cuda"}
+    return subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, text=True, capture_output=True)
+
+
 @pytest.mark.slow
 def test_the_gpu_command_runs_on_two_cpu_devices():
-    command = [sys.executable, "-m", "benchmarks", "gpu", "--second-cpu", "--small", "--precision=float32"]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
-    assert printed.startswith("a second CPU device against the CPU")
-    assert [printed.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [0, 4, 4]
+    done = gpu_command("--second-cpu", "--small", "--precision=float32")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.startswith("a second CPU device against the CPU: cpu, device 1")
+    assert [done.stdout.count(word) for word in ("| float64 |", "| float32 |", "holds")] == [0, 3, 3]
 
 
-def test_the_gpu_command_notices_a_device_that_differs(monkeypatch, capsys):
-    from benchmarks.speed import gpu
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
+def test_the_gpu_command_says_that_there_is_no_gpu():
+    done = gpu_command()
+    assert done.returncode == 1
+    assert "JAX finds no GPU" in done.stderr and "Traceback" not in done.stderr
 
-    def on(device, function, problem, given):
-        return ((1 + device, np.ones(2)), 1.0)
 
-    monkeypatch.setattr(gpu, "on", on)
-    assert not gpu.compared([0.03, 0], "float32", {"paper": jp.load_problem("paper")}, 2)
-    assert capsys.readouterr().out.count("DIFFERS") == 3
+@pytest.mark.parametrize("found", [{"rate": 1.001}, {"gradient": [1, 1.1]}, {"bits": 0.97}, {"bits": np.nan}])
+def test_the_gpu_command_notices_a_device_that_differs(found, capsys):
+    table = gpu.Table()
+    table.compare("float32", "work", found, jax.tree.map(np.ones_like, found), (1, 1))
+    assert not table.holds and "DIFFERS" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("error, verdict", [(RuntimeError(), "FAILS"), (multiprocessing.TimeoutError(), "NOT REACHED")])
+def test_the_gpu_command_counts_work_that_has_no_result(error, verdict, capsys):
+    table = gpu.Table()
+    with table.row("float32", "work"):
+        raise error
+    assert not table.holds and verdict in capsys.readouterr().out
