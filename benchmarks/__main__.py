@@ -52,7 +52,7 @@ def command_line() -> argparse.ArgumentParser:
     output.add_argument("--figures", type=Path, metavar="FOLDER", help="where figures go (default: build/figures)")
     survey = parser.add_argument_group("options of survey")
     survey.add_argument("--seed", type=int, default=0, metavar="N", help="from which its inputs follow")
-    survey.add_argument("--only", default="", metavar="WORD", help='keep the rows with this, such as "design jit"')
+    survey.add_argument("--only", default="", metavar="PATTERN", help='of the rows, such as "(direct|jit) large"')
     gpu = parser.add_argument_group("options of gpu")
     gpu.add_argument("--second-cpu", action="store_true", help="let a second CPU device stand in for the GPU")
     gpu.add_argument("--small", action="store_true", help="only the exact rate and the link, in batches of two")

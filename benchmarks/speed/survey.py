@@ -1,13 +1,14 @@
 """Every public feature, through each interface, on a small and a large input that follow from `--seed`.
 
 Each row has a process of its own. Compiling is the time by which a first call exceeds a second, and includes tracing.
-A `vmap` is over four SNRs, and a `grad` is in the powers and the precoders. Both are jitted. `--only WORD` keeps the
-rows that have this word.
+A `vmap` is over four SNRs, and a `grad` is in the powers and the precoders. Both are jitted. `--only PATTERN` keeps the
+rows that match it.
 """
 
 import functools
 import json
 import multiprocessing
+import re
 import subprocess
 import sys
 import tempfile
@@ -74,7 +75,7 @@ def rows(seed: int = 0, only: str = "") -> Rows:
     calls = [(name, interface) for name, feature in FEATURES.items() for interface in feature.interfaces]
     for name, interface in calls + [(name, "command") for name in COMMANDS]:
         measure = cost_of_a_command if interface == "command" else cost_of_a_call
-        for size in (size for size in SIZES if only in f"{name} {interface} {size}"):
+        for size in (size for size in SIZES if re.search(only, f"{name} {interface} {size}")):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 cost = process.submit(measure, name, interface, cells[size])
             yield f"`{name}`", interface, size, *_figures(cost)

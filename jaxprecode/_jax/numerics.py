@@ -186,6 +186,11 @@ def complex_moments(moments: Float[Array, "2*n 2*n"]) -> Complex[Array, "n n"]:
     return jax.lax.complex(xx + yy, yx - xy)
 
 
+def by_parts(move: Callable[[Array], Array], values: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """For a scatter, or a gather whose derivative is one: a GPU would take complex128 in a serial loop."""
+    return jax.lax.complex(move(values.real), move(values.imag))
+
+
 def stack(trees: Sequence[Tree]) -> Tree:
     """Pytrees of one structure as one pytree with a leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

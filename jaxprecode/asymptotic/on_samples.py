@@ -14,6 +14,7 @@ counts. The real and the imaginary part of each stream are then two streams at h
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from jaxprecode._jax.numerics import (
     adjoint,
     as_complex,
     bounded_vmap,
+    by_parts,
     epsilon,
     full_precision,
     in_chunks,
@@ -83,7 +85,8 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
     """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR."""
     samples: Any = system.samples
     sent, count = _Streams.of(system.kinds), len(samples) if system.count is None else system.count
-    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)[:, :, sent.owners, sent.columns]
+    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)
+    joint = by_parts(lambda part: part[:, :, sent.owners, sent.columns], joint)
     is_proper = not pseudo_variances([kind.alphabet[0] for kind in system.kinds]).any()  # traced points are not
     streams, share = (sent, 1.0) if is_proper else (sent.doubled(), 0.5)
     entries, identity = np.nonzero(streams.together), np.eye(len(streams.owners))
@@ -123,12 +126,12 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         following = function_of(
             jnp.where(gaussian, identity, following) * gains, lambda x: jnp.log1p(jnp.maximum(x, 0))
         )
-        slopes = jnp.zeros((*joint.shape[:2], len(modal), modal.shape[2]), joint.dtype)
         by_stream = (joint - joint @ s @ shrunk) @ s
         if not is_proper:
             along, across = jnp.split(by_stream @ spread, 2, axis=2)
             by_stream = (along - 1j * across) / 2
-        slopes = slopes.at[:, :, sent.owners, sent.columns].set(by_stream)
+        by_user = jnp.zeros((*joint.shape[:2], len(modal), modal.shape[2])).at[:, :, sent.owners, sent.columns]
+        slopes = by_parts(by_user.set, by_stream)
         gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / count  # Hᴴ A S (I + AᴴA S)⁻¹
         if system.probing is not None:
             gradient += _through_the_pilots(system, jnp.einsum("mrks,kts->mrkt", slopes, modal.conj()) / count)
@@ -163,8 +166,10 @@ def _sums(system: System, streams: _Streams, root: Square, rule: NoiseRule, for_
         if not kind.alphabet[0].is_gaussian:
             blocks = places[..., None], places[..., None, :]
             gains = jnp.ones((len(places), places.shape[2]))
-            own, errors = group_sums(kind, symbols, rule, for_search, root[blocks], gains, False, _information_and_mmse)
-            information, mmse = information + own.sum(), mmse.at[blocks].set(errors)
+            roots = by_parts(operator.itemgetter(blocks), root)
+            own, errors = group_sums(kind, symbols, rule, for_search, roots, gains, False, _information_and_mmse)
+            information += own.sum()
+            mmse += by_parts(jnp.zeros(root.shape).at[blocks].set, errors)
     return information, mmse[:-1, :-1]
 
 

@@ -185,22 +185,31 @@ def _posterior_moments(user: User, gram: np.ndarray, nodes: Nodes, printed: bool
     vectors = all_vectors((user.modulation,) * size).T
     signals = vectors @ channel.T
     mmse, fourth = np.zeros((size, size), complex), np.zeros((size,) * 4, complex)
-    for chunk in np.array_split(np.arange(len(nodes.weights)), -(-len(nodes.weights) * len(vectors) // 2**20)):
+    for chunk in np.array_split(np.arange(len(nodes.weights)), -(-len(nodes.weights) * len(vectors) // 2**17)):
         sent, noise = ((part[:size, chunk] + 1j * part[size:, chunk]).T for part in (nodes.sent, nodes.noise))
-        exponent = 2 * ((sent @ channel.T + noise).conj() @ signals.T).real - np.sum(np.abs(signals) ** 2, axis=1)
+        exponent = 2 * _as_reals(sent @ channel.T + noise) @ _as_reals(signals).T - np.sum(np.abs(signals) ** 2, axis=1)
         posterior = np.exp(exponent - exponent.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
-        mean, weights = posterior @ vectors, nodes.weights[chunk]
+        mean, weights = _expected(posterior, vectors), nodes.weights[chunk]
         error = sent - mean
         if printed:
             phi, pseudo = _outer(error, error.conj()), _outer(error, error)
         else:
-            phi = np.tensordot(posterior, _outer(vectors, vectors.conj()), 1) - _outer(mean, mean.conj())
-            pseudo = np.tensordot(posterior, _outer(vectors, vectors), 1) - _outer(mean, mean)
+            phi = _expected(posterior, _outer(vectors, vectors.conj())) - _outer(mean, mean.conj())
+            pseudo = _expected(posterior, _outer(vectors, vectors)) - _outer(mean, mean)
         mmse += np.tensordot(weights, _outer(error, error.conj()), 1)
-        fourth += np.einsum("v,vin,vqj->jinq", weights, phi, phi, optimize=True)
-        fourth += np.einsum("v,vjn,viq->jinq", weights, pseudo.conj(), pseudo, optimize=True)
+        fourth += np.einsum("vin,vqj->jinq", weights[:, None, None] * phi, phi, optimize=True)
+        fourth += np.einsum("vjn,viq->jinq", weights[:, None, None] * pseudo.conj(), pseudo, optimize=True)
     return mmse, fourth
+
+
+def _expected(posterior: Float[np.ndarray, "nodes vectors"], values: np.ndarray) -> np.ndarray:
+    """Of complex values for each vector. A real product takes half the work."""
+    return np.tensordot(posterior, _as_reals(values), 1).view(complex)
+
+
+def _as_reals(values: Complex[np.ndarray, "*rows n"]) -> Float[np.ndarray, "*rows 2*n"]:
+    return np.ascontiguousarray(values, complex).view(float)
 
 
 def _terms(

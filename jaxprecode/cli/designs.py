@@ -190,7 +190,8 @@ def verify(
         problem, blocks = given.read_planned(snr, plan)
     else:
         problem = given.read(snr)
-        blocks = random_precoders(problem, key) if precoders is None else _precoders_from(precoders, problem, key)
+        statistics = problem.without_samples()
+        blocks = random_precoders(statistics, key) if precoders is None else _precoders_from(precoders, problem, key)
     with progress("Comparing gradients"):
         others = (
             {"proposition2_as_printed": jp.proposition2_as_printed(problem, blocks, rule).gradient} if printed else {}

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only, without_derivative
-from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, stack_padded, take
+from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, only_if, stack_padded, take
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.asymptotic.system import Modal, System
 from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, ascend, from_vector, has_converged
@@ -29,7 +29,15 @@ from jaxprecode.model.constellations import Constellation, Modulation, alphabet_
 from jaxprecode.model.draws import Source, draw_channels, joint_channel, on_source
 from jaxprecode.model.groups import no_precoding
 from jaxprecode.model.prefixes import Prefixes
-from jaxprecode.model.problem import Precoders, Problem, User, checked_precoders, require_decoded, require_known_channel
+from jaxprecode.model.problem import (
+    Precoders,
+    Problem,
+    User,
+    checked_precoders,
+    require_decoded,
+    require_known_channel,
+    weighted_bits_sent,
+)
 from jaxprecode.model.rate import Rate
 from jaxprecode.model.stand_ins import require_fixed_points, require_uniform
 from jaxprecode.model.types import Matrices, Reals, Scalar
@@ -39,8 +47,9 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned
 from jaxprecode.text import summarised
 
 _MAX_STEPS, _AT_ONCE = 200, 4
-_TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)
-_SCORING_RULE = Thinned(Sobol(), 1 / 4, 2048)
+_TUNING_RULE = Thinned(Sobol(seed=1), 1 / 16, 1024)  # half as many nodes would lose 0.005 bit
+_SCORING_RULE = Thinned(Sobol(), 1 / 16, 1024)  # whose error is far below the scatter of the gains between draws
+_ALONE, _IN_A_MEAN = 3e-4, 1e-3  # tolerances of one design, in bits of the heaviest user
 
 
 @summarised()
@@ -115,7 +124,8 @@ def instantaneous_rate(
     """The ergodic rate when the precoders are designed anew for each channel.
 
     It is the `exact_rate` of the statistical `precoders`, plus the mean gain over them on `draws` channels.
-    Each channel's design starts from them, and once more at random.
+    Each channel's design starts from them, and once more at random. A channel that already carries all but
+    0.001 of a bit keeps them.
 
     Args:
         problem: the users.
@@ -173,7 +183,7 @@ def _instantaneous_design(
 ) -> InstantaneousDesign:
     message = "instantaneous_design has first derivatives only: differentiate mutual_information at its precoders"
     problem, channels = first_order_only((problem, tuple(map(as_complex, channels))), message)
-    precoders, converged = _ascend(*lax.stop_gradient((problem, channels, no_precoding(problem))), key, starts)
+    precoders, converged = _ascend(*lax.stop_gradient((problem, channels, no_precoding(problem))), key, starts, _ALONE)
     precoders = tuple(block * change for block, change in zip(precoders, power_change(problem.powers), strict=True))
     rates = _user_rates(problem, channels, precoders, DEFAULT_RULE)
     return InstantaneousDesign(precoders, rates @ problem.weights, rates, converged)
@@ -184,11 +194,16 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
     def of_draw(index: Array) -> tuple[Array, Array]:
         channel_key, start_key, phase_key = jax.random.split(jax.random.fold_in(key, index), 3)
         channels = take(draw_channels(problem, channel_key, 1), 0)
-        designed, converged = _ascend(problem, channels, base, start_key, 2)
-        pair = tuple(jnp.stack([as_complex(old), new]) for old, new in zip(base, designed, strict=True))
         phase = jnp.exp(2j * jnp.pi * jax.random.uniform(phase_key))  # so that integration errors average out
-        before, after = lax.map(lambda each: _user_rates(problem, channels, each, _SCORING_RULE, phase), pair)
-        return after - before, converged
+        before = _user_rates(problem, channels, base, _SCORING_RULE, phase)
+        has_room = weighted_bits_sent(problem) - before @ problem.weights > _IN_A_MEAN * problem.weights.max()
+
+        def gain() -> tuple[Array, Array]:
+            designed, converged = _ascend(problem, channels, base, start_key, 2, _IN_A_MEAN)
+            return _user_rates(problem, channels, designed, _SCORING_RULE, phase) - before, converged
+
+        gains, converged = only_if(has_room, gain, (0 * before, jnp.array(True)))
+        return gains * has_room, converged | ~has_room
 
     return map_members(
         of_draw, jnp.arange(draws), mesh, 2**20 * max(math.isqrt(alphabet_size(problem.alphabet)) // 2, 8)
@@ -196,7 +211,7 @@ def _gains(problem: Problem, base: Precoders, key: PRNGKeyArray, draws: int, mes
 
 
 def _ascend(
-    problem: Problem, channels: Sequence[Array], first: Precoders, key: PRNGKeyArray, starts: int
+    problem: Problem, channels: Sequence[Array], first: Precoders, key: PRNGKeyArray, starts: int, tolerance: float
 ) -> tuple[Precoders, Array]:
     shapes = [(user.channel.tx, user.streams) for user in problem.users]
     edges = np.cumsum([streams for _, streams in shapes])[:-1]
@@ -215,7 +230,7 @@ def _ascend(
 
     def climb(starts: Array) -> Ascent:
         ascents = Ascent.begin(Objective(evaluate), LBFGS, jax.vmap(spheres.project)(starts), _MAX_STEPS)
-        return ascend(Objective(evaluate), LBFGS, spheres.project, ascents, starts[0], 3e-4, _MAX_STEPS)
+        return ascend(Objective(evaluate), LBFGS, spheres.project, ascents, starts[0], tolerance, _MAX_STEPS)
 
     given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)

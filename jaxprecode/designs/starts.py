@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, PRNGKeyArray
 
 from jaxprecode._jax import lapack
+from jaxprecode._jax.compiling import compiled
 from jaxprecode._jax.numerics import abs2, as_complex, padded
 from jaxprecode.asymptotic.system import Kind, Modal, System
 from jaxprecode.asymptotic.user_sums import can_be_summed, is_real, mixes_groups
@@ -109,6 +110,7 @@ def _for_each_user(system: System, function: Callable[[Kind, Array, Array], Arra
     return system.in_user_order(parts)
 
 
+@compiled()
 def random_precoders(problem: Problem, key: PRNGKeyArray) -> Precoders:
     system = System.of(problem)
     allowed = allowed_entries(system)

@@ -185,7 +185,7 @@ class Channel:
             warnings.warn(message, stacklevel=2)
         _, u_rx = _modes(xp.tensordot(samples, samples.conj(), ((0, 2), (0, 2))))
         _, u_tx = _modes(xp.tensordot(samples.conj(), samples, ((0, 1), (0, 1))))
-        coupling = xp.mean(abs2(u_rx.conj().T[None] @ samples @ u_tx[None]), axis=0)
+        coupling = xp.mean(abs2(_between_modes(samples, u_rx, u_tx)), axis=0)
         if model == "kronecker":
             coupling = coupling.sum(axis=1, keepdims=True) / coupling.sum() * coupling.sum(axis=0, keepdims=True)
         return cls(u_rx, u_tx, coupling, samples)
@@ -389,6 +389,12 @@ def _unitary(values: Any, field: str, size: int) -> Any:
     return left @ right
 
 
+def _between_modes(samples: Complex[Any, "count rx tx"], u_rx: Any, u_tx: Any) -> Complex[Any, "count rx tx"]:
+    """U_Rᴴ H U_T by two large products, where `@` would take two small ones for each sample."""
+    xp = samples.__array_namespace__()
+    return xp.tensordot(xp.tensordot(samples, u_rx.conj(), (1, 0)), u_tx, (1, 0))
+
+
 def _modes(matrix: Complex[Any, "n n"]) -> tuple[Float[Any, " n"], Complex[Any, "n n"]]:
     """Eigenvalues and eigenvectors, strongest first."""
     powers, basis = safe_eigh(matrix) if is_traced(matrix) else np.linalg.eigh(matrix)
@@ -455,7 +461,7 @@ def fit_quality(channel: Channel) -> FitQuality:
     samples = np.asarray(channel.samples, complex) / np.sqrt(channel.gain)
     mean_power = np.sum(np.abs(samples.mean(axis=0)) ** 2) * len(samples) / np.sum(np.abs(samples) ** 2)
     subset = samples[:: -(-len(samples) // _MOST_SAMPLES)]
-    modes = (np.conj(channel.u_rx).T @ subset @ np.asarray(channel.u_tx)).reshape(len(subset), -1)
+    modes = _between_modes(subset, np.asarray(channel.u_rx), np.asarray(channel.u_tx)).reshape(len(subset), -1)
     gram, power = (
         modes @ modes.conj().T if len(modes) < modes.shape[1] else modes.conj().T @ modes,
         np.abs(modes) ** 2,

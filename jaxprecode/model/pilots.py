@@ -15,7 +15,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxprecode._jax.numerics import abs2, adjoint, as_complex, inverse_factor, padded, safe_sqrt, stack_padded
+from jaxprecode._jax.numerics import (
+    abs2,
+    adjoint,
+    as_complex,
+    by_parts,
+    inverse_factor,
+    padded,
+    safe_sqrt,
+    stack_padded,
+)
 from jaxprecode.model.channels import Channel, heard_mean, receive_duals
 from jaxprecode.model.problem import Problem
 
@@ -53,17 +62,26 @@ class Estimator(NamedTuple):
         return abs2(adjoint(self.u_tx) @ precoders).sum(axis=2)
 
     @property
+    def noises(self) -> Float[Array, "users rx 1"]:
+        """ν."""
+        return abs2(self.duals).sum(axis=2, keepdims=True)
+
+    @property
     def sensitivities(self) -> Float[Array, "users rx 1"]:
         """τ / ν: a pilot's SNR at unit power and gain."""
-        return self.uses[:, None, None] / abs2(self.duals).sum(axis=2, keepdims=True)
+        return self.uses[:, None, None] / self.noises
+
+    def pilot_snrs(self, powers: Powers) -> Float[Array, "users rx tx"]:
+        """τ p G / ν."""
+        return self.sensitivities * (powers[:, None] * self.coupling)
 
     def errors(self, powers: Powers) -> Float[Array, "users rx tx"]:
         """G_error."""
-        return self.coupling / (1 + self.sensitivities * (powers[:, None] * self.coupling))
+        return self.coupling / (1 + self.pilot_snrs(powers))
 
     def known(self, powers: Powers) -> Float[Array, "users rx tx"]:
         """G − G_error, in a form that keeps its digits."""
-        return self.errors(powers) * (self.sensitivities * (powers[:, None] * self.coupling))
+        return self.errors(powers) * self.pilot_snrs(powers)
 
     def whitening(self, powers: Powers) -> Complex[Array, "rx rx"]:
         """L⁻¹, for C = L Lᴴ."""
@@ -76,7 +94,7 @@ class Estimator(NamedTuple):
         amplitudes = safe_sqrt(self.uses[:, None] * powers)
         fading = channels if self.means is None else channels - self.means
         received = jnp.einsum("crkt,ktm->crkm", fading, self.u_tx * amplitudes[:, None]) + noise
-        gains = self.errors(powers) * amplitudes[:, None] / abs2(self.duals).sum(axis=2, keepdims=True)
+        gains = self.errors(powers) * amplitudes[:, None] / self.noises
         filters = jnp.einsum("kan,knm,knb->kmab", self.u_rx, gains, self.duals)
         estimated = jnp.einsum("cakm,ktm->cakt", jnp.einsum("kmab,cbkm->cakm", filters, received), self.u_tx.conj())
         return estimated if self.means is None else estimated + self.means
@@ -104,10 +122,12 @@ def estimated_uses(
     blocks, true = as_complex(stack_padded(precoders)), side_by_side(channels)
     powers, owners = estimator.powers(blocks), problem.stream_owners
     columns = [stream for user in problem.users for stream in range(user.streams)]
-    believed, real = (
-        jnp.repeat(jnp.einsum("crkt,kts->crks", each, blocks)[:, :, owners, columns], block_length, 0)[: len(sent)]
-        for each in (estimator.estimates(true, pilot_noise, powers), true)
-    )
+
+    def precoded(channels: Stacked) -> Complex[Array, "uses rx streams"]:
+        by_stream = by_parts(lambda part: part[:, :, owners, columns], jnp.einsum("crkt,kts->crks", channels, blocks))
+        return jnp.repeat(by_stream, block_length, 0)[: len(sent)]
+
+    believed, real = precoded(estimator.estimates(true, pilot_noise, powers)), precoded(true)
     whitening = estimator.whitening(powers)
     return Estimated(
         channel=jnp.einsum("ar,crs->cas", whitening, believed),

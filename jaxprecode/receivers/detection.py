@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -101,5 +102,6 @@ def extrinsic(
     if detector == "ep":
         posterior = functools.partial(ep.posterior, groups=Groups.of(alphabet, blocks))
     parts = tuple(map(in_chunks, (as_complex(received), as_complex(channel), priors)))
-    llrs = lax.map(lambda part: posterior(part[0], part[1], part[2].T).T, parts)
+    # Without the checkpoint, reverse mode would keep every chunk's working arrays.
+    llrs = lax.map(jax.checkpoint(lambda part: posterior(part[0], part[1], part[2].T).T), parts)
     return jnp.clip(llrs.reshape(-1, priors.shape[1])[:uses] - priors, -LARGEST_LLR, LARGEST_LLR)

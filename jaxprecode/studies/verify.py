@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
@@ -19,7 +20,7 @@ from jaxprecode.designs.starts import summable_part
 from jaxprecode.errors import InputError
 from jaxprecode.model.channels import centred
 from jaxprecode.model.checks import on_the_host
-from jaxprecode.model.problem import Problem, checked_precoders
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, distinct_weights
 from jaxprecode.model.types import Matrices
 from jaxprecode.sums.noise import DEFAULT_RULE, GaussHermite, NoiseRule, Sobol
 from jaxprecode.text import summarised
@@ -94,7 +95,7 @@ def verify(
         gradients[name] = [np.asarray(block) for block in given]
 
     reference = _flat(problem, gradients["autodiff"])
-    scale = max(float(np.linalg.norm(reference)), min(rate, float(problem.weights.max())) / 4, 1e-30)
+    scale = max(float(np.linalg.norm(reference)), min(rate, max(distinct_weights(problem))) / 4, 1e-30)
 
     def distance(first: Blocks, second: Blocks) -> float:
         return float(np.linalg.norm(_flat(problem, first) - _flat(problem, second))) / scale
@@ -126,9 +127,14 @@ def verify(
     else:
         notes.append(f"Finite differences ran along {len(directions)} random directions")
 
-    system = System.of(problem)
-    kkt = kkt_conditions(system, system.to_modal(blocks), system.to_modal(gradients["kkt_gradient"]))
+    kkt = _kkt_conditions(problem, blocks, gradients["kkt_gradient"])
     return Verification(gradients, errors, tolerances, kkt, notes)
+
+
+@compiled()
+def _kkt_conditions(problem: Problem, precoders: Precoders, gradient: Blocks) -> KKTConditions:
+    system = System.of(problem)
+    return kkt_conditions(system, system.to_modal(precoders), system.to_modal(gradient))
 
 
 def _autodiff_and_closed_form(problem: Problem, blocks: Any, rule: NoiseRule) -> dict[str, Blocks]:
@@ -157,14 +163,20 @@ def _directions(problem: Problem, blocks: Any) -> Complex[np.ndarray, "direction
     entries = sum(user.channel.tx * user.streams for user in problem.users)
     if entries <= _MOST_ENTRIES and not any(user.is_grouped for user in problem.users):
         return np.concatenate([np.eye(entries), 1j * np.eye(entries)])
-    system = System.of(problem)
-    modal = system.to_modal(blocks)
-    noise, within = (
-        jax.random.normal(jax.random.key(0), (_DIRECTIONS, *modal.shape), modal.dtype),
-        summable_part(system, modal),
-    )
-    rows = np.array([np.concatenate([np.ravel(block) for block in system.from_modal(within(each))]) for each in noise])
+    rows = np.asarray(_random_directions(problem, blocks))
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+@compiled()
+def _random_directions(problem: Problem, precoders: Precoders) -> Complex[jax.Array, "directions entries"]:
+    system = System.of(problem)
+    modal = system.to_modal(precoders)
+    within = summable_part(system, modal)
+
+    def direction(noise: jax.Array) -> jax.Array:
+        return jnp.concatenate([block.ravel() for block in system.from_modal(within(noise))])
+
+    return jax.vmap(direction)(jax.random.normal(jax.random.key(0), (_DIRECTIONS, *modal.shape), modal.dtype))
 
 
 def _central_difference(problem: Problem, blocks: Any, rule: NoiseRule, direction: np.ndarray) -> float:
