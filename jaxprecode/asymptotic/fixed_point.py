@@ -131,7 +131,7 @@ def solve(equations: Equations, modal: Modal, max_iterations: Any = MAX_ITERATIO
 
 
 def solve_and_finish(
-    equations_for: Callable[[Bool[Array, ""]], Equations], modal: Modal, max_iterations: Any
+    equations_for: Callable[[Bool[Array, ""]], Equations], modal: Modal, max_iterations: Any, least_tolerance: float
 ) -> tuple[Float[Array, ""], Modal, Bool[Array, ""]]:
     """`solve`, and then f and its gradient from one last sweep, which the equations are told of.
 
@@ -142,7 +142,7 @@ def solve_and_finish(
         solver, is_last = state.solver, state.is_solved
         warm = is_last, jnp.stack([solver.best.losses] * 2)
         sweeps = jnp.where(is_last, 1, max_iterations)
-        advanced, is_solved = solver.advanced(equations_for(is_last), _tolerance(), sweeps, warm)
+        advanced, is_solved = solver.advanced(equations_for(is_last), max(_tolerance(), least_tolerance), sweeps, warm)
         return _Finishing(solver=advanced, converged=solver.converged, is_solved=is_solved, is_finished=is_last)
 
     no = jnp.array(False)

@@ -34,6 +34,8 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule, Sobol, Thinned, Thinn
 Derivative = Literal["autodiff", "closed_form"]
 # Without any, the program is little more than half as long. Only the gradient's need the fixed point's own derivative.
 _Derivatives = Literal["none", "of the rate", "of the gradient too", "closed form on samples"]
+# The tolerance for a large QAM's design. Nobody takes differences of its rate, and this halves the costly sweeps.
+_IN_A_REPORT = 1e-4
 
 
 @checks_arguments
@@ -206,7 +208,10 @@ def rate_and_gradient(
         members = members[:, None, None]
         if derivatives == "none":
             rate, gradient, converged = fixed_point.solve_and_finish(
-                lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes), modal, max_iterations
+                lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes),
+                modal,
+                max_iterations,
+                least_tolerance=_IN_A_REPORT * (axes == "real"),
             )
             return (rate, gradient), (rate, converged)
         equations = equations_of(frozen_system, frozen_modal * members, coarse, axes)

@@ -35,6 +35,7 @@ from jaxprecode.designs.winners import Request, default_starts, winners
 from jaxprecode.exact.batch import Batch
 from jaxprecode.exact.bounds import require_bounded
 from jaxprecode.exact.derivative import with_derivative
+from jaxprecode.exact.monte_carlo import unasked_rate
 from jaxprecode.model.checks import checks_arguments
 from jaxprecode.model.draws import Source, is_fixed, on_source
 from jaxprecode.model.groups import no_precoding, plain_precoders, with_undecoded_of
@@ -254,6 +255,9 @@ def designed(
     if is_large or (wishes.refine is False and not is_rated):
         outcome = Outcome.UNTESTED if wishes.refine is None else Outcome.NOT_ASKED
         found = [_unrated(problem, start, solution, outcome) for start in starts]
+    elif has_nothing_to_choose(problem) and len(starts) == 1:
+        with progress("Rating"):
+            found = [_without_a_choice(on_source(problem, wishes.on), starts[0], solution, key, wishes)]
     else:
         with progress("Refining on the true rate"):
             found = _contested(on_source(problem, wishes.on), starts, solution, fixed_initial, key, wishes)
@@ -297,6 +301,16 @@ def _unrated(problem: Problem, start: _Start, solution: Solution, outcome: Outco
     converged = has_converged(_known(start.status))
     found = Design(precoders=start.precoders, problem=problem, converged=converged, solution=solution, climb=climb)
     return found, start.nus
+
+
+def _without_a_choice(problem: Problem, start: _Start, solution: Solution, key: PRNGKeyArray, wishes: Wishes) -> _Found:
+    """The design is no precoding, so one rating serves for both, and no climb is compiled."""
+    found, nus = _unrated(
+        problem, start, solution, Outcome.NOT_ASKED if wishes.refine is False else Outcome.LITTLE_TO_GAIN
+    )
+    rate = unasked_rate(problem, tuple(map(_known, start.precoders)), key, wishes.mesh)
+    converged = found.converged & (rate.weighted_sum_rate >= 0)
+    return dataclasses.replace(found, rate=rate, baseline=rate, converged=converged), nus
 
 
 def _contested(

@@ -1,5 +1,6 @@
 """The exact ergodic rate, by Monte Carlo over channels, symbols and noise."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int, PRNGKeyArray
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.compiling import compiled, is_tracing
 from jaxprecode._jax.derivatives import held_fixed
 from jaxprecode.errors import InputError
 from jaxprecode.exact import bounds
@@ -22,7 +23,8 @@ from jaxprecode.model.checks import checks_arguments, nonnegative_array, positiv
 from jaxprecode.model.constellations import alphabet_size
 from jaxprecode.model.draws import Source, on_source
 from jaxprecode.model.padded_samples import padding_samples
-from jaxprecode.model.problem import Precoders, Problem, checked_precoders
+from jaxprecode.model.precision import in_own_precision, single_precision_for
+from jaxprecode.model.problem import Precoders, Problem, checked_precoders, with_shaping_as_data
 from jaxprecode.model.rate import Rate
 from jaxprecode.model.types import Matrices, Scalar
 
@@ -110,6 +112,18 @@ def exact_rate(
         return with_derivative(given, found, key, Batch.of_particles(problem, _SLOPE_PARTICLES), mesh)
     found = rated(problem, precoders, key, Effort(target, 0.0, max_draws // turn_draws), batch, mesh)
     return with_derivative(given, found, key, batch, mesh)
+
+
+def unasked_rate(
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, mesh: Mesh | None, slack: float = 1
+) -> Rate:
+    """The true rate with the `Effort.unasked`, whose error may be `slack` times as large. It has no derivative."""
+    problem = with_shaping_as_data(problem)
+    batch = Batch.quick(problem)
+    effort = Effort.unasked(batch)
+    with contextlib.nullcontext() if is_tracing(problem, precoders, key) else single_precision_for(problem):
+        found = rated(problem, precoders, key, effort._replace(precision=slack * effort.precision), batch, mesh)
+    return in_own_precision(found)
 
 
 def needs_bounds(problem: Problem) -> bool:

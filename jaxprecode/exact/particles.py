@@ -200,29 +200,35 @@ def _errors(
     Few particles make the first too large and the second too small. Given the others, R d has unit covariance in the
     Gaussian streams.
     """
-    streams = len(tree.order)
-    is_summed = np.arange(streams) >= streams - summed
-    misses = (swarm.residuals - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
-    halves = jnp.exp(swarm.log_weights - log_sum[:, None]) / 2
-    moments = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", misses * halves[..., None], misses))
+    _, square = _miss_moments(tree, summed, swarm, log_sum)
     inverse = jnp.transpose(tree.inverse, (1, 2, 0))
-    return inverse @ (moments + (np.eye(streams, dtype=bool) & ~is_summed[None])[None]) @ adjoint(inverse)
+    return inverse @ (square / 2 + jnp.diag(_is_gaussian(tree, summed))[None]) @ adjoint(inverse)
 
 
 def _bordered_misses(
     tree: Tree, summed: Int[Array, ""], swarm: _Swarm, log_sum: Float[Array, " count"]
 ) -> Complex[Array, "count streams+1 streams+1"]:
     """In the Gaussian streams, R (sent − d) has unit covariance around minus the offsets."""
-    streams = len(tree.order)
-    is_summed = np.arange(streams) >= streams - summed
-    misses = (swarm.residuals - real_vectors(tree.offsets).T[:, None]) * jnp.tile(is_summed, 2)[None, None]
-    weighted = misses * jnp.exp(swarm.log_weights - log_sum[:, None])[..., None]
-    finite_mean = lax.complex(*jnp.split(weighted.sum(axis=1), 2, axis=1))
-    covariance = jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", weighted, misses)) - outer_products(finite_mean)
-    covariance += (np.eye(streams, dtype=bool) & ~is_summed[None])[None]
+    finite_mean, square = _miss_moments(tree, summed, swarm, log_sum)
+    is_gaussian = _is_gaussian(tree, summed)
+    covariance = square - outer_products(finite_mean) + jnp.diag(is_gaussian)[None]
     inverse = jnp.transpose(tree.inverse, (1, 2, 0))
-    mean = jnp.sum(inverse * (finite_mean - tree.offsets.T * ~is_summed[None])[:, None], axis=2)
+    mean = jnp.sum(inverse * (finite_mean - tree.offsets.T * is_gaussian[None])[:, None], axis=2)
     return Misses(mean, inverse @ covariance @ adjoint(inverse) + outer_products(mean)).bordered()
+
+
+def _miss_moments(tree: Tree, summed: Int[Array, ""], swarm: _Swarm, log_sum: Float[Array, " count"]) -> Misses:
+    """The posterior's first and second moments of R (sent − d), in the summed streams."""
+    is_summed = jnp.tile(~_is_gaussian(tree, summed), 2)
+    misses = (swarm.residuals - real_vectors(tree.offsets).T[:, None]) * is_summed[None, None]
+    weighted = misses * jnp.exp(swarm.log_weights - log_sum[:, None])[..., None]
+    mean = lax.complex(*jnp.split(weighted.sum(axis=1), 2, axis=1))
+    return Misses(mean, jax.vmap(complex_moments)(jnp.einsum("cpi,cpj->cij", weighted, misses)))
+
+
+def _is_gaussian(tree: Tree, summed: Int[Array, ""]) -> Bool[Array, " streams"]:
+    """The places before the summed streams. Those that are not heard have no column in R⁻¹, and so do not count."""
+    return np.arange(len(tree.order)) < len(tree.order) - summed
 
 
 def _root(tree: Tree, particles: int) -> _Swarm:

@@ -16,7 +16,7 @@ from jaxprecode.designs.true_design import UNASKED_STREAMS
 from jaxprecode.errors import InputError, command, option
 from jaxprecode.exact.batch import Batch
 from jaxprecode.exact.bounds import require_bounded
-from jaxprecode.exact.monte_carlo import Effort, exact_rate, rated
+from jaxprecode.exact.monte_carlo import Effort, exact_rate, unasked_rate
 from jaxprecode.model.channels import FitQuality, fit_quality
 from jaxprecode.model.draws import Source, recorded_together
 from jaxprecode.model.precision import in_own_precision, single_precision_for
@@ -105,15 +105,12 @@ def for_a_report(problem: Problem, exact: bool | None) -> bool | None:
 def _true_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray, rating: Rating) -> Rate:
     require_bounded(problem := with_shaping_as_data(problem))
     batch = Batch.quick(problem)
-    effort = Effort.unasked(batch)
     slack = 1 if batch.swarms else rating.drops**0.5  # no mean shrinks the gap between two bounds
+    if not rating.exact:
+        return unasked_rate(problem, precoders, key, rating.mesh, slack)
+    precision = rating.precision if slack == 1 else slack * (rating.precision or Effort.unasked(batch).precision)
     with single_precision_for(problem):
-        if rating.exact:
-            precision = rating.precision if slack == 1 else slack * (rating.precision or effort.precision)
-            found = exact_rate(problem, precoders, key, precision=precision, mesh=rating.mesh)
-        else:
-            effort = effort._replace(precision=slack * effort.precision)
-            found = rated(problem, precoders, key, effort, batch, rating.mesh)
+        found = exact_rate(problem, precoders, key, precision=precision, mesh=rating.mesh)
     return in_own_precision(found)
 
 

@@ -1,6 +1,7 @@
 """The sum over the joint alphabet of all users, with another channel for each draw."""
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxprecode._jax.numerics import (
     adjoint,
     anywhere,
     as_complex,
+    by_parts,
     full_precision,
     only_if,
     real_matrix,
@@ -64,7 +66,9 @@ def information(
         return summed(channel) / math.log(2)
     half = len(alphabet) // 2
     heard, are_many = jnp.argsort(~is_heard)[:half], anywhere(is_heard.sum() > half)
-    return loops.cond(are_many, lambda: summed(channel), lambda: summed(channel[..., heard])) / math.log(2)
+    return loops.cond(
+        are_many, lambda: summed(channel), lambda: summed(by_parts(lambda part: part[..., heard], channel))
+    ) / math.log(2)
 
 
 class Posterior(NamedTuple):
@@ -220,7 +224,8 @@ def finite_part(
     is_gaussian = np.array([stream.is_gaussian for stream in alphabet])
     nats = jnp.zeros(len(channel))
     if is_gaussian.any():
-        channel, nats = _whitened(channel[..., ~is_gaussian], channel[..., is_gaussian])
+        finite, gaussian = (by_parts(operator.itemgetter((..., own)), channel) for own in (~is_gaussian, is_gaussian))
+        channel, nats = _whitened(finite, gaussian)
         alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
     if channel.shape[1] > len(alphabet) > 0:
         channel = in_signal_space(channel)

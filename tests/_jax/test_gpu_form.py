@@ -1,5 +1,6 @@
 """What a GPU would wait for, and the command that checks one."""
 
+import functools
 import multiprocessing
 import os
 import subprocess
@@ -11,13 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from references import random_channel
+from references import complex_normal, random_channel
 
 import jaxprecode as jp
 from benchmarks.speed import gpu
 from benchmarks.speed.waits import waits_and_solver_calls
 
-KEY = jax.random.key(0)
+KEY, KEEP = jax.random.key(0), np.array([0, 2])
+
+
+def true_sum(problem, precoders):
+    return jp.exact_rate(problem, precoders, KEY).sum_rate
 
 
 def test_the_count_of_a_known_program():
@@ -35,6 +40,24 @@ def test_the_count_of_a_known_program():
 def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
     problem = jp.Problem([jp.User(random_channel(k, rx, tx)) for k in range(users)]).with_snr(snr)
     assert np.all(np.array(waits_and_solver_calls(jp.optimize, problem, KEY)) <= most)
+
+
+def complex_scatters(jaxpr):
+    own = [each for each in jaxpr.eqns if "scatter" in each.primitive.name and each.outvars[0].aval.dtype == complex]
+    inner = (getattr(x, "jaxpr", x) for each in jaxpr.eqns for x in jax.tree.leaves(each.params))
+    return len(own) + sum(complex_scatters(each) for each in inner if hasattr(each, "eqns"))
+
+
+def test_a_complex_scatter_is_found_inside_a_loop():
+    assert complex_scatters(jax.make_jaxpr(lambda x: lax.map(lambda row: row.at[KEEP].set(0), x))(np.eye(3) + 0j).jaxpr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pilots", [None, 8])
+@pytest.mark.parametrize("rate", [functools.partial(jp.weighted_sum_rate, on="samples"), true_sum])
+def test_no_gradient_scatters_complex128_which_a_gpu_does_serially(rate, pilots):
+    problem = jp.Problem.from_samples(complex_normal(0, 3, 40, 4, 2)).with_pilots(pilots)
+    assert complex_scatters(jax.make_jaxpr(jax.grad(rate, 1))(problem, jp.no_precoding(problem)).jaxpr) == 0
 
 
 def gpu_command(*flags):

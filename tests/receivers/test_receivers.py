@@ -175,3 +175,14 @@ def test_ml_at_extremes(double):
 def test_refusals(modulation, options, cause):
     with pytest.raises(ValueError, match=cause):
         jp.receiver_rate(PAPER.with_modulation(modulation), random_precoders(PAPER), KEY, **options)
+
+
+def test_the_gradient_of_detect_keeps_no_working_arrays_for_each_use():
+    def kept_bytes(uses):
+        def llr_sum(channel):
+            return jp.detect(np.ones((uses, 4), complex), channel, "8psk", detector="map").sum()
+
+        residuals = jax.eval_shape(lambda channel: jax.vjp(llr_sum, channel)[1], np.ones((uses, 4, 4), complex))
+        return sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(residuals))
+
+    assert kept_bytes(2048) - kept_bytes(1024) < 1024 * 8**4  # which is a byte for each vector of each use

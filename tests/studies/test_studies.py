@@ -149,3 +149,13 @@ def test_ber_keeps_a_gap_too():
     link = jp.Link(jp.LdpcCode.ieee80216e(1200))
     (row,) = jp.ber_sweep(PAPER.with_snr([0, -30]), [15], KEY, schemes=["np"], link=link, max_frames=8, keep_gap=True)
     assert row["ber_1"] < 0.01 < 0.2 < row["ber_2"]
+
+
+def test_saturated_channels_gain_nothing_and_the_others_reach_a_design_of_their_own():
+    """On a fixed channel every draw is the same, so the rate is that of `instantaneous_design`."""
+    channel = np.array([[2, 1], [1, 1]], complex)
+    for snr_db in (7, 40):
+        problem = jp.Problem.from_samples(channel[None, None], snr_db=snr_db)
+        found = jp.instantaneous_rate(problem, jp.no_precoding(problem), KEY, draws=8)
+        alone = jp.instantaneous_design([channel], KEY, powers=problem.powers)
+        assert found.converged and float(found.sum_rate) == pytest.approx(float(alone.weighted_sum_rate), abs=0.05)
