@@ -10,7 +10,7 @@ class Benchmark(NamedTuple):
 
     measures: str
     minutes: int  # on two idle cores
-    page: str | None = "benchmarks.md"  # which holds its table, between `<!-- NAME -->` and `<!-- end -->`
+    page: str | None = None  # which holds its table, between `<!-- NAME -->` and `<!-- end -->`
     quick: int = 0  # its quick form is so many of its first rows
     draws: bool = False  # whether its `rows` takes a folder for figures
     timed: bool = False  # whether `minutes` was measured, and is no estimate
@@ -21,7 +21,7 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
-    "survey": Benchmark("compiling, running and memory of every feature, through each interface", 20, None),
+    "survey": Benchmark("compiling, running and memory of every feature, through each interface", 35),
     "kernels": Benchmark("speed and error of the constellation sums", 2, quick=6),
     "core": Benchmark("time, GPU waits and memory of the search", 5, timed=True),
     "designs": Benchmark("time and rate of designs, up to 64 antennas and 256-QAM", 4, quick=1, timed=True),
@@ -29,31 +29,31 @@ BENCHMARKS = {
     "maximize": Benchmark("time and optima of `maximize`, against `optimize`", 1, timed=True),
     "adaptation": Benchmark("time and memory of `adapt` on samples", 2, quick=1),
     "slots": Benchmark("time of plans on slots", 3),
-    "slot_promises": Benchmark("promised block errors on slots, against our link's and Sionna's", 6, "results.md"),
-    "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, quick=1, timed=True),
-    "scaling": Benchmark("growth of a rate's cost with users and antennas", 1),
+    "slot_promises": Benchmark("promised block errors on slots, against our link's and Sionna's", 6),
+    "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, "benchmarks.md", quick=1, timed=True),
+    "scaling": Benchmark("growth of a rate's cost with users and antennas", 1, "benchmarks.md"),
     "studies": Benchmark("time of a sweep and of the exact rate; the sum-rate figure", 4, draws=True, timed=True),
     "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
-    "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, quick=1, timed=True),
-    "designer": Benchmark("a trained designer's rate and time, against `design`", 8, timed=True),
+    "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, "benchmarks.md", quick=1, timed=True),
+    "designer": Benchmark("a trained designer's rate and time, against `design`", 8, "benchmarks.md", timed=True),
     "pilots": Benchmark("the best length of the pilots, and a design's time with them", 2, "pilots.md", draws=True),
     "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),
-    "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3, "results.md"),
+    "asymptotic_error": Benchmark("error of the asymptotic rate against the true one", 3),
     "on_samples": Benchmark("figures and time of the rate on samples, and of a surface's design", 3),
-    "samples_error": Benchmark("error of the rate on samples against the true one", 1, "results.md"),
+    "samples_error": Benchmark("error of the rate on samples against the true one", 1),
     "multistage": Benchmark("time of the multistage receiver's rate and frames", 7),
     "readings": Benchmark("needless warnings and silent misreads of sample files", 1, "formats.md"),
-    "link": Benchmark("speed of the decoder and the detector, against Sionna's", 2, quick=2),
-    "nr_decoder": Benchmark("speed and block errors of the NR decoder, against Sionna's", 3),
-    "ber_figure": Benchmark("bit error rate against SNR, as a figure", 6, None, draws=True),
-    "adaptation_figure": Benchmark("rates with the NR codebook against SNR, as a figure", 4, None, draws=True),
-    "throughput_figure": Benchmark("multilevel throughput against SNR, as a figure", 10, None, draws=True),
-    "gpu": Benchmark("a GPU's results and times against the CPU's", 6, None, timed=True),
-    "h100": Benchmark("kernels, loops and memory when compiled for an H100", 3, None, timed=True),
-    "waterfalls": Benchmark("the constants that choose multilevel code rates", 3, None),
-    "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 8, None),
-    "mcs_margins": Benchmark("the margins that choose an MCS", 20, None),
+    "link": Benchmark("speed of the decoder and the detector, against Sionna's", 2, "benchmarks.md", quick=2),
+    "nr_decoder": Benchmark("speed and block errors of the NR decoder, against Sionna's", 3, "benchmarks.md"),
+    "ber_figure": Benchmark("bit error rate against SNR, as a figure", 6, draws=True),
+    "adaptation_figure": Benchmark("rates with the NR codebook against SNR, as a figure", 4, draws=True),
+    "throughput_figure": Benchmark("multilevel throughput against SNR, as a figure", 10, draws=True),
+    "gpu": Benchmark("a GPU's results and times against the CPU's", 6, timed=True),
+    "h100": Benchmark("kernels, loops and memory when compiled for an H100", 3, timed=True),
+    "waterfalls": Benchmark("the constants that choose multilevel code rates", 3),
+    "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 8),
+    "mcs_margins": Benchmark("the margins that choose an MCS", 20),
 }
 NAMES = tuple(name for name, benchmark in BENCHMARKS.items() if benchmark.page)  # those with a table in the manual
 

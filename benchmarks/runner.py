@@ -20,6 +20,7 @@ def run(name: str, options: argparse.Namespace) -> int:
     from benchmarks.timing import machine  # which imports JAX, whose settings the module may have to choose first
 
     print(f"{name}: {benchmark.measures}\n\n{module.__doc__}")
+    print("A unit is the time of one compiled product of two 2048×2048 float64 matrices, in the same process.")
     if options.quick:
         os.environ.setdefault("BENCHMARK_REPEATS", "1")
         print(f"This quick form stops after row {benchmark.quick}. The whole takes about {benchmark.minutes} min.")

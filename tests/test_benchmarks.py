@@ -13,6 +13,8 @@ import pytest
 from benchmarks import runner
 from benchmarks.__main__ import main
 from benchmarks.page import BENCHMARKS, group_of
+from benchmarks.speed import survey
+from benchmarks.surveyed import Cell
 
 FOLDER = runner.ROOT / "benchmarks"
 
@@ -38,6 +40,7 @@ def test_a_benchmark_can_be_imported_and_says_what_it_does(name):
     [
         ("--quick --write", "not allowed with"),
         ("kernels --small", "for gpu alone"),
+        ("kernels --seed 2", "for survey alone"),
         ("kernels kernel", "no benchmark kernel;"),
         ("--quick studies", "no quick form"),
         ("--write waterfalls", "nothing to write"),
@@ -98,9 +101,9 @@ def test_without_write_the_table_is_printed_and_the_manual_stays(changed_by, tmp
 
 
 def test_write_replaces_the_table_and_the_figure(changed_by):
-    changed = changed_by("studies", "--write")
-    assert changed.keys() == {"docs/benchmarks.md", "docs/figures/sum_rate.png"}
-    assert f"<!-- studies -->\n{TABLE}<!-- end -->" in changed["docs/benchmarks.md"].decode()
+    changed = changed_by("pilots", "--write")
+    assert changed.keys() == {"docs/pilots.md", "docs/figures/sum_rate.png"}
+    assert f"<!-- pilots -->\n{TABLE}<!-- end -->" in changed["docs/pilots.md"].decode()
 
 
 def test_the_quick_form_stops_early_and_says_so(changed_by, capsys):
@@ -108,3 +111,16 @@ def test_the_quick_form_stops_early_and_says_so(changed_by, capsys):
     printed = capsys.readouterr().out
     assert "quick form" in printed
     assert "| first | 1 |\n\na machine" in printed
+
+
+def test_the_survey_draws_other_inputs_from_another_seed():
+    assert Cell.drawn(1, "large") == Cell.drawn(1, "large")
+    assert len({Cell.drawn(seed, size)[1:] for seed in range(5) for size in ("small", "large")}) == 10
+
+
+@pytest.mark.slow
+def test_the_survey_gives_one_result_through_every_interface():
+    rows = [row for row in survey.rows(3, "receiver_rate .* small") if row[1]]
+    assert [row[1] for row in rows] == ["direct", "jit", "vmap", "grad"]
+    assert len({row[-1] for row in rows}) == 1
+    assert all(float(figure) > 0 for row in rows for figure in row[4:])

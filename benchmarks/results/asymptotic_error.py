@@ -1,4 +1,4 @@
-"""The asymptotic sum rate beside the true one, without precoding. `docs/results.md` shows the table."""
+"""The asymptotic sum rate beside the true one, without precoding."""
 
 import jax
 
