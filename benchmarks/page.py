@@ -30,12 +30,16 @@ BENCHMARKS = {
     "adaptation": Benchmark("time and memory of `adapt` on samples", 2, quick=1),
     "slots": Benchmark("time of plans on slots", 3),
     "slot_promises": Benchmark("promised block errors on slots, against our link's and Sionna's", 6),
-    "commands": Benchmark("whole commands, with an empty cache and a warm one", 12, "benchmarks.md", quick=1, timed=True),
+    "commands": Benchmark(
+        "whole commands, with an empty cache and a warm one", 12, "benchmarks.md", quick=1, timed=True
+    ),
     "scaling": Benchmark("growth of a rate's cost with users and antennas", 1, "benchmarks.md"),
     "studies": Benchmark("time of a sweep and of the exact rate; the sum-rate figure", 4, draws=True, timed=True),
     "drops": Benchmark("time of a sweep over twenty drops, against a loop", 3, timed=True),
     "bounds": Benchmark("time and width of the bounds on the true rate", 2),
-    "true_design": Benchmark("time and growth of the jitted `design`, and its `vmap`", 6, "benchmarks.md", quick=1, timed=True),
+    "true_design": Benchmark(
+        "time and growth of the jitted `design`, and its `vmap`", 6, "benchmarks.md", quick=1, timed=True
+    ),
     "designer": Benchmark("a trained designer's rate and time, against `design`", 8, "benchmarks.md", timed=True),
     "pilots": Benchmark("the best length of the pilots, and a design's time with them", 2, "pilots.md", draws=True),
     "shaping": Benchmark("shaped sums, designs and a link, against uniform ones", 8),

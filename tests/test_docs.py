@@ -94,9 +94,8 @@ def test_the_commands_of_a_page_have_only_flags_that_exist(page):
             commands[found[1]].make_context(found[1], shlex.split(found[2]))
 
 
-def test_the_reference_names_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in jp.__all__ if f"`{name}" not in text] == []
+def test_every_public_name_has_a_docstring_for_the_api_page():
+    assert [name for name in jp.__all__ if (getattr(jp, name).__doc__ or f"{name}(").startswith(f"{name}(")] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,8 @@
-"""`optimize` with default settings, as a direct call."""
+"""`optimize` with default settings, as a direct call.
+
+A wait is a test of a `while_loop` or a `cond`, for which a GPU must copy a flag to the host. A solver call is a
+factorisation or a triangular solve, which the compiler cannot fuse with the operations around it.
+"""
 
 import functools
 from collections.abc import Callable

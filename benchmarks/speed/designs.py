@@ -1,4 +1,7 @@
-"""Whole designs with default settings, compiled."""
+"""Whole designs with default settings, compiled. NP is the rate without precoding.
+
+The last row runs the paper's algorithm as a reader might write it, until it is within 0.005 bit of `optimize`.
+"""
 
 import jax
 

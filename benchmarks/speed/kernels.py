@@ -1,4 +1,8 @@
-"""`mutual_information` with `mmse_matrix`, at the default accuracy."""
+"""`mutual_information` with `mmse_matrix`, at the default accuracy.
+
+"16-QAM × 4" is four streams, at 8 dB. The literal sum is the paper's formula in NumPy. Errors are root mean squares
+over random channels, against 2¹⁹ other nodes. "In a rate" is on the nodes that a user's asymptotic rate takes.
+"""
 
 import functools
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Shaped sums and designs against uniform ones, and the SNR that amplitude shaping saves on a coded link."""
+"""Shaped sums and designs against uniform ones, and the SNR that amplitude shaping saves on a coded link.
+
+The link has two i.i.d. 8×2 users without precoding, one pass of LMMSE, and NR words of 4992 bits in 64-QAM. Shaping
+moves the outer points out, so a shaped sum needs the slower, safe kernel at a lower SNR: hence the largest ratios.
+"""
 
 import functools
 

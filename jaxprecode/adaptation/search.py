@@ -22,6 +22,7 @@ _LOOKS = 5  # changes of rank that get a short ascent
 _SURE_GAIN = 1e-4  # of the score, after such an ascent
 # The ascents, by what they are for.
 _EXPLORING = Effort(steps=20, tolerance=1e-5)
+# Near a guide, the baseline `free` is usually within 1 % of a whole search, and was 1.5 % short at worst of fifty.
 _EXPLORING_NEAR_A_GUIDE = Effort(steps=20, tolerance=5e-4)
 _LOOKING_AHEAD = Effort(steps=10, tolerance=1e-5)
 _POLISHING = Effort(steps=20, tolerance=3e-5)

@@ -2,7 +2,8 @@
 
 This is for inspection, not for speed. It is NumPy, and sums the posterior literally, so it shares no kernel
 with the rate. Terms are in nats. The leading axes (m, n) of a term name the entry conj(B_l)[m, n] that it is
-a derivative in. `docs/maths.md` lists the corrections.
+a derivative in. `docs/maths.md` lists the corrections. The total does not depend on Ξ, so only tests of the single
+terms can show an error in it.
 """
 
 import math

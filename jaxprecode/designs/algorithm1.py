@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxprecode.designs.ascent import Method, Move, Turn, Vector
 
-_ALPHA, _BETA = 0.01, 0.3
+_ALPHA, _BETA = 0.01, 0.3  # the share of the promised gain that a step must make, and how a rejected one shrinks
 _SHORTEST = 1e-3  # below this step size a user keeps its precoder
 
 

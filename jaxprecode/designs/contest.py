@@ -34,8 +34,10 @@ STEPS = 200
 FIRST, BASELINE = 0, 1  # the rows of the candidates that are given. The climb's result is the last
 LEAST_ROOM = 0.005  # bit of the heaviest user, between the true rate and the bits sent
 _HEAD_START = 0.002  # bit of the heaviest user, by which another given candidate must beat the first
-_STEEP = 0.005  # a squared slope, in bits for each radian. `docs/maths.md` relates it to the gain
-_MANY_STREAMS, _STEEP_AMONG_MANY = 16, 0.08  # which have a higher curvature, each in proportion to its weight
+# A squared slope g², in bits for each radian. At the curvature κ it leaves g² / 2κ to gain: 0.02 bit at a low κ of 1/8.
+_STEEP = 0.005
+# Many streams have a higher curvature, each in proportion to its weight. On 15 problems, no gain was much over g² / 4.
+_MANY_STREAMS, _STEEP_AMONG_MANY = 16, 0.08
 _CHANCE = 0.4  # of the noise in that square, by which it scatters
 _ANGLE, _ANGLE_ALONE = 0.15, 0.09  # of the first step, which falls to zero as a cosine. Several starts come from afar
 _WORTH_A_RISK = 0.01  # bit of the heaviest user: such a gain is taken on weaker evidence, as a climb seldom loses

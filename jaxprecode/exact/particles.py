@@ -169,6 +169,8 @@ def particle_sums(
 ) -> Sums:
     """Over the last `summed` streams. Unless one `wants_both`, the free run's estimate stands for both.
 
+    Both runs share their random numbers, so that their gap has little noise.
+
     The forced run must keep the sent vector. In the free run that vector's own term is known, and a lost path would
     zero it, so it is left out of the weights and added at the end. Unless the metric `is_matched` to the
     channel, the errors are the `bordered` moments of sent − d.
