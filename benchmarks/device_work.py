@@ -82,10 +82,10 @@ _ON_SAMPLES = functools.partial(_with_gradient, functools.partial(jp.weighted_su
 WORK = (
     Work("exact rates, with gradients", 256, _batched(functools.partial(_with_gradient, _exact), _paper)),
     Work("frames on the link", 64, _link),
-    Work("asymptotic rates of 64×4, with gradients", 32, _batched(_ON_THE_MODEL, _LARGE)),
+    Work("asymptotic rates of 64×4, with gradients", 16, _batched(_ON_THE_MODEL, _LARGE)),
     Work("rates on samples of 8×2, with gradients", 32, _batched(_ON_SAMPLES, _SAMPLED)),
-    Work("calls of `optimize` on 64×4", 16, _batched(_optimize, _LARGE)),
-    Work("calls of `design`", 16, _batched(_design, _paper)),
+    Work("calls of `optimize` on 64×4", 8, _batched(_optimize, _LARGE)),
+    Work("calls of `design`", 8, _batched(_design, _paper)),
     Work("steps of a designer's training", 200, _training),
     Work("plans of `adapt`", 4, _plans),
 )

@@ -12,7 +12,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from benchmarks.timing import Rows, in_a_new_home, once, peak_gigabytes
 
 COLUMNS = ("what", "interface", "input", "compiling, s", "running, s", "peak GB", "result")
 _BATCH = 4
+_MOST_SECONDS = 120  # of one row
 
 
 class Cost(NamedTuple):
@@ -76,17 +77,19 @@ def rows(seed: int = 0, only: str = "") -> Rows:
     for name, interface in calls + [(name, "command") for name in COMMANDS]:
         measure = cost_of_a_command if interface == "command" else cost_of_a_call
         for size in (size for size in SIZES if re.search(only, f"{name} {interface} {size}")):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                cost = process.submit(measure, name, interface, cells[size])
-            yield f"`{name}`", interface, size, *_figures(cost)
+            yield f"`{name}`", interface, size, *_figures(measure, name, interface, cells[size])
 
 
-def _figures(cost: Any) -> list[str]:
+def _figures(measure: Callable[..., Cost], *row: Any) -> list[str]:
     """One failure does not end a long survey."""
-    if error := cost.exception():
-        return ["", "", "", f"fails: {error!r}"]
-    compiling, running, gigabytes, result = cost.result()
-    return [f"{compiling:.1f}", f"{running:.3g}", f"{gigabytes:.2f}", f"{result:.4g}"]
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        try:
+            cost = process.apply_async(measure, row).get(_MOST_SECONDS)
+        except multiprocessing.TimeoutError:
+            return ["", "", "", f"takes over {_MOST_SECONDS} s"]
+        except Exception as error:
+            return ["", "", "", f"fails: {error!r}"]
+    return [f"{cost.compiling:.1f}", f"{cost.running:.3g}", f"{cost.gigabytes:.2f}", f"{cost.result:.4g}"]
 
 
 def _plain(problem: jp.Problem) -> Any:

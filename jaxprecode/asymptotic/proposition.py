@@ -187,7 +187,7 @@ def _posterior_moments(user: User, gram: np.ndarray, nodes: Nodes, printed: bool
     signals = vectors @ channel.T
     mmse, fourth = np.zeros((size, size), complex), np.zeros((size,) * 4, complex)
     for chunk in np.array_split(np.arange(len(nodes.weights)), -(-len(nodes.weights) * len(vectors) // 2**17)):
-        sent, noise = ((part[:size, chunk] + 1j * part[size:, chunk]).T for part in (nodes.sent, nodes.noise))
+        sent, noise = (np.asarray(part[:size, chunk] + 1j * part[size:, chunk]).T for part in (nodes.sent, nodes.noise))
         exponent = 2 * _as_reals(sent @ channel.T + noise) @ _as_reals(signals).T - np.sum(np.abs(signals) ** 2, axis=1)
         posterior = np.exp(exponent - exponent.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)

@@ -162,6 +162,21 @@ def _rate_bounds(
     batch: Batch,
     mesh: Mesh | None,
 ) -> tuple[RateBounds, Rate]:
+    """A `vmap` takes its members in turn, or each would run every number of particles, for as long as the slowest."""
+    enclose = jax.custom_batching.sequential_vmap(lambda *given: _enclosed(batch, mesh, *given))
+    return enclose(problem, precoders, key, precision, budget, max_draws)
+
+
+def _enclosed(
+    batch: Batch,
+    mesh: Mesh | None,
+    problem: Problem,
+    precoders: Precoders,
+    key: PRNGKeyArray,
+    precision: Scalar,
+    budget: Scalar,
+    max_draws: int,
+) -> tuple[RateBounds, Rate]:
     prefixes, users = Prefixes.of(problem), len(problem.users)
     swarms = jnp.asarray(batch.swarms)
     summed = prefixes.members @ jnp.array([user.streams for user in problem.users], float)

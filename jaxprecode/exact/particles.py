@@ -230,7 +230,7 @@ def _miss_moments(tree: Tree, summed: Int[Array, ""], swarm: _Swarm, log_sum: Fl
 
 def _is_gaussian(tree: Tree, summed: Int[Array, ""]) -> Bool[Array, " streams"]:
     """The places before the summed streams. Those that are not heard have no column in R⁻¹, and so do not count."""
-    return np.arange(len(tree.order)) < len(tree.order) - summed
+    return jnp.arange(len(tree.order)) < len(tree.order) - summed
 
 
 def _root(tree: Tree, particles: int) -> _Swarm:

@@ -158,3 +158,18 @@ def test_it_says_when_the_budget_or_the_particles_fall_short():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jp.rate_bounds(qpsk(0), random_precoders(qpsk(0)), KEY, **option)
+
+
+def test_a_vmap_of_bounds_still_branches_between_numbers_of_particles():
+    """A batched switch would run them all, which takes forty times as long."""
+
+    def branches(jaxpr):
+        inner = (getattr(x, "jaxpr", x) for each in jaxpr.eqns for x in jax.tree.leaves(each.params))
+        own = [len(each.params["branches"]) for each in jaxpr.eqns if each.primitive.name == "cond"]
+        return own + [count for each in inner if hasattr(each, "eqns") for count in branches(each)]
+
+    def lower(snr_db):
+        problem = jp.load_problem("paper").with_snr(snr_db)
+        return jp.rate_bounds(problem, jp.no_precoding(problem), jax.random.key(0)).lower
+
+    assert 3 in branches(jax.make_jaxpr(jax.vmap(lower))(np.arange(2.0)).jaxpr)  # for 32, 128 and 512
