@@ -53,7 +53,7 @@ BENCHMARKS = {
     "ber_figure": Benchmark("bit error rate against SNR, as a figure", 6, draws=True),
     "adaptation_figure": Benchmark("rates with the NR codebook against SNR, as a figure", 4, draws=True),
     "throughput_figure": Benchmark("multilevel throughput against SNR, as a figure", 10, draws=True),
-    "gpu": Benchmark("a GPU's results and times against the CPU's", 6, timed=True),
+    "gpu": Benchmark("a GPU's results and times against the CPU's", 7, timed=True),
     "h100": Benchmark("kernels, loops and memory when compiled for an H100", 3, timed=True),
     "waterfalls": Benchmark("the constants that choose multilevel code rates", 3),
     "slot_waterfalls": Benchmark("the constants that predict block errors on slots", 8),

@@ -101,12 +101,12 @@ class Solver(NamedTuple):
 
 
 def equations_of(
-    system: System, modal: Modal, rule: NoiseRule, axes: Axes = "needed", for_search: bool = False
+    system: System, modal: Modal, rule: NoiseRule, axes: Axes = "needed", wants_gradient: Array | None = None
 ) -> Equations:
     """On the system's samples, if it has any."""
     if system.samples is not None:
-        return on_samples(system, modal, rule, for_search)
-    return on_model(system, modal, user_sums(system, rule, axes, for_search))
+        return on_samples(system, modal, rule, wants_gradient=wants_gradient)
+    return on_model(system, modal, user_sums(system, rule, axes))
 
 
 def on_model(system: System, modal: Modal, sums_of: SumsOf) -> Equations:

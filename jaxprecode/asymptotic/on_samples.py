@@ -37,6 +37,7 @@ from jaxprecode._jax.numerics import (
     full_precision,
     in_chunks,
     inverse_factor,
+    only_if,
     safe_sqrt,
     take,
 )
@@ -81,8 +82,13 @@ class _Streams(NamedTuple):
         return _Streams(np.tile(self.owners, 2), np.tile(self.columns, 2), groups, np.tile(self.together, (2, 2)))
 
 
-def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool = False) -> Equations:
-    """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR."""
+def on_samples(
+    system: System, modal: Modal, rule: NoiseRule, for_search: bool = False, wants_gradient: Array | None = None
+) -> Equations:
+    """The unknown is log(I + c S), for each user's gain c, so that one tolerance suits every SNR.
+
+    The gradient is a third of a sweep's work, so a loop that needs only the last one can say when it `wants_gradient`.
+    """
     samples: Any = system.samples
     sent, count = _Streams.of(system.kinds), len(samples) if system.count is None else system.count
     joint = jnp.einsum("mrkt,kts->mrks", samples, modal)
@@ -126,6 +132,11 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         following = function_of(
             jnp.where(gaussian, identity, following) * gains, lambda x: jnp.log1p(jnp.maximum(x, 0))
         )
+        find = functools.partial(gradient_at, s, shrunk)
+        gradient = find() if wants_gradient is None else only_if(wants_gradient, find, jnp.zeros_like(modal))
+        return (following.real + following.imag)[entries], rate, gradient
+
+    def gradient_at(s: Square, shrunk: PerSample) -> Modal:
         by_stream = (joint - joint @ s @ shrunk) @ s
         if not is_proper:
             along, across = jnp.split(by_stream @ spread, 2, axis=2)
@@ -135,7 +146,7 @@ def on_samples(system: System, modal: Modal, rule: NoiseRule, for_search: bool =
         gradient = jnp.einsum("mrkt,mrks->kts", samples.conj(), slopes) / count  # Hᴴ A S (I + AᴴA S)⁻¹
         if system.probing is not None:
             gradient += _through_the_pilots(system, jnp.einsum("mrks,kts->mrkt", slopes, modal.conj()) / count)
-        return (following.real + following.imag)[entries], rate, gradient
+        return gradient
 
     def direct_rate(unknown: Array) -> Array:
         return share * _shrunk(grams, covariance_at(unknown)[0])[1].sum() / count

@@ -208,7 +208,7 @@ def rate_and_gradient(
         members = members[:, None, None]
         if derivatives == "none":
             rate, gradient, converged = fixed_point.solve_and_finish(
-                lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes),
+                lambda is_last: equations_of(system, modal * members, rule_for(is_last), axes, is_last),
                 modal,
                 max_iterations,
                 least_tolerance=_IN_A_REPORT * (axes == "real"),
