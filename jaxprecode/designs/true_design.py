@@ -308,7 +308,7 @@ def _without_a_choice(problem: Problem, start: _Start, solution: Solution, key: 
     found, nus = _unrated(
         problem, start, solution, Outcome.NOT_ASKED if wishes.refine is False else Outcome.LITTLE_TO_GAIN
     )
-    rate = unasked_rate(problem, tuple(map(_known, start.precoders)), key, wishes.mesh)
+    rate = unasked_rate(problem, tuple(map(_known, start.precoders)), key, Batch.quick(problem), wishes.mesh)
     converged = found.converged & (rate.weighted_sum_rate >= 0)
     return dataclasses.replace(found, rate=rate, baseline=rate, converged=converged), nus
 

@@ -115,11 +115,10 @@ def exact_rate(
 
 
 def unasked_rate(
-    problem: Problem, precoders: Precoders, key: PRNGKeyArray, mesh: Mesh | None, slack: float = 1
+    problem: Problem, precoders: Precoders, key: PRNGKeyArray, batch: Batch, mesh: Mesh | None, slack: float = 1
 ) -> Rate:
     """The true rate with the `Effort.unasked`, whose error may be `slack` times as large. It has no derivative."""
     problem = with_shaping_as_data(problem)
-    batch = Batch.quick(problem)
     effort = Effort.unasked(batch)
     with contextlib.nullcontext() if is_tracing(problem, precoders, key) else single_precision_for(problem):
         found = rated(problem, precoders, key, effort._replace(precision=slack * effort.precision), batch, mesh)

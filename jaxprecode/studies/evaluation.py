@@ -28,6 +28,8 @@ from jaxprecode.sums.noise import DEFAULT_RULE, NoiseRule
 
 LINE_OF_SIGHT = 0.25  # the share of the power in a steady ray, from which the model misleads
 _FAR, _FAR_BITS, _VERY_FAR = 0.03, 0.3, 0.1  # a share of the true rate that is also many bits, or a large share
+# Bounds so many bits apart, as for large QAM on as many streams as antennas, are taken again where that is affordable.
+_WIDE_GAP, _FEW_STREAMS = 0.3, 32
 _FEW_USERS, _MANY_USERS = 16, 64  # the asymptotic rates of so few cost less than their search
 _USER_OPERATIONS = 2**31  # for the rates of more users: each takes one matrix of rx³ for every user
 _LMMSE_STREAMS, _LMMSE_DRAWS = 512, 4096
@@ -80,6 +82,9 @@ def evaluate(
         true = None
     elif rating.exact or true is None:
         true = _true_rate(problem, precoders, key, rating)
+    if true is not None and not rating.exact and true.gap > _WIDE_GAP and len(problem.alphabet) <= _FEW_STREAMS:
+        batch = Batch.of_particles(problem, 4 * Batch.quick(problem).swarms[0])
+        true = unasked_rate(problem, jax.device_get(precoders), key, batch, rating.mesh)
     asymptotic = rating.asymptotic and _asymptotic_rate(problem, stand_in or precoders, rating)
     behind: Rate | Unavailable | None = None
     if rating.receiver:
@@ -107,7 +112,7 @@ def _true_rate(problem: Problem, precoders: Precoders, key: PRNGKeyArray, rating
     batch = Batch.quick(problem)
     slack = 1 if batch.swarms else rating.drops**0.5  # no mean shrinks the gap between two bounds
     if not rating.exact:
-        return unasked_rate(problem, precoders, key, rating.mesh, slack)
+        return unasked_rate(problem, precoders, key, batch, rating.mesh, slack)
     precision = rating.precision if slack == 1 else slack * (rating.precision or Effort.unasked(batch).precision)
     with single_precision_for(problem):
         found = exact_rate(problem, precoders, key, precision=precision, mesh=rating.mesh)

@@ -10,6 +10,8 @@ from references import complex_normal, model_draws, random_precoders
 from scipy import special
 
 import jaxprecode as jp
+from jaxprecode.exact.batch import Batch
+from jaxprecode.exact.monte_carlo import unasked_rate
 from jaxprecode.exact.particles import Branches, particle_sums, triangular
 
 KEY = jax.random.key(0)
@@ -173,3 +175,14 @@ def test_a_vmap_of_bounds_still_branches_between_numbers_of_particles():
         return jp.rate_bounds(problem, jp.no_precoding(problem), jax.random.key(0)).lower
 
     assert 3 in branches(jax.make_jaxpr(jax.vmap(lower))(np.arange(2.0)).jaxpr)  # for 32, 128 and 512
+
+
+@pytest.mark.slow
+def test_a_sweep_narrows_bounds_that_few_particles_leave_wide():
+    users = [jp.User(jp.Channel.local_scattering(12, 4, angle, 0, 0.2), "16qam") for angle in (-0.4, 0, 0.4)]
+    problem, key = jp.Problem(users).with_snr(15), jax.random.key(0)
+    (row,) = jp.sweep(problem, [15], key, schemes=["np"])
+    precoders = jax.device_get(jp.no_precoding(problem))
+    quick = unasked_rate(problem, precoders, key, Batch.quick(problem), None)
+    assert abs(row["sum_rate"] - quick.sum_rate) < quick.gap / 2
+    assert row["standard_error"] < 0.6 * quick.standard_error
