@@ -171,3 +171,12 @@ def filter_rates(problem, precoders, channels=None, decoding_order=None):
     if any(abs(np.sum(np.square(user.modulation.points))) > 1e-9 for user in problem.users):
         sinrs = sinrs_along_the_points(problem, precoders, decoding_order)
     return np.array([rate_at(own, user.modulation) for own, user in zip(sinrs, problem.users, strict=True)])
+
+
+def equations_in(jaxpr):
+    """Also those inside its loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from equations_in(inner)

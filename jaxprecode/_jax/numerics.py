@@ -187,8 +187,13 @@ def complex_moments(moments: Float[Array, "2*n 2*n"]) -> Complex[Array, "n n"]:
 
 
 def by_parts(move: Callable[[Array], Array], values: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """For a scatter, or a gather whose derivative is one: a GPU would take complex128 in a serial loop."""
+    """For a scatter, as a GPU would take complex128 in a serial loop."""
     return jax.lax.complex(move(values.real), move(values.imag))
+
+
+def indexed(values: Complex[Array, "..."], *index: Any) -> Complex[Array, "..."]:
+    """`values[index]` for arrays of indices, `by_parts`, as its derivative is a scatter."""
+    return by_parts(lambda part: part[index], values)
 
 
 def stack(trees: Sequence[Tree]) -> Tree:

@@ -14,7 +14,6 @@ counts. The real and the imaginary part of each stream are then two streams at h
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,6 +35,7 @@ from jaxprecode._jax.numerics import (
     epsilon,
     full_precision,
     in_chunks,
+    indexed,
     inverse_factor,
     only_if,
     safe_sqrt,
@@ -91,8 +91,7 @@ def on_samples(
     """
     samples: Any = system.samples
     sent, count = _Streams.of(system.kinds), len(samples) if system.count is None else system.count
-    joint = jnp.einsum("mrkt,kts->mrks", samples, modal)
-    joint = by_parts(lambda part: part[:, :, sent.owners, sent.columns], joint)
+    joint = indexed(jnp.einsum("mrkt,kts->mrks", samples, modal), ..., sent.owners, sent.columns)
     is_proper = not pseudo_variances([kind.alphabet[0] for kind in system.kinds]).any()  # traced points are not
     streams, share = (sent, 1.0) if is_proper else (sent.doubled(), 0.5)
     entries, identity = np.nonzero(streams.together), np.eye(len(streams.owners))
@@ -177,7 +176,7 @@ def _sums(system: System, streams: _Streams, root: Square, rule: NoiseRule, for_
         if not kind.alphabet[0].is_gaussian:
             blocks = places[..., None], places[..., None, :]
             gains = jnp.ones((len(places), places.shape[2]))
-            roots = by_parts(operator.itemgetter(blocks), root)
+            roots = indexed(root, *blocks)
             own, errors = group_sums(kind, symbols, rule, for_search, roots, gains, False, _information_and_mmse)
             information += own.sum()
             mmse += by_parts(jnp.zeros(root.shape).at[blocks].set, errors)

@@ -237,7 +237,7 @@ def designed(
     given = wishes.initial(live) if callable(wishes.initial) else wishes.initial
     initial = None if given is None else checked_precoders(live, given)
     problem, fixed_initial = held_fixed((live, initial))
-    on_source(problem, wishes.on)
+    drawn = on_source(problem, wishes.on)
     if wishes.refine:
         require_bounded(problem)
     if solution is None:
@@ -257,10 +257,10 @@ def designed(
         found = [_unrated(problem, start, solution, outcome) for start in starts]
     elif has_nothing_to_choose(problem) and len(starts) == 1:
         with progress("Rating"):
-            found = [_without_a_choice(on_source(problem, wishes.on), starts[0], solution, key, wishes)]
+            found = [_without_a_choice(drawn, starts[0], solution, key, wishes)]
     else:
         with progress("Refining on the true rate"):
-            found = _contested(on_source(problem, wishes.on), starts, solution, fixed_initial, key, wishes)
+            found = _contested(drawn, starts, solution, fixed_initial, key, wishes)
     if is_traced(live, initial):
         found = [_with_envelope(live, initial, *each, key, wishes) for each in found]
     chosen = _chosen(live, found, wishes.shape)

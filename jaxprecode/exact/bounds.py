@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,7 @@ def bounded_rate(
     most = 2 ** int(math.log2(max_particles))
     swarms = sorted({min(_FEWEST_PARTICLES * 4**level, most) for level in range(8)})
     batch = within(Batch.of_particles(problem, *swarms), max_draws)
-    return _rate_bounds(problem, precoders, key, precision, budget, min(max_draws, 2**30), batch, mesh)
+    return _rate_bounds(problem, (precoders, key, precision, budget, min(max_draws, 2**30)), batch, mesh)
 
 
 def require_bounded(problem: Problem) -> None:
@@ -152,19 +152,10 @@ class _State(NamedTuple):
 
 @padding_samples
 @compiled("batch", "mesh")
-def _rate_bounds(
-    problem: Problem,
-    precoders: Precoders,
-    key: PRNGKeyArray,
-    precision: Scalar,
-    budget: Scalar,
-    max_draws: int,
-    batch: Batch,
-    mesh: Mesh | None,
-) -> tuple[RateBounds, Rate]:
+def _rate_bounds(problem: Problem, others: tuple[Any, ...], batch: Batch, mesh: Mesh | None) -> tuple[RateBounds, Rate]:
     """A `vmap` takes its members in turn, or each would run every number of particles, for as long as the slowest."""
     enclose = jax.custom_batching.sequential_vmap(lambda *given: _enclosed(batch, mesh, *given))
-    return enclose(problem, precoders, key, precision, budget, max_draws)
+    return enclose(problem, *others)
 
 
 def _enclosed(

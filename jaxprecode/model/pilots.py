@@ -19,7 +19,7 @@ from jaxprecode._jax.numerics import (
     abs2,
     adjoint,
     as_complex,
-    by_parts,
+    indexed,
     inverse_factor,
     padded,
     safe_sqrt,
@@ -124,7 +124,7 @@ def estimated_uses(
     columns = [stream for user in problem.users for stream in range(user.streams)]
 
     def precoded(channels: Stacked) -> Complex[Array, "uses rx streams"]:
-        by_stream = by_parts(lambda part: part[:, :, owners, columns], jnp.einsum("crkt,kts->crks", channels, blocks))
+        by_stream = indexed(jnp.einsum("crkt,kts->crks", channels, blocks), ..., owners, columns)
         return jnp.repeat(by_stream, block_length, 0)[: len(sent)]
 
     believed, real = precoded(estimator.estimates(true, pilot_noise, powers)), precoded(true)

@@ -21,10 +21,10 @@ COSTLY_SUM = 4096  # vectors; from here the sums outweigh all else, compiling in
 
 def single_precision_for(*problems: Problem) -> contextlib.AbstractContextManager[Any]:
     """For Monte Carlo over channels: float32, unless the scales are extreme."""
-    return jax.enable_x64(False) if all(map(is_ample_in_single, problems)) else contextlib.nullcontext()
+    return jax.enable_x64(False) if all(map(_is_ample_in_single, problems)) else contextlib.nullcontext()
 
 
-def is_ample_in_single(problem: Problem) -> bool:
+def _is_ample_in_single(problem: Problem) -> bool:
     received = [float(user.power * user.channel.gain * user.channel.coupling.size) for user in problem.users]
     is_white = problem.users[0].channel.noise_covariance is None
     is_ample = (

@@ -1,7 +1,6 @@
 """The sum over the joint alphabet of all users, with another channel for each draw."""
 
 import math
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +17,8 @@ from jaxprecode._jax.numerics import (
     adjoint,
     anywhere,
     as_complex,
-    by_parts,
     full_precision,
+    indexed,
     only_if,
     real_matrix,
     real_vectors,
@@ -66,9 +65,7 @@ def information(
         return summed(channel) / math.log(2)
     half = len(alphabet) // 2
     heard, are_many = jnp.argsort(~is_heard)[:half], anywhere(is_heard.sum() > half)
-    return loops.cond(
-        are_many, lambda: summed(channel), lambda: summed(by_parts(lambda part: part[..., heard], channel))
-    ) / math.log(2)
+    return loops.cond(are_many, lambda: summed(channel), lambda: summed(indexed(channel, ..., heard))) / math.log(2)
 
 
 class Posterior(NamedTuple):
@@ -224,8 +221,7 @@ def finite_part(
     is_gaussian = np.array([stream.is_gaussian for stream in alphabet])
     nats = jnp.zeros(len(channel))
     if is_gaussian.any():
-        finite, gaussian = (by_parts(operator.itemgetter((..., own)), channel) for own in (~is_gaussian, is_gaussian))
-        channel, nats = _whitened(finite, gaussian)
+        channel, nats = _whitened(indexed(channel, ..., ~is_gaussian), indexed(channel, ..., is_gaussian))
         alphabet = tuple(stream for stream in alphabet if not stream.is_gaussian)
     if channel.shape[1] > len(alphabet) > 0:
         channel = in_signal_space(channel)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from references import complex_normal, random_channel
+from references import complex_normal, equations_in, random_channel
 
 import jaxprecode as jp
 from benchmarks.speed import gpu
@@ -43,9 +43,7 @@ def test_a_design_seldom_waits_or_calls_a_solver(rx, users, tx, snr, most):
 
 
 def complex_scatters(jaxpr):
-    own = [each for each in jaxpr.eqns if "scatter" in each.primitive.name and each.outvars[0].aval.dtype == complex]
-    inner = (getattr(x, "jaxpr", x) for each in jaxpr.eqns for x in jax.tree.leaves(each.params))
-    return len(own) + sum(complex_scatters(each) for each in inner if hasattr(each, "eqns"))
+    return sum("scatter" in op.primitive.name and op.outvars[0].aval.dtype == complex for op in equations_in(jaxpr))
 
 
 def test_a_complex_scatter_is_found_inside_a_loop():

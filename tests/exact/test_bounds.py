@@ -6,7 +6,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from references import complex_normal, model_draws, random_precoders
+from references import complex_normal, equations_in, model_draws, random_precoders
 from scipy import special
 
 import jaxprecode as jp
@@ -166,9 +166,7 @@ def test_a_vmap_of_bounds_still_branches_between_numbers_of_particles():
     """A batched switch would run them all, which takes forty times as long."""
 
     def branches(jaxpr):
-        inner = (getattr(x, "jaxpr", x) for each in jaxpr.eqns for x in jax.tree.leaves(each.params))
-        own = [len(each.params["branches"]) for each in jaxpr.eqns if each.primitive.name == "cond"]
-        return own + [count for each in inner if hasattr(each, "eqns") for count in branches(each)]
+        return [len(each.params["branches"]) for each in equations_in(jaxpr) if each.primitive.name == "cond"]
 
     def lower(snr_db):
         problem = jp.load_problem("paper").with_snr(snr_db)
