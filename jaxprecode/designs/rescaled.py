@@ -25,7 +25,16 @@ from jaxprecode.designs.ascent import (
     probing,
 )
 from jaxprecode.designs.line_search import line_search
-from jaxprecode.designs.optimality import GROWTH, PROBES, Landscape, Survey, first_positive, survey, unsurveyed
+from jaxprecode.designs.optimality import (
+    GROWTH,
+    PROBES,
+    Evaluated,
+    Landscape,
+    Survey,
+    first_positive,
+    survey,
+    unsurveyed,
+)
 from jaxprecode.designs.own_projection import Parts, PerEntry, is_discrete, with_wraps
 
 _MOST_ASCENTS = 40
@@ -87,7 +96,7 @@ def climbed(
     rounds = is_discrete(parts.leaves, lambda own: as_vector(projection(from_vector(own, start))), point, sizes)
     is_finite = last.record.status != int(Status.NOT_FINITE)
     status = jnp.where(rounds & is_finite, int(Status.DISCRETE), last.record.status)
-    outside = point + probing() * sizes * parts.directions(last.survey.gradient)
+    outside = point + probing() * sizes * parts.directions(last.survey.base.gradient)
     return last.record._replace(point=as_vector(wrapped(point)), status=status), outside
 
 
@@ -97,22 +106,22 @@ def _ascents(landscape: Landscape, start: PyTree, settings: Settings) -> _State:
     least_sizes = epsilon() * parts.sizes(first_point)
 
     def advance(state: _State) -> _State:
-        """The first turn only surveys the start. A line search needs no probes there, unless a part has no size."""
+        """The first turn only evaluates the start. A line search needs no probes there, unless a part has no size."""
         is_first = state.ascents < 0
-        record = only_if(~is_first, lambda: _ascended(landscape, state, start, settings), state.record)
+        record, reached = _ascended(landscape, state, start, settings)
         sizes = parts.sizes(record.point)
         sizes = jnp.where(sizes > 0, jnp.maximum(sizes, least_sizes), 0)
         probes = PROBES * (~is_first | (settings.method != "lbfgs") | jnp.any(sizes == 0))
-        found = survey(landscape, record.point, sizes, settings.tolerance, probes)
+        found = survey(landscape, reached, sizes, settings.tolerance, probes)
 
         is_optimal = found.is_optimal(settings.tolerance)
         has_failed = record.status == int(Status.FIXED_POINT_FAILED)
-        has_risen = found.value > state.survey.value
-        is_finite = jnp.isfinite(found.value) & jnp.isfinite(found.variation)
+        has_risen = reached.value > state.survey.base.value
+        is_finite = jnp.isfinite(reached.value) & jnp.isfinite(found.variation)
         status, is_done = first_status(
             (Status.UNBOUNDED, record.status == int(Status.UNBOUNDED)),
             (Status.NOT_FINITE, ~is_finite | (has_failed & (found.meets_nan | ~(has_risen | is_optimal)))),
-            (Status.NEVER_MOVED, ~is_optimal & ~(found.value > record.history[0]) & (settings.method != "lbfgs")),
+            (Status.NEVER_MOVED, ~is_optimal & ~(reached.value > record.history[0]) & (settings.method != "lbfgs")),
             (Status.STEP_LIMIT, record.status == int(Status.STEP_LIMIT)),
             (Status.NO_ASCENT, is_optimal),
             (Status.STALLED, (state.ascents + 1 >= _MOST_ASCENTS) | (~has_risen & (state.ascents > 0))),
@@ -128,26 +137,29 @@ def _ascents(landscape: Landscape, start: PyTree, settings: Settings) -> _State:
         evaluations=jnp.zeros(settings.max_steps + 1, int),
         status=jnp.zeros((), int),
     )
+    unknown = Evaluated(point=first_point, value=jnp.full((), jnp.nan, float), gradient=jnp.zeros_like(first_point))
     first = _State(
         record=first_record,
-        survey=unsurveyed(first_point, jnp.zeros_like(first_point)),
+        survey=unsurveyed(unknown),
         ascents=jnp.full((), -1, int),
         is_done=jnp.array(False),
     )
     return loops.while_loop(lambda state: ~state.is_done, advance, first)
 
 
-def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Settings) -> Record:
-    """The record after one more ascent. Its units are powers of two, so that they change no digit."""
+def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Settings) -> tuple[Record, Evaluated]:
+    """The record after one more ascent, and where it ends. Its units are powers of two, which change no digit."""
     parts, record, found = landscape.parts, state.record, state.survey
     alike = jnp.where(state.ascents == 0, _ALIKE_AT_FIRST, _ALIKE)
     sizes = _evened(parts, _reaches(parts, found), alike)
     units = _power_of_two(sizes)
-    value_unit = _power_of_two(first_positive(jnp.maximum(found.variation, jnp.abs(found.gradient) @ sizes)))
+    value_unit = _power_of_two(first_positive(jnp.maximum(found.variation, jnp.abs(found.base.gradient) @ sizes)))
 
-    def evaluate(point: PyTree, *_: Any) -> Evaluation:
-        value, gradient = landscape.value_and_gradient(units * as_vector(point))
-        return Evaluation(value / value_unit, from_vector(gradient * units / value_unit, like))
+    def evaluate(scaled: PyTree, work: None, known: Evaluated, is_cold: Array) -> Evaluation:
+        """The warm start is the current point, which is never evaluated twice."""
+        point = units * as_vector(scaled)
+        new = only_if(_is_new(point, known), lambda: Evaluated(point, *landscape.value_and_gradient(point)), known)
+        return Evaluation(new.value / value_unit, from_vector(new.gradient * units / value_unit, like), warm_start=new)
 
     def project(point: PyTree) -> PyTree:
         return from_vector(landscape.project(units * as_vector(point)) / units, like)
@@ -160,9 +172,10 @@ def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Setti
         # The caller's optimiser takes every step, as it may be meant to leave some arrays alone.
         method = optax_steps.best_of(optax_steps.on_leaves(settings.method, like, sizes / units), len(units))
         origin = record.point
-    objective = Objective(evaluate)
+    objective = Objective(evaluate, warm_start=found.base)
     begun = Ascent.begin(objective, method, stack([from_vector(origin / units, like)]), settings.max_steps)
-    tolerance, steps_left = settings.ascent_share * settings.tolerance, settings.max_steps - record.steps
+    tolerance = settings.ascent_share * settings.tolerance
+    steps_left = jnp.where(state.ascents < 0, 0, settings.max_steps - record.steps)
     ascent = take(ascend(objective, method, project, begun, like, tolerance, steps_left), 0)
 
     point, value, gradient, _ = ascent.current
@@ -170,13 +183,19 @@ def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Setti
     is_unbounded = (extremes.max() > float(jnp.finfo(value.dtype).max) ** 0.5 / 1e3) & (value > ascent.history[0])
     own_entries = np.arange(settings.max_steps + 1) - record.steps
     is_new = own_entries >= 0
-    return Record(
+    evaluations = record.evaluations[-1] + ascent.evaluations[own_entries] - ~_is_new(origin, found.base)
+    following = Record(
         point=units * point,
         steps=record.steps + ascent.steps,
         history=jnp.where(is_new, value_unit * ascent.history[own_entries], record.history),
-        evaluations=jnp.where(is_new, record.evaluations[-1] + ascent.evaluations[own_entries], record.evaluations),
+        evaluations=jnp.where(is_new, evaluations, record.evaluations),
         status=jnp.where(is_unbounded, int(Status.UNBOUNDED), ascent.status),
     )
+    return following, ascent.warm_start
+
+
+def _is_new(point: Vector, known: Evaluated) -> Array:
+    return jnp.any(point != known.point) | jnp.isnan(known.value)
 
 
 def _reaches(parts: Parts, found: Survey) -> PerEntry:
