@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import warnings
 from pathlib import Path
 
@@ -35,18 +34,3 @@ def trim(folder: Path, most: int = MOST_BYTES) -> None:
             most -= status.st_size
             if most < 0:
                 path.unlink(missing_ok=True)
-
-
-def dropped_damaged_entry(warning: str) -> bool:
-    """If this is JAX's warning of an entry that it cannot read, remove that: JAX never writes over one."""
-    named = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
-    if named is None:
-        return False
-    import jax  # which the warning came from; the command line's help does without it
-
-    try:
-        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{named[1]}-*-cache"):
-            path.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return True

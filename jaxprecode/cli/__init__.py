@@ -8,12 +8,10 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Container
-from typing import Any
 
 import typer
 
 from jaxprecode import __version__
-from jaxprecode._jax.cache_folder import dropped_damaged_entry
 from jaxprecode.cli.output import lost_results, say
 from jaxprecode.errors import InputError, as_flags
 from jaxprecode.io.formats.paths import protecting_inputs
@@ -85,7 +83,8 @@ def main(arguments: list[str] | None = None) -> None:
     lost_results.clear()
     with warnings.catch_warnings(), as_flags(), protecting_inputs(), long_work("Still working", say):
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = _show_warning
+        warnings.filterwarnings("ignore", "Error reading persistent compilation cache")  # JAX then compiles
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
             app_with(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="jaxprecode")
         except (InputError, RuntimeError, MemoryError, OSError) as error:
@@ -101,8 +100,3 @@ def main(arguments: list[str] | None = None) -> None:
             if lost_results and not isinstance(lost_results[0], BrokenPipeError):  # a reader that left has had enough
                 say(f"Error: the report could not be written to standard output: {lost_results[0].strerror}")
             sys.exit(stop.code or int(bool(lost_results)))
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    if not dropped_damaged_entry(str(message)):
-        say(f"Warning: {message}")

@@ -16,6 +16,8 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.options import Machine
 from jaxprecode.cli.output import progress
 from jaxprecode.errors import InputError
+from jaxprecode.io.formats.paths import writable
+from jaxprecode.io.problems import is_scenario
 from jaxprecode.io.saved_arrays import SUFFIXES
 from jaxprecode.nr.codebook import PortOrder
 from jaxprecode.receivers.ergodic import Receiver
@@ -71,7 +73,8 @@ def adapt(
 
     Here --modulation and --streams are limits, like --modulations and --max-streams.
     """
-    (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    mesh, key = machine.start()
+    path = None if out is None else writable(out, SUFFIXES)
     options.warn_of_idle({"--blocks": blocks is not None and not simulate}, "without --simulate")
     options.warn_of_idle(
         {"--mcs-table": mcs_table != 2 and receiver == "multistage" and bool(modulations or given.modulation)},
@@ -97,7 +100,7 @@ def adapt(
     if simulate and hold_out is None and receiver == "lmmse" and on != "model" and slots_of(problem):
         hold_out = 0.3
     settings |= SlotSettings(prbs, estimation, target_bler, subcarrier_spacing, hold_out)._asdict()
-    if given.has_scenario or not all(user.channel.samples is not None for user in problem.users):
+    if any(map(is_scenario, given.sources)) or not all(user.channel.samples is not None for user in problem.users):
         given.note("the input's own streams and modulations are replaced; --max-streams and --modulations limit them")
     with progress("Adapting"):
         plan = jp.adapt(problem, key, receiver, mesh=mesh, **settings)

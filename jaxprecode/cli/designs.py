@@ -20,6 +20,7 @@ from jaxprecode.designs.schemes import design_scheme, transmitted
 from jaxprecode.designs.starts import random_precoders
 from jaxprecode.designs.true_design import Wishes
 from jaxprecode.errors import InputError, naming
+from jaxprecode.io.formats.paths import writable
 from jaxprecode.io.saved import is_plan, load_precoders
 from jaxprecode.io.saved_arrays import SUFFIXES
 from jaxprecode.link.multilevel import FRAMES, USES
@@ -74,7 +75,8 @@ def design(
     shape: Annotated[bool, Option("--shape", help="Also choose how often each point of a QAM is sent.")] = False,
 ) -> None:
     """Design precoders for the true rate, and report their rates."""
-    (mesh, key), path = machine.start(), given.output_path(out, SUFFIXES)
+    mesh, key = machine.start()
+    path = None if out is None else writable(out, SUFFIXES)
     if not simulate:
         options.warn_of_idle({"--frames": frames is not None, "--uses": uses is not None}, "without --simulate")
     options.warn_of_idle({"--entropy": shape and given.entropy is not None}, "with --shape, which chooses it")
@@ -166,7 +168,8 @@ def fit(
     snr: options.Snr = None,
 ) -> None:
     """Fit channel statistics to samples. The saved file is an INPUT for the other commands."""
-    path, problem = given.output_path(out, SUFFIXES), given.read(snr)
+    path = writable(out, SUFFIXES)
+    problem = given.read(snr)
     given.save(path, lambda path: jp.save_problem(path, problem))
     gains = [10 * math.log10(user.channel.gain) for user in problem.users]
     line = f"Channel gains: {', '.join(f'{gain:z.1f}' for gain in gains)} dB"

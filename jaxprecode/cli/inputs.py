@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +13,6 @@ from typer import Argument, Option
 from jaxprecode.cli.options import counts, values, words
 from jaxprecode.cli.output import say
 from jaxprecode.errors import InputError, naming
-from jaxprecode.io.formats.paths import split_reference, writable
 from jaxprecode.io.problems import Overrides, ReadingOptions, read_problem
 from jaxprecode.io.saved import SavedDesign, design_in, is_plan
 from jaxprecode.io.snr_gaps import levelling_notes
@@ -60,12 +59,10 @@ class Input:
     bandwidth: Annotated[
         str | None, Option(metavar="HZ", help="The band over which paths with delays are summed. The default is 20MHz.")
     ] = None
-
     noise_covariance: Annotated[
         str | None,
         Option(metavar="FILE", help="Of noise and other cells' interference, rx by rx, in units of the noise power."),
     ] = None
-
     carrier_frequency: Annotated[
         str | None, Option(metavar="HZ", help="For passband paths, whose phases are in their delays: 3.5GHz.")
     ] = None
@@ -87,10 +84,6 @@ class Input:
     def __post_init__(self) -> None:
         self.notes: list[str] = []
         self._saved: dict[Path, InputError | None] = {}  # why each output could not be written
-
-    @property
-    def has_scenario(self) -> bool:
-        return any(split_reference(source)[0].suffix.lower() == ".toml" for source in self.sources)
 
     @property
     def room_for_remarks(self) -> int:
@@ -168,10 +161,6 @@ class Input:
         self.notes += notes
         for note in notes:
             say(note, is_result=not self.as_json)
-
-    def output_path(self, name: str | None, suffixes: Sequence[str]) -> Path | None:
-        """A path that can be written. Reading the same file later is refused."""
-        return None if name is None else writable(name, suffixes)
 
     def save(self, path: Path | None, write: Callable[[Path], None]) -> None:
         """Write an output, if it was asked for. A failure waits until `report` has shown the results."""

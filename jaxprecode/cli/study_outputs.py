@@ -20,7 +20,7 @@ from jaxprecode.cli.inputs import Input
 from jaxprecode.cli.output import lost_results, progress, say
 from jaxprecode.errors import InputError
 from jaxprecode.io import tables
-from jaxprecode.io.formats.paths import replacing
+from jaxprecode.io.formats.paths import replacing, writable
 from jaxprecode.io.tables import save_table
 from jaxprecode.link.simulation import Link
 from jaxprecode.model.problem import Problem
@@ -87,12 +87,12 @@ class Outputs:
 class Study:
     def __init__(self, name: str, given: Input, outputs: Outputs) -> None:
         self.name, self.given = name, given
-        self.tables = [path for each in outputs.out or [] if (path := given.output_path(each, tables.SUFFIXES))]
+        self.tables = [writable(path, tables.SUFFIXES) for path in outputs.out or []]
         self.plot = None
         if outputs.plot:
             from jaxprecode import plots  # Matplotlib takes long to import
 
-            self.plot = given.output_path(outputs.plot, plots.SUFFIXES)
+            self.plot = writable(outputs.plot, plots.SUFFIXES)
 
     def run(
         self,

@@ -73,11 +73,9 @@ def _roles(count: int, axes: Any, labels: tuple[str, ...], is_usual: bool) -> tu
 
 
 def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    from scipy.linalg import block_diag  # which takes long to import
+
     if not blocks or any(block.shape[0] != block.shape[1] for block in blocks):
         raise InputError("must hold a square matrix for this user at each access point")
-    ends = np.cumsum([len(block) for block in blocks])
-    limits.require_at_most(int(ends[-1]), limits.RX_ANTENNAS, "antennas")
-    matrix = np.zeros((ends[-1], ends[-1]), complex)
-    for block, end in zip(blocks, ends, strict=True):
-        matrix[end - len(block) : end, end - len(block) : end] = block
-    return matrix
+    limits.require_at_most(sum(map(len, blocks)), limits.RX_ANTENNAS, "antennas")
+    return block_diag(*blocks).astype(complex)

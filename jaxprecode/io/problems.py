@@ -115,12 +115,10 @@ def read_problem(
     if not isinstance(sources, Sequence) or not all(isinstance(each, str | os.PathLike) for each in sources):
         raise InputError("source must be a file name or a list of them; for an array, use Problem.from_samples")
     limits.require_at_most(len(sources), limits.USERS, "files")
-    parts = _read_all(sources, options, given.keep_gap)
-    notes = [note for part in parts for note in part.notes]
-    _warn_of_idle_options(sources, parts, options)
-    is_levelled = [is_open for part in parts for is_open in part.has_open_power]
+    files, notes, is_levelled = _read_all(sources, options, given.keep_gap)
+    _warn_of_idle_options(sources, any(is_levelled), options)
     with naming(", ".join(map(str, sources))):
-        files = [part.problem if given.pilots is None else part.problem.with_pilots(None) for part in parts]
+        files = files if given.pilots is None else [each.with_pilots(None) for each in files]
         read = _with_undecoded([user for each in files for user in each.users], given.undecoded)
         problem = Problem(with_path_loss(read.users, is_levelled, given.keep_gap))
         if planned is not None:
@@ -151,11 +149,10 @@ def _with_undecoded(users: Sequence[User], numbers: Any) -> Problem:
     return Problem(dataclasses.replace(user, decoded=False) if k in named else user for k, user in enumerate(users, 1))
 
 
-def _warn_of_idle_options(sources: Sequence[PathLike], parts: Sequence["_Part"], options: ReadingOptions) -> None:
-    """A scenario passes them on to its users, and files of samples are those that leave the power open."""
-    if any(split_reference(source)[0].suffix.lower() == ".toml" for source in sources):
+def _warn_of_idle_options(sources: Sequence[PathLike], reads_samples: bool, options: ReadingOptions) -> None:
+    """A scenario passes them on to its users."""
+    if any(map(is_scenario, sources)):
         return
-    reads_samples = any(any(part.has_open_power) for part in parts)
     for name, value in options._asdict().items():
         if value is not None and (name == "tx_convention" or not reads_samples):
             need = "a scenario with a tx_correlation" if name == "tx_convention" else "a file of channel samples"
@@ -169,38 +166,36 @@ def _sending(problem: Problem, modulation: Any, streams: Any) -> Problem:
     return problem if modulation is None else problem.with_modulation(modulation)
 
 
-class _Part(NamedTuple):
-    problem: Problem
-    notes: list[str]
-    has_open_power: list[bool]  # for each user
+def is_scenario(source: PathLike) -> bool:
+    return split_reference(source)[0].suffix.lower() == ".toml"
 
 
-def _read_all(sources: Sequence[PathLike], options: ReadingOptions, keep_gap: bool) -> list[_Part]:
-    """Every file is read, and the limits are checked on all their users together, before any is fitted."""
+def _read_all(
+    sources: Sequence[PathLike], options: ReadingOptions, keep_gap: bool
+) -> tuple[list[Problem], list[str], list[bool]]:
+    """Each file's problem, the notes, and whose power is open. The limits hold for all users before any is fitted."""
     antennas: list[tuple[int, ...]] = []
     files = []
     for source in sources:
-        path, name = split_reference(source)
-        with naming(str(path)):
-            pending, is_open = (_paper(), []) if source == "paper" else _read_one(path, name, options, keep_gap)
+        with naming(str(path := split_reference(source)[0])):
+            files.append((path, pending := _read_one(source, options, keep_gap)))
             antennas += pending.antennas
             require_within_limits(antennas)
-        files.append((path, pending, is_open))
-    parts = []
-    for path, pending, is_open in files:
+    problems, notes, has_open_power = [], [], list[bool]()
+    for path, pending in files:
         with naming(str(path)):
-            problem, notes = pending.build()
-        parts.append(
-            _Part(problem, [f"{path.name}: {note}" for note in notes], is_open or [False] * len(problem.users))
-        )
-    return parts
+            problem, own_notes = pending.build()
+        problems.append(problem)
+        notes += [f"{path.name}: {note}" for note in own_notes]
+        has_open_power += pending.has_open_power or [False] * len(problem.users)
+    return problems, notes, has_open_power
 
 
-def _read_one(
-    path: Path, name: str | None, options: ReadingOptions, keep_gap: bool
-) -> tuple[Pending[Problem], list[bool]]:
-    """The file's users, and for each whether the file leaves its power open. Saved statistics leave none."""
-    if path.suffix.lower() == ".toml":
+def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
+    if source == "paper":
+        return Pending([(2, 2)] * 2, lambda: (_paper_problem(), ["the two-user example of Wu et al. (ICC 2014)"]))
+    path, name = split_reference(source)
+    if is_scenario(source):
         return read_scenario(path, options, keep_gap)
 
     def saved() -> tuple[Problem, list[str]]:
@@ -210,7 +205,7 @@ def _read_one(
     with open_arrays(path) as variables:
         if name is None and "format_version" in variables:
             shapes = [each.shape for key, each in variables.items() if re.fullmatch(r"coupling_\d+", key)]
-            return Pending([shape for shape in shapes if len(shape) == 2], saved), []
+            return Pending([shape for shape in shapes if len(shape) == 2], saved)
         samples = read_samples(variables, name, options)
 
     def fitted() -> tuple[Problem, list[str]]:
@@ -219,14 +214,10 @@ def _read_one(
         samples.warn(path)
         return problem, samples.notes
 
-    return Pending([user.shape[-2:] for user in samples.users], fitted), [True] * len(samples.users)
+    return Pending([user.shape[-2:] for user in samples.users], fitted, [True] * len(samples.users))
 
 
-def _paper() -> Pending[Problem]:
-    return Pending([(2, 2)] * 2, lambda: (paper_problem(), ["the two-user example of Wu et al. (ICC 2014)"]))
-
-
-def paper_problem() -> Problem:
+def _paper_problem() -> Problem:
     """Two users with 2×2 channels, QPSK and equal weights, at 0 dB."""
     first = Channel(
         u_rx=[[0.9513, -0.0364 + 0.3061j], [0.0364 + 0.3061j, 0.9513]],

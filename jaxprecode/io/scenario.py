@@ -50,6 +50,7 @@ class Pending(NamedTuple, Generic[Built]):
 
     antennas: list[tuple[int, ...]]  # each user's rx and tx
     build: Callable[[], tuple[Built, list[str]]]  # also gives the notes on how they were read
+    has_open_power: Sequence[bool] = ()  # for each user, if any lacks a power or an SNR of its own
 
 
 def require_within_limits(antennas: Sequence[tuple[int, ...]]) -> None:
@@ -59,8 +60,8 @@ def require_within_limits(antennas: Sequence[tuple[int, ...]]) -> None:
     require_room(len(antennas), rx)
 
 
-def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[Pending[Problem], list[bool]]:
-    """The users, and for each whether it lacks a power or an SNR of its own. The `options` override the file's."""
+def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
+    """The `options` override the file's."""
     overrides = {key: value for key, value in options._asdict().items() if value is not None}
     defaults = _with_known_keys(read_toml(path), _TOP_KEYS)
     tables = defaults.pop("users", None)
@@ -85,7 +86,7 @@ def read_scenario(path: Path, options: ReadingOptions, keep_gap: bool) -> tuple[
         warnings.warn(f"{path.name}: tx_convention has no effect, as no user has a tx_correlation", stacklevel=1)
     covariance = read_array(defaults, "noise_covariance", path.parent) if "noise_covariance" in defaults else None
     pilots = number(defaults["pilots"], "pilots") if "pilots" in defaults else None
-    return Pending(antennas, functools.partial(_problem, entries, covariance, pilots, path.parent, keep_gap)), is_open
+    return Pending(antennas, functools.partial(_problem, entries, covariance, pilots, path.parent, keep_gap), is_open)
 
 
 def _problem(
@@ -143,8 +144,6 @@ def _chosen(table: Table, choices: tuple[tuple[str, ...], ...]) -> str | None:
 
 def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
     def matrix(key: str, check: Callable[[Any, str, int], Any] = finite_array) -> Any:
-        if key not in table:
-            raise InputError(f"{key} is missing")
         return check(read_array(table, key, folder), key, 2)
 
     match _chosen(table, _CHANNEL_CHOICES):
@@ -162,7 +161,7 @@ def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
             build = functools.partial(Channel.kronecker, at_rx, at_tx, convention)  # type: ignore[arg-type]
             return Pending([(len(at_rx), len(at_tx))], lambda: ([build()], on_rx + on_tx))
         case "rx_antennas":
-            rx, tx = _count(table, "rx_antennas", True), _count(table, "tx_antennas", True)
+            rx, tx = _count(table, "rx_antennas"), _count(table, "tx_antennas")
             return Pending([(rx, tx)], lambda: ([Channel.iid(rx, tx)], []))
     raise InputError(
         "the channel is missing: give samples; or u_rx, u_tx and coupling; or rx_correlation and tx_correlation; "
@@ -171,14 +170,12 @@ def _channels(table: Table, folder: Path) -> Pending[list[Channel]]:
 
 
 def _correlation(table: Table, key: str, folder: Path) -> tuple[np.ndarray, list[str]]:
-    if key not in table:
-        raise InputError(f"{key} is missing")
-    if not _names_a_file(table[key]):
+    if not _names_a_file(_required(table, key)):
         return finite_array(read_array(table, key, folder), key, 2), []
     path, name = _reference(table[key], folder)
     with naming(f"{key}: {path}"), open_arrays(path) as variables:
         source = find_source(variables, name or _variable_for(key, variables), Reading((), ()))
-        picks = _count(table, "user"), _count(table, "site")
+        picks = _count_if_any(table, "user"), _count_if_any(table, "site")
         matrix, note = picked_correlation(source, table.get("axes"), *picks, joins_sites=key == "rx_correlation")
     matrix = finite_array(matrix, key, 2)
     is_complex = np.abs(np.imag(matrix)).max() > 1e-6 * np.abs(matrix).max()
@@ -196,10 +193,10 @@ def _sampled(table: Table, folder: Path) -> Pending[list[Channel]]:
     if not isinstance(table["samples"], str):
         raise InputError('samples must name a file, as in "channels.mat:H"')
     path, name = _reference(table["samples"], folder)
-    options = ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count(table, "site"))
+    options = ReadingOptions(*map(table.get, ReadingOptions._fields))._replace(site=_count_if_any(table, "site"))
     with naming(f"samples: {path}"), open_arrays(path) as variables:
         found = read_samples(variables, name, options)
-        if pick := _count(table, "user"):
+        if pick := _count_if_any(table, "user"):
             if pick > len(found.users):
                 raise InputError(f"user is {pick}, but the file holds {len(found.users)}")
             found = found._replace(users=[found.users[pick - 1].copy()])  # a view would keep the whole file in memory
@@ -240,13 +237,13 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
                 else Constellation("custom", modulation, shares)
             )
             modulation = Constellation(given.name, given.points, shares)
-    counts = _count(table, "streams"), _count(table, "group_size")
+    counts = _count_if_any(table, "streams"), _count_if_any(table, "group_size")
     return User(channel, modulation, power, _real(table, "weight", 1), *counts, decoded=_truth(table, "decoded"))
 
 
 def read_array(table: Table, key: str, folder: Path) -> np.ndarray:
     """Written out, or FILE:VARIABLE. A lone number is a 1×1 matrix."""
-    value = table[key]
+    value = _required(table, key)
     if not _names_a_file(value):
         return numbers(value if isinstance(value, list) else [[value]], key)
     path, name = _reference(value, folder)
@@ -293,10 +290,16 @@ def _linear(table: Table, key: str) -> float:
     return 10 ** (decibels / 10)
 
 
-def _count(table: Table, key: str, is_required: bool = False) -> Any:
+def _required(table: Table, key: str) -> Any:
     if key not in table:
-        if is_required:
-            raise InputError(f"{key} is missing")
-        return None
-    value = _real(table, key, 0)
+        raise InputError(f"{key} is missing")
+    return table[key]
+
+
+def _count(table: Table, key: str) -> int:
+    value = _real(table, key, _required(table, key))
     return positive_count(int(value) if value.is_integer() else value, key)
+
+
+def _count_if_any(table: Table, key: str) -> int | None:
+    return _count(table, key) if key in table else None
