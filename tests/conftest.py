@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import settings
 
@@ -12,8 +13,14 @@ import jaxprecode as jp
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# For a test's own `jit`, which runs a few times. Direct calls of the package set their own level, as for users.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Most programs run a few times, and these compile them in a third of the time. See `optimised` for the others.
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+)
+os.environ.setdefault(
+    "XLA_FLAGS", QUICK + " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses share one GPU
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
@@ -48,6 +55,13 @@ def light_bookkeeping():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For work that runs long: the package's calls are optimised as they are for users."""
+    jax.devices()  # XLA has read its flags
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture

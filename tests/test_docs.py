@@ -66,7 +66,7 @@ def code_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, run):
+def test_the_code_of_a_page_runs(page, run, optimised):
     """A page without imports of its own goes on from the paper's example. The tutorial's commands run too."""
     names = {"jax": jax, "jp": jp, "problem": jp.load_problem("paper", 5), "key": jax.random.key(0)}
     code, printed = code_of(page), {}
@@ -143,7 +143,7 @@ def assert_same_figures(printed, committed):
 
 @pytest.mark.slow
 @pytest.mark.notebooks
-def test_the_quick_start_runs_in_a_kernel(monkeypatch):
+def test_the_quick_start_runs_in_a_kernel(monkeypatch, optimised):
     notebook = nbformat.read(QUICK_START, 4)
     committed, text = plots(notebook), printed_in(notebook)
     monkeypatch.delenv("MPLBACKEND")
@@ -155,7 +155,7 @@ def test_the_quick_start_runs_in_a_kernel(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys):
+def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys, optimised):
     """In this process, whose compiled programs it shares."""
     notebook = nbformat.read(path, 4)
     monkeypatch.chdir(path.parent)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -60,10 +61,12 @@ def is_tracing(*trees: Any) -> bool:
 
 
 def _compiler_options(backend: str) -> dict[str, Any]:
-    """On a CPU these compile sooner, and run as fast."""
-    options = {"xla_backend_optimization_level": 1} if backend == "cpu" else {}
-    has_older_emitters = options and jaxlib.__version__.startswith("0.10.")
-    return options | ({"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {})
+    """On a CPU these compile sooner, and run as fast. A caller's own `XLA_FLAGS` come first."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jaxlib.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if backend == "cpu" and name not in flags}
 
 
 def _unshared(leaf: Any) -> Any:

@@ -12,7 +12,7 @@ import pytest
 import jaxprecode as jp
 from jaxprecode._jax import programs
 from jaxprecode._jax.cache_folder import trim
-from jaxprecode._jax.compiling import compiled
+from jaxprecode._jax.compiling import _compiler_options, compiled
 from jaxprecode.cli import main
 
 
@@ -82,6 +82,13 @@ def test_other_processors_and_drivers_get_other_programs(store, monkeypatch):
         monkeypatch.setattr(programs, "_device", lambda driver=driver: driver)
         in_a_later_process(1.0, bpsk)
     assert len(list(store.glob("*.program"))) == 3
+
+
+def test_a_callers_own_flags_beat_our_compiler_options(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert "xla_backend_optimization_level" not in _compiler_options("cpu")
+    monkeypatch.delenv("XLA_FLAGS")
+    assert _compiler_options("cpu")["xla_backend_optimization_level"] == 1 and not _compiler_options("gpu")
 
 
 def test_a_call_that_is_placed_by_hand_is_not_stored(store):

@@ -86,7 +86,7 @@ def test_a_user_is_left_silent_unless_the_objective_is_fair():
 
 
 @pytest.mark.slow
-def test_few_samples_do_not_inflate_the_rate():
+def test_few_samples_do_not_inflate_the_rate(optimised):
     channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
     for seed in range(10):
         plan = jp.adapt(sampled(seed, 0), KEY, modulations=MODULATIONS)

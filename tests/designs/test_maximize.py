@@ -320,3 +320,15 @@ def test_it_keeps_none_of_the_callers_arrays():
     assert alive() is None
     with jax.checking_leaks():
         jax.jit(best).trace(jnp.ones(3))
+
+
+def test_no_point_is_evaluated_twice_and_every_evaluation_is_counted():
+    seen = []
+
+    def objective(x):
+        jax.debug.callback(lambda x: seen.append(tuple(np.asarray(x))), x)
+        return -jnp.sum(np.arange(1, 4) * (x - 2) ** 2)
+
+    found = jp.maximize(objective, np.array([0.3, -0.2, 0.5]), lambda x: x / jnp.linalg.norm(x))
+    jax.effects_barrier()
+    assert found.converged and len(set(seen)) == len(seen) == found.evaluations[-1]
