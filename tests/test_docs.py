@@ -26,6 +26,7 @@ QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
     results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
@@ -65,8 +66,9 @@ def code_of(page):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, run, optimised):
+def test_the_code_of_a_page_runs(page, run):
     """A page without imports of its own goes on from the paper's example. The tutorial's commands run too."""
     names = {"jax": jax, "jp": jp, "problem": jp.load_problem("paper", 5), "key": jax.random.key(0)}
     code, printed = code_of(page), {}
@@ -142,8 +144,9 @@ def assert_same_figures(printed, committed):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.notebooks
-def test_the_quick_start_runs_in_a_kernel(monkeypatch, optimised):
+def test_the_quick_start_runs_in_a_kernel(monkeypatch):
     notebook = nbformat.read(QUICK_START, 4)
     committed, text = plots(notebook), printed_in(notebook)
     monkeypatch.delenv("MPLBACKEND")
@@ -153,9 +156,10 @@ def test_the_quick_start_runs_in_a_kernel(monkeypatch, optimised):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys, optimised):
+def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys):
     """In this process, whose compiled programs it shares."""
     notebook = nbformat.read(path, 4)
     monkeypatch.chdir(path.parent)

@@ -30,6 +30,7 @@ def problems(draw, shape):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(max_examples=60)

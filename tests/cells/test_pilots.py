@@ -147,6 +147,7 @@ def test_the_true_gradient_is_that_of_differences_and_particles_give_it_too(prob
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_gaussian_inputs_have_the_closed_form_and_its_derivative():
     problem = sampled().with_modulation("gaussian").with_weights([1, 1])
     precoders = on_numpy(random_precoders(problem))
