@@ -19,8 +19,9 @@ class Parts(NamedTuple):
     """The entries that share a unit. Those that the projection joins must, and any other stands alone."""
 
     leaves: Leaves
-    numbers: Int[Array, " n"]  # of each entry's part
+    partners: Int[np.ndarray, " n"]  # the place of a complex entry's other half, or a real entry's own
     is_joined: Bool[Array, " n"]
+    groups: Int[Array, " n"]  # the leaf that stands for a joined entry's part
 
     @classmethod
     def of(cls, projection: Callable[[PyTree], PyTree], start: PyTree) -> "Parts":
@@ -28,7 +29,10 @@ class Parts(NamedTuple):
 
         The joined entries of one array make a part, and so do all that are joined across arrays.
         """
-        leaves, entries = Leaves.of(start), _entry_numbers(start)
+        leaves = Leaves.of(start)
+        entries = _entry_numbers(start)
+        places = np.arange(len(entries))
+        partners = np.bincount(entries, places).astype(int)[entries] - places * (np.bincount(entries)[entries] - 1)
         digits = (entries[None] >> np.arange(int(entries[-1]).bit_length())[:, None]) % 2
         other_leaves = leaves.owners[None] != np.arange(leaves.count)[:, None]
         masks = np.concatenate([other_leaves, digits, 1 - digits])
@@ -42,20 +46,31 @@ class Parts(NamedTuple):
 
         images = lax.map(projected, signs)
         has_changed = ((images[1:] != images[:1]).reshape(2, *masks.shape) & (masks == 0)[None]).any(axis=0)
-        is_joined = jnp.zeros(len(entries), bool).at[entries].max(has_changed.any(axis=0))[entries]
+        is_joined = has_changed.any(axis=0) | has_changed.any(axis=0)[partners]
         crosses = leaves.largest(has_changed[: leaves.count].any(axis=0).astype(int)) > 0
-        own_leaf = jnp.where(crosses, jnp.max(crosses * leaves.owners), leaves.owners)
-        return cls(leaves, jnp.where(is_joined, own_leaf, leaves.count + entries), is_joined)
+        groups = jnp.where(crosses, jnp.max(crosses * leaves.owners), leaves.owners)
+        return cls(leaves=leaves, partners=partners, is_joined=is_joined, groups=groups)
+
+    def by_leaf(self) -> "Parts":
+        """With each whole array as one part."""
+        return self._replace(is_joined=jnp.ones_like(self.is_joined), groups=jnp.asarray(self.leaves.owners))
 
     def totals(self, values: PerEntry) -> PerEntry:
         """For each entry, the sum over its part."""
-        return jax.ops.segment_sum(values, self.numbers, self.leaves.count + len(values))[self.numbers]
+        return self._reduced(jnp.sum, values)
 
     def sizes(self, values: PerEntry) -> PerEntry:
         """For each entry, the root mean square of its part. No square overflows."""
-        peaks = jax.ops.segment_max(jnp.abs(values), self.numbers, self.leaves.count + len(values))[self.numbers]
+        peaks = self._reduced(jnp.max, jnp.abs(values))
         shares = values / jnp.where(peaks > 0, peaks, 1)
         return peaks * jnp.sqrt(self.totals(shares**2) / self.totals(jnp.ones_like(values)))
+
+    def _reduced(self, reduce: Callable[..., Array], values: PerEntry) -> PerEntry:
+        """By masks, as each scatter would compile into a loop of its own."""
+        is_member = self.is_joined[None] & (self.groups[None] == np.arange(self.leaves.count)[:, None])
+        of_groups = reduce(jnp.where(is_member, values[None], 0), axis=1)
+        other_halves = jnp.where(self.partners != np.arange(len(values)), values[self.partners], 0)
+        return jnp.where(self.is_joined, of_groups[self.groups], reduce(jnp.stack([values, other_halves]), axis=0))
 
     def directions(self, values: PerEntry) -> PerEntry:
         """Each part at a size of one, or of zero."""

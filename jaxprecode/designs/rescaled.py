@@ -77,6 +77,7 @@ def climbed(
 ) -> tuple[Record, Vector]:
     """The maximum, and a point just outside the feasible set, along the gradient there."""
 
+    @jax.jit  # so that each is traced once
     def project(point: Vector) -> Vector:
         """The ascent sees no jumps: its angles run on, and only the objective gets them wrapped."""
         projected, is_wrapped = with_wraps(projection, tree := from_vector(point, start))
@@ -86,6 +87,7 @@ def climbed(
         projected, is_wrapped = with_wraps(projection, tree := from_vector(point, start))
         return jax.tree.map(jnp.where, is_wrapped, projected, tree)
 
+    @jax.jit
     def value_and_gradient(point: Vector) -> tuple[Array, Vector]:
         value, gradient = jax.value_and_grad(function)(wrapped(point))
         return value, as_vector(jax.tree.map(jnp.conj, gradient))
@@ -210,7 +212,7 @@ def _reaches(parts: Parts, found: Survey) -> PerEntry:
 def _evened(parts: Parts, sizes: PerEntry, alike: Any) -> PerEntry:
     """Lone entries that are about as large as their array's largest take their mean size, as do those without any."""
     is_alike = ~parts.is_joined & (sizes > alike * parts.leaves.largest(sizes * ~parts.is_joined))
-    together = parts._replace(numbers=jnp.asarray(parts.leaves.owners))
+    together = parts.by_leaf()
     means = jnp.exp(together.totals(jnp.log(jnp.where(is_alike, sizes, 1))) / together.totals(1.0 * is_alike))
     return first_positive(jnp.where(is_alike, means, sizes), means)
 
