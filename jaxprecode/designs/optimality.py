@@ -47,6 +47,7 @@ class Survey(NamedTuple):
     slope: Vector  # at the base
     sizes: PerEntry  # zero for a part that is zero
     variation: Float[Array, ""]  # how much the value would change if each part moved by its own size
+    rounding: Float[Array, ""]  # of the value
     distances: PerEntry  # over which each part's slope has held
     is_rising: Bool[Array, " n"]  # whether it may hold further
     share: Float[Array, ""]  # of their size, by which joined parts move next in proportion. Zero ends that
@@ -58,10 +59,8 @@ class Survey(NamedTuple):
 
     def is_optimal(self, tolerance: Any) -> Bool[Array, ""]:
         """The variation ignores a constant in the objective. A maximum of zero has no relative tolerance."""
-        height = jnp.abs(self.base.value)
-        scale = jnp.clip(height, tolerance * self.variation, self.variation)
-        rounding = 10 * epsilon() * (height + jnp.abs(self.base.gradient) @ self.sizes)
-        return self.gain <= _SLACK * tolerance * scale + rounding
+        scale = jnp.clip(jnp.abs(self.base.value), tolerance * self.variation, self.variation)
+        return self.gain <= _SLACK * tolerance * scale + self.rounding
 
 
 def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: Any, probes: Any = PROBES) -> Survey:
@@ -76,6 +75,10 @@ def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: An
     slope = slope_at(point, base.gradient)
     steepness = parts.sizes(slope)
     direction = parts.directions(slope)
+    # Near an edge, slope and curvature can be all but infinite, and say nothing of a move by the part's size.
+    is_tiny = parts.is_joined & (jnp.abs(point) < _TINY * sizes)
+    is_held_back = parts.totals(1.0 * is_tiny) > 0
+    linear_variation = jnp.abs(base.gradient) @ jnp.where(is_tiny, jnp.abs(point) / _TINY, sizes)
     proportional = sizes * _in_proportion(parts, base, slope)
     # No more than a small share of a part's size, or a level part would disturb all others.
     gaining_moves = first_share**2 * jnp.abs(base.value) / first_positive(steepness)
@@ -91,9 +94,12 @@ def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: An
         value, gradient = landscape.value_and_gradient(trial)
         trial_slope = slope_at(trial, gradient)
 
-        holds = parts.totals(trial_slope * direction) > parts.totals(slope * direction) / 2
+        # Beyond a part's own size, a slope that falls no faster than that of log x still adds up to any gain.
+        least_slope = slope / 2 / (1 + distances / jnp.maximum(parts.sizes(point), first_moves))
+        holds = parts.totals((trial_slope - least_slope) * direction) > 0
         is_rising = last.is_rising & holds & jnp.isfinite(value)
-        moved = (trial - point) * (sizes > 0)
+        shows_bending = jnp.where(is_held_back, is_in_proportion & (last.share == first_share), is_first)
+        moved = (trial - point) * (shows_bending & (sizes > 0))
         bending = jnp.abs((trial_slope - slope) @ moved) / jnp.sum((moved / first_positive(sizes)) ** 2)
         gain = value - base.value
         is_better = gain > last.gain
@@ -101,7 +107,7 @@ def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: An
         usable = jnp.where(jnp.isfinite(gradient).all(), trial, point + 0.9 * (trial - point))
         next_share = jnp.where((gain > last.last_gain) & (last.share < 1), _SHARE_GROWTH * last.share, 0)
         return last._replace(
-            variation=last.variation + is_first * jnp.nan_to_num(bending, posinf=0),
+            variation=last.variation + jnp.nan_to_num(bending, posinf=0),
             distances=jnp.where(is_rising, distances, last.distances),
             is_rising=is_rising,
             share=jnp.where(is_in_proportion, next_share, last.share),
@@ -115,13 +121,13 @@ def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: An
     def goes_on(last: Survey) -> Bool[Array, ""]:
         return (last.is_rising.any() | (last.share > 0)) & (last.evaluations < probes)
 
-    has_tiny_entry = jnp.any(parts.is_joined & (jnp.abs(point) < _TINY * sizes))
     first = unsurveyed(base)._replace(
         slope=slope,
         sizes=sizes,
-        variation=jnp.abs(base.gradient) @ sizes,
+        variation=linear_variation,
+        rounding=10 * epsilon() * (jnp.abs(base.value) + linear_variation),
         is_rising=steepness > 0,
-        share=first_share * has_tiny_entry,
+        share=first_share * is_tiny.any(),
     )
     return loops.while_loop(goes_on, probe, first)
 
@@ -142,6 +148,7 @@ def unsurveyed(base: Evaluated) -> Survey:
         slope=nothing,
         sizes=nothing,
         variation=jnp.zeros(()),
+        rounding=jnp.zeros(()),
         distances=nothing,
         is_rising=jnp.zeros(len(nothing), bool),
         share=jnp.zeros(()),
