@@ -117,8 +117,17 @@ class Machine:
         return {"seed": self.seed, "precision": self.precision, "version": __version__}
 
     def start(self) -> tuple[Mesh | None, PRNGKeyArray]:
-        """Set JAX up. This comes before any array is made."""
-        return configure(self.device, self.precision), jax.random.key(self.seed)
+        """Set JAX up, before any array is made. It gives the key, and a mesh if there are several devices."""
+        jax.config.update("jax_enable_x64", self.precision == "float64")
+        if self.device == "cpu":
+            jax.config.update("jax_platforms", "cpu")
+        try:
+            jax.devices(self.device)
+        except (RuntimeError, AssertionError):  # the second where JAX_PLATFORMS names only a platform that is missing
+            asked = "--device gpu" if self.device else f"JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS')}"
+            raise InputError(f"{asked}: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
+        enable_cache()
+        return device_mesh() if jax.device_count() > 1 else None, jax.random.key(self.seed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,17 +168,3 @@ def with_groups(command: Callable[..., None], *left_out: str) -> Callable[..., N
     run.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in spread])  # type: ignore
     run.__annotations__ = {each.name: each.annotation for each in spread}
     return run
-
-
-def configure(device: str | None, precision: str) -> Mesh | None:
-    """Apply the settings, and give the devices to share work among, if there are several."""
-    jax.config.update("jax_enable_x64", precision == "float64")
-    if device == "cpu":
-        jax.config.update("jax_platforms", "cpu")
-    try:
-        jax.devices(device)
-    except (RuntimeError, AssertionError):  # the second where JAX_PLATFORMS names only a platform that is missing
-        asked = "--device gpu" if device else f"JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS')}"
-        raise InputError(f"{asked}: JAX finds no GPU. {_GPU_ADVICE.get(sys.platform, _CUDA_ADVICE)}") from None
-    enable_cache()
-    return device_mesh() if jax.device_count() > 1 else None

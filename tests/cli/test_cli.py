@@ -223,3 +223,11 @@ def test_advice_names_flags_here_and_arguments_in_python(run):
     with pytest.raises(ValueError, match='axes="rx tx sample"') as refusal:
         jp.load_problem("swapped.npy")
     assert "--" not in str(refusal.value)
+
+
+def test_a_sweep_behind_a_receiver_limits_its_plans_by_the_flags(run):
+    command = "sweep paper --snr 15 --receiver lmmse --schemes adapted --streams 1 --modulation qpsk"
+    (row,) = run(f"{command} --json")["rows"]
+    assert [row[f"{name}_{k}"] for name in ("streams", "modulation") for k in (1, 2)] == [1, 1, "qpsk", "qpsk"]
+    assert 3.5 < row["sum_rate"] <= 4
+    assert "exclude each other" in run(f"{command} --standard-error 0.1", status=2)
