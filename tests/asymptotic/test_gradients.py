@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import approx, flat, load_case, random_channel, random_precoders, relative_error
+from references import OPTIMISED, approx, flat, load_case, random_channel, random_precoders, relative_error
 
 import jaxprecode as jp
 from jaxprecode.asymptotic.anderson import implicit
@@ -62,7 +62,8 @@ def test_reverse_forward_and_second_derivatives_match_differences():
 
     gradient = jax.grad(lambda blocks: jp.weighted_sum_rate(PAPER, blocks, rule))
     product = jax.jit(
-        lambda t: jax.jvp(gradient, (jax.tree.map(lambda b, d: b + t * d, PRECODERS, direction),), (direction,))
+        lambda t: jax.jvp(gradient, (jax.tree.map(lambda b, d: b + t * d, PRECODERS, direction),), (direction,)),
+        compiler_options=OPTIMISED,
     )
     (slope, curvature), (ahead, _), (behind, _) = product(0.0), product(step), product(-step)
     assert np.sum(flat(slope) * flat(direction)).real == approx(difference, rel=1e-5)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from references import approx, complex_normal, model_draws, random_channel, random_precoders, relative_error
+from references import OPTIMISED, approx, complex_normal, model_draws, random_channel, random_precoders, relative_error
 from scipy.special import logsumexp
 
 import jaxprecode as jp
@@ -159,13 +159,13 @@ def test_gaussian_inputs_have_the_closed_form_and_its_derivative():
     missed = np.sum(abs(received - (channel @ sent[..., None])[..., 0]) ** 2, axis=1)
     expected = np.mean(np.linalg.slogdet(covariance)[1] + heard - missed) / np.log(2)
 
-    @jax.jit
-    @jax.value_and_grad
-    def rate(scale):
+    def scaled(scale):
         return jp.exact_rate(problem, [precoders[0] * scale, precoders[1]], KEY, draws=32_768).sum_rate
 
-    assert rate(1.0)[0] == approx(expected, abs=0.06)
-    assert rate(1.0)[1] == approx((rate(1.0001)[0] - rate(0.9999)[0]) / 2e-4, rel=1e-5)
+    rate = jax.jit(jax.value_and_grad(scaled), compiler_options=OPTIMISED)
+    value, slope = rate(1.0)
+    assert value == approx(expected, abs=0.06)
+    assert slope == approx((rate(1.0001)[0] - rate(0.9999)[0]) / 2e-4, rel=1e-5)
 
 
 def centred(problem):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from references import approx, compilations, complex_normal, random_channel, random_precoders
+from references import OPTIMISED, approx, compilations, complex_normal, random_channel, random_precoders
 from scipy import optimize
 
 import jaxprecode as jp
@@ -234,7 +234,7 @@ def test_the_reference_optima_of_the_papers_example():
     """SLSQP found these on an independent rate. One program serves all, by a mix of their objectives."""
     sets = np.array([[1, 0], [0, 1], [0.5, 0.5]])
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=OPTIMISED)
     def best(problem, mix, is_per_antenna):
         def objective(precoders):
             rates = jax.vmap(lambda weights: climbed(problem.with_weights(weights), precoders))(sets)

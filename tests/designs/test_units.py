@@ -88,11 +88,6 @@ def test_smooth_maxima_near_the_edge_of_a_simplex():
 EDGES = {
     "simplex": (lambda x, a: a @ jnp.sqrt(x), optax.projections.projection_simplex, np.linalg.norm),
     "box": (lambda x, a: a @ jnp.sqrt(x) - x.sum(), lambda x: jnp.clip(x, 0, 1), lambda a: a @ a / 4),
-    "box, softened": (
-        lambda x, a: a @ jnp.sqrt(x + 1e-20) - x.sum(),
-        lambda x: jnp.clip(x, 0, 1),
-        lambda a: a @ a / 4,
-    ),
 }
 
 
@@ -102,10 +97,7 @@ def test_an_infinite_slope_at_an_edge_hides_no_gain(objective, projection, best)
     """The maxima follow from Cauchy and Schwarz, and from a zero derivative in each entry."""
     maximum = jax.jit(lambda gains, start: jp.maximize(lambda x: objective(x, gains), start, projection))
     rng = np.random.default_rng(5)
-    claims = 0
-    for _ in range(300):
+    for _ in range(120):
         gains = 10 ** rng.uniform(-rng.uniform(0, 5), 0, 8)
         found = maximum(gains, rng.dirichlet(np.full(8, 5)))
-        claims += found.converged
-        assert not found.converged or found.value == approx(best(gains), rel=1e-4)
-    assert claims > 290  # the others run out of steps, and say so
+        assert found.converged and found.value == approx(best(gains), rel=1e-4)

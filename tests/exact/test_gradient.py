@@ -72,7 +72,7 @@ def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
         found = jp.rate_bounds(*moved(x), KEY, precision=0, budget=10, max_draws=2048, max_particles=32)
         return np.array([found.lower + found.upper, found.weighted_lower + found.weighted_upper]) / 2
 
-    slopes = jax.jacrev(rates)(np.zeros(3))
+    slopes = jax.jit(jax.jacrev(rates), compiler_options=OPTIMISED)(np.zeros(3))
     differences = np.stack([(middle(step) - middle(-step)) / 0.3 for step in 0.15 * np.eye(3)], axis=1)
     assert np.all(abs(differences[1]) > 1)
     # The Monte Carlo error of their difference is about 2 % of the largest slope.
