@@ -219,7 +219,7 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
         raise InputError(f"noise_power must be positive, not {noise:g}")
     channel = channel.scaled(1 / noise)
     if choice == "power":
-        power = _real(table, "power", 1)
+        power = _real(table, "power")
     else:
         power = _linear(table, "power_dbm") if choice == "power_dbm" else _linear(table, "snr_db") / float(channel.gain)
     modulation = table.get("modulation", "qpsk")
@@ -228,7 +228,7 @@ def _user(table: Table, channel: Channel, folder: Path) -> User:
         modulation = finite_array(points, "modulation", points.ndim)
     match _chosen(table, _SHAPING_CHOICES):
         case "entropy":
-            modulation = maxwell_boltzmann(modulation, _real(table, "entropy", 0))
+            modulation = maxwell_boltzmann(modulation, _real(table, "entropy"))
         case "probabilities":
             shares = np.atleast_1d(np.squeeze(read_array(table, "probabilities", folder)))
             given = (
@@ -272,8 +272,9 @@ def _variable_for(key: str, variables: Variables) -> str:
     return choose(variables, None, lambda variable: variable.kind == "numbers" or len(variables) == 1, key)
 
 
-def _real(table: Table, key: str, default: float) -> float:
-    return float(finite_array(number(table.get(key, default), key), key, 0, float))
+def _real(table: Table, key: str, default: float | None = None) -> float:
+    value = _required(table, key) if default is None else table.get(key, default)
+    return float(finite_array(number(value, key), key, 0, float))
 
 
 def _truth(table: Table, key: str) -> bool:
@@ -297,7 +298,7 @@ def _required(table: Table, key: str) -> Any:
 
 
 def _count(table: Table, key: str) -> int:
-    value = _real(table, key, _required(table, key))
+    value = _real(table, key)
     return positive_count(int(value) if value.is_integer() else value, key)
 
 
