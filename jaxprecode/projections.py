@@ -69,8 +69,13 @@ def _within(values: Array, power: Any, axes: tuple[int, ...] | None) -> Array:
 
 def _polar(values: Array, axes: tuple[int, ...] | None) -> tuple[Array, Array]:
     """x / ‖x‖ and ‖x‖ along these axes. No square overflows or underflows, and derivatives are finite at zero."""
-    peak = jnp.abs(lax.stop_gradient(values)).max(axis=axes, keepdims=True)
-    unit = jnp.where(peak == 0, 1, peak)
-    scaled = lax.complex(values.real / unit, values.imag / unit) if jnp.iscomplexobj(values) else values / unit
+    magnitudes = jnp.maximum(jnp.abs(values.real), jnp.abs(values.imag))
+    peak = lax.stop_gradient(magnitudes).max(axis=axes, keepdims=True)
+    scaled = _divided(values, jnp.where(peak == 0, 1, peak))
     length = jnp.sqrt(jnp.where(peak == 0, 1, abs2(scaled).sum(axis=axes, keepdims=True)))
-    return scaled / length, peak * length
+    return _divided(scaled, length), peak * length
+
+
+def _divided(values: Array, divisor: Array) -> Array:
+    """By a real number, which a complex division would square."""
+    return lax.complex(values.real / divisor, values.imag / divisor) if jnp.iscomplexobj(values) else values / divisor
