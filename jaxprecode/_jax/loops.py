@@ -61,6 +61,16 @@ def cond(condition: Any, if_true: Callable[..., Tree], if_false: Callable[..., T
     return lax.cond(condition, _with_varying_result(if_true), _with_varying_result(if_false), *operands)
 
 
+def updated_if(condition: Any, update: Callable[..., Tree], state: Tree, *operands: Any) -> Tree:
+    """By a loop of one turn or none, as a `cond` would copy the whole state. The barrier keeps the work inside it."""
+
+    def once(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        is_due, state, own = lax.optimization_barrier((*carry, operands))
+        return ~is_due, update(state, *own)
+
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
 def _with_varying_result(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return lambda *args: varying(function(*args))
 

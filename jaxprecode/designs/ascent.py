@@ -6,6 +6,7 @@ its own pace. Every few turns the loop asks whether all have ended, and that is 
 """
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -40,6 +41,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
     INFEASIBLE = 8
     STALLED = 9
+    NOT_NEAREST = 10
 
 
 def has_converged(status: Int[Array, "*starts"]) -> Bool[Array, "*starts"]:
@@ -193,6 +195,10 @@ class Ascent(NamedTuple):
 
         return jax.vmap(of_start)(starts, jnp.arange(len(jax.tree.leaves(starts)[0])))
 
+    @property
+    def goes_on(self) -> Bool[Array, "*starts"]:
+        return self.phase != _ENDED
+
     def resumed(self, goes_on: Bool[Array, " starts"], objective: Objective) -> "Ascent":
         """The same ascents, of which some go on with another objective much like the last. The others rest."""
         work = jax.vmap(lambda _: objective.work)(goes_on)
@@ -209,69 +215,75 @@ class Ascent(NamedTuple):
         return jnp.where(is_steep & has_barely_gained & ~has_failed, int(Status.NEVER_MOVED), self.status)
 
 
-def ascend(
-    objective: Objective,
-    method: Method,
-    projection: Callable[[PyTree], PyTree],
-    ascents: Ascent,
-    like: PyTree,
-    tolerance: Any,
-    limit: Any,
-    deadline: Any = np.inf,
-) -> Ascent:
-    """Go on until every start has converged, has `limit` steps in all, or has passed the `deadline` in turns.
+class Rules(NamedTuple):
+    """What an ascent goes by. Points have the structure of `like`.
 
-    Points have the structure of `like`. Warm starts can lead an objective astray, so each maximum is confirmed from
-    a cold one. If that value is lower, the ascent restarts there, and after a second restart it always starts cold.
+    Warm starts can lead an objective astray, so each maximum is confirmed from a cold one. If that value is lower, the
+    ascent restarts there, and after a second restart it always starts cold.
     """
 
-    def project(point: Vector) -> Vector:
-        return as_vector(projection(from_vector(point, like)))
+    objective: Objective
+    method: Method
+    projection: Callable[[PyTree], PyTree]
+    like: PyTree
+    tolerance: Any
+    limit: Any  # of the steps in all
 
-    # A line search inside a step needs whole values, and not single turns.
-    evaluate_in_turns = _to_the_end(objective.evaluate) if method.searches_lines else objective.evaluate
+    def project(self, point: Vector) -> Vector:
+        return as_vector(self.projection(from_vector(point, self.like)))
 
-    def turn(ascent: Ascent, is_late: Array) -> Ascent:
-        """One turn of one ascent: work on the trial's value, let the method judge it, and move if it was ready."""
-        is_confirming = ascent.phase == _CONFIRMING
+    def is_warm(self, ascent: Ascent) -> Bool[Array, ""]:
         has_value = ascent.current.value > -jnp.inf
-        is_warm = has_value & (ascent.restarts < 2) & (not method.starts_cold)
+        return has_value & (ascent.restarts < 2) & (not self.method.starts_cold)
 
-        def evaluate(point: Vector) -> Evaluation:
-            return evaluate_in_turns(from_vector(point, like), ascent.work, ascent.warm_start, ~is_warm | is_confirming)
+    def evaluate(self, ascent: Ascent, point: Vector) -> Evaluation:
+        """One turn of the objective. A line search inside a step needs whole values, and gets all turns at once."""
+        evaluate = _to_the_end(self.objective.evaluate) if self.method.searches_lines else self.objective.evaluate
+        is_cold = ~self.is_warm(ascent) | (ascent.phase == _CONFIRMING)
+        return evaluate(from_vector(point, self.like), ascent.work, ascent.warm_start, is_cold)
 
-        evaluation = evaluate(ascent.trial)
-        trial = _probe(ascent.trial, evaluation, project, Leaves.of(like))
-        is_overrated = trial.value < ascent.current.value - jnp.maximum(_OVERRATED, 10 * tolerance)
-        restarts = is_confirming & is_overrated
+    def moved(self, ascent: Ascent, evaluation: Evaluation, is_late: Any = False) -> Ascent:
+        """An ascent that goes on, after the method has judged the value of its trial."""
+        trial = _probe(ascent.trial, evaluation, self.project, Leaves.of(self.like))
+        is_overrated = trial.value < ascent.current.value - jnp.maximum(_OVERRATED, 10 * self.tolerance)
+        restarts = (ascent.phase == _CONFIRMING) & is_overrated
         is_first = (ascent.phase == _BEGINNING) | restarts
-        situation = Turn(
+        turn = Turn(
             current=ascent.current,
             trial=trial,
             is_first=is_first,
-            least_gain=_least_gain_of(ascent, trial, is_first, tolerance),
-            project=project,
-            value_at=_as_function(evaluate, project),
+            least_gain=_least_gain_of(ascent, trial, is_first, self.tolerance),
+            project=self.project,
+            value_at=_as_function(functools.partial(self.evaluate, ascent), self.project),
         )
-        move = method.step(ascent.state, situation)
+        move = self.method.step(ascent.state, turn)
 
-        moved = _moved(ascent._replace(restarts=ascent.restarts + restarts), situation, move, evaluation.warm_start)
-        needs_confirming = is_warm & (evaluation.warm_start is not None)
-        moved = _stopped_if_due(moved, move, (moved.steps >= limit) | is_late, needs_confirming)
-        moved = _recorded(moved, ascent, is_first, is_first | move.accepts)
+        moved = _moved(ascent._replace(restarts=ascent.restarts + restarts), turn, move, evaluation.warm_start)
+        needs_confirming = self.is_warm(ascent) & (evaluation.warm_start is not None)
+        moved = _stopped_if_due(moved, move, (moved.steps >= self.limit) | is_late, needs_confirming)
+        return _recorded(moved, ascent, is_first, is_first | move.accepts)
 
-        is_confirmed = evaluation.is_ready & is_confirming & ~restarts
-        may_move = evaluation.is_ready & (ascent.phase != _ENDED) & ~is_confirmed
+    def after_turn(self, ascent: Ascent, is_late: Array) -> Ascent:
+        """Any ascent after one turn of work on its trial. It moves only once that value is ready."""
+        evaluation = self.evaluate(ascent, ascent.trial)
+        moved = self.moved(ascent, evaluation, is_late)
+        is_confirmed = evaluation.is_ready & (ascent.phase == _CONFIRMING) & (moved.restarts == ascent.restarts)
+        may_move = evaluation.is_ready & ascent.goes_on & ~is_confirmed
         following = select(may_move, moved, ascent)
         return following._replace(phase=jnp.where(is_confirmed, _ENDED, following.phase), work=evaluation.work)
 
+
+def ascend(rules: Rules, ascents: Ascent, deadline: Any = np.inf) -> Ascent:
+    """Go on until every start has converged, has reached the limit, or has passed the `deadline` in turns."""
+
     def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
         ascents, turns = state
-        every_start = jax.vmap(lambda ascent: turn(ascent, turns >= deadline), axis_name=STARTS)
-        return loops.fori_loop(0, method.turns, lambda _, each: every_start(each), ascents), turns + method.turns
+        every_start = jax.vmap(lambda ascent: rules.after_turn(ascent, turns >= deadline), axis_name=STARTS)
+        ascents = loops.fori_loop(0, rules.method.turns, lambda _, each: every_start(each), ascents)
+        return ascents, turns + rules.method.turns
 
     first = ascents, jnp.zeros((), int)
-    return loops.while_loop(lambda state: jnp.any(state[0].phase != _ENDED), take_turns, first)[0]
+    return loops.while_loop(lambda state: state[0].goes_on.any(), take_turns, first)[0]
 
 
 def _least_gain_of(ascent: Ascent, trial: Probe, is_first: Array, tolerance: Any) -> Float[Array, ""]:

@@ -33,6 +33,14 @@ class Curvature(NamedTuple):
         inverse = jnp.vstack([jnp.eye(1, len(column)), jnp.column_stack([column, self.inverse])[:-1, :-1]])
         return Curvature(jnp.vstack([step, self.steps[:-1]]), jnp.vstack([fall, self.falls[:-1]]), inverse)
 
+    def forgotten_if(self, condition: Bool[Array, ""]) -> "Curvature":
+        """Pairs count only through the inverse, so their long rows need no clearing."""
+        return self._replace(inverse=jnp.where(condition, 0, self.inverse))
+
+    @property
+    def is_remembered(self) -> Bool[Array, " memory"]:
+        return jnp.diag(self.inverse) != 0
+
     def direction(self, slope: Vector, metric: Vector | None = None) -> Vector:
         """The inverse of the estimated Hessian's negative, times the slope.
 

@@ -95,7 +95,8 @@ def line_search(leaves: Leaves) -> Method:
         plain = _FIRST_STEP * sizes / jnp.where(steepness > 0, steepness, leaves.sizes(base.gradient))
         steepest = _along_constraints(leaves, base, plain[leaves.owners] * base.slope, turn.project)
         line = select(is_over | restarts, _Line.begin(base, jnp.where(restarts, steepest, curved), restarts), line)
-        curvature, metric = select(restarts, (Curvature.unknown(len(moved), _MEMORY), plain), (curvature, metric))
+        curvature = curvature.forgotten_if(restarts)
+        metric = jnp.where(restarts, plain, metric)
 
         # A smooth maximum shows in a slope so small that what is left to gain is, too. At a kink, only trying tells.
         is_level = (sizes @ steepness) ** 2 <= 100 * least * (best.value - first_value)
@@ -116,7 +117,8 @@ def line_search(leaves: Leaves) -> Method:
 
 def _rescaled(leaves: Leaves, metric: Float[Array, " leaves"], curvature: Curvature) -> Float[Array, " leaves"]:
     """Each leaf's inverse curvature, as the length of its remembered steps over that of its falls."""
-    steps, falls = (leaves.lengths(jnp.linalg.norm(rows, axis=0)) for rows in (curvature.steps, curvature.falls))
+    remembered = (jnp.where(curvature.is_remembered[:, None], rows, 0) for rows in (curvature.steps, curvature.falls))
+    steps, falls = (leaves.lengths(jnp.linalg.norm(rows, axis=0)) for rows in remembered)
     return jnp.where(steps > 0, jnp.clip(steps / falls, metric / _MOST_RESCALING, metric * _MOST_RESCALING), metric)
 
 

@@ -35,6 +35,8 @@ _MESSAGES = {
     "compute in float64",
     Status.DISCRETE: "not converged: the projection rounds to a discrete set, which small steps cannot leave; "
     "maximize over a continuous set around it, and then round",
+    Status.NOT_NEAREST: "not converged: the projection does not give the nearest point, as x / x.sum() does not, so it "
+    "hides a slope; put that rescaling into the objective",
     Status.UNBOUNDED: "not converged: the parameters grew all but infinite, so the objective has no maximum; "
     "give a projection that bounds them",
     Status.INFEASIBLE: "not converged: no point was found that meets every constraint; there may be none",
@@ -153,10 +155,10 @@ def _maximize(
     objective: Staged, projection: Staged, start: PyTree, tolerance: Array, method: Any, max_steps: int
 ) -> Maximum:
     function, given, start, tolerance = lax.stop_gradient((objective, projection, start, tolerance))
-    record, outside = climbed(function, given, Parts.of(given, start), start, Settings(tolerance, method, max_steps))
+    record = climbed(function, given, Parts.of(given, start), start, Settings(tolerance, method, max_steps))
     return Maximum(
         parameters=from_vector(record.point, start),
-        value=_with_envelope(objective, projection, from_vector(outside, start), record.history[-1]),
+        value=_with_envelope(objective, projection, from_vector(record.outside, start), record.history[-1]),
         steps=record.steps,
         history=record.history,
         evaluations=record.evaluations,
@@ -182,7 +184,7 @@ def _maximize_within(
         return objective(point), constraints(point)
 
     def search(merit: Merit, point: Vector) -> Round:
-        record, _ = climbed(lambda own: merit(*values_at(own)), projection, parts, from_vector(point, start), settings)
+        record = climbed(lambda own: merit(*values_at(own)), projection, parts, from_vector(point, start), settings)
         return Round(point=record.point, evaluations=record.evaluations[-1], status=record.status)
 
     first, count = as_vector(projection(start)), jax.eval_shape(constraints, start).size

@@ -12,24 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import epsilon
 from jaxprecode.designs.ascent import Vector
 from jaxprecode.designs.own_projection import Parts, PerEntry
 
-PROBES = 60
+_MOST_PROBES = 60
 GROWTH = 10  # of a part's move, from one probe to the next
 _SHARE_GROWTH = 3
 _TINY = 0.01  # of its part's size
 _SLACK = 3  # tolerances, since a search stops at about one
-
-
-class Landscape(NamedTuple):
-    """An objective and its projection, on vectors."""
-
-    value_and_gradient: Callable[[Vector], tuple[Float[Array, ""], Vector]]
-    project: Callable[[Vector], Vector]
-    parts: Parts
 
 
 class Evaluated(NamedTuple):
@@ -40,12 +31,31 @@ class Evaluated(NamedTuple):
     gradient: Vector
 
 
+class Landscape(NamedTuple):
+    """An objective and its projection, on vectors."""
+
+    evaluated: Callable[[Vector], Evaluated]
+    project: Callable[[Vector], Vector]
+    parts: Parts
+
+
+class _Moves(NamedTuple):
+    """How the probes leave their base."""
+
+    direction: Vector  # the slope, with each part at a size of one
+    first_distances: PerEntry
+    proportional: Vector  # for a share of one
+    first_share: Float[Array, ""]
+    is_held_back: Bool[Array, " n"]  # by a tiny entry of its part
+
+
 class Survey(NamedTuple):
     """What the probes around a point have found."""
 
     base: Evaluated
     slope: Vector  # at the base
     sizes: PerEntry  # zero for a part that is zero
+    moves: _Moves
     variation: Float[Array, ""]  # how much the value would change if each part moved by its own size
     rounding: Float[Array, ""]  # of the value
     distances: PerEntry  # over which each part's slope has held
@@ -55,81 +65,112 @@ class Survey(NamedTuple):
     best: Vector
     gain: Float[Array, ""]  # at the best probe
     meets_nan: Bool[Array, ""]  # at the first probe
-    evaluations: Int[Array, ""]
+    probes: Int[Array, ""]  # so far
+
+    @property
+    def goes_on(self) -> Bool[Array, ""]:
+        return (self.is_rising.any() | (self.share > 0)) & (self.probes < _MOST_PROBES)
+
+    @property
+    def next_distances(self) -> PerEntry:
+        further = jnp.where(self.probes == 0, self.moves.first_distances, GROWTH * self.distances)
+        return jnp.where(self.is_rising, further, self.distances)
+
+    @property
+    def proposal(self) -> Vector:
+        """The next probe, before its projection."""
+        along_slope = self.next_distances * self.moves.direction
+        return self.base.point + jnp.where(self.is_rising.any(), along_slope, self.share * self.moves.proportional)
 
     def is_optimal(self, tolerance: Any) -> Bool[Array, ""]:
         """The variation ignores a constant in the objective. A maximum of zero has no relative tolerance."""
         scale = jnp.clip(jnp.abs(self.base.value), tolerance * self.variation, self.variation)
         return self.gain <= _SLACK * tolerance * scale + self.rounding
 
+    def is_steep(self, slope: Float[Array, ""], tolerance: Any) -> Bool[Array, ""]:
+        """Whether a gain per size, which no probe has followed, may add up to more than the tolerance."""
+        return slope > _SLACK * jnp.sqrt(tolerance) * self.variation
 
-def survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: Any, probes: Any = PROBES) -> Survey:
-    """Probe around a point, whose parts have these sizes."""
-    parts, point = landscape.parts, base.point
-    first_share = jnp.sqrt(jnp.maximum(tolerance, 100 * epsilon()))
-    least_moves = jnp.where(sizes > 0, 100 * epsilon() * sizes, epsilon() ** 2)
 
-    def slope_at(point: Vector, gradient: Vector) -> Vector:
-        return parts.slope(landscape.project, point, gradient, jnp.maximum(sizes, parts.sizes(point)) + least_moves)
-
-    slope = slope_at(point, base.gradient)
+def begin_survey(landscape: Landscape, base: Evaluated, sizes: PerEntry, tolerance: Any, needs_probes: Any) -> Survey:
+    """The survey around a point, whose parts have these sizes, before its first probe."""
+    parts = landscape.parts
+    slope = _slope(landscape, base, sizes)
     steepness = parts.sizes(slope)
-    direction = parts.directions(slope)
     # Near an edge, slope and curvature can be all but infinite, and say nothing of a move by the part's size.
-    is_tiny = parts.is_joined & (jnp.abs(point) < _TINY * sizes)
-    is_held_back = parts.totals(1.0 * is_tiny) > 0
-    linear_variation = jnp.abs(base.gradient) @ jnp.where(is_tiny, jnp.abs(point) / _TINY, sizes)
-    proportional = sizes * _in_proportion(parts, base, slope)
-    # No more than a small share of a part's size, or a level part would disturb all others.
+    is_tiny = parts.is_joined & (jnp.abs(base.point) < _TINY * sizes)
+    variation = jnp.abs(base.gradient) @ jnp.where(is_tiny, jnp.abs(base.point) / _TINY, sizes)
+
+    first_share = jnp.sqrt(jnp.maximum(tolerance, 100 * epsilon()))
     gaining_moves = first_share**2 * jnp.abs(base.value) / first_positive(steepness)
-    first_moves = jnp.clip(gaining_moves, least_moves, jnp.where(sizes > 0, first_share * sizes, jnp.inf))
-
-    def probe(last: Survey) -> Survey:
-        is_first = last.evaluations == 0
-        is_in_proportion = ~last.is_rising.any()
-        further = jnp.where(is_first, first_moves, GROWTH * last.distances)
-        distances = jnp.where(last.is_rising, further, last.distances)
-        move = jnp.where(is_in_proportion, last.share * proportional, distances * direction)
-        trial = landscape.project(point + move)
-        value, gradient = landscape.value_and_gradient(trial)
-        trial_slope = slope_at(trial, gradient)
-
-        # Beyond a part's own size, a slope that falls no faster than that of log x still adds up to any gain.
-        least_slope = slope / 2 / (1 + distances / jnp.maximum(parts.sizes(point), first_moves))
-        holds = parts.totals((trial_slope - least_slope) * direction) > 0
-        is_rising = last.is_rising & holds & jnp.isfinite(value)
-        shows_bending = jnp.where(is_held_back, is_in_proportion & (last.share == first_share), is_first)
-        moved = (trial - point) * (shows_bending & (sizes > 0))
-        bending = jnp.abs((trial_slope - slope) @ moved) / jnp.sum((moved / first_positive(sizes)) ** 2)
-        gain = value - base.value
-        is_better = gain > last.gain
-        # On an edge, as at a probability of zero, the slope may be infinite, and no ascent could start there.
-        usable = jnp.where(jnp.isfinite(gradient).all(), trial, point + 0.9 * (trial - point))
-        next_share = jnp.where((gain > last.last_gain) & (last.share < 1), _SHARE_GROWTH * last.share, 0)
-        return last._replace(
-            variation=last.variation + jnp.nan_to_num(bending, posinf=0),
-            distances=jnp.where(is_rising, distances, last.distances),
-            is_rising=is_rising,
-            share=jnp.where(is_in_proportion, next_share, last.share),
-            last_gain=jnp.where(is_in_proportion, gain, 0),
-            best=jnp.where(is_better, usable, last.best),
-            gain=jnp.where(is_better, gain, last.gain),
-            meets_nan=jnp.where(is_first, jnp.isnan(value), last.meets_nan),
-            evaluations=last.evaluations + 1,
-        )
-
-    def goes_on(last: Survey) -> Bool[Array, ""]:
-        return (last.is_rising.any() | (last.share > 0)) & (last.evaluations < probes)
-
-    first = unsurveyed(base)._replace(
+    most_moves = jnp.where(sizes > 0, first_share * sizes, jnp.inf)  # or a level part would disturb all others
+    moves = _Moves(
+        direction=parts.directions(slope),
+        first_distances=jnp.clip(gaining_moves, _least_moves(sizes), most_moves),
+        proportional=sizes * _in_proportion(parts, base, slope),
+        first_share=first_share,
+        is_held_back=parts.totals(1.0 * is_tiny) > 0,
+    )
+    return Survey(
+        base=base,
         slope=slope,
         sizes=sizes,
-        variation=linear_variation,
-        rounding=10 * epsilon() * (jnp.abs(base.value) + linear_variation),
-        is_rising=steepness > 0,
-        share=first_share * is_tiny.any(),
+        moves=moves,
+        variation=variation,
+        rounding=10 * epsilon() * (jnp.abs(base.value) + variation),
+        distances=jnp.zeros_like(sizes),
+        is_rising=needs_probes & (steepness > 0),
+        share=first_share * (needs_probes & is_tiny.any()),
+        last_gain=jnp.zeros(()),
+        best=base.point,
+        gain=jnp.zeros(()),
+        meets_nan=jnp.array(False),
+        probes=jnp.zeros((), int),
     )
-    return loops.while_loop(goes_on, probe, first)
+
+
+def probed(landscape: Landscape, survey: Survey, trial: Evaluated) -> Survey:
+    """The survey after one more probe, at the projection of its proposal."""
+    parts, base, moves = landscape.parts, survey.base, survey.moves
+    is_first = survey.probes == 0
+    is_in_proportion = ~survey.is_rising.any()
+    distances = survey.next_distances
+    slope = _slope(landscape, trial, survey.sizes)
+
+    # Beyond a part's own size, a slope that falls no faster than that of log x still adds up to any gain.
+    least_slope = survey.slope / 2 / (1 + distances / jnp.maximum(parts.sizes(base.point), moves.first_distances))
+    holds = parts.totals((slope - least_slope) * moves.direction) > 0
+    is_rising = survey.is_rising & holds & jnp.isfinite(trial.value)
+
+    shows_bending = jnp.where(moves.is_held_back, is_in_proportion & (survey.share == moves.first_share), is_first)
+    moved = (trial.point - base.point) * (shows_bending & (survey.sizes > 0))
+    bending = jnp.abs((slope - survey.slope) @ moved) / jnp.sum((moved / first_positive(survey.sizes)) ** 2)
+
+    gain = trial.value - base.value
+    is_better = gain > survey.gain
+    # On an edge, as at a probability of zero, the slope may be infinite, and no ascent could start there.
+    usable = jnp.where(jnp.isfinite(trial.gradient).all(), trial.point, base.point + 0.9 * (trial.point - base.point))
+    next_share = jnp.where((gain > survey.last_gain) & (survey.share < 1), _SHARE_GROWTH * survey.share, 0)
+    return survey._replace(
+        variation=survey.variation + jnp.nan_to_num(bending, posinf=0),
+        distances=jnp.where(is_rising, distances, survey.distances),
+        is_rising=is_rising,
+        share=jnp.where(is_in_proportion, next_share, survey.share),
+        last_gain=jnp.where(is_in_proportion, gain, 0),
+        best=jnp.where(is_better, usable, survey.best),
+        gain=jnp.where(is_better, gain, survey.gain),
+        meets_nan=jnp.where(is_first, jnp.isnan(trial.value), survey.meets_nan),
+        probes=survey.probes + 1,
+    )
+
+
+def _slope(landscape: Landscape, at: Evaluated, sizes: PerEntry) -> Vector:
+    reaches = jnp.maximum(sizes, landscape.parts.sizes(at.point)) + _least_moves(sizes)
+    return landscape.parts.slope(landscape.project, at.point, at.gradient, reaches)
+
+
+def _least_moves(sizes: PerEntry) -> PerEntry:
+    return jnp.where(sizes > 0, 100 * epsilon() * sizes, epsilon() ** 2)
 
 
 def _in_proportion(parts: Parts, base: Evaluated, slope: Vector) -> Vector:
@@ -139,25 +180,6 @@ def _in_proportion(parts: Parts, base: Evaluated, slope: Vector) -> Vector:
     normal = parts.directions(base.gradient - slope)
     pressure = parts.totals(weights * normal * gradient) / first_positive(parts.totals(weights * normal**2))
     return parts.directions(weights * (gradient - pressure * normal))
-
-
-def unsurveyed(base: Evaluated) -> Survey:
-    nothing = jnp.zeros_like(base.point)
-    return Survey(
-        base=base,
-        slope=nothing,
-        sizes=nothing,
-        variation=jnp.zeros(()),
-        rounding=jnp.zeros(()),
-        distances=nothing,
-        is_rising=jnp.zeros(len(nothing), bool),
-        share=jnp.zeros(()),
-        last_gain=jnp.zeros(()),
-        best=base.point,
-        gain=jnp.zeros(()),
-        meets_nan=jnp.array(False),
-        evaluations=jnp.zeros((), int),
-    )
 
 
 def first_positive(*choices: Any) -> Array:

@@ -1,4 +1,4 @@
-"""What `maximize` must learn of a caller's projection: which entries it joins, wraps or rounds."""
+"""What `maximize` must learn of a caller's projection: which entries it joins, wraps, rounds or only rescales."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +13,8 @@ from jaxprecode._jax.numerics import epsilon
 from jaxprecode.designs.ascent import Leaves, Vector, as_vector, from_vector, probing
 
 PerEntry = Float[Array, " n"]
+_OUTSIDE, _ASIDE = 3e-3, 1e-5  # shares of a part's size, in the test for the nearest point
+_SCATTERED = 3  # directions in that test
 
 
 class Parts(NamedTuple):
@@ -30,9 +32,8 @@ class Parts(NamedTuple):
         The joined entries of one array make a part, and so do all that are joined across arrays.
         """
         leaves = Leaves.of(start)
-        entries = _entry_numbers(start)
-        places = np.arange(len(entries))
-        partners = np.bincount(entries, places).astype(int)[entries] - places * (np.bincount(entries)[entries] - 1)
+        partners = _partners(start)
+        entries = np.unique(np.minimum(np.arange(len(partners)), partners), return_inverse=True)[1]  # of both halves
         digits = (entries[None] >> np.arange(int(entries[-1]).bit_length())[:, None]) % 2
         other_leaves = leaves.owners[None] != np.arange(leaves.count)[:, None]
         masks = np.concatenate([other_leaves, digits, 1 - digits])
@@ -83,16 +84,17 @@ class Parts(NamedTuple):
         return (project(point + reach * self.directions(gradient)) - point) / reach * self.sizes(gradient)
 
 
-def _entry_numbers(tree: PyTree) -> Int[np.ndarray, " n"]:
-    """Along `as_vector`. The two parts of a complex entry have one number."""
-    leaves = jax.tree.leaves(tree)
-    firsts = np.cumsum([0, *map(np.size, leaves)])
-    numbers = (first + np.arange(leaf.size) for first, leaf in zip(firsts, leaves, strict=False))
-    return np.concatenate([np.tile(own, 1 + jnp.iscomplexobj(leaf)) for own, leaf in zip(numbers, leaves, strict=True)])
+def _partners(tree: PyTree) -> Int[np.ndarray, " n"]:
+    """Along `as_vector`, which has a complex array's imaginary parts behind its real ones."""
+    places: list[int] = []
+    for leaf in jax.tree.leaves(tree):
+        own = len(places) + np.arange(leaf.size)
+        places += [*(own + leaf.size), *own] if jnp.iscomplexobj(leaf) else [*own]
+    return np.array(places)
 
 
 def with_wraps(projection: Callable[[PyTree], PyTree], point: PyTree) -> tuple[PyTree, PyTree]:
-    """P(x), and which entries it only moves by a period, as `t % (2 * π)` does.
+    """P(x), and which real entries it only moves by a period, as `t % (2 * π)` does.
 
     A little further out, the nearest feasible point stays where it is, but a wrapped entry follows.
     """
@@ -100,7 +102,9 @@ def with_wraps(projection: Callable[[PyTree], PyTree], point: PyTree) -> tuple[P
     steps = jax.tree.map(lambda x, p: (x - p) / 256, point, projected)
     further = projection(jax.tree.map(jnp.add, point, steps))
 
-    def follows(x: Array, step: Array, before: Array, after: Array) -> Array:
+    def follows(x: Array, step: Array, before: Array, after: Array) -> Array | bool:
+        if jnp.iscomplexobj(x):
+            return False
         is_resolved = jnp.abs(step) > 100 * epsilon() * jnp.abs(x).max(initial=0)
         return is_resolved & (jnp.abs(after - before - step) < jnp.abs(step) / 50)
 
@@ -114,3 +118,28 @@ def is_discrete(leaves: Leaves, project: Callable[[Vector], Vector], point: Vect
     moves = jnp.stack([leaves.largest(jnp.abs(other - base) / sizes) for other in others])
     near, far = moves.reshape(2, 2, -1).max(axis=1)
     return jnp.any((near <= 4 * epsilon()) & (far > 1e-3))
+
+
+def hidden_slope(
+    parts: Parts, project: Callable[[Vector], Vector], point: Vector, gradient: Vector, sizes: PerEntry
+) -> Float[Array, ""]:
+    """The gain per size that a projection hides if it only rescales, as x / Σx does. It is zero for the nearest point.
+
+    Such a projection undoes a gradient that still has a part along the feasible set. Some feasible point is then nearer
+    than P(y) to a point y just outside.
+    """
+    beyond, aside = max(_OUTSIDE, probing()), max(_ASIDE, 1000 * epsilon())
+    outside = point + beyond * sizes * parts.directions(gradient)
+    scattered = np.random.default_rng(0).choice([-1, 1], (_SCATTERED, len(point)))
+    changes = aside * sizes[None] * jnp.vstack([jnp.sign(point), scattered])
+    images = lax.map(project, outside[None] + jnp.vstack([0 * point, changes, -changes]))
+    normal = (outside - images[0]) / sizes
+    moves = (images[1:] - images[:1]) / sizes[None]
+    approaches = jax.vmap(lambda move: parts.totals(move * (normal - move / 2) - 10 * epsilon() * beyond))(moves)
+    is_nearer = jnp.any((approaches > 0) & parts.is_joined[None])
+
+    # A scattered change finds only 1/√n of the steepest slope.
+    slopes = jnp.abs(moves @ (gradient * sizes)).reshape(2, -1).max(axis=0) / aside
+    steepest = jnp.maximum(slopes[0], len(point) ** 0.5 * slopes[1:].mean())
+    tilt = beyond * jnp.abs(gradient) @ sizes  # the feasible set may have turned so far at P(y)
+    return jnp.where(is_nearer, steepest - tilt, 0)

@@ -1,45 +1,41 @@
-"""Ascents on a caller's objective, each in units that suit its start, until the test of optimality passes."""
+"""Ascents on a caller's objective, each in units that suit its start, until the test of optimality passes.
 
+The stages are the start, and then surveys and ascents in turn. They share one loop, so the objective compiles once.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxprecode._jax import loops
-from jaxprecode._jax.numerics import epsilon, only_if, stack, take
+from jaxprecode._jax.numerics import anywhere, epsilon, only_if, select, stack, take
 from jaxprecode.designs.ascent import (
     Ascent,
     Evaluation,
     Objective,
     Optimizer,
+    Rules,
     Status,
     Vector,
     as_vector,
-    ascend,
     first_status,
     from_vector,
+    has_converged,
     probing,
 )
 from jaxprecode.designs.line_search import line_search
-from jaxprecode.designs.optimality import (
-    GROWTH,
-    PROBES,
-    Evaluated,
-    Landscape,
-    Survey,
-    first_positive,
-    survey,
-    unsurveyed,
-)
-from jaxprecode.designs.own_projection import Parts, PerEntry, is_discrete, with_wraps
+from jaxprecode.designs.optimality import Evaluated, Landscape, Survey, begin_survey, first_positive, probed
+from jaxprecode.designs.own_projection import Parts, hidden_slope, is_discrete, with_wraps
+from jaxprecode.designs.units import Units
 
 _MOST_ASCENTS = 40
-# Entries down to this share of their array's largest have one unit. At a start, many are small only by chance.
-_ALIKE_AT_FIRST, _ALIKE = 1e-3, 0.1
+_START, _ASCENT, _SURVEY = range(3)
 
 
 class Settings(NamedTuple):
@@ -52,9 +48,10 @@ class Settings(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Of all ascents so far, as in `Maximum`."""
+    """Of all ascents, as in `Maximum`."""
 
     point: Vector
+    outside: Vector  # just beyond the feasible set, along the gradient
     steps: Int[Array, ""]
     history: Float[Array, " entries"]
     evaluations: Int[Array, " entries"]
@@ -62,10 +59,27 @@ class Record(NamedTuple):
 
 
 class _State(NamedTuple):
-    record: Record
-    survey: Survey  # at its point
-    ascents: Int[Array, ""]
-    is_done: Array
+    trial: Vector  # the point that is evaluated next
+    goes_on: Bool[Array, ""]  # whether this stage does
+    ascent: Ascent  # the last one. Its warm start is the current point, which is never evaluated twice
+    units: Units
+    survey: Survey  # the last one
+    has_risen: Bool[Array, ""]  # from the survey before that
+    earlier_steps: Int[Array, ""]  # of the ascents before the last
+    status: Int[Array, ""]
+    is_done: Bool[Array, ""]
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        return self.earlier_steps + self.ascent.steps
+
+
+class _Log(NamedTuple):
+    """The value and the count of evaluations, at the start and after each step so far."""
+
+    history: Float[Array, " entries"]
+    evaluations: Int[Array, " entries"]
+    total: Int[Array, ""]  # of evaluations
 
 
 def climbed(
@@ -74,8 +88,8 @@ def climbed(
     parts: Parts,
     start: PyTree,
     settings: Settings,
-) -> tuple[Record, Vector]:
-    """The maximum, and a point just outside the feasible set, along the gradient there."""
+) -> Record:
+    """The search for a maximum of the function, from the projection of the start."""
 
     @jax.jit  # so that each is traced once
     def project(point: Vector) -> Vector:
@@ -88,135 +102,181 @@ def climbed(
         return jax.tree.map(jnp.where, is_wrapped, projected, tree)
 
     @jax.jit
-    def value_and_gradient(point: Vector) -> tuple[Array, Vector]:
+    def evaluated(point: Vector) -> Evaluated:
         value, gradient = jax.value_and_grad(function)(wrapped(point))
-        return value, as_vector(jax.tree.map(jnp.conj, gradient))
+        return Evaluated(point=point, value=value, gradient=as_vector(jax.tree.map(jnp.conj, gradient)))
 
-    last = _ascents(Landscape(value_and_gradient, project, parts), projection(start), settings)
-    point = last.record.point
+    last, log = _Search(Landscape(evaluated, project, parts), projection(start), settings).run()
+    point, value, gradient = last.survey.base
     sizes = first_positive(last.survey.sizes, parts.leaves.largest(last.survey.sizes))
     rounds = is_discrete(parts.leaves, lambda own: as_vector(projection(from_vector(own, start))), point, sizes)
-    is_finite = last.record.status != int(Status.NOT_FINITE)
-    status = jnp.where(rounds & is_finite, int(Status.DISCRETE), last.record.status)
-    outside = point + probing() * sizes * parts.directions(last.survey.base.gradient)
-    return last.record._replace(point=as_vector(wrapped(point)), status=status), outside
+    hidden = hidden_slope(parts, project, point, gradient, sizes)
+    status, has_fault = first_status(
+        (Status.DISCRETE, rounds & (last.status != int(Status.NOT_FINITE))),
+        (Status.NOT_NEAREST, has_converged(last.status) & last.survey.is_steep(hidden, settings.tolerance)),
+    )
+    entries = np.arange(settings.max_steps + 1)
+    return Record(
+        point=as_vector(wrapped(point)),
+        outside=point + probing() * sizes * parts.directions(gradient),
+        steps=last.steps,
+        history=jnp.where(entries >= last.steps, value, log.history),
+        evaluations=jnp.where((entries > last.steps) | (entries == settings.max_steps), log.total, log.evaluations),
+        status=jnp.where(has_fault, status, last.status),
+    )
 
 
-def _ascents(landscape: Landscape, start: PyTree, settings: Settings) -> _State:
-    parts, first_point = landscape.parts, as_vector(start)
-    # A maximum at zero looks the same at every scale, so what is only rounding beside the start counts as zero.
-    least_sizes = epsilon() * parts.sizes(first_point)
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    landscape: Landscape
+    start: PyTree  # feasible
+    settings: Settings
 
-    def advance(state: _State) -> _State:
-        """The first turn only evaluates the start. A line search needs no probes there, unless a part has no size."""
-        is_first = state.ascents < 0
-        record, reached = _ascended(landscape, state, start, settings)
-        sizes = parts.sizes(record.point)
-        sizes = jnp.where(sizes > 0, jnp.maximum(sizes, least_sizes), 0)
-        probes = PROBES * (~is_first | (settings.method != "lbfgs") | jnp.any(sizes == 0))
-        found = survey(landscape, reached, sizes, settings.tolerance, probes)
+    def run(self) -> tuple[_State, _Log]:
+        """Under `vmap` all members are in the same stage, so that its branches stay real ones."""
 
-        is_optimal = found.is_optimal(settings.tolerance)
-        has_failed = record.status == int(Status.FIXED_POINT_FAILED)
-        has_risen = reached.value > state.survey.base.value
-        is_finite = jnp.isfinite(reached.value) & jnp.isfinite(found.variation)
-        status, is_done = first_status(
-            (Status.UNBOUNDED, record.status == int(Status.UNBOUNDED)),
-            (Status.NOT_FINITE, ~is_finite | (has_failed & (found.meets_nan | ~(has_risen | is_optimal)))),
-            (Status.NEVER_MOVED, ~is_optimal & ~(reached.value > record.history[0]) & (settings.method != "lbfgs")),
-            (Status.STEP_LIMIT, record.status == int(Status.STEP_LIMIT)),
-            (Status.NO_ASCENT, is_optimal),
-            (Status.STALLED, (state.ascents + 1 >= _MOST_ASCENTS) | (~has_risen & (state.ascents > 0))),
+        def run_stage(carry: tuple[Array, _State, _Log]) -> tuple[Array, _State, _Log]:
+            stage, state, log = carry
+            ascents = stage // 2
+            kind = jnp.where(stage % 2 == 1, _SURVEY, jnp.where(stage == 0, _START, _ASCENT))
+            state, log = loops.while_loop(lambda own: own[0].goes_on, lambda own: self._turn(kind, *own), (state, log))
+            is_surveyed = kind == _SURVEY
+            state = loops.updated_if(is_surveyed & ~state.is_done, self._judged, state, ascents, log.history[0])
+            state = loops.updated_if(is_surveyed & ~state.is_done, self._before_ascent, state, ascents)
+            state = loops.updated_if(~is_surveyed & ~state.is_done, self._before_survey, state, ascents)
+            return stage + 1, state, log
+
+        entries = self.settings.max_steps + 1
+        log = _Log(history=jnp.zeros(entries), evaluations=jnp.zeros(entries, int), total=jnp.zeros((), int))
+        first = jnp.zeros((), int), self._before_start(), log
+        return loops.while_loop(lambda carry: anywhere(~carry[1].is_done), run_stage, first)[1:]
+
+    def _turn(self, kind: Int[Array, ""], state: _State, log: _Log) -> tuple[_State, _Log]:
+        """One evaluation, and what the stage makes of it."""
+        known = state.ascent.warm_start
+        is_new = (kind == _START) | jnp.any(state.trial != known.point)
+        trial = only_if(is_new, lambda: self.landscape.evaluated(state.trial), known)
+        ascent = state.ascent._replace(warm_start=select(kind == _START, trial, known))
+        following = state._replace(ascent=ascent, goes_on=kind != _START)
+        following = loops.updated_if(kind == _ASCENT, self._stepped, following, trial)
+        following = loops.updated_if(kind == _SURVEY, self._probed, following, trial)
+        entry = state.steps + (kind != _START)
+        total = log.total + is_new
+        return following, _Log(
+            history=lax.dynamic_update_index_in_dim(log.history, following.ascent.warm_start.value, entry, 0),
+            evaluations=lax.dynamic_update_index_in_dim(log.evaluations, total, entry, 0),
+            total=total,
         )
-        is_last = np.arange(settings.max_steps + 1) > record.steps
-        record = record._replace(status=status, evaluations=record.evaluations + is_last * found.evaluations)
-        return _State(record=record, survey=found, ascents=state.ascents + 1, is_done=is_done & ~is_first)
 
-    first_record = Record(
-        point=first_point,
-        steps=jnp.zeros((), int),
-        history=jnp.zeros(settings.max_steps + 1),
-        evaluations=jnp.zeros(settings.max_steps + 1, int),
-        status=jnp.zeros((), int),
-    )
-    unknown = Evaluated(point=first_point, value=jnp.full((), jnp.nan, float), gradient=jnp.zeros_like(first_point))
-    first = _State(
-        record=first_record,
-        survey=unsurveyed(unknown),
-        ascents=jnp.full((), -1, int),
-        is_done=jnp.array(False),
-    )
-    return loops.while_loop(lambda state: ~state.is_done, advance, first)
+    def _stepped(self, state: _State, trial: Evaluated) -> _State:
+        rules = self._rules(state.units, state.earlier_steps)
+        ascent = rules.moved(state.ascent, self._in_units(state.units, trial))
+        return state._replace(trial=state.units.point * ascent.trial, goes_on=ascent.goes_on, ascent=ascent)
+
+    def _probed(self, state: _State, trial: Evaluated) -> _State:
+        return self._with_survey(state, probed(self.landscape, state.survey, trial))
+
+    def _with_survey(self, state: _State, survey: Survey) -> _State:
+        return state._replace(trial=self.landscape.project(survey.proposal), goes_on=survey.goes_on, survey=survey)
+
+    def _before_start(self) -> _State:
+        """Only the trial counts. The rest has its shapes."""
+        point = as_vector(self.start)
+        unknown = Evaluated(point=point, value=jnp.zeros(()), gradient=point)
+        ones = jnp.ones_like(point)
+        units = Units(point=ones, value=jnp.ones(()), sizes=ones)
+        survey = jax.eval_shape(lambda: begin_survey(self.landscape, unknown, ones, self.settings.tolerance, True))
+        return _State(
+            trial=point,
+            goes_on=jnp.array(True),
+            ascent=self._ascent_from(point, unknown, units),
+            units=units,
+            survey=jax.tree.map(jnp.zeros_like, survey),
+            has_risen=jnp.array(False),
+            earlier_steps=jnp.zeros((), int),
+            status=jnp.zeros((), int),
+            is_done=jnp.array(False),
+        )
+
+    def _before_survey(self, state: _State, ascents: Int[Array, ""]) -> _State:
+        """A line search needs no probes at the start, unless a part has no size."""
+        parts, base = self.landscape.parts, state.ascent.warm_start
+        # A maximum at zero looks the same at every scale, so what is only rounding beside the start counts as zero.
+        least_sizes = epsilon() * parts.sizes(as_vector(self.start))
+        sizes = parts.sizes(base.point)
+        sizes = jnp.where(sizes > 0, jnp.maximum(sizes, least_sizes), 0)
+        needs_probes = (ascents > 0) | (self.settings.method != "lbfgs") | jnp.any(sizes == 0)
+        survey = begin_survey(self.landscape, base, sizes, self.settings.tolerance, needs_probes)
+        return self._with_survey(state, survey)._replace(has_risen=base.value > state.survey.base.value)
+
+    def _judged(self, state: _State, ascents: Int[Array, ""], first_value: Float[Array, ""]) -> _State:
+        """The state with the verdict on the last ascent, from the survey where that ended."""
+        survey, value = state.survey, state.survey.base.value
+        is_optimal = survey.is_optimal(self.settings.tolerance)
+        has_failed = state.ascent.status == int(Status.FIXED_POINT_FAILED)
+        is_blocked = has_failed & (survey.meets_nan | ~(state.has_risen | is_optimal))
+        status, is_done = first_status(
+            (Status.UNBOUNDED, _has_run_away(state.ascent)),
+            (Status.NOT_FINITE, is_blocked | ~jnp.isfinite(value) | ~jnp.isfinite(survey.variation)),
+            (Status.NEVER_MOVED, ~is_optimal & ~(value > first_value) & (self.settings.method != "lbfgs")),
+            (Status.STEP_LIMIT, state.ascent.status == int(Status.STEP_LIMIT)),
+            (Status.NO_ASCENT, is_optimal),
+            (Status.STALLED, (ascents >= _MOST_ASCENTS) | (~state.has_risen & (ascents > 1))),
+        )
+        return state._replace(status=status, is_done=is_done & (ascents > 0))
+
+    def _before_ascent(self, state: _State, ascents: Int[Array, ""]) -> _State:
+        survey = state.survey
+        units = Units.suiting(self.landscape.parts, survey, is_first=ascents == 0)
+        # A caller's optimiser takes every step itself, as it may be meant to leave some arrays alone.
+        origin = jnp.where((ascents > 0) & (self.settings.method == "lbfgs"), survey.best, survey.base.point)
+        return state._replace(
+            trial=origin,
+            goes_on=jnp.array(True),
+            ascent=self._ascent_from(origin, survey.base, units),
+            units=units,
+            earlier_steps=state.steps,
+        )
+
+    def _ascent_from(self, origin: Vector, known: Evaluated, units: Units) -> Ascent:
+        """Its own history holds only its first value, as the log has the rest."""
+        rules = self._rules(units, 0)
+        starts = stack([from_vector(origin / units.point, self.start)])
+        return take(Ascent.begin(rules.objective._replace(warm_start=known), rules.method, starts, max_steps=0), 0)
+
+    def _rules(self, units: Units, earlier_steps: Any) -> Rules:
+        like, settings = self.start, self.settings
+
+        def evaluate(scaled: PyTree, *_: Any) -> Evaluation:
+            """For an optimiser's own line search."""
+            return self._in_units(units, self.landscape.evaluated(units.point * as_vector(scaled)))
+
+        def projection(scaled: PyTree) -> PyTree:
+            return from_vector(self.landscape.project(units.point * as_vector(scaled)) / units.point, like)
+
+        if isinstance(settings.method, str):
+            method = line_search(self.landscape.parts.leaves)
+        else:
+            from jaxprecode.designs import optax_steps
+
+            optimizer = optax_steps.on_leaves(settings.method, like, units.sizes / units.point)
+            method = optax_steps.best_of(optimizer, len(units.point))
+        return Rules(
+            objective=Objective(evaluate),
+            method=method,
+            projection=projection,
+            like=like,
+            tolerance=settings.ascent_share * settings.tolerance,
+            limit=settings.max_steps - earlier_steps,
+        )
+
+    def _in_units(self, units: Units, trial: Evaluated) -> Evaluation:
+        gradient = from_vector(trial.gradient * units.point / units.value, self.start)
+        return Evaluation(value=trial.value / units.value, gradient=gradient, warm_start=trial)
 
 
-def _ascended(landscape: Landscape, state: _State, like: PyTree, settings: Settings) -> tuple[Record, Evaluated]:
-    """The record after one more ascent, and where it ends. Its units are powers of two, which change no digit."""
-    parts, record, found = landscape.parts, state.record, state.survey
-    alike = jnp.where(state.ascents == 0, _ALIKE_AT_FIRST, _ALIKE)
-    sizes = _evened(parts, _reaches(parts, found), alike)
-    units = _power_of_two(sizes)
-    value_unit = _power_of_two(first_positive(jnp.maximum(found.variation, jnp.abs(found.base.gradient) @ sizes)))
-
-    def evaluate(scaled: PyTree, work: None, known: Evaluated, is_cold: Array) -> Evaluation:
-        """The warm start is the current point, which is never evaluated twice."""
-        point = units * as_vector(scaled)
-        new = only_if(_is_new(point, known), lambda: Evaluated(point, *landscape.value_and_gradient(point)), known)
-        return Evaluation(new.value / value_unit, from_vector(new.gradient * units / value_unit, like), warm_start=new)
-
-    def project(point: PyTree) -> PyTree:
-        return from_vector(landscape.project(units * as_vector(point)) / units, like)
-
-    if isinstance(settings.method, str):
-        method, origin = line_search(parts.leaves), jnp.where(state.ascents > 0, found.best, record.point)
-    else:
-        from jaxprecode.designs import optax_steps
-
-        # The caller's optimiser takes every step, as it may be meant to leave some arrays alone.
-        method = optax_steps.best_of(optax_steps.on_leaves(settings.method, like, sizes / units), len(units))
-        origin = record.point
-    objective = Objective(evaluate, warm_start=found.base)
-    begun = Ascent.begin(objective, method, stack([from_vector(origin / units, like)]), settings.max_steps)
-    tolerance = settings.ascent_share * settings.tolerance
-    steps_left = jnp.where(state.ascents < 0, 0, settings.max_steps - record.steps)
-    ascent = take(ascend(objective, method, project, begun, like, tolerance, steps_left), 0)
-
+def _has_run_away(ascent: Ascent) -> Bool[Array, ""]:
+    """Whether it has climbed so far that squares are about to overflow."""
     point, value, gradient, _ = ascent.current
     extremes = jnp.stack([jnp.abs(point).max(), jnp.abs(gradient).max(), jnp.sqrt(jnp.abs(value))])
-    is_unbounded = (extremes.max() > float(jnp.finfo(value.dtype).max) ** 0.5 / 1e3) & (value > ascent.history[0])
-    own_entries = np.arange(settings.max_steps + 1) - record.steps
-    is_new = own_entries >= 0
-    evaluations = record.evaluations[-1] + ascent.evaluations[own_entries] - ~_is_new(origin, found.base)
-    following = Record(
-        point=units * point,
-        steps=record.steps + ascent.steps,
-        history=jnp.where(is_new, value_unit * ascent.history[own_entries], record.history),
-        evaluations=jnp.where(is_new, evaluations, record.evaluations),
-        status=jnp.where(is_unbounded, int(Status.UNBOUNDED), ascent.status),
-    )
-    return following, ascent.warm_start
-
-
-def _is_new(point: Vector, known: Evaluated) -> Array:
-    return jnp.any(point != known.point) | jnp.isnan(known.value)
-
-
-def _reaches(parts: Parts, found: Survey) -> PerEntry:
-    """How far each part may have to go. Those that are zero go as far as gains them all the same."""
-    steepness = parts.sizes(found.slope)
-    is_probed = (found.sizes == 0) & (found.distances > 0)
-    logs = jnp.log(jnp.where(is_probed, GROWTH * found.distances * steepness, 1))
-    common_gain = jnp.exp(logs.sum() / is_probed.sum())
-    return jnp.where(is_probed, common_gain / steepness, jnp.maximum(found.sizes, found.distances))
-
-
-def _evened(parts: Parts, sizes: PerEntry, alike: Any) -> PerEntry:
-    """Lone entries that are about as large as their array's largest take their mean size, as do those without any."""
-    is_alike = ~parts.is_joined & (sizes > alike * parts.leaves.largest(sizes * ~parts.is_joined))
-    together = parts.by_leaf()
-    means = jnp.exp(together.totals(jnp.log(jnp.where(is_alike, sizes, 1))) / together.totals(1.0 * is_alike))
-    return first_positive(jnp.where(is_alike, means, sizes), means)
-
-
-def _power_of_two(values: Array) -> Array:
-    """The nearest one below."""
-    return jnp.ldexp(jnp.ones_like(values), jnp.frexp(values)[1] - 1)
+    return (extremes.max() > float(jnp.finfo(value.dtype).max) ** 0.5 / 1e3) & (value > ascent.history[0])

@@ -28,6 +28,7 @@ from jaxprecode.designs.ascent import (
     Method,
     Objective,
     Optimizer,
+    Rules,
     Status,
     as_vector,
     ascend,
@@ -129,9 +130,8 @@ def search(
         is_due = (stage.least_share == 0) | (ascents.current.value[0] * heaviest >= stage.least_share * ceiling)
         objective = objective_for(stage.finalists, slack)
         ascents = ascents.resumed(is_due & (jnp.arange(len(ascents.steps)) < stage.finalists), objective)
-        return ascend(
-            objective, method, spheres.project, ascents, like, slack * tolerance, steps, stage.turns * prefixes
-        )
+        rules = Rules(objective, method, spheres.project, like, tolerance=slack * tolerance, limit=steps)
+        return ascend(rules, ascents, deadline=stage.turns * prefixes)
 
     def best_first(ascents: Ascent, stage: _Stage) -> Ascent:
         places = jnp.arange(len(ascents.steps))

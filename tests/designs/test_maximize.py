@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from references import OPTIMISED, approx, compilations, complex_normal, random_channel, random_precoders
+from references import OPTIMISED, approx, compilations, complex_normal, equations_in, random_channel, random_precoders
 from scipy import optimize
 
 import jaxprecode as jp
@@ -125,7 +125,9 @@ def test_kinks_under_jit_and_vmap_against_linear_programming():
         for slope, offset in zip(slopes, offsets, strict=True)
     ]
     np.testing.assert_allclose(found.value, best, atol=0.01)
-    assert "× converged" in repr(found)
+    assert "× converged" in repr(found) and len(set(found.steps.tolist())) > 1
+    for history, evaluations, steps in zip(found.history, found.evaluations, found.steps, strict=True):
+        assert np.all(np.diff(history) >= 0) and np.all(np.diff(evaluations)[:steps] > 0)
 
 
 @pytest.mark.slow
@@ -292,9 +294,29 @@ def test_a_discrete_set_is_not_called_converged_but_a_corner_is():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objective", [lambda x: x, lambda x: x**2, jnp.log])
-def test_an_unbounded_objective_is_not_called_converged(objective):
-    assert not jp.maximize(objective, 1.0).converged
+def test_a_projection_that_only_rescales_has_converged_only_at_the_maximum():
+    """By Cauchy and Schwarz, the maximum of |h b| is Σ|h| where no |b| is above one, and ‖h W⁻¹‖ where ‖W b‖ is one."""
+    mixing = complex_normal(5, 4, 4)
+    projections = (lambda b: b / jnp.maximum(abs(b).max(), 1), lambda b: b / jnp.linalg.norm(mixing @ b))
+
+    @jax.jit
+    def maximum(channel, start, which):
+        return jp.maximize(lambda b: abs(channel @ b), start, lambda b: jax.lax.switch(which, projections, b))
+
+    for channel, start in complex_normal(6, 20, 2, 4):
+        for which, best in enumerate([abs(channel).sum(), np.linalg.norm(channel @ np.linalg.inv(mixing))]):
+            found = maximum(channel, start, which)
+            assert found.value < 0.999 * best and "does not give the nearest point" in found.message
+    level = np.exp(1j * np.arange(4))  # where rescaling happens to lead to the maximum
+    found = maximum(level, 0.1 * level.conj(), 0)
+    assert found.converged and found.value == approx(4, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_unbounded_objective_is_not_called_converged():
+    objectives = [lambda x: x, lambda x: x**2, jnp.log]
+    maxima = jax.jit(jax.vmap(lambda which: jp.maximize(lambda x: jax.lax.switch(which, objectives, x), 1.0)))
+    assert not maxima(np.arange(3)).converged.any()
 
 
 def test_it_works_under_an_explicit_mesh():
@@ -334,3 +356,10 @@ def test_no_point_is_evaluated_twice_and_every_evaluation_is_counted():
     found = jp.maximize(objective, np.array([0.3, -0.2, 0.5]), lambda x: x / jnp.linalg.norm(x))
     jax.effects_barrier()
     assert found.converged and len(set(seen)) == len(seen) == found.evaluations[-1]
+    assert found.evaluations[0] == 1 and np.all(np.diff(found.evaluations[: found.steps + 1]) > 0)
+
+
+@METHODS
+def test_the_objective_compiles_once(method):
+    traced = jax.make_jaxpr(lambda start: jp.maximize(lambda x: jnp.tanh(x).sum(), start, method=method))(np.ones(3))
+    assert sum(each.primitive.name == "tanh" for each in equations_in(traced)) == 1
