@@ -117,7 +117,7 @@ class Machine:
         return {"seed": self.seed, "precision": self.precision, "version": __version__}
 
     def start(self) -> tuple[Mesh | None, PRNGKeyArray]:
-        """Set JAX up, before any array is made. It gives the key, and a mesh if there are several devices."""
+        """Set JAX up, before any array is made. It gives a mesh if there are several devices, and the key."""
         jax.config.update("jax_enable_x64", self.precision == "float64")
         if self.device == "cpu":
             jax.config.update("jax_platforms", "cpu")

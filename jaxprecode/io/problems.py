@@ -177,10 +177,12 @@ def _read_all(
     antennas: list[tuple[int, ...]] = []
     files = []
     for source in sources:
-        with naming(str(path := split_reference(source)[0])):
-            files.append((path, pending := _read_one(source, options, keep_gap)))
+        path, name = split_reference(source)
+        with naming(str(path)):
+            pending = Pending([(2, 2)] * 2, _paper) if source == "paper" else _read_file(path, name, options, keep_gap)
             antennas += pending.antennas
             require_within_limits(antennas)
+        files.append((path, pending))
     problems, notes, has_open_power = [], [], list[bool]()
     for path, pending in files:
         with naming(str(path)):
@@ -191,11 +193,8 @@ def _read_all(
     return problems, notes, has_open_power
 
 
-def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
-    if source == "paper":
-        return Pending([(2, 2)] * 2, lambda: (_paper_problem(), ["the two-user example of Wu et al. (ICC 2014)"]))
-    path, name = split_reference(source)
-    if is_scenario(source):
+def _read_file(path: Path, name: str | None, options: ReadingOptions, keep_gap: bool) -> Pending[Problem]:
+    if is_scenario(path):
         return read_scenario(path, options, keep_gap)
 
     def saved() -> tuple[Problem, list[str]]:
@@ -217,7 +216,7 @@ def _read_one(source: PathLike, options: ReadingOptions, keep_gap: bool) -> Pend
     return Pending([user.shape[-2:] for user in samples.users], fitted, [True] * len(samples.users))
 
 
-def _paper_problem() -> Problem:
+def _paper() -> tuple[Problem, list[str]]:
     """Two users with 2×2 channels, QPSK and equal weights, at 0 dB."""
     first = Channel(
         u_rx=[[0.9513, -0.0364 + 0.3061j], [0.0364 + 0.3061j, 0.9513]],
@@ -229,4 +228,4 @@ def _paper_problem() -> Problem:
         u_tx=[[-0.9628, 0.2683 - 0.0313j], [-0.2683 - 0.0313j, -0.9628]],
         coupling=np.square([[0.1242, 1.2415], [0.1862, 1.5519]]),
     )
-    return Problem([User(first), User(second)]).with_snr(0)
+    return Problem([User(first), User(second)]).with_snr(0), ["the two-user example of Wu et al. (ICC 2014)"]
