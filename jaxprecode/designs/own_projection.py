@@ -1,5 +1,6 @@
 """What `maximize` must learn of a caller's projection: which entries it joins, wraps, rounds or only rescales."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -67,11 +68,7 @@ class Parts(NamedTuple):
         return peaks * jnp.sqrt(self.totals(shares**2) / self.totals(jnp.ones_like(values)))
 
     def _reduced(self, reduce: Callable[..., Array], values: PerEntry) -> PerEntry:
-        """By masks, as each scatter would compile into a loop of its own."""
-        is_member = self.is_joined[None] & (self.groups[None] == np.arange(self.leaves.count)[:, None])
-        of_groups = reduce(jnp.where(is_member, values[None], 0), axis=1)
-        other_halves = jnp.where(self.partners != np.arange(len(values)), values[self.partners], 0)
-        return jnp.where(self.is_joined, of_groups[self.groups], reduce(jnp.stack([values, other_halves]), axis=0))
+        return _over_parts(reduce, self.leaves.count, values, self.partners, self.is_joined, self.groups)
 
     def directions(self, values: PerEntry) -> PerEntry:
         """Each part at a size of one, or of zero."""
@@ -82,6 +79,17 @@ class Parts(NamedTuple):
         """The part of the gradient that the projection does not undo. Each part probes it at its own size."""
         reach = probing() * sizes
         return (project(point + reach * self.directions(gradient)) - point) / reach * self.sizes(gradient)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))  # so that the many calls are traced once
+def _over_parts(
+    reduce: Callable[..., Array], leaves: int, values: PerEntry, partners: Array, is_joined: Array, groups: Array
+) -> PerEntry:
+    """By masks, as each scatter would compile into a loop of its own."""
+    is_member = is_joined[None] & (groups[None] == np.arange(leaves)[:, None])
+    of_groups = reduce(jnp.where(is_member, values[None], 0), axis=1)
+    other_halves = jnp.where(partners != np.arange(len(values)), values[partners], 0)
+    return jnp.where(is_joined, of_groups[groups], reduce(jnp.stack([values, other_halves]), axis=0))
 
 
 def _partners(tree: PyTree) -> Int[np.ndarray, " n"]:
