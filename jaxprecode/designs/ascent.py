@@ -215,7 +215,7 @@ class Ascent(NamedTuple):
         return jnp.where(is_steep & has_barely_gained & ~has_failed, int(Status.NEVER_MOVED), self.status)
 
 
-class Rules(NamedTuple):
+class AscentRules(NamedTuple):
     """What an ascent goes by. Points have the structure of `like`.
 
     Warm starts can lead an objective astray, so each maximum is confirmed from a cold one. If that value is lower, the
@@ -273,7 +273,7 @@ class Rules(NamedTuple):
         return following._replace(phase=jnp.where(is_confirmed, _ENDED, following.phase), work=evaluation.work)
 
 
-def ascend(rules: Rules, ascents: Ascent, deadline: Any = np.inf) -> Ascent:
+def ascend(rules: AscentRules, ascents: Ascent, deadline: Any = np.inf) -> Ascent:
     """Go on until every start has converged, has reached the limit, or has passed the `deadline` in turns."""
 
     def take_turns(state: tuple[Ascent, Array]) -> tuple[Ascent, Array]:

@@ -17,7 +17,7 @@ from jaxprecode._jax.derivatives import AtAnOptimum, first_order_only, without_d
 from jaxprecode._jax.numerics import adjoint, as_complex, in_chunks, only_if, stack_padded, take
 from jaxprecode._jax.parallel import map_members
 from jaxprecode.asymptotic.system import Modal, System
-from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, Rules, ascend, from_vector, has_converged
+from jaxprecode.designs.ascent import Ascent, AscentRules, Evaluation, Objective, ascend, from_vector, has_converged
 from jaxprecode.designs.lbfgs import LBFGS
 from jaxprecode.designs.objective import Spheres, at_full_power, power_change
 from jaxprecode.errors import InputError, naming
@@ -230,7 +230,8 @@ def _ascend(
 
     def climb(starts: Array) -> Ascent:
         ascents = Ascent.begin(Objective(evaluate), LBFGS, jax.vmap(spheres.project)(starts), _MAX_STEPS)
-        return ascend(Rules(Objective(evaluate), LBFGS, spheres.project, starts[0], tolerance, _MAX_STEPS), ascents)
+        rules = AscentRules(Objective(evaluate), LBFGS, spheres.project, starts[0], tolerance, limit=_MAX_STEPS)
+        return ascend(rules, ascents)
 
     given, inside = as_complex(stack_padded(first)), stack_padded([np.ones(shape) for shape in shapes])
     random = inside[None] * jax.random.normal(key, (starts, *given.shape), given.dtype)

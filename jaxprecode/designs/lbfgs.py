@@ -59,7 +59,12 @@ class _State(NamedTuple):
 
 
 def _begin(point: Vector) -> _State:
-    return _State(Curvature.unknown(len(point)), 0 * point, jnp.array(True), jnp.zeros((), int))
+    return _State(
+        curvature=Curvature.unknown(len(point)),
+        step=0 * point,
+        is_steepest=jnp.array(True),
+        rejections=jnp.zeros((), int),
+    )
 
 
 def _step(state: _State, turn: Turn) -> Move:
@@ -67,7 +72,8 @@ def _step(state: _State, turn: Turn) -> Move:
     current, trial, is_first = turn.current, turn.trial, turn.is_first
     promised = jnp.sum(current.slope * state.step)
     accepts = is_first | (trial.value > current.value + 0.01 * promised)
-    moved, fall = trial.point - current.point, current.slope - trial.slope
+    moved = trial.point - current.point
+    fall = current.slope - trial.slope
     is_concave = jnp.sum(moved * fall) > 1e-4 * length(moved) * length(fall)
     curvature = select(accepts & ~is_first & is_concave, state.curvature.with_pair(moved, fall), state.curvature)
 
@@ -75,18 +81,31 @@ def _step(state: _State, turn: Turn) -> Move:
     is_noise = (promised < 100 * turn.least_gain) & (jnp.sum(trial.slope * state.step) > 0)
     is_futile = is_noise | (promised <= turn.least_gain / 2)
     is_hopeless = ~accepts & (is_futile | (state.rejections >= jnp.where(state.is_steepest, 3, 1)))
+    is_shortened = ~accepts & ~is_hopeless
+
     point, slope = select(accepts, (trial.point, trial.slope), (current.point, current.slope))
-    curved, size = curvature.direction(slope), jnp.where(length(point) > 0, length(point), 1)
+    size = jnp.where(length(point) > 0, length(point), 1)
+    curved = curvature.direction(slope)
     is_curved = accepts & (is_first | is_concave) & (jnp.sum(curved * slope) > 0) & jnp.isfinite(length(curved))
     reach = jnp.where(is_first, _FIRST_STEP * size, jnp.where(accepts, 2, 1) * length(state.step))
     steepest = slope * reach / jnp.where(length(slope) > 0, length(slope), 1)
-    is_shortened = ~accepts & ~is_hopeless
     step = jnp.where(is_shortened, 0.3 * state.step, jnp.where(is_curved, curved, steepest))
     step *= jnp.minimum(1, _LONGEST_STEP * size / length(step))
 
-    is_steepest = jnp.where(is_shortened, state.is_steepest, ~is_curved)
-    following = _State(curvature, step, is_steepest, jnp.where(is_shortened, state.rejections + 1, 0))
-    return Move(following, point + step, accepts, accepts, _PATIENCE, is_hopeless & state.is_steepest)
+    following = _State(
+        curvature=curvature,
+        step=step,
+        is_steepest=jnp.where(is_shortened, state.is_steepest, ~is_curved),
+        rejections=jnp.where(is_shortened, state.rejections + 1, 0),
+    )
+    return Move(
+        state=following,
+        proposal=point + step,
+        accepts=accepts,
+        is_step=accepts,
+        patience=_PATIENCE,
+        is_stuck=is_hopeless & state.is_steepest,
+    )
 
 
 LBFGS = Method(_begin, _step)

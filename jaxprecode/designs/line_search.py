@@ -5,6 +5,7 @@ its own, constraints come and go, and the maximum may lie on a kink. Bisecting f
 steps across a kink, from which the directions learn to follow it (Lewis and Overton).
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,20 +37,35 @@ class _Line(NamedTuple):
 
     @classmethod
     def begin(cls, base: Probe, direction: Vector, is_steepest: Array) -> "_Line":
-        zero = jnp.zeros(())
-        return cls(base, direction, is_steepest, zero + 1, zero, zero + jnp.inf, jnp.zeros((), int), jnp.array(False))
+        return cls(
+            base=base,
+            direction=direction,
+            is_steepest=is_steepest,
+            size=jnp.ones(()),
+            short=jnp.zeros(()),
+            long=jnp.full((), jnp.inf, float),
+            trials=jnp.zeros((), int),
+            meets_nan=jnp.array(False),
+        )
 
     def narrowed(self, trial: Probe) -> tuple["_Line", Bool[Array, ""]]:
-        """After this trial, and whether it will do."""
-        moved, gain = trial.point - self.base.point, trial.value - self.base.value
+        """The search after this trial, and whether the trial meets both of Wolfe's conditions."""
+        moved = trial.point - self.base.point
+        gain = trial.value - self.base.value
         promised = jnp.maximum(self.base.slope @ moved, 0)
         rises = gain > _RISE * promised
-        short, long = jnp.where(rises, self.size, self.short), jnp.where(rises, self.long, self.size)
+        short = jnp.where(rises, self.size, self.short)
+        long = jnp.where(rises, self.long, self.size)
         parabola = jnp.fmin(jnp.fmax(promised / (2 * (promised - gain)), 0.1), 0.5)
         size = jnp.where(long == jnp.inf, 4 * short, jnp.where(short > 0, (short + long) / 2, parabola * long))
         meets_nan = jnp.where(rises, self.meets_nan, jnp.isnan(trial.value))
         following = self._replace(size=size, short=short, long=long, trials=self.trials + 1, meets_nan=meets_nan)
         return following, rises & (trial.slope @ moved <= _FLATTENING * promised)
+
+    def is_spent(self, least_gain: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether no size that is left could gain enough to count."""
+        at_stake = (self.long - self.short) * (self.base.slope @ self.direction)
+        return (at_stake <= least_gain / 4) | (self.trials >= _MOST_TRIALS)
 
 
 class _State(NamedTuple):
@@ -63,56 +79,64 @@ def line_search(leaves: Leaves) -> Method:
     """One step is one line, with all its trials."""
 
     def begin(point: Vector) -> _State:
-        line = _Line.begin(Probe(point, jnp.zeros(()), point, point), point, jnp.array(True))
-        return _State(line, Curvature.unknown(len(point), _MEMORY), jnp.ones(leaves.count), jnp.zeros(()))
-
-    def step(state: _State, turn: Turn) -> Move:
-        trial, old, first_value = (
-            turn.trial,
-            state.line.base,
-            jnp.where(turn.is_first, turn.trial.value, state.first_value),
-        )
-        accepts = turn.is_first | (trial.value > turn.current.value)
-        best = select(accepts, trial, turn.current)
-        least = jnp.maximum(turn.least_gain, 2 * epsilon() * jnp.abs(best.value))
-        line, is_found = state.line.narrowed(trial)
-        is_spent = ((line.long - line.short) * (old.slope @ line.direction) <= least / 4) | (
-            line.trials >= _MOST_TRIALS
-        )
-        is_blocked = is_spent & ~is_found & line.meets_nan
-        is_over, is_idle = is_found | is_spent, best.value <= old.value + least
-        base = select(is_found, trial, best)
-
-        moved, fall = trial.point - old.point, old.slope - trial.slope
-        is_concave = is_over & (moved @ fall > 0) & jnp.isfinite(trial.value)
-        curvature = select(is_concave, state.curvature.with_pair(moved, fall), state.curvature)
-        metric = jnp.where(is_concave, _rescaled(leaves, state.metric, curvature), state.metric)
-        curved = _along_constraints(leaves, base, curvature.direction(base.slope, metric[leaves.owners]), turn.project)
-        is_promising = (base.slope @ curved > jnp.where(is_idle, least, 0)) & (is_found | ~is_idle)
-
-        restarts = turn.is_first | (is_over & ~is_promising)
-        steepness, sizes = leaves.lengths(base.slope), leaves.sizes(base.point)
-        plain = _FIRST_STEP * sizes / jnp.where(steepness > 0, steepness, leaves.sizes(base.gradient))
-        steepest = _along_constraints(leaves, base, plain[leaves.owners] * base.slope, turn.project)
-        line = select(is_over | restarts, _Line.begin(base, jnp.where(restarts, steepest, curved), restarts), line)
-        curvature = curvature.forgotten_if(restarts)
-        metric = jnp.where(restarts, plain, metric)
-
-        # A smooth maximum shows in a slope so small that what is left to gain is, too. At a kink, only trying tells.
-        is_level = (sizes @ steepness) ** 2 <= 100 * least * (best.value - first_value)
-        has_arrived = is_level & (best.value <= old.value + 30 * least) & (base.slope @ curved <= least)
-        is_stuck = is_idle & ~is_promising & (is_level | state.line.is_steepest)
-        return Move(
-            _State(line, curvature, metric, first_value),
-            line.base.point + line.size * line.direction,
-            accepts,
-            is_over,
-            _PATIENCE,
-            is_stuck=~turn.is_first & is_over & (has_arrived | is_stuck),
-            has_failed=~turn.is_first & is_blocked & is_idle,
+        unknown = Probe(point=point, value=jnp.zeros(()), gradient=point, slope=point)
+        return _State(
+            line=_Line.begin(unknown, point, is_steepest=jnp.array(True)),
+            curvature=Curvature.unknown(len(point), _MEMORY),
+            metric=jnp.ones(leaves.count),
+            first_value=jnp.zeros(()),
         )
 
-    return Method(begin, step, starts_cold=True, turns=1)
+    return Method(begin, functools.partial(_step, leaves), starts_cold=True, turns=1)
+
+
+def _step(leaves: Leaves, state: _State, turn: Turn) -> Move:
+    """Narrow the line by its trial. Once it is over, learn from it, and begin the next."""
+    trial, old = turn.trial, state.line.base
+    accepts = turn.is_first | (trial.value > turn.current.value)
+    best = select(accepts, trial, turn.current)
+    least_gain = jnp.maximum(turn.least_gain, 2 * epsilon() * jnp.abs(best.value))
+    line, is_found = state.line.narrowed(trial)
+    is_over = is_found | line.is_spent(least_gain)
+    is_idle = best.value <= old.value + least_gain
+    is_blocked = is_over & ~is_found & line.meets_nan
+    base = select(is_found, trial, best)
+
+    moved = trial.point - old.point
+    fall = old.slope - trial.slope
+    is_concave = is_over & (moved @ fall > 0) & jnp.isfinite(trial.value)
+    curvature = select(is_concave, state.curvature.with_pair(moved, fall), state.curvature)
+    metric = jnp.where(is_concave, _rescaled(leaves, state.metric, curvature), state.metric)
+    curved = _along_constraints(leaves, base, curvature.direction(base.slope, metric[leaves.owners]), turn.project)
+    promised = base.slope @ curved
+    is_promising = (promised > jnp.where(is_idle, least_gain, 0)) & (is_found | ~is_idle)
+
+    restarts = turn.is_first | (is_over & ~is_promising)
+    steepness = leaves.lengths(base.slope)
+    sizes = leaves.sizes(base.point)
+    first_metric = _FIRST_STEP * sizes / jnp.where(steepness > 0, steepness, leaves.sizes(base.gradient))
+    steepest = _along_constraints(leaves, base, first_metric[leaves.owners] * base.slope, turn.project)
+    next_line = _Line.begin(base, jnp.where(restarts, steepest, curved), is_steepest=restarts)
+    following = _State(
+        line=select(is_over | restarts, next_line, line),
+        curvature=curvature.forgotten_if(restarts),
+        metric=jnp.where(restarts, first_metric, metric),
+        first_value=jnp.where(turn.is_first, trial.value, state.first_value),
+    )
+
+    # A smooth maximum shows in a slope so small that what is left to gain is, too. At a kink, only trying tells.
+    is_level = (sizes @ steepness) ** 2 <= 100 * least_gain * (best.value - following.first_value)
+    has_arrived = is_level & (best.value <= old.value + 30 * least_gain) & (promised <= least_gain)
+    is_stuck = is_idle & ~is_promising & (is_level | state.line.is_steepest)
+    return Move(
+        state=following,
+        proposal=following.line.base.point + following.line.size * following.line.direction,
+        accepts=accepts,
+        is_step=is_over,
+        patience=_PATIENCE,
+        is_stuck=~turn.is_first & is_over & (has_arrived | is_stuck),
+        has_failed=~turn.is_first & is_blocked & is_idle,
+    )
 
 
 def _rescaled(leaves: Leaves, metric: Float[Array, " leaves"], curvature: Curvature) -> Float[Array, " leaves"]:

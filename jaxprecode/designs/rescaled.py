@@ -17,10 +17,10 @@ from jaxprecode._jax import loops
 from jaxprecode._jax.numerics import anywhere, epsilon, only_if, select, stack, take
 from jaxprecode.designs.ascent import (
     Ascent,
+    AscentRules,
     Evaluation,
     Objective,
     Optimizer,
-    Rules,
     Status,
     Vector,
     as_vector,
@@ -244,7 +244,7 @@ class _Search:
         starts = stack([from_vector(origin / units.point, self.start)])
         return take(Ascent.begin(rules.objective._replace(warm_start=known), rules.method, starts, max_steps=0), 0)
 
-    def _rules(self, units: Units, earlier_steps: Any) -> Rules:
+    def _rules(self, units: Units, earlier_steps: Any) -> AscentRules:
         like, settings = self.start, self.settings
 
         def evaluate(scaled: PyTree, *_: Any) -> Evaluation:
@@ -261,7 +261,7 @@ class _Search:
 
             optimizer = optax_steps.on_leaves(settings.method, like, units.sizes / units.point)
             method = optax_steps.best_of(optimizer, len(units.point))
-        return Rules(
+        return AscentRules(
             objective=Objective(evaluate),
             method=method,
             projection=projection,

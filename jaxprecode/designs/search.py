@@ -25,10 +25,10 @@ from jaxprecode.designs.algorithm1 import algorithm1
 from jaxprecode.designs.ascent import (
     STARTS,
     Ascent,
+    AscentRules,
     Method,
     Objective,
     Optimizer,
-    Rules,
     Status,
     as_vector,
     ascend,
@@ -130,7 +130,7 @@ def search(
         is_due = (stage.least_share == 0) | (ascents.current.value[0] * heaviest >= stage.least_share * ceiling)
         objective = objective_for(stage.finalists, slack)
         ascents = ascents.resumed(is_due & (jnp.arange(len(ascents.steps)) < stage.finalists), objective)
-        rules = Rules(objective, method, spheres.project, like, tolerance=slack * tolerance, limit=steps)
+        rules = AscentRules(objective, method, spheres.project, like, tolerance=slack * tolerance, limit=steps)
         return ascend(rules, ascents, deadline=stage.turns * prefixes)
 
     def best_first(ascents: Ascent, stage: _Stage) -> Ascent:

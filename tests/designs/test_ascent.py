@@ -8,7 +8,7 @@ import pytest
 
 import jaxprecode as jp
 from jaxprecode._jax.numerics import stack, take
-from jaxprecode.designs.ascent import Ascent, Evaluation, Objective, Rules, as_vector, ascend, from_vector
+from jaxprecode.designs.ascent import Ascent, AscentRules, Evaluation, Objective, as_vector, ascend, from_vector
 from jaxprecode.designs.lbfgs import LBFGS, Curvature
 from jaxprecode.designs.optax_steps import best_of
 
@@ -27,7 +27,7 @@ def climbed(objective, method, projection, start, steps=2000):
     @jax.jit
     def climb(start):
         begun = Ascent.begin(objective, method, stack([projection(start)]), steps)
-        best = take(ascend(Rules(objective, method, projection, start, 1e-5, steps), begun), 0)
+        best = take(ascend(AscentRules(objective, method, projection, start, 1e-5, steps), begun), 0)
         return from_vector(best.current.point, start), best.current.value, best.verdict(), best.history
 
     return climb(start)
