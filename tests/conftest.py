@@ -13,11 +13,15 @@ import jaxprecode as jp
 from jaxprecode.cli import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most programs run only a few times, and with these flags they compile in a third of the time.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# A test's own `jit` runs only a few times, so it skips LLVM's optimiser. The package's calls ask for that themselves.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+jax.config.update("jax_disable_most_optimizations", True)
+# These shorten all compiling.
+QUICK = "--xla_cpu_parallel_codegen_split_count=1"
+QUICK += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
 QUICK += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
 QUICK += " --xla_cpu_use_fusion_emitters=false" * jaxlib.__version__.startswith("0.10.")
-XLA_FLAGS = os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses share one GPU
 if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
@@ -31,17 +35,6 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-
-
-def pytest_sessionstart():
-    jax.jit(abs)(0)  # XLA reads its flags once
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    """The package's own calls are optimised, as for users, where tests share them or they run long."""
-    is_optimised = item.get_closest_marker("optimised") or not item.get_closest_marker("slow")
-    os.environ["XLA_FLAGS"] = "" if is_optimised and XLA_FLAGS == QUICK else XLA_FLAGS
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -26,7 +26,6 @@ QUICK_START, *OTHER_NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_docstring_examples_hold():
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jp.__path__, "jaxprecode.")]
     results = [doctest.testmod(module, extraglobs={"jp": jp, "jax": jax}) for module in modules]
@@ -66,7 +65,6 @@ def code_of(page):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, run):
     """A page without imports of its own goes on from the paper's example. The tutorial's commands run too."""
@@ -144,7 +142,6 @@ def assert_same_figures(printed, committed):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.notebooks
 def test_the_quick_start_runs_in_a_kernel(monkeypatch):
     notebook = nbformat.read(QUICK_START, 4)
@@ -156,7 +153,6 @@ def test_the_quick_start_runs_in_a_kernel(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.notebooks
 @pytest.mark.parametrize("path", OTHER_NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_committed_with_its_plots(path, monkeypatch, capsys):

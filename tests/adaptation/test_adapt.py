@@ -86,7 +86,6 @@ def test_a_user_is_left_silent_unless_the_objective_is_fair():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_few_samples_do_not_inflate_the_rate():
     channels, reported, tuned = [complex_normal([99, tx], 10_000, 2, tx) for tx in (3, 2)], [], []
     for seed in range(10):
@@ -219,7 +218,6 @@ def test_refuses_to_be_traced_or_to_choose_for_nobody():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("coherence", "full_power"),
     [("full", False), *(pytest.param("non", raised, marks=pytest.mark.slow) for raised in (False, True))],
@@ -274,7 +272,6 @@ def test_the_codebook_refuses_other_sizes_and_stray_options():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("coherence", ["full", "non"])
 def test_the_free_baseline_of_a_codebook_is_within_a_percent_of_a_whole_search(coherence):
     plan = jp.adapt(PAPER, KEY, codebook="nr", modulations=MODULATIONS, coherence=coherence)

@@ -103,7 +103,6 @@ def test_one_bad_part_of_the_band_fails_only_a_block_of_many_code_blocks():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_promise_holds_at_a_low_snr_where_estimates_are_poor():
     """A demapper that knew each estimate's error would carry more. MCS 1 carries 0.26."""
     found = jp.adapt(jp.Problem.from_samples(np.ones((1, 1, 1, 1)), snr_db=-3), KEY, mcs_table=1, prbs=52)
@@ -186,7 +185,6 @@ def test_few_or_correlated_slots_get_a_warning_with_the_number_needed():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_distant_carriers_get_a_warning_whose_advice_helps():
     problem = jp.Problem.from_samples(complex_normal(0, 2, 100, 24, 4, 2), snr_db=8)
     with pytest.warns(UserWarning, match="neighbouring subcarriers.*prbs=24"):
@@ -195,7 +193,6 @@ def test_distant_carriers_get_a_warning_whose_advice_helps():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_interleaved_ports_give_the_same_plan_on_interleaved_antennas():
     channel = drop(1, 4)[:1, :, :1]
     grouped, interleaved = (

@@ -126,7 +126,6 @@ def test_an_implicit_derivative_is_right_or_nan(transform):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("weak", [1e-8, 0])
 def test_the_slope_in_the_coupling_of_a_dead_eigenmode(weak):
     def rate(gain, rule=jp.Sobol()):  # noqa: B008

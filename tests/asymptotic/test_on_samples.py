@@ -76,7 +76,6 @@ def test_gaussian_inputs_give_the_mean_log_det_in_single_precision_too():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_autodiff_agrees_with_the_closed_form_and_with_differences():
     def rate(samples, precoders):
         return jp.weighted_sum_rate(jp.Problem.from_samples(samples), precoders, on="samples")

@@ -30,7 +30,6 @@ def problems(draw, shape):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(max_examples=60)

@@ -147,7 +147,6 @@ def test_the_true_gradient_is_that_of_differences_and_particles_give_it_too(prob
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_gaussian_inputs_have_the_closed_form_and_its_derivative():
     problem = sampled().with_modulation("gaussian").with_weights([1, 1])
     precoders = on_numpy(random_precoders(problem))
@@ -183,8 +182,8 @@ def test_the_asymptotic_gradients_agree_and_the_design_is_stationary(problem):
     plain = [0.9 * block for block in on_numpy(jp.no_precoding(problem))]
     found = jp.verify(problem, plain)
     assert max(found.errors.values()) < 0.02 and "finite_differences" in found.errors
-    without = jp.kkt_gradient(problem.with_pilots(None), plain)
-    assert relative_error(without, found.gradients["kkt_gradient"]) > 0.1
+    nearly_known = jp.kkt_gradient(problem.with_pilots(1e6), plain)
+    assert relative_error(nearly_known, found.gradients["kkt_gradient"]) > 0.1
     solution = jp.optimize(problem, KEY)
     assert solution.converged and solution.kkt_residual < 0.05
     assert solution.weighted_sum_rate == approx(

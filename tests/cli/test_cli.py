@@ -19,7 +19,6 @@ def budgeted_lmmse_rate(problem, precoders, key):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_saved_design_gives_its_rate_again(run):
     design = run("design paper --snr -5 --out design.mat --json")
     assert design["converged"]
@@ -69,7 +68,6 @@ def test_behind_a_receiver_no_precoding_is_plain_for_grouped_users_too(run, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_saved_plan_brings_its_streams_modulations_and_powers(run):
     plan = run("adapt paper --snr 12 --weights 1,0 --modulation 16qam --streams 2,1 --out plan.mat --json")
     assert (plan["streams"][1], plan["modulations"]) == (0, ["16qam", None])

@@ -41,7 +41,6 @@ def test_it_agrees_with_slsqp(objective, constraints, start):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_targets_under_jit_and_vmap_and_one_that_cannot_be_met():
     channel = complex_normal(0, 3)
     gain = np.sum(abs(channel) ** 2)

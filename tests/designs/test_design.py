@@ -16,7 +16,6 @@ def used_powers(precoders):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("snr", OPTIMA)
 def test_default_designs_reach_the_optimum_for_every_seed(snr):
     problem = PAPER.with_snr(snr)
@@ -49,7 +48,6 @@ def test_a_user_without_weight_or_power_is_harmless():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("snr", [-10, 7.5])
 def test_algorithm_1_reaches_the_optimum_and_never_falls(snr):
     solution = jp.optimize(PAPER.with_snr(snr), KEY, method="paper")

@@ -51,7 +51,6 @@ def test_a_projection_is_the_nearest_point(projection, slack):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_projections_are_finite_at_zero_and_at_any_scale():
     np.testing.assert_allclose(constant_modulus(np.array([0, 3 + 4j, -1e-200, 1e200j]), 2), [2, 1.2 + 1.6j, -2, 2j])
     np.testing.assert_allclose(total_power(np.array([3e200, 4e200]), 1), [0.6, 0.8])
@@ -231,7 +230,6 @@ def test_beams_groups_and_baselines_keep_to_the_limit():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_reference_optima_of_the_papers_example():
     """SLSQP found these on an independent rate. One program serves all, by a mix of their objectives."""
     sets = np.array([[1, 0], [0, 1], [0.5, 0.5]])

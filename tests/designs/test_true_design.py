@@ -105,7 +105,6 @@ def test_users_with_one_antenna_have_nothing_to_choose():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_fixed_channel_reaches_the_design_for_a_known_one():
     channel = np.array([[2, 1], [1, 1]], complex)
     problem = jp.Problem.from_samples(channel[None, None], snr_db=7)
@@ -115,7 +114,6 @@ def test_a_fixed_channel_reaches_the_design_for_a_known_one():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize(("seed", "snr_db", "gain"), [(0, -5, -0.01), (1, 10, 0.02), (2, 22, 0.02)])
 def test_under_shadowing_it_is_no_worse_than_the_papers_design_or_none(seed, snr_db, gain):
     problem = jp.Problem.from_samples(samples := shadowed(seed), snr_db=snr_db)
@@ -134,7 +132,6 @@ def test_no_precoding_takes_the_place_of_a_worse_design():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_large_climb_keeps_to_groups_and_to_each_antennas_limit():
     channel = jp.Channel.kronecker(np.eye(3), 0.8 ** abs(np.subtract.outer(range(4), range(4))))
     problem = jp.Problem([jp.User(channel, "qpsk", group_size=2), jp.User(channel, "16qam", streams=3, weight=2)])

@@ -46,7 +46,6 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_any_units_give_the_same_result_and_verdict(case):
     start = np.array(case.start, float)

@@ -93,7 +93,6 @@ SHORT = {"precision": 0, "max_draws": 16_384}
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize(
     ("snr_db", "weights"),
@@ -177,7 +176,6 @@ def test_a_vmap_of_bounds_still_branches_between_numbers_of_particles():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_sweep_narrows_bounds_that_few_particles_leave_wide():
     users = [jp.User(jp.Channel.local_scattering(12, 4, angle, 0, 0.2), "16qam") for angle in (-0.4, 0, 0.4)]
     problem, key = jp.Problem(users).with_snr(15), jax.random.key(0)

@@ -49,7 +49,6 @@ def test_the_posterior_gives_the_derivative_of_the_full_sum(rx, modulations, bat
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_beyond_the_full_sum_it_agrees_with_differences_of_the_bounds():
     assert np.prod([float(stream.size) for stream in LARGE.alphabet]) > 65_536
     precoders = tuple(map(jnp.asarray, random_precoders(LARGE)))

@@ -123,7 +123,6 @@ def test_lmmse_matches_the_textbook_filter():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_nothing_decodes_below_its_exact_rate_and_fap_decodes_first():
     problem, link = jp.load_problem("paper"), jp.Link(jp.LdpcCode.ieee80216e(2400))
     # The exact sum rates are 3.48, 2.48 and 2.93 at 0 dB, and GP never reaches 4.

@@ -135,7 +135,6 @@ def send_with_one_rate_raised(monkeypatch, level, excess, frames=2):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_receiver_comes_back_to_a_level_that_failed(monkeypatch):
     """No code above its level's rate can be decoded at its turn, but it can once later levels are known."""
     found = send_with_one_rate_raised(monkeypatch, 0, 0.01, frames=8)
@@ -163,7 +162,6 @@ def test_a_silent_user_sends_nothing(report):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_plan_for_multistage_is_never_below_that_for_sic():
     cell = jp.Problem.from_samples([model_draws(user.channel, 256, k) for k, user in enumerate(PAPER.users)], snr_db=5)
     plan = jp.adapt(cell, KEY, "multistage", modulations=("bpsk", "qpsk"))

@@ -17,7 +17,6 @@ OWN = ("mine", lambda problem, key: random_precoders(problem))
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_drops_give_means_with_their_scatter_and_paired_gains():
     alone = [jp.sweep(drop, [3], KEY, schemes=["gp", "np"]) for drop in DROPS]
     designed, plain = np.array([[row["sum_rate"] for row in rows] for rows in alone]).T
@@ -57,7 +56,6 @@ def test_a_design_on_estimates_is_rated_on_the_truth_at_its_powers():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_a_plan_from_wrong_statistics_loses_on_the_truth():
     settings = {"schemes": ["adapted"], "receiver": "lmmse"}
     (own,), (same,), (wrong,) = (
@@ -148,14 +146,12 @@ def test_searches_are_drawn_as_they_were_evaluated():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_algorithm_1_is_a_scheme():
     (row,) = jp.sweep(PAPER, [5], KEY, schemes=["algorithm1"])
     assert row["asymptotic_sum_rate"] == pytest.approx(5.617, abs=0.01)
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize(("cell", "snr"), [(PAPER, 0), (PAPER, 10), (PAPER, 20), (DROPS[1], 5), (DROPS[2], 16)])
 def test_the_error_of_few_samples_is_the_scatter_between_such_sets(cell, snr):
     problem = cell.with_snr(snr)

@@ -17,7 +17,6 @@ TABLE = {
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_the_papers_sweep_matches_the_reference_and_a_new_snr_does_not_recompile(caplog):
     first = jp.sweep(PAPER, SNRS[:1], KEY)
     with jax.log_compiles():
@@ -104,7 +103,6 @@ def test_eigenbeams_stand_beside_a_codebook_plan():
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_options_limit_the_plans():
     options = {"modulations": ["qpsk"], "max_streams": [1, 2]}
     (row,) = jp.sweep(PAPER, [30], KEY, schemes=["adapted"], receiver="lmmse", adapt_options=options)
