@@ -35,7 +35,7 @@ def varying_as_its_arguments(function: Callable[..., Tree]) -> Callable[..., Tre
         traced = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, jax.core.Tracer)]
         axes = frozenset().union(*map(_axes_of, traced))
         if axes:  # up front, as the derivative of a cast is a sum over devices, which a loop must not hold
-            args, kwargs = jax.tree.map(lambda x: varying(x) if isinstance(x, jax.core.Tracer) else x, (args, kwargs))
+            args, kwargs = jax.tree.map(_varying_if_traced, (args, kwargs), is_leaf=callable)
         return jax.tree.map(lambda leaf: _first_along(_axes_of(leaf) - axes, leaf), function(*args, **kwargs))
 
     return call
@@ -73,6 +73,11 @@ def updated_if(condition: Any, update: Callable[..., Tree], state: Tree, *operan
 
 def _with_varying_result(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return lambda *args: varying(function(*args))
+
+
+def _varying_if_traced(leaf: Any) -> Any:
+    """A staged function's constants keep the types with which it was traced."""
+    return varying(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _axes_of(leaf: Any) -> frozenset[Any]:

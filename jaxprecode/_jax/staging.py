@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprecode._jax.loops import varying
+
 if TYPE_CHECKING:  # in JAX 0.12 this import changes the key of every `jit`, which then compiles again
     from jax.extend.core import ClosedJaxpr as Jaxpr
 
@@ -113,6 +115,7 @@ class Staged:
 
     @classmethod
     def of(cls, function: Callable[[PyTree], PyTree], like: PyTree) -> "Staged":
+        like = varying(like)
         traced, shapes = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(like)  # never JAX's cached one
         constants = list(traced.consts)
         # Once more, with the constants as arguments, so that the operations hold on to none of the caller's arrays.
@@ -120,5 +123,5 @@ class Staged:
         return cls(constants, _Operations(operations, constants), jax.tree.structure(shapes))
 
     def __call__(self, tree: PyTree) -> PyTree:
-        leaves = _evaluated(self.operations.jaxpr, [], [*self.constants, *jax.tree.leaves(tree)])
+        leaves = _evaluated(self.operations.jaxpr, [], [*self.constants, *jax.tree.leaves(varying(tree))])
         return jax.tree.unflatten(self.result, leaves)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Bool, Float
 
 from jaxprecode._jax.compiling import compiled, is_tracing
@@ -286,7 +286,7 @@ def _closed_form_rate(problem: Problem, precoders: Precoders, rule: NoiseRule, m
         system, found, separate = _solved(*primals, rule, max_iterations, derivatives="none")
         trust, flags = _one_or_nan(found.converged & separate.all()), (found.converged, separate)
         change = 2 * jnp.sum((trust * found.gradient).conj() * system.to_modal(tangents[1])).real
-        return (trust * found.rate, *flags), (change, *(np.zeros(flag.shape, jax.dtypes.float0) for flag in flags))
+        return (trust * found.rate, *flags), (change, *zero_from_primal(flags, symbolic_zeros=True))
 
     rate.defjvp(tangent, symbolic_zeros=True)
     return rate(problem, precoders)

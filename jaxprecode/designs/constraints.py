@@ -151,7 +151,7 @@ def _measured(
     sizes = parts.sizes(point)
 
     def variation(index: Array) -> Float[Array, ""]:
-        (gradient,) = pull_back(jax.nn.one_hot(index, len(values), dtype=values.dtype))
+        (gradient,) = pull_back(jnp.zeros_like(values).at[index].set(1))
         return jnp.nan_to_num(jnp.abs(gradient), posinf=0) @ sizes
 
     variations = lax.map(variation, np.arange(len(values)))

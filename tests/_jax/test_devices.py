@@ -126,13 +126,23 @@ def test_programs_export_for_cuda_with_full_precision_and_no_host_call(function)
     assert "lapack" not in text
 
 
-@pytest.mark.parametrize("name", ["optimiser", "exact", "link", "receiver", "bounds"])
-def test_programs_trace_inside_a_callers_shard_map(name):
+def constrained_maximum(problem, precoders):
+    def margin(blocks):
+        return jp.weighted_sum_rate(problem, blocks, derivative="closed_form") - 1
+
+    return jp.maximize(lambda blocks: -(abs(np.ones(2) @ sum(blocks)) ** 2).sum(), precoders, constraints=margin).value
+
+
+IN_A_SHARD = {name: PROGRAMS[name] for name in ("optimiser", "exact", "link", "receiver", "bounds")}
+
+
+@pytest.mark.parametrize("program", [*IN_A_SHARD.values(), constrained_maximum], ids=[*IN_A_SHARD, "maximize"])
+def test_programs_trace_inside_a_callers_shard_map(program):
     """Types vary along a mesh axis even if it has one device, and tracing is where that fails."""
 
     def at_snr(snr):
         problem = PAPER.with_snr(snr[0])
-        return PROGRAMS[name](problem, jp.no_precoding(problem))[None]
+        return program(problem, jp.no_precoding(problem))[None]
 
     size = jax.eval_shape(at_snr, np.zeros(1)).size
     mesh, split = jax.make_mesh((1,), ("x",)), jax.P("x")

@@ -323,6 +323,21 @@ def test_it_works_under_an_explicit_mesh():
     np.testing.assert_allclose(found.parameters, [1, 1], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_maximum_and_its_derivative_inside_a_callers_shard_map():
+    def best(power):
+        return jp.maximize(lambda x: power_of(H @ x), np.ones(8, complex), lambda x: total_power(x, power[0])).value
+
+    def both(power):
+        value, slope = jax.value_and_grad(best)(power)
+        return jnp.append(value, slope)
+
+    mesh, split = jax.make_mesh((1,), ("x",)), jax.P("x")
+    power = jax.device_put(np.array([2.0]), jax.NamedSharding(mesh, split))
+    found = jax.jit(jax.shard_map(both, mesh=mesh, in_specs=split, out_specs=split))(power)
+    np.testing.assert_allclose(found, np.array([2, 1]) * np.sum(abs(H) ** 2), rtol=1e-4)
+
+
 def test_the_closed_form_derivative_is_asked_for_by_name():
     precoders = random_precoders(PAPER)
     closed = jax.grad(lambda b: jp.weighted_sum_rate(PAPER, b, derivative="closed_form"))(precoders)
