@@ -4,6 +4,7 @@ The stages are the start, and then surveys and ascents in turn. They share one l
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -139,7 +140,8 @@ class _Search:
             stage, state, log = carry
             ascents = stage // 2
             kind = jnp.where(stage % 2 == 1, _SURVEY, jnp.where(stage == 0, _START, _ASCENT))
-            state, log = loops.while_loop(lambda own: own[0].goes_on, lambda own: self._turn(kind, *own), (state, log))
+            turn = functools.partial(self._turn, kind)
+            state, log = loops.while_loop(lambda own: anywhere(own[0].goes_on), lambda own: turn(*own), (state, log))
             is_surveyed = kind == _SURVEY
             state = loops.updated_if(is_surveyed & ~state.is_done, self._judged, state, ascents, log.history[0])
             state = loops.updated_if(is_surveyed & ~state.is_done, self._before_ascent, state, ascents)
@@ -152,32 +154,36 @@ class _Search:
         return loops.while_loop(lambda carry: anywhere(~carry[1].is_done), run_stage, first)[1:]
 
     def _turn(self, kind: Int[Array, ""], state: _State, log: _Log) -> tuple[_State, _Log]:
-        """One evaluation, and what the stage makes of it."""
+        """One evaluation, and what the stage makes of it. Under `vmap`, a member whose stage is over rests."""
         known = state.ascent.warm_start
-        is_new = (kind == _START) | jnp.any(state.trial != known.point)
+        is_start = kind == _START
+        is_new = is_start | (state.goes_on & jnp.any(state.trial != known.point))
         trial = only_if(is_new, lambda: self.landscape.evaluated(state.trial), known)
-        ascent = state.ascent._replace(warm_start=select(kind == _START, trial, known))
-        following = state._replace(ascent=ascent, goes_on=kind != _START)
-        following = loops.updated_if(kind == _ASCENT, self._stepped, following, trial)
-        following = loops.updated_if(kind == _SURVEY, self._probed, following, trial)
-        entry = state.steps + (kind != _START)
+
+        is_step = state.goes_on & (kind == _ASCENT)
+        ascent = state.ascent._replace(warm_start=select(is_start, trial, known))
+        ascent = loops.updated_if(is_step, self._stepped, ascent, trial, state.units, state.earlier_steps)
+        is_probe = state.goes_on & (kind == _SURVEY)
+        survey, point = loops.updated_if(
+            is_probe, self._probed, (state.survey, state.units.point * ascent.trial), trial
+        )
+        goes_on = (is_step & ascent.goes_on) | (is_probe & survey.goes_on)
+
+        entry = state.steps + ~is_start
         total = log.total + is_new
-        return following, _Log(
-            history=lax.dynamic_update_index_in_dim(log.history, following.ascent.warm_start.value, entry, 0),
+        return state._replace(trial=point, goes_on=goes_on, ascent=ascent, survey=survey), _Log(
+            history=lax.dynamic_update_index_in_dim(log.history, ascent.warm_start.value, entry, 0),
             evaluations=lax.dynamic_update_index_in_dim(log.evaluations, total, entry, 0),
             total=total,
         )
 
-    def _stepped(self, state: _State, trial: Evaluated) -> _State:
-        rules = self._rules(state.units, state.earlier_steps)
-        ascent = rules.moved(state.ascent, self._in_units(state.units, trial))
-        return state._replace(trial=state.units.point * ascent.trial, goes_on=ascent.goes_on, ascent=ascent)
+    def _stepped(self, ascent: Ascent, trial: Evaluated, units: Units, earlier_steps: Array) -> Ascent:
+        return self._rules(units, earlier_steps).moved(ascent, self._in_units(units, trial))
 
-    def _probed(self, state: _State, trial: Evaluated) -> _State:
-        return self._with_survey(state, probed(self.landscape, state.survey, trial))
-
-    def _with_survey(self, state: _State, survey: Survey) -> _State:
-        return state._replace(trial=self.landscape.project(survey.proposal), goes_on=survey.goes_on, survey=survey)
+    def _probed(self, last: tuple[Survey, Vector], trial: Evaluated) -> tuple[Survey, Vector]:
+        """The survey after a probe, and its next one."""
+        survey = probed(self.landscape, last[0], trial)
+        return survey, self.landscape.project(survey.proposal)
 
     def _before_start(self) -> _State:
         """Only the trial counts. The rest has its shapes."""
@@ -207,7 +213,12 @@ class _Search:
         sizes = jnp.where(sizes > 0, jnp.maximum(sizes, least_sizes), 0)
         needs_probes = (ascents > 0) | (self.settings.method != "lbfgs") | jnp.any(sizes == 0)
         survey = begin_survey(self.landscape, base, sizes, self.settings.tolerance, needs_probes)
-        return self._with_survey(state, survey)._replace(has_risen=base.value > state.survey.base.value)
+        return state._replace(
+            trial=self.landscape.project(survey.proposal),
+            goes_on=survey.goes_on,
+            survey=survey,
+            has_risen=base.value > state.survey.base.value,
+        )
 
     def _judged(self, state: _State, ascents: Int[Array, ""], first_value: Float[Array, ""]) -> _State:
         """The state with the verdict on the last ascent, from the survey where that ended."""
