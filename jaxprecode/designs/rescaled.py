@@ -4,7 +4,6 @@ The stages are the start, and then surveys and ascents in turn. They share one l
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,7 +60,9 @@ class Record(NamedTuple):
 
 class _State(NamedTuple):
     trial: Vector  # the point that is evaluated next
-    goes_on: Bool[Array, ""]  # whether this stage does
+    stage: Int[Array, ""]
+    goes_on: Bool[Array, ""]  # whether that stage does
+    ascents: Int[Array, ""]  # that have begun
     ascent: Ascent  # the last one. Its warm start is the current point, which is never evaluated twice
     units: Units
     survey: Survey  # the last one
@@ -73,6 +74,10 @@ class _State(NamedTuple):
     @property
     def steps(self) -> Int[Array, ""]:
         return self.earlier_steps + self.ascent.steps
+
+    @property
+    def is_between_stages(self) -> Bool[Array, ""]:
+        return ~self.goes_on & ~self.is_done
 
 
 class _Log(NamedTuple):
@@ -134,39 +139,36 @@ class _Search:
     settings: Settings
 
     def run(self) -> tuple[_State, _Log]:
-        """Under `vmap` all members are in the same stage, so that its branches stay real ones."""
+        """Under `vmap` each member goes through its stages at its own pace, and then rests."""
 
-        def run_stage(carry: tuple[Array, _State, _Log]) -> tuple[Array, _State, _Log]:
-            stage, state, log = carry
-            ascents = stage // 2
-            kind = jnp.where(stage % 2 == 1, _SURVEY, jnp.where(stage == 0, _START, _ASCENT))
-            turn = functools.partial(self._turn, kind)
-            state, log = loops.while_loop(lambda own: anywhere(own[0].goes_on), lambda own: turn(*own), (state, log))
-            is_surveyed = kind == _SURVEY
-            state = loops.updated_if(is_surveyed & ~state.is_done, self._judged, state, ascents, log.history[0])
-            state = loops.updated_if(is_surveyed & ~state.is_done, self._before_ascent, state, ascents)
-            state = loops.updated_if(~is_surveyed & ~state.is_done, self._before_survey, state, ascents)
-            return stage + 1, state, log
+        def stages_go_on(carry: tuple[_State, _Log]) -> Bool[Array, ""]:
+            return ~anywhere(carry[0].is_between_stages) & anywhere(carry[0].goes_on)
+
+        def to_the_next_stage(carry: tuple[_State, _Log]) -> tuple[_State, _Log]:
+            state, log = loops.while_loop(stages_go_on, lambda own: self._turn(*own), carry)
+            is_surveyed = state.stage == _SURVEY
+            state = loops.updated_if(state.is_between_stages & is_surveyed, self._judged, state, log.history[0])
+            state = loops.updated_if(state.is_between_stages & is_surveyed, self._before_ascent, state)
+            return loops.updated_if(state.is_between_stages, self._before_survey, state), log
 
         entries = self.settings.max_steps + 1
         log = _Log(history=jnp.zeros(entries), evaluations=jnp.zeros(entries, int), total=jnp.zeros((), int))
-        first = jnp.zeros((), int), self._before_start(), log
-        return loops.while_loop(lambda carry: anywhere(~carry[1].is_done), run_stage, first)[1:]
+        first = self._before_start(), log
+        return loops.while_loop(lambda carry: anywhere(~carry[0].is_done), to_the_next_stage, first)
 
-    def _turn(self, kind: Int[Array, ""], state: _State, log: _Log) -> tuple[_State, _Log]:
-        """One evaluation, and what the stage makes of it. Under `vmap`, a member whose stage is over rests."""
+    def _turn(self, state: _State, log: _Log) -> tuple[_State, _Log]:
+        """One evaluation, and what the stage makes of it."""
         known = state.ascent.warm_start
-        is_start = kind == _START
+        is_start = state.stage == _START
         is_new = is_start | (state.goes_on & jnp.any(state.trial != known.point))
         trial = only_if(is_new, lambda: self.landscape.evaluated(state.trial), known)
 
-        is_step = state.goes_on & (kind == _ASCENT)
+        is_step = state.goes_on & (state.stage == _ASCENT)
         ascent = state.ascent._replace(warm_start=select(is_start, trial, known))
         ascent = loops.updated_if(is_step, self._stepped, ascent, trial, state.units, state.earlier_steps)
-        is_probe = state.goes_on & (kind == _SURVEY)
-        survey, point = loops.updated_if(
-            is_probe, self._probed, (state.survey, state.units.point * ascent.trial), trial
-        )
+        point = state.units.point * ascent.trial
+        is_probe = state.goes_on & (state.stage == _SURVEY)
+        survey, point = loops.updated_if(is_probe, self._probed, (state.survey, point), trial)
         goes_on = (is_step & ascent.goes_on) | (is_probe & survey.goes_on)
 
         entry = state.steps + ~is_start
@@ -194,7 +196,9 @@ class _Search:
         survey = jax.eval_shape(lambda: begin_survey(self.landscape, unknown, ones, self.settings.tolerance, True))
         return _State(
             trial=point,
+            stage=jnp.full((), _START, int),
             goes_on=jnp.array(True),
+            ascents=jnp.zeros((), int),
             ascent=self._ascent_from(point, unknown, units),
             units=units,
             survey=jax.tree.map(jnp.zeros_like, survey),
@@ -204,23 +208,24 @@ class _Search:
             is_done=jnp.array(False),
         )
 
-    def _before_survey(self, state: _State, ascents: Int[Array, ""]) -> _State:
+    def _before_survey(self, state: _State) -> _State:
         """A line search needs no probes at the start, unless a part has no size."""
         parts, base = self.landscape.parts, state.ascent.warm_start
         # A maximum at zero looks the same at every scale, so what is only rounding beside the start counts as zero.
         least_sizes = epsilon() * parts.sizes(as_vector(self.start))
         sizes = parts.sizes(base.point)
         sizes = jnp.where(sizes > 0, jnp.maximum(sizes, least_sizes), 0)
-        needs_probes = (ascents > 0) | (self.settings.method != "lbfgs") | jnp.any(sizes == 0)
+        needs_probes = (state.ascents > 0) | (self.settings.method != "lbfgs") | jnp.any(sizes == 0)
         survey = begin_survey(self.landscape, base, sizes, self.settings.tolerance, needs_probes)
         return state._replace(
             trial=self.landscape.project(survey.proposal),
+            stage=jnp.full((), _SURVEY, int),
             goes_on=survey.goes_on,
             survey=survey,
             has_risen=base.value > state.survey.base.value,
         )
 
-    def _judged(self, state: _State, ascents: Int[Array, ""], first_value: Float[Array, ""]) -> _State:
+    def _judged(self, state: _State, first_value: Float[Array, ""]) -> _State:
         """The state with the verdict on the last ascent, from the survey where that ended."""
         survey, value = state.survey, state.survey.base.value
         is_optimal = survey.is_optimal(self.settings.tolerance)
@@ -232,18 +237,20 @@ class _Search:
             (Status.NEVER_MOVED, ~is_optimal & ~(value > first_value) & (self.settings.method != "lbfgs")),
             (Status.STEP_LIMIT, state.ascent.status == int(Status.STEP_LIMIT)),
             (Status.NO_ASCENT, is_optimal),
-            (Status.STALLED, (ascents >= _MOST_ASCENTS) | (~state.has_risen & (ascents > 1))),
+            (Status.STALLED, (state.ascents >= _MOST_ASCENTS) | (~state.has_risen & (state.ascents > 1))),
         )
-        return state._replace(status=status, is_done=is_done & (ascents > 0))
+        return state._replace(status=status, is_done=is_done & (state.ascents > 0))
 
-    def _before_ascent(self, state: _State, ascents: Int[Array, ""]) -> _State:
+    def _before_ascent(self, state: _State) -> _State:
         survey = state.survey
-        units = Units.suiting(self.landscape.parts, survey, is_first=ascents == 0)
+        units = Units.suiting(self.landscape.parts, survey, is_first=state.ascents == 0)
         # A caller's optimiser takes every step itself, as it may be meant to leave some arrays alone.
-        origin = jnp.where((ascents > 0) & (self.settings.method == "lbfgs"), survey.best, survey.base.point)
+        origin = jnp.where((state.ascents > 0) & (self.settings.method == "lbfgs"), survey.best, survey.base.point)
         return state._replace(
             trial=origin,
+            stage=jnp.full((), _ASCENT, int),
             goes_on=jnp.array(True),
+            ascents=state.ascents + 1,
             ascent=self._ascent_from(origin, survey.base, units),
             units=units,
             earlier_steps=state.steps,
