@@ -76,7 +76,7 @@ def _with_varying_result(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _varying_if_traced(leaf: Any) -> Any:
-    """A staged function's constants keep the types with which it was traced."""
+    """A staged function is one callable leaf, as its constants must keep the types with which it was traced."""
     return varying(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 

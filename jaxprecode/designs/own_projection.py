@@ -93,12 +93,11 @@ def _over_parts(
 
 
 def _partners(tree: PyTree) -> Int[np.ndarray, " n"]:
-    """Along `as_vector`, which has a complex array's imaginary parts behind its real ones."""
-    places: list[int] = []
-    for leaf in jax.tree.leaves(tree):
-        own = len(places) + np.arange(leaf.size)
-        places += [*(own + leaf.size), *own] if jnp.iscomplexobj(leaf) else [*own]
-    return np.array(places)
+    """Along `as_vector`, which has a complex array's imaginary parts one array's length behind its real ones."""
+    leaves = Leaves.of(tree)
+    by_leaf = (np.flatnonzero(leaves.owners == leaf) for leaf in range(leaves.count))
+    pairs = zip(by_leaf, jax.tree.leaves(tree), strict=True)
+    return np.concatenate([np.roll(places, leaf.size) for places, leaf in pairs])
 
 
 def with_wraps(projection: Callable[[PyTree], PyTree], point: PyTree) -> tuple[PyTree, PyTree]:
